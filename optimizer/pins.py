@@ -1,0 +1,19 @@
+"""Decisions that an operator has taken out of the solver's hands."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Pins:
+    """Pins outrank `limits`. One that names a node or service outside the market is ignored."""
+
+    prices: Mapping[str, float] = field(default_factory=dict)
+    """Nodes that stay on at this price, which must be one of their levels."""
+    placed: frozenset[tuple[str, str]] = frozenset()
+    """(service, node) pairs that the plan must have."""
+    barred: frozenset[tuple[str, str]] = frozenset()
+    """(service, node) pairs that the plan must not have. Leaving one counts as no move."""
+
+    def __bool__(self) -> bool:
+        return bool(self.prices or self.placed or self.barred)
