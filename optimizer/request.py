@@ -1,0 +1,55 @@
+"""What a method is asked to do, and how it reports on its way."""
+
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from edgefare.optimizer.market import Market
+from edgefare.optimizer.pins import Pins
+from edgefare.optimizer.plan import Plan, Scheme
+
+
+class Progress(NamedTuple):
+    """The state of a running solve. `profit` and `bound` are None until there is one."""
+
+    seconds: float
+    profit: float | None
+    bound: float | None
+    waived_priority: float = 0.0
+
+    @property
+    def gap(self) -> float | None:
+        if self.profit is None or self.bound is None:
+            return None
+        if self.bound <= self.profit:
+            return 0.0
+        return (self.bound - self.profit) / max(abs(self.bound), abs(self.profit))
+
+
+@dataclass(frozen=True)
+class Request:
+    """The checked arguments of `solve`."""
+
+    market: Market
+    scheme: Scheme = "dyn"
+    time_limit: float = 60.0
+    solver: str = "highs"
+    strict: bool = False
+    previous: Plan | None = None
+    period_hours: float = 1 / 12
+    pins: Pins = field(default_factory=Pins)
+    stop: threading.Event = field(default_factory=threading.Event)
+    progress: Callable[[Progress], None] | None = None
+    seed: int = 0
+    work_limit: float | None = None
+    started: float = field(default_factory=time.perf_counter)
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.started
+
+    @property
+    def seconds_left(self) -> float:
+        return 0.0 if self.stop.is_set() else self.time_limit - self.elapsed
