@@ -1,0 +1,45 @@
+# Everything sets itself up in .venv. Only `test-live` needs more than Python and make.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+FOLDERS := optimizer daemon adapters client research cli
+# The type and import checkers cannot follow an editable install, so they get a tree of links.
+TREE := build/tree
+
+.PHONY: demo test test-live check format servers
+
+demo: .venv/installed
+	$(BIN)/edgefare demo $(ARGS)
+
+test: .venv/installed-dev
+	$(BIN)/pytest -q $(ARGS)
+
+test-live: .venv/installed-dev servers
+	$(BIN)/pytest -v --durations=10 $(or $(ARGS),tests/live)
+
+check: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p $(TREE)/edgefare
+	for folder in $(FOLDERS); do ln -sfn $(CURDIR)/$$folder $(TREE)/edgefare/$$folder; done
+	cd $(TREE) && $(CURDIR)/$(BIN)/mypy --config-file $(CURDIR)/pyproject.toml \
+		--explicit-package-bases $(FOLDERS:%=-p edgefare.%)
+	PYTHONPATH=$(TREE) $(BIN)/lint-imports --no-cache
+
+format: .venv/installed-dev
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+servers:
+	bash tests/live/build-servers.sh
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) -e .
+	touch $@
+
+.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) -e ".[dev]"
+	touch .venv/installed $@

@@ -1,0 +1,1 @@
+"""The period loop and the state that events build. It knows the outside only through `ports`."""

@@ -1,0 +1,67 @@
+"""The daemon's saved state: its memory and its last period, on a compacted topic."""
+
+from datetime import UTC, datetime
+
+import msgspec
+
+from edgefare.daemon.memory import Memory
+from edgefare.daemon.parts import Assembler, split
+from edgefare.daemon.period import Period
+from edgefare.daemon.ports import Bus, Incoming, Outgoing
+from edgefare.daemon.reading import batches_to_end
+from edgefare.daemon.settings import Settings
+from edgefare.daemon.topics import Topic
+from edgefare.optimizer import InputError
+
+MEMORY, PERIOD = "memory", "period"
+
+
+def saved(memory: Memory, period: Period | None) -> list[Outgoing]:
+    time = datetime.fromtimestamp(memory.time, UTC)
+    records = split(Topic.STATE, MEMORY, msgspec.json.encode(memory), time)
+    return records + (split(Topic.STATE, PERIOD, period.document, time) if period else [])
+
+
+class Journal:
+    """Follows the topic, and keeps the newest of each document."""
+
+    def __init__(self, bus: Bus, settings: Settings) -> None:
+        self._settings = settings
+        self._reader = bus.reader([Topic.STATE])
+        self._assembler = Assembler()
+        self._documents: dict[str, bytes] = {}
+
+    def catch_up(self) -> None:
+        for batch in batches_to_end(self._reader):
+            self._keep(batch)
+
+    def follow(self) -> bool:
+        """Take what has come, and return whether a period was among it."""
+        return PERIOD in self._keep(self._reader.poll(0))
+
+    def period(self) -> Period | None:
+        document = self._documents.get(PERIOD)
+        return Period.from_document(document) if document else None
+
+    def memory(self, now: float) -> Memory:
+        name, topic = self._settings.name, f"{self._settings.topic_prefix}.{Topic.STATE}"
+        if MEMORY not in self._documents:
+            return Memory(version=1, time=now, market=name, since=now)
+        try:
+            memory = msgspec.json.decode(self._documents[MEMORY], type=Memory)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{topic}: this release cannot read the state: {error}") from None
+        if memory.market != name:
+            raise InputError(
+                f"topic_prefix: {topic} belongs to the market {memory.market!r}, not to {name!r}; "
+                "give each market a prefix of its own"
+            )
+        return memory
+
+    def close(self) -> None:
+        self._reader.close()
+
+    def _keep(self, batch: list[Incoming]) -> set[str]:
+        documents = dict(filter(None, map(self._assembler.add, batch)))
+        self._documents |= {name: documents[name] for name in (MEMORY, PERIOD) if name in documents}
+        return set(documents)

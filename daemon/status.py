@@ -1,0 +1,71 @@
+"""What the daemon shows of itself. The loop writes it; probes, metrics and the view read it."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from datetime import datetime
+from enum import StrEnum
+from typing import get_args
+
+from edgefare.daemon.events import Reason
+from edgefare.daemon.period import Cause, Period
+from edgefare.daemon.snapshot import Freshness
+from edgefare.daemon.topics import INPUTS
+from edgefare.optimizer import Plan
+
+HISTORY = 48
+
+
+class Hold(StrEnum):
+    """Why the last plan stands."""
+
+    PAUSED = "paused"
+    STALE_INPUT = "stale-input"
+    MASS_FAILURE = "mass-failure"
+    SOLVER_FAILED = "solver-failed"
+
+
+def _zeros(*keys: object) -> Counter:
+    # All keys exist from the start: a reader in another thread never sees the size change,
+    # and Prometheus sees the first increase.
+    return Counter(dict.fromkeys(keys, 0))
+
+
+@dataclass
+class Status:
+    """Collections that can change size are replaced whole, so reading them needs no lock."""
+
+    heartbeat: float
+    leader: bool = False
+    caught_up: bool = False
+    bus_up: bool = False
+    cluster_up: bool = True
+    hold: Hold | None = None
+    hold_detail: str = ""
+    market_file_fault: str | None = None
+    pins_fault: str | None = None
+
+    period: Period | None = None
+    history: tuple[tuple[datetime, Plan], ...] = ()
+    node_usable: dict[str, bool] = field(default_factory=dict)
+    freshness: Freshness = field(default_factory=lambda: Freshness({}, 0.0))
+    lag: dict[str, int] = field(default_factory=dict)
+    placements_pending: int = 0
+    placements_backed_off: int = 0
+    services_without_template: int = 0
+    rollout_seconds: float = 0.0
+
+    periods: Counter = field(default_factory=lambda: _zeros(*Cause))
+    solver_failures: int = 0
+    accepted: Counter = field(default_factory=lambda: _zeros(*INPUTS))
+    ignored: Counter = field(default_factory=lambda: _zeros(*INPUTS))
+    rejected: Counter = field(
+        default_factory=lambda: _zeros(*((t, r) for t in INPUTS for r in get_args(Reason)))
+    )
+    cluster_writes: Counter = field(
+        default_factory=lambda: _zeros("create", "resize", "replace", "update", "repair", "remove")
+    )
+
+    def show(self, period: Period | None) -> None:
+        if period and (not self.period or period.time != self.period.time):
+            self.history = (*self.history[1 - HISTORY :], (period.time, period.plan))
+        self.period = period
