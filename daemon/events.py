@@ -83,7 +83,7 @@ class ServiceJoin(Event, frozen=True, tag_field="kind", tag="service-join"):
     budget: Amount | None = None
     max_delay_ms: Amount | None = None
     max_access_delay_ms: Amount | None = None
-    requires: Labels = {}  # noqa: RUF012 (msgspec copies empty defaults)
+    requires: Labels = {}
 
 
 class ServiceLeave(Event, frozen=True, tag_field="kind", tag="service-leave"):

@@ -84,7 +84,7 @@ class Intake:
         letter = DeadLetter(
             version=1,
             time=datetime.fromtimestamp(now, UTC),
-            topic=f"{self._state.settings.topic_prefix}.{record.topic}",
+            topic=self._state.settings.topic(record.topic),
             partition=record.partition,
             offset=record.offset,
             reason=rejection.reason,

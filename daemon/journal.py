@@ -44,7 +44,7 @@ class Journal:
         return Period.from_document(document) if document else None
 
     def memory(self, now: float) -> Memory:
-        name, topic = self._settings.name, f"{self._settings.topic_prefix}.{Topic.STATE}"
+        name, topic = self._settings.name, self._settings.topic(Topic.STATE)
         if MEMORY not in self._documents:
             return Memory(version=1, time=now, market=name, since=now)
         try:

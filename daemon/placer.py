@@ -11,6 +11,7 @@ from edgefare.daemon.ports import (
     ClusterView,
     Notice,
     Pair,
+    ViewOutdated,
     WorkloadRefused,
 )
 from edgefare.daemon.rollout import Step, next_steps, sizes
@@ -55,7 +56,7 @@ class Placer:
 
         What `serving` routes to is kept. Where no plan is known to serve, everything is kept.
         """
-        if self._state.settings.dry_run:
+        if not self._state.settings.places:
             return set()
         wanted = {pair: size for pair, size in sizes(plan).items() if pair[1] in usable}
         free = self._free if self._free is not None else self.measure_room()
@@ -78,7 +79,7 @@ class Placer:
     def announce(self, notice: Notice) -> None:
         subject = f"{notice.service}: " if notice.service else ""
         log.log(logging.WARNING if notice.warning else logging.INFO, subject + notice.message)
-        if not self._state.settings.dry_run:
+        if self._state.settings.places:
             self._before_write()
             try:
                 self._cluster.announce(notice)
@@ -101,6 +102,8 @@ class Placer:
             service, node = step.pair
             try:
                 action = self._write(step)
+            except ViewOutdated:
+                continue  # The next round starts from a new view.
             except WorkloadRefused as refusal:
                 if self._refusals.get(step.pair) != str(refusal):
                     self._refusals[step.pair] = str(refusal)

@@ -26,6 +26,10 @@ class WorkloadRefused(ClusterError):
     """The cluster refused one workload, and may well accept others."""
 
 
+class ViewOutdated(ClusterError):
+    """An object has changed since it was read, so the write was not made."""
+
+
 class Clock(Protocol):
     def now(self) -> float:
         """Seconds since the epoch."""

@@ -15,6 +15,7 @@ from edgefare.daemon.ports import Bus, Clock, Writer
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.state import State
 from edgefare.daemon.status import Status
+from edgefare.daemon.topics import Topic
 from edgefare.optimizer import Market
 
 # Reading stops until this many are written, so a flood cannot fill the memory.
@@ -80,12 +81,12 @@ class Session:
     def _after_batch(self) -> None:
         self._proceed()
         waited, letters = self._clock.now() - self._saved_at, len(self.intake.dead_letters)
+        offsets = self.intake.offsets
+        moved = {place[0] for place in offsets if offsets[place] != self._saved_offsets.get(place)}
         if (
-            letters >= MAX_DEAD_LETTERS
+            Topic.CONTROL in moved  # An operator is waiting to hear that it was taken.
+            or letters >= MAX_DEAD_LETTERS
             or (letters and waited >= DEAD_LETTER_DELAY_SECONDS)
-            or (
-                waited >= self._settings.checkpoint_seconds
-                and self.intake.offsets != self._saved_offsets
-            )
+            or (moved and waited >= self._settings.checkpoint_seconds)
         ):
             self.save()

@@ -59,6 +59,8 @@ class Settings(BaseSettings):
     """The most that one solve may take."""
     failure_time_limit_seconds: Seconds = 10
     """The same, when services are waiting to leave a failed node or pod."""
+    solver_grace_seconds: Seconds = 30
+    """A solver that is this far past its time limit is killed."""
 
     demand_estimate: Literal["last", "mean", "peak"] = "last"
     """Plan for the last value, or for the mean or the peak of the window."""
@@ -158,6 +160,23 @@ class Settings(BaseSettings):
         if bool(self.kafka_cert_file) != bool(self.kafka_key_file):
             raise ValueError("kafka_cert_file and kafka_key_file go together")
         return self
+
+    @property
+    def places(self) -> bool:
+        """Whether the daemon writes to a cluster."""
+        return self.cluster != "none" and not self.dry_run
+
+    @property
+    def transactional_id(self) -> str:
+        return f"{self.topic_prefix}.leader"
+
+    def topic(self, name: str) -> str:
+        return f"{self.topic_prefix}.{name}"
+
+    def password(self) -> str | None:
+        if self.kafka_password_file:
+            return self.kafka_password_file.read_text("utf-8-sig").rstrip("\r\n")
+        return self.kafka_password.get_secret_value() if self.kafka_password else None
 
     @classmethod
     def isolated(cls, **values: object) -> Self:

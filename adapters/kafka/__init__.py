@@ -1,0 +1,6 @@
+"""The bus, on Apache Kafka."""
+
+from edgefare.adapters.kafka.bus import KafkaBus
+from edgefare.adapters.kafka.connection import LoginRefused
+
+__all__ = ["KafkaBus", "LoginRefused"]

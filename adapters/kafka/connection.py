@@ -1,0 +1,152 @@
+"""Opens kafka-python's clients, gives their calls a deadline, and says why they fail."""
+
+import logging
+import ssl
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+from kafka import errors
+from kafka.net.compat import KafkaNetClient
+
+from edgefare.daemon.ports import BusError
+from edgefare.daemon.settings import Settings
+from edgefare.optimizer import InputError
+
+Result = TypeVar("Result")
+
+
+class LoginRefused(BusError):
+    """The broker is there, and the credentials or certificates are wrong."""
+
+
+def open_client(kind: Any, settings: Settings, **options: Any) -> Any:
+    """A connected producer, consumer or admin client."""
+    networks = []
+
+    def network(**config: Any) -> Any:
+        networks.append(KafkaNetClient(**config))
+        return networks[-1]
+
+    timeout_ms = int(settings.kafka_timeout_seconds * 1000)
+    causes = _ConnectionFaults()
+    logging.getLogger("kafka.net").addHandler(causes)
+    try:
+        return kind(
+            bootstrap_servers=[server.strip() for server in settings.kafka_servers.split(",")],
+            client_id=f"edgefare-{settings.name}",
+            bootstrap_timeout_ms=timeout_ms,
+            request_timeout_ms=timeout_ms,
+            reconnect_backoff_max_ms=1000,
+            metadata_max_age_ms=30_000,
+            kafka_client=network,
+            **security(settings),
+            **options,
+        )
+    except errors.KafkaError as error:
+        # A client that fails to start leaves its thread running.
+        for opened in networks:
+            with suppress(Exception):
+                opened.close()
+        raise _explain(causes.last or error, settings) from None
+    finally:
+        logging.getLogger("kafka.net").removeHandler(causes)
+
+
+def security(settings: Settings) -> dict[str, Any]:
+    """Files are read anew for each client, so that rotated secrets are picked up."""
+    transport = "SSL" if settings.kafka_tls else "PLAINTEXT"
+    options: dict[str, Any] = {"security_protocol": transport}
+    if settings.kafka_tls:
+        options["ssl_context"] = _tls_context(settings)
+    if settings.kafka_sasl_mechanism:
+        options |= {
+            "security_protocol": f"SASL_{transport}",
+            "sasl_mechanism": settings.kafka_sasl_mechanism,
+            "sasl_plain_username": settings.kafka_username,
+            "sasl_plain_password": _password(settings),
+        }
+    return options
+
+
+@contextmanager
+def translated(doing: str) -> Iterator[None]:
+    try:
+        yield
+    except errors.KafkaError as error:
+        hint = "; `edgefare doctor` lists the ACLs" if "Authorization" in repr(error) else ""
+        raise BusError(f"could not {doing}: {error}{hint}") from None
+
+
+def within(seconds: float, doing: str, call: Callable[[], Result]) -> Result:
+    """For the library's calls that wait for ever on a dead broker."""
+    outcome: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name="kafka-call", daemon=True).start()
+    with translated(doing):
+        try:
+            return outcome.result(seconds)
+        except TimeoutError:
+            raise BusError(f"could not {doing}: no answer within {seconds:g} s") from None
+
+
+class _ConnectionFaults(logging.Handler):
+    """The library raises a bare timeout, and tells the cause only to its log."""
+
+    last: Exception | None = None
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.msg == "Connection failed: %s" and not self._is_refusal(self.last):
+            for argument in record.args or ():
+                if isinstance(argument, Exception):
+                    self.last = argument
+
+    @staticmethod
+    def _is_refusal(fault: Exception | None) -> bool:
+        return any(word in repr(fault) for word in ("Sasl", "CERTIFICATE"))
+
+
+def _explain(cause: Exception, settings: Settings) -> BusError:
+    broker, text = settings.kafka_servers, repr(cause)
+    if isinstance(cause, errors.UnsupportedSaslMechanismError):
+        return LoginRefused(f"{broker} does not offer {settings.kafka_sasl_mechanism}: {cause}")
+    if isinstance(cause, errors.SaslAuthenticationFailedError):
+        return LoginRefused(
+            f"{broker} refused the login of {settings.kafka_username!r}; "
+            "check kafka_username, the password and kafka_sasl_mechanism"
+        )
+    if "CERTIFICATE" in text:
+        return LoginRefused(f"TLS with {broker} failed ({cause}); check kafka_ca_file")
+    return BusError(
+        f"no broker answers at {broker} ({cause}); "
+        "check kafka_servers, and whether it needs kafka_tls or kafka_sasl_mechanism"
+    )
+
+
+def _password(settings: Settings) -> str:
+    try:
+        return settings.password() or ""
+    except (OSError, UnicodeError) as error:
+        reason = getattr(error, "strerror", "it is not UTF-8")
+        raise InputError(f"kafka_password_file: {settings.kafka_password_file}: {reason}") from None
+
+
+def _tls_context(settings: Settings) -> ssl.SSLContext:
+    name, path = "kafka_ca_file", settings.kafka_ca_file
+    try:
+        context = ssl.create_default_context(cafile=path)
+        name, path = "kafka_cert_file and kafka_key_file", settings.kafka_cert_file
+        if path:
+            context.load_cert_chain(path, settings.kafka_key_file, password="")
+    except OSError as error:
+        reason = "not usable PEM" if isinstance(error, ssl.SSLError) else error.strerror
+        raise InputError(f"{name}: {path}: {reason}") from None
+    return context
