@@ -1,0 +1,257 @@
+"""A market file, joined with the tables and the network that it points at."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pydantic import ValidationError
+
+from edgefare.adapters.files.demand import read_demand
+from edgefare.adapters.files.documents import parse_document
+from edgefare.adapters.files.origins import in_reading_order, located
+from edgefare.adapters.files.parts import read_part
+from edgefare.adapters.files.sources import Network, Pointers, Source
+from edgefare.adapters.files.text import read_text, refusal
+from edgefare.optimizer.errors import Fault, InputError, unknown
+from edgefare.optimizer.market import Market
+from edgefare.optimizer.market_faults import shape_faults, size_faults
+
+if TYPE_CHECKING:
+    from edgefare.adapters.files.network import Topology
+
+PARTS = ("nodes", "access_points", "services")
+
+Place = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Geography:
+    """What is known of where things are, as (latitude, longitude). It serves drawing only."""
+
+    nodes: dict[str, Place] = field(default_factory=dict)
+    access_points: dict[str, Place] = field(default_factory=dict)
+    links: tuple[tuple[Place, Place], ...] = ()
+
+
+@dataclass(frozen=True)
+class MarketFile:
+    market: Market
+    files: tuple[Path, ...]
+    """Every file that was read, the market's own first."""
+    geography: Geography
+
+
+def load_market(path: str | Path) -> Market:
+    """Read a market, or raise `InputError` with every fault in it and in the files it names."""
+    return read_market(path).market
+
+
+def read_market(path: str | Path) -> MarketFile:
+    path = Path(path)
+    text = read_text(path)
+    document = parse_document(text, path)
+    if not isinstance(document, dict):
+        raise refusal(path, "is not a market; `edgefare init` writes one to start from")
+    assembly = _Assembly(path, document)
+    market = assembly.build()
+    if market is None:
+        faults = located(assembly.market_faults, path, text, document, assembly.origins)
+        raise InputError(in_reading_order(assembly.file_faults + faults))
+    return MarketFile(market, tuple(dict.fromkeys(assembly.files)), assembly.geography)
+
+
+class _Assembly:
+    """Goes on past each fault as far as it can, so that all are reported at once."""
+
+    def __init__(self, path: Path, document: dict[str, Any]) -> None:
+        self.folder = path.parent
+        self.files = [path]
+        self.data = {key: value for key, value in document.items() if key != "$schema"}
+        self.file_faults: list[Fault] = []
+        self.market_faults: list[Fault] = []
+        self.origins: dict[str, str] = {}
+        self.unread: set[str] = set()
+        self.geography = Geography()
+        self.topology: Topology | None = None
+
+    def build(self) -> Market | None:
+        if self.data.get("version") == "1":
+            self.data["version"] = 1
+        has_network, has_demand = (self.data.get(key) is not None for key in ("network", "demand"))
+        pointers = self._pointers()
+        if pointers.network:
+            self._read_network(pointers.network)
+        for part in PARTS:
+            self._read_part(part, getattr(pointers, part))
+        if has_demand:
+            self._read_demand(pointers.demand)
+        if has_network:
+            self._connect()
+        try:
+            market = Market.from_dict(self.data)
+        except InputError as error:
+            echoes = tuple(f"unknown {p.removesuffix('s').replace('_', ' ')} " for p in self.unread)
+            self.market_faults += [
+                self._reworded(fault)
+                for fault in error.faults
+                if not fault.cause.startswith(echoes)
+            ]
+            return None
+        return None if self.file_faults or self.market_faults else market
+
+    def _reworded(self, fault: Fault) -> Fault:
+        """The market's own checks do not know the keys that only files have."""
+        if not fault.cause.startswith("unknown key"):
+            return fault
+        if fault.place.endswith("].site") and not fault.place.startswith("services"):
+            return Fault(fault.place, "needs a `network` to look the site up in")
+        if "." not in fault.place:
+            keys = [*Market.model_fields, *Pointers.model_fields]
+            return Fault(fault.place, unknown("key", fault.place, keys))
+        return fault
+
+    def _pointers(self) -> Pointers:
+        given = {}
+        for key in Pointers.model_fields:
+            value = self.data.get(key)
+            if key in PARTS and not _names_a_file(value):
+                continue
+            self.data.pop(key, None)
+            try:
+                Pointers.model_validate({key: value})
+                given[key] = value
+            except ValidationError as error:
+                self.market_faults += shape_faults(error, {key: value}, Pointers)
+                if key in PARTS:
+                    self._give_up(key)
+        return Pointers.model_validate(given)
+
+    def _give_up(self, part: str) -> None:
+        self.unread.add(part)
+        self.data[part] = []
+
+    @contextmanager
+    def _gathering(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.file_faults += error.faults
+
+    def _beside(self, source: Source) -> Source:
+        self.files.append(self.folder / source.file)
+        return source.model_copy(update={"file": str(self.files[-1])})
+
+    def _entries(self, part: str) -> list[dict[str, Any]]:
+        entries = self.data.get(part)
+        return [e for e in entries if isinstance(e, dict)] if isinstance(entries, list) else []
+
+    def _names(self) -> set[str]:
+        names = {str(entry.get("name")) for part in PARTS for entry in self._entries(part)}
+        return names | set(self.topology.sites.positions if self.topology else ())
+
+    def _read_network(self, network: Network) -> None:
+        from edgefare.adapters.files.network import Topology  # networkx is slow to import
+
+        files = {
+            "map": network.map and self._beside(network.map),
+            "matrix": network.matrix and self._beside(network.matrix),
+            "positions": tuple(map(self._beside, network.positions)),
+        }
+        with self._gathering():
+            self.topology = Topology.read(network.model_copy(update=files), self._names())
+
+    def _read_part(self, part: str, source: Source | None) -> None:
+        if source is None:
+            if isinstance(entries := self.data.get(part), list):  # YAML's aliases share entries
+                self.data[part] = [dict(e) if isinstance(e, dict) else e for e in entries]
+            return
+        self._give_up(part)
+        with self._gathering():
+            table, self.data[part] = read_part(part, self._beside(source), self._names())
+            for index, (row, entry) in enumerate(zip(table.rows, self.data[part], strict=True)):
+                self.origins[f"{part}[{entry.get('name', index)}]"] = table.place(row)
+            if not table.faults:
+                self.unread.remove(part)
+            table.check()
+
+    def _read_demand(self, source: Source | None) -> None:
+        services = {str(service.get("name")): service for service in self._entries("services")}
+        for service in self._entries("services"):
+            own = service.get("demand") or {}
+            service["demand"] = dict(own) if isinstance(own, dict) else own
+        if source is None:
+            return
+        with self._gathering():
+            known = None if "services" in self.unread else services
+            table, entries = read_demand(self._beside(source), known, self._names())
+            for row, (name, point), vcpu in sorted(entries, key=lambda entry: entry[1]):
+                demand = services.get(name, {}).get("demand")
+                if isinstance(demand, dict):
+                    if point in demand:
+                        table.fault(row, "", f"the market file also gives {name!r} at {point!r}")
+                    demand[point] = vcpu
+                    self.origins[f"services[{name}].demand.{point}"] = table.place(row)
+            table.check()
+
+    def _connect(self) -> None:
+        """Give each access point its delays from the network."""
+        if self.data.get("access_points") is None:
+            self._default_access_points()
+        nodes, points = self._sites_of("nodes"), self._sites_of("access_points")
+        delays: dict[str, dict[str, float]] = {}
+        if self.topology and not size_faults(self.data):
+            with self._gathering():
+                delays = self.topology.delays(
+                    list(dict.fromkeys(points.values())), list(dict.fromkeys(nodes.values()))
+                )
+            self._note_geography(self.topology, nodes, points)
+        for point in self._entries("access_points"):
+            reach = delays.get(points.get(str(point.get("name")), ""), {})
+            if isinstance(own := point.get("delay_ms") or {}, dict):
+                found = {node: reach[site] for node, site in nodes.items() if site in reach}
+                point["delay_ms"] = found | own
+
+    def _default_access_points(self) -> None:
+        if self.topology is None:
+            self._give_up("access_points")
+            return
+        sites = self.topology.sites
+        demands = [
+            s["demand"] for s in self._entries("services") if isinstance(s.get("demand"), dict)
+        ]
+        wanted = [name for demand in demands for name in demand if sites.matches(name)]
+        renamed = {sites.matches(name)[0] for name in wanted} - set(wanted)
+        names = [name for name in self.topology.entry_sites() if name not in renamed]
+        self.data["access_points"] = [{"name": name} for name in dict.fromkeys(names + wanted)]
+
+    def _sites_of(self, part: str) -> dict[str, str]:
+        """Each entry's site: the one it names, or else the one of its own name."""
+        found = {}
+        for entry in self._entries(part):
+            name, site = entry.get("name"), entry.pop("site", None)
+            if self.topology is None or not isinstance(name, str):
+                continue
+            if site is None and entry.get("delay_ms") and not self.topology.sites.matches(name):
+                continue
+            try:
+                found[name] = self.topology.sites.find(name if site is None else str(site))
+            except ValueError as error:
+                self.market_faults.append(Fault(f"{part}[{name}].site", str(error)))
+        return found
+
+    def _note_geography(
+        self, topology: "Topology", nodes: dict[str, str], points: dict[str, str]
+    ) -> None:
+        at = {site: place for site, place in topology.sites.positions.items() if place}
+        links = [link[:2] for link in topology.map.links] if topology.map else []
+        self.geography = Geography(
+            {name: at[site] for name, site in nodes.items() if site in at},
+            {name: at[site] for name, site in points.items() if site in at},
+            tuple(dict.fromkeys((at[a], at[b]) for a, b in links if a in at and b in at)),
+        )
+
+
+def _names_a_file(value: Any) -> bool:
+    return isinstance(value, str) or (isinstance(value, dict) and "file" in value)

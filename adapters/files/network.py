@@ -1,0 +1,111 @@
+"""Delays between sites, from whatever the market's `network` points at."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+import networkx as nx
+
+from edgefare.adapters.files.maps import Link, Map, read_map
+from edgefare.adapters.files.matrices import Delays, read_matrix
+from edgefare.adapters.files.sites import Sites, listed, read_positions
+from edgefare.adapters.files.sources import Network
+from edgefare.adapters.files.text import log, refusal
+
+
+@dataclass
+class Topology:
+    """A network's files, read."""
+
+    network: Network
+    sites: Sites = field(default_factory=Sites)
+    map: Map | None = None
+    measured: Delays | None = None
+    measured_columns: list[str] = field(default_factory=list)
+
+    @classmethod
+    def read(cls, network: Network, names: Collection[str] = ()) -> "Topology":
+        topology = cls(network)
+        if network.map:
+            topology.map = read_map(network.map, topology.sites, network.delay_attribute)
+        if network.matrix:
+            topology.measured, topology.measured_columns = read_matrix(network.matrix, names)
+            for name in [*topology.measured, *topology.measured_columns]:
+                topology.sites.add(name)
+        for source in network.positions:
+            read_positions(source, topology.sites)
+        return topology
+
+    def entry_sites(self) -> list[str]:
+        """The sites whose delays are known, which are the access points unless those are listed."""
+        if self.measured is not None:
+            return list(self.measured)
+        if self.map is None:
+            return list(self.sites.positions)
+        ends = {end for link in self.map.links if self._delay(link) is not None for end in link[:2]}
+        return [site for site in self.sites.positions if site in ends]
+
+    def delays(self, points: Collection[str], nodes: Collection[str]) -> Delays:
+        """From each site in `points` to each in `nodes` that it can reach."""
+        if self.measured is not None:
+            found = self._measured(self.measured, points, nodes)
+        elif self.map is not None:
+            found = self._shortest_paths(self.map, points, nodes)
+        else:
+            found = {p: {n: self._direct(p, n) or 0.0 for n in nodes} for p in points}
+        extra = self.network.access_delay_ms
+        return {p: {node: delay + extra for node, delay in found[p].items()} for p in points}
+
+    def _direct(self, start: str, end: str) -> float | None:
+        here, there = self.sites.positions[start], self.sites.positions[end]
+        return here.km_to(there) * self.network.ms_per_km if here and there else None
+
+    def _delay(self, link: Link) -> float | None:
+        if link.delay_ms is not None:
+            return link.delay_ms
+        if link.km is not None:
+            return link.km * self.network.ms_per_km
+        direct = self._direct(link.source, link.target)
+        return self.network.default_link_ms if direct is None else direct
+
+    def _measured(self, matrix: Delays, points: Collection[str], nodes: Collection[str]) -> Delays:
+        lacks = [f"no row for {listed(m)}" for m in [{*points} - {*matrix}] if m]
+        lacks += [f"no column for {listed(m)}" for m in [{*nodes} - {*self.measured_columns}] if m]
+        if lacks:
+            file = self.network.matrix and self.network.matrix.file
+            raise refusal(file, f"has {' and '.join(lacks)}; rows are access points, columns nodes")
+        return {p: {node: matrix[p][node] for node in nodes if node in matrix[p]} for p in points}
+
+    def _shortest_paths(
+        self, chart: Map, points: Collection[str], nodes: Collection[str]
+    ) -> Delays:
+        graph = nx.MultiDiGraph() if chart.directed else nx.MultiGraph()
+        graph.add_nodes_from(self.sites.positions)
+        for link in self._links_that_matter(chart, {*points, *nodes}):
+            graph.add_edge(link.target, link.source, weight=self._delay(link))
+        reach = {node: nx.single_source_dijkstra_path_length(graph, node) for node in nodes}
+        found = {p: {n: round(reach[n][p], 9) for n in nodes if p in reach[n]} for p in points}
+        if nodes and (apart := [point for point in points if not found[point]]):
+            file = self.network.map and self.network.map.file
+            log.warning("%s: no link leads from %s to any node", file, listed(apart))
+        return found
+
+    def _links_that_matter(self, chart: Map, used: set[str]) -> list[Link]:
+        """The links that a path between used sites could take. Each must have a delay."""
+        shape = nx.Graph(link[:2] for link in chart.links if link.source != link.target)
+        ends = list(shape)
+        while ends:
+            site = ends.pop()
+            if site in shape and site not in used and shape.degree(site) <= 1:
+                ends.extend(shape[site])
+                shape.remove_node(site)
+        links = [link for link in chart.links if shape.has_edge(*link[:2])]
+        if blank := [link for link in links if self._delay(link) is None]:
+            unplaced = {end: 0 for link in blank for end in link[:2]}
+            names = [site for site in unplaced if not self.sites.positions[site]]
+            raise refusal(
+                self.network.map and self.network.map.file,
+                f"{len(blank)} of its links have no delay, and there is no position for "
+                f"{listed(names)}; add a table under network.positions, or set "
+                "network.default_link_ms",
+            )
+        return links

@@ -1,0 +1,66 @@
+"""Numbers as spreadsheets write them. A file's clear numbers settle its unclear ones."""
+
+import math
+import re
+from collections.abc import Iterable
+
+_DECORATION = re.compile(r"^[$€£¥']\s*|\s*[$€£¥]$|(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_FORMS = {
+    mark: re.compile(
+        rf"[+-]?(?:\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{2,3}})*[{group}]\d{{3}}|(?=[{mark}]\d))"
+        rf"(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?",
+        re.ASCII,
+    )
+    for mark, group in (".,", ",.")
+}
+
+
+class Numbers:
+    """Reads the numbers of one table."""
+
+    def __init__(self, cells: Iterable[str], delimiter: str, decimal: str | None = None) -> None:
+        self.stated = decimal
+        self.mark = decimal or _evident_mark(cells)
+        # Semicolons are the sign of a locale in which 1.234 is over a thousand.
+        self.point_by_default = self.mark is None and delimiter != ";"
+
+    def read(self, cell: str) -> float:
+        """The cell's value, or a ValueError that gives the cause."""
+        text = _bare(cell)
+        marks = [m for m in self.stated or ".," if _FORMS[m].fullmatch(text)]
+        if not marks:
+            raise ValueError(f"should be a number, not {cell[:60]!r}")
+        mark = marks[0]
+        if len(marks) > 1 and _EITHER_WAY.fullmatch(text):
+            if self.mark in marks:
+                mark = str(self.mark)
+            elif "," in text or not self.point_by_default:
+                decimal, whole = text.replace(",", "."), re.sub("[.,]", "", text)
+                raise ValueError(
+                    f"{cell!r} may be {decimal} or {whole}; write it as {text}0 or {whole}, "
+                    "or state the file's `decimal` mark"
+                )
+        value = float(text.replace("," if mark == "." else ".", "").replace(",", "."))
+        if not math.isfinite(value):
+            raise ValueError(f"{cell[:60]!r} is too large")
+        return value
+
+
+def is_number(cell: str) -> bool:
+    return any(form.fullmatch(_bare(cell)) for form in _FORMS.values())
+
+
+def _bare(cell: str) -> str:
+    return _DECORATION.sub("", cell).replace("\u2212", "-")
+
+
+def _evident_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark that the cells show: one of the two, "both", or None."""
+    seen = set()
+    for cell in set(cells):
+        text = _bare(cell)
+        marks = [mark for mark, form in _FORMS.items() if form.fullmatch(text)]
+        if len(marks) == 1:
+            seen.add(marks[0])
+    return "both" if len(seen) > 1 else next(iter(seen), None)

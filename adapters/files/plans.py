@@ -1,0 +1,19 @@
+"""Plans that `solve --json` wrote."""
+
+from pathlib import Path
+
+from edgefare.adapters.files.documents import parse_document
+from edgefare.adapters.files.origins import located
+from edgefare.adapters.files.text import read_text
+from edgefare.optimizer.errors import InputError
+from edgefare.optimizer.plan import Plan
+
+
+def load_plan(path: str | Path) -> Plan:
+    path = Path(path)
+    text = read_text(path)
+    data = parse_document(text, path)
+    try:
+        return Plan.from_dict(data)
+    except InputError as error:
+        raise InputError(located(error.faults, path, text, data, {})) from None

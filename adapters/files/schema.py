@@ -1,0 +1,38 @@
+"""The JSON Schema of a market file, for editors."""
+
+from typing import Any
+
+from edgefare.adapters.files.market import PARTS
+from edgefare.adapters.files.sources import Pointers
+from edgefare.optimizer.market import Market
+
+
+def market_schema() -> dict[str, Any]:
+    """The market's own schema, widened by the keys that point at other files."""
+    schema = Market.model_json_schema()
+    parts, keys = schema["$defs"], schema["properties"]
+    parts |= Pointers.model_json_schema()["$defs"]
+    parts["Source"] = {"anyOf": [{"type": "string"}, parts["Source"]]}
+    source = {"$ref": "#/$defs/Source"}
+    positions = parts["Network"]["properties"]["positions"]
+    positions["anyOf"] = [source, {key: positions.pop(key) for key in ("type", "items")}]
+    for part in PARTS:
+        keys[part] = {"anyOf": [keys[part], source], "description": "A list, or a CSV file."}
+    keys["network"] = {"$ref": "#/$defs/Network"}
+    keys["demand"] = source | {"description": "A CSV file of service, access_point and vcpu."}
+    keys["$schema"] = {"type": "string"}
+    site = {"type": ["string", "integer"], "description": "Its site in `network`, if not its name."}
+    parts["Node"]["properties"]["site"] = parts["AccessPoint"]["properties"]["site"] = site
+    parts["AccessPoint"]["required"].remove("delay_ms")
+    parts["Service"]["required"].remove("demand")
+    schema["required"].remove("access_points")
+    schema["anyOf"] = [{"required": ["access_points"]}, {"required": ["network"]}]
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **_with_bounds(schema)}
+
+
+def _with_bounds(schema: Any) -> Any:
+    """Pydantic leaves bounds under its own names where a validator wraps the number."""
+    names = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum"}
+    if isinstance(schema, dict):
+        return {names.get(key, key): _with_bounds(value) for key, value in schema.items()}
+    return [_with_bounds(item) for item in schema] if isinstance(schema, list) else schema

@@ -1,0 +1,137 @@
+"""Bytes to text: the one place that decides a file's encoding."""
+
+import codecs
+import logging
+import re
+import unicodedata
+from collections.abc import Collection
+from pathlib import Path
+
+from edgefare.optimizer.errors import Fault, InputError
+
+MAX_BYTES = 256 * 2**20
+
+log = logging.getLogger("edgefare.files")
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook or a zip archive; save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    b"\x1f\x8b": "compressed; unpack it first",
+}
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "iso8859_2", "cp850"),
+    *("mac_roman", "cp932", "gb18030", "cp949", "cp950"),
+)
+_DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""")
+_FOREIGN_WORD = re.compile(r"[A-Za-z]{0,30}[^\x00-\x7f][^\x00-\x40]{0,30}")
+# What Western text does not hold, and other code pages turn into when read as Western.
+_NOT_WESTERN = re.compile(
+    r"[^\x00-\x7f]{4}|[A-Za-z][\x80-\x9f¡-¬¯-±³µ-¹¼-¿Ÿ‡‰ƒ„†\u02c6\u201a]|[£¥¯][^\W\d]"
+)
+
+
+def refusal(place: object, cause: str) -> InputError:
+    return InputError([Fault(str(place), cause)])
+
+
+def read_text(path: Path, encoding: str | None = None, names: Collection[str] = ()) -> str:
+    """The file's text, with plain line ends. `names` that it may hold can settle a code page."""
+    raw = _read_bytes(path)
+    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    declared = match[1].decode() if (match := _DECLARED.match(raw)) else None
+    if declared and declared.lower().startswith("utf"):
+        declared = None  # editors change the encoding and leave the declaration
+    encoding = marked or encoding or _unmarked_utf16(raw)
+    try:
+        text = raw.decode(encoding) if encoding else _decode(raw, declared, path, names)
+    except LookupError:
+        raise refusal(path, f"unknown encoding {encoding or declared!r}") from None
+    except UnicodeError as error:
+        line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise refusal(f"{path}:{line}", f"is not valid {encoding or declared}") from None
+    if "\0" in text:
+        raise refusal(path, "is not a text file")
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
+
+
+def composed(text: str) -> str:
+    """One spelling for accented letters, so that names from different programs match."""
+    return unicodedata.normalize("NFC", text)
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise refusal(path, f"cannot be read: {getattr(error, 'strerror', error)}") from None
+    if len(raw) > MAX_BYTES:
+        raise refusal(path, f"is larger than the limit of {MAX_BYTES >> 20} MiB")
+    for start, kind in _NOT_TEXT.items():
+        if raw.startswith(start):
+            raise refusal(path, f"is {kind}")
+    return raw
+
+
+def _unmarked_utf16(raw: bytes) -> str | None:
+    head = raw[:400]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) * 4 <= len(head):
+        return None
+    return "utf-16-le" if odd > even else "utf-16-be"
+
+
+def _decode(raw: bytes, declared: str | None, path: Path, names: Collection[str]) -> str:
+    try:
+        return raw.decode()
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+    if declared:
+        return raw.decode(declared)
+    if b"\0" in raw:
+        raise refusal(path, "is not a text file")
+    foreign = b"\n".join([row for row in raw.splitlines() if not row.isascii()][:500])
+    if any(_is_utf8(row) for row in foreign.splitlines()[:50]) and _mostly_utf8(foreign):
+        raise refusal(f"{path}:{line}", "mixes UTF-8 with another encoding; save it as UTF-8")
+    readings = {page: foreign.decode(page, "replace") for page in _CODE_PAGES}
+    readings = {page: text for page, text in readings.items() if "\ufffd" not in text}
+    telling = [name for name in names if not name.isascii()]
+    matches = {page: sum(name in text for name in telling) for page, text in readings.items()}
+    if any(matches.values()):
+        return raw.decode(max(matches, key=matches.__getitem__))
+    page = _likeliest(foreign, readings)
+    if page is None:
+        raise refusal(f"{path}:{line}", "is in an encoding that cannot be told; save it as UTF-8")
+    log.warning(
+        "%s:%d: not UTF-8; read as %s, which gives %r. If that is wrong, save the file as UTF-8",
+        *(path, line, page, _FOREIGN_WORD.findall(readings[page])[0]),
+    )
+    return raw.decode(page)
+
+
+def _is_utf8(raw: bytes) -> bool:
+    return "\ufffd" not in raw.decode(errors="replace")
+
+
+def _mostly_utf8(raw: bytes) -> bool:
+    text = raw.decode(errors="replace")
+    return sum(not letter.isascii() for letter in text) >= 1.5 * text.count("\ufffd")
+
+
+def _likeliest(raw: bytes, readings: dict[str, str]) -> str | None:
+    # Detectors need prose. On a few place names they prefer rare code pages to the commonest.
+    if "cp1252" in readings and not _NOT_WESTERN.search(readings["cp1252"]):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    pages = [page for page in readings if page != "cp1252"]
+    best = from_bytes(raw, cp_isolation=pages).best() if pages else None
+    return best.encoding if best and best.encoding in readings else None

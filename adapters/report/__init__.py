@@ -1,0 +1,1 @@
+"""A plan for people: as sentences, and as a web page that needs nothing but itself."""

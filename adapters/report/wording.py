@@ -1,0 +1,55 @@
+"""The sentences about a plan that the terminal and the page share."""
+
+from edgefare.optimizer import Plan
+from edgefare.optimizer.accounts import Accounts
+from edgefare.optimizer.market import Service
+
+
+def money(amount: float, sign: str = "") -> str:
+    return f"{amount:{sign}z,.{2 if abs(amount) >= 1000 else 4}f}"
+
+
+def standing(plan: Plan) -> str:
+    """How good the plan is known to be."""
+    if plan.status == "optimal":
+        return "optimal under the assumptions below" if plan.assumptions else "proven optimal"
+    if plan.bound is None:
+        return "feasible, with no bound"
+    return f"within {plan.gap:.2%} of the optimum, which is at most {money(plan.bound)}"
+
+
+def headline(plan: Plan) -> str:
+    if plan.status == "infeasible":
+        return f"Infeasible: {plan.reason}"
+    how = f"{plan.scheme} prices, {plan.method} method, {plan.seconds:.2f} s"
+    return f"Profit {money(plan.profit)} an hour, {standing(plan)} ({how})"
+
+
+def profit_parts(books: Accounts) -> list[tuple[str, float]]:
+    """Signed amounts that add up to the profit."""
+    costs = [(f"{kind} costs", -cost) for kind, cost in books.costs.items()]
+    return [("Revenue", books.revenue), *(costs if books.costs["transition"] else costs[:-1])]
+
+
+def delay_limit(service: Service, plan: Plan) -> str:
+    limit = "none" if service.max_delay_ms is None else f"{service.max_delay_ms:g}"
+    return f"{limit} waived" if plan.services[service.name].waived else limit
+
+
+def notes(plan: Plan) -> list[str]:
+    """What the figures alone would not tell."""
+    found = []
+    if waived := [name for name, share in plan.services.items() if share.waived]:
+        why = (
+            "No plan keeps every service's delay limit and budget."
+            if plan.waivers_proven_least
+            else "It is not proven that this many waivers are needed."
+        )
+        found.append(f"Waived: {', '.join(waived)}. {why}")
+    for name, share in plan.services.items():
+        if points := share.unreachable:
+            more = f" and {len(points) - 6} more" if len(points) > 6 else ""
+            found.append(f"Nothing is within the limit of {name} at {', '.join(points[:6])}{more}.")
+    if plan.limits_exceeded:
+        found.append("The limits on change gave way: keeping them would overfill or waive more.")
+    return found + [f"Assumed: {assumption}" for assumption in plan.assumptions]

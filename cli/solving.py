@@ -1,0 +1,79 @@
+"""What the commands that solve share: their options, the progress line and Ctrl-C."""
+
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
+
+import typer
+
+if TYPE_CHECKING:
+    from edgefare.optimizer.request import Progress
+
+Result = TypeVar("Result")
+
+MarketArgument = Annotated[
+    Path, typer.Argument(metavar="MARKET", help="A market file, YAML or JSON.", show_default=False)
+]
+SchemeOption = Annotated[
+    Literal["dyn", "flat", "avg"],
+    typer.Option(help="A price for each node, one for all, or each node's mean level."),
+]
+ChangesOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="PATH=VALUE",
+        help="Change an input, as in cloud.price=0.02 or 'services.*.demand*=1.2'. Repeatable.",
+    ),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def announce(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def interruptible(work: Callable[[threading.Event], Result]) -> Result:
+    """Run `work`. Ctrl-C sets the event that it is given, and a second one ends the process."""
+    stop = threading.Event()
+
+    def ask_to_stop(*_: object) -> None:
+        stop.set()
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    before = signal.signal(signal.SIGINT, ask_to_stop)
+    try:
+        # Python handles signals in the main thread only, and not while that is in compiled code.
+        with ThreadPoolExecutor(1) as pool:
+            running = pool.submit(work, stop)
+            while not wait([running], timeout=0.1).done:
+                pass
+            return running.result()
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+@contextmanager
+def progress_line() -> Iterator[Callable[["Progress"], None] | None]:
+    """A callback that keeps one line of a terminal up to date; None without a terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+
+    def show(progress: "Progress") -> None:
+        profit, bound = (
+            "-" if x is None else f"{x:.6g}" for x in (progress.profit, progress.bound)
+        )
+        gap = "-" if progress.gap is None else f"{progress.gap:.2%}"
+        line = f"{progress.seconds:5.1f} s  best {profit}  bound {bound}  gap {gap}"
+        print(f"\r{line}  (Ctrl-C stops)\x1b[K", end="", file=sys.stderr, flush=True)
+
+    try:
+        yield show
+    finally:
+        print("\r\x1b[K", end="", file=sys.stderr, flush=True)
