@@ -1,5 +1,6 @@
 """The events that the daemon consumes. Their JSON Schemas are made from these classes."""
 
+from collections.abc import Iterable
 from datetime import datetime
 from typing import Annotated, Any, Literal
 
@@ -8,6 +9,7 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 
 from edgefare.daemon.ports import Outgoing
 from edgefare.daemon.topics import Topic
+from edgefare.optimizer import InputError
 from edgefare.optimizer.market import MAX_AMOUNT
 
 MAX_EVENT_BYTES = 256 * 1024
@@ -164,3 +166,18 @@ def encode(event: Event) -> Outgoing:
         key = "/".join([str(event.__struct_config__.tag), *subject])
         return Outgoing(Topic.CONTROL, key, value)
     return Outgoing(Topic.PROVIDER_PRICES, subject[0] if subject else "cloud", value)
+
+
+def checked(told: Iterable[Event]) -> list[Outgoing]:
+    """The events as records, or `InputError` for one whose form the daemon would reject."""
+    records = []
+    for event in told:
+        record = encode(event)
+        try:
+            # JSON writes NaN as null, which would lift a limit or a pin.
+            if decode(record.topic, record.value) != event:
+                raise Rejected("invalid", "its numbers should be finite")
+        except Rejected as rejection:
+            raise InputError(f"{record.key}: {rejection}") from None
+        records.append(record)
+    return records

@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 EXCERPT_BYTES = 2048
 LOG_EVERY_SECONDS = 10
+REFUSALS_KEPT = 10
 
 
 class Intake:
@@ -95,6 +96,10 @@ class Intake:
         )
         place = f"{letter.topic}/{letter.partition}/{letter.offset}"
         self.dead_letters.append(Outgoing(Topic.DEAD_LETTERS, place, msgspec.json.encode(letter)))
+        if record.topic is Topic.CONTROL:
+            key, memory = (letter.key or b"").decode(errors="replace"), self._state.memory
+            refusal = (record.partition, record.offset, key, letter.detail)
+            memory.refusals = [*memory.refusals[1 - REFUSALS_KEPT :], refusal]
         if now - self._logged_at >= LOG_EVERY_SECONDS:
             self._logged_at = now
             log.warning("rejected the event at %s: %r", place, letter.detail)

@@ -80,3 +80,5 @@ class Memory(Struct):
     requests: int = 0
     """How many times an operator's event has called for a plan."""
     requests_served: int = 0
+    refusals: list[tuple[int, int, str, str]] = field(default_factory=list)
+    """Operators' last rejected events: partition, offset, key and why."""

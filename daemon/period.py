@@ -26,6 +26,13 @@ class Cause(StrEnum):
     OPERATOR = "operator"
 
 
+def read_record(document: bytes) -> PeriodRecord:
+    try:
+        return msgspec.json.decode(document, type=PeriodRecord)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"a recorded period cannot be read: {error}") from None
+
+
 @dataclass(frozen=True)
 class Period:
     number: int
@@ -66,10 +73,7 @@ class Period:
 
     @classmethod
     def from_document(cls, document: bytes) -> Self:
-        try:
-            record = msgspec.json.decode(document, type=PeriodRecord)
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"a recorded period cannot be read: {error}") from None
+        record = read_record(document)
         pins = record.pins
         job = Job(
             market=Market.from_dict(record.market),

@@ -65,6 +65,13 @@ class Status:
         default_factory=lambda: _zeros("create", "resize", "replace", "update", "repair", "remove")
     )
 
+    def progressing(self, now: float, stall_seconds: float) -> bool:
+        return now - self.heartbeat < stall_seconds
+
+    def fit_to_lead(self, now: float, stall_seconds: float) -> bool:
+        """A replica that is cut off from Kafka leaves the Lease to one that may not be."""
+        return self.bus_up and self.progressing(now, stall_seconds)
+
     def show(self, period: Period | None) -> None:
         if period and (not self.period or period.time != self.period.time):
             self.history = (*self.history[1 - HISTORY :], (period.time, period.plan))

@@ -1,0 +1,99 @@
+"""`edgefare control`"""
+
+import sys
+from contextlib import closing
+from datetime import UTC, datetime
+from typing import Annotated, Any
+
+import typer
+
+from edgefare.cli.options import RUN_PANEL, Config, Prefix, Servers, settings_from
+
+control = typer.Typer(no_args_is_help=True)
+
+
+def register(app: typer.Typer) -> None:
+    app.add_typer(control, name="control", rich_help_panel=RUN_PANEL)
+
+
+@control.callback()
+def connect(
+    context: typer.Context,
+    config: Config = None,
+    kafka_servers: Servers = None,
+    topic_prefix: Prefix = None,
+    wait: Annotated[
+        float, typer.Option(min=0, max=3600, help="Seconds to wait for the daemon to take it.")
+    ] = 30,
+) -> None:
+    """Pause the daemon, drain a node, or pin a price or a placement, while it runs."""
+
+    def tell(kind: str, *fields: Any) -> None:
+        from edgefare.cli.remote import Remote
+        from edgefare.daemon import events
+
+        settings = settings_from(config, kafka_servers=kafka_servers, topic_prefix=topic_prefix)
+        with closing(Remote(settings)) as remote:
+            remote.tell(getattr(events, kind)(1, datetime.now(UTC), *fields), wait)
+        print("The daemon has taken it.", file=sys.stderr)
+
+    context.obj = tell
+
+
+@control.command()
+def pause(context: typer.Context) -> None:
+    """Make no plan and change no workload, even if a node fails."""
+    context.obj("Pause", True)
+
+
+@control.command()
+def resume(context: typer.Context) -> None:
+    """End the pause, and plan now."""
+    context.obj("Pause", False)
+
+
+@control.command()
+def replan(context: typer.Context) -> None:
+    """Plan now."""
+    context.obj("Replan")
+
+
+@control.command()
+def drain(context: typer.Context, node: str) -> None:
+    """Move all services off a node, and leave it out of the plans."""
+    context.obj("Drain", node, True)
+
+
+@control.command()
+def undrain(context: typer.Context, node: str) -> None:
+    """Let plans use the node again."""
+    context.obj("Drain", node, False)
+
+
+@control.command()
+def pin_price(context: typer.Context, node: str, price: float) -> None:
+    """Keep a node on, at one of its price levels."""
+    context.obj("PinPrice", node, price)
+
+
+@control.command()
+def unpin_price(context: typer.Context, node: str) -> None:
+    """Let plans price the node again."""
+    context.obj("PinPrice", node, None)
+
+
+@control.command()
+def pin_placement(
+    context: typer.Context,
+    service: str,
+    node: str,
+    off: Annotated[bool, typer.Option("--off", help="Keep it off the node instead.")] = False,
+) -> None:
+    """Keep a service on a node."""
+    context.obj("PinPlacement", service, node, not off)
+
+
+@control.command()
+def unpin_placement(context: typer.Context, service: str, node: str) -> None:
+    """Let plans decide that placement again."""
+    context.obj("PinPlacement", service, node, None)

@@ -1,0 +1,79 @@
+"""`edgefare doctor`"""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import typer
+
+from edgefare.cli.options import ANY_SETTING, RUN_PANEL, Config, MarketFile, Servers, settings_from
+
+if TYPE_CHECKING:
+    from edgefare.adapters.finding import Finding
+    from edgefare.daemon.settings import Settings
+
+COLOURS = {"ok": "green", "warning": "yellow", "fault": "red"}
+
+
+def register(app: typer.Typer) -> None:
+    app.command(rich_help_panel=RUN_PANEL, context_settings=ANY_SETTING)(doctor)
+
+
+def doctor(
+    context: typer.Context,
+    config: Config = None,
+    market_file: MarketFile = None,
+    kafka_servers: Servers = None,
+) -> None:
+    """Check settings, topics, ACLs, RBAC, nodes and templates, and say how to mend each fault.
+
+    It takes the same settings as `run`, and changes nothing.
+    """
+    from edgefare.cli.logs import printable
+
+    flags = {"market_file": market_file, "kafka_servers": kafka_servers}
+    levels: Counter[str] = Counter()
+    for level, subject, text, mend in _findings(settings_from(config, context.args, **flags)):
+        levels[level] += 1
+        typer.echo(f"{typer.style(f'{level:<8}', COLOURS[level])}{printable(f'{subject}: {text}')}")
+        if mend:
+            typer.echo(f"{'':<8}to mend: {printable(mend)}")
+    typer.echo(f"\nFaults: {levels['fault']}. Warnings: {levels['warning']}.")
+    raise typer.Exit(1 if levels["fault"] else 0)
+
+
+def _findings(settings: "Settings") -> "Iterator[Finding]":
+    from edgefare.adapters.files import load_market
+    from edgefare.adapters.finding import Finding
+    from edgefare.adapters.kafka.checks import check_kafka
+    from edgefare.adapters.kubernetes import Api
+    from edgefare.adapters.kubernetes.checks import check_cluster
+    from edgefare.optimizer import InputError
+
+    yield Finding("ok", "settings", f"valid, for the market {settings.name}")
+    if settings.time_limit_seconds > settings.period_seconds:
+        text = "a solve may take longer than a period"
+        yield Finding("warning", "settings", text, "lower time_limit_seconds")
+    if settings.kafka_sasl_mechanism == "PLAIN" and not settings.kafka_tls:
+        yield Finding("warning", "settings", "the password travels in the clear", "set kafka_tls")
+
+    market = None
+    try:
+        if settings.market_file is None:
+            yield Finding("fault", "market", "none is named", "set market_file")
+        else:
+            market = load_market(settings.market_file)
+            text = f"{len(market.nodes)} nodes, {len(market.services)} services"
+            yield Finding("ok", "market", text)
+    except InputError as error:
+        yield from (Finding("fault", "market", str(fault)) for fault in error.faults)
+    try:
+        yield from check_kafka(settings)
+    except InputError as error:
+        yield Finding("fault", "Kafka", str(error))
+    try:
+        if settings.cluster != "none":
+            api = Api(settings.kubeconfig, settings.namespace)
+            yield from check_cluster(api, settings.name, market)
+    except InputError as error:
+        yield Finding("fault", "Kubernetes", *str(error).rsplit("; ", 1))

@@ -1,0 +1,57 @@
+"""`edgefare feed`"""
+
+import sys
+import time
+from contextlib import ExitStack, closing
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from edgefare.cli.options import RUN_PANEL, Config, Prefix, Servers, settings_from
+
+
+def register(app: typer.Typer) -> None:
+    app.command(rich_help_panel=RUN_PANEL)(feed)
+
+
+def feed(
+    trace_file: Annotated[
+        Path, typer.Argument(metavar="DEMAND.csv", help="time, service, access_point, vcpu")
+    ],
+    interval: Annotated[
+        float, typer.Option(min=0, max=86400, help="Seconds to wait between the trace's times.")
+    ] = 0,
+    step: Annotated[
+        bool, typer.Option("--step", help="After each time, ask for a plan and wait for it.")
+    ] = False,
+    keep_times: Annotated[
+        bool, typer.Option("--keep-times", help="Date the events as the trace does, not now.")
+    ] = False,
+    config: Config = None,
+    kafka_servers: Servers = None,
+    topic_prefix: Prefix = None,
+) -> None:
+    """Publish a trace to Kafka as demand events."""
+    from edgefare.adapters.files import load_trace
+    from edgefare.adapters.kafka import KafkaBus
+    from edgefare.cli.remote import Remote
+    from edgefare.cli.simulation import demand_events
+    from edgefare.daemon import events
+    from edgefare.daemon.topics import Topic
+
+    settings = settings_from(config, kafka_servers=kafka_servers, topic_prefix=topic_prefix)
+    trace = load_trace(trace_file)
+    bus = KafkaBus(settings, [Topic.DEMAND], create=settings.create_topics)
+    with ExitStack() as resources:
+        writer = resources.enter_context(closing(bus.writer()))
+        remote = resources.enter_context(closing(Remote(settings))) if step else None
+        for number, moment in enumerate(trace):
+            time.sleep(interval if number else 0)
+            when = moment.time if keep_times else datetime.now(UTC)
+            writer.write(events.checked(demand_events(when, moment.demand)))
+            if remote:
+                remote.replan()
+    count, topic = sum(len(moment.demand) for moment in trace), settings.topic(Topic.DEMAND)
+    print(f"Published {count:,} events of {len(trace):,} times to {topic}", file=sys.stderr)

@@ -1,0 +1,73 @@
+"""What the daemon and the demo serve over HTTP."""
+
+from collections.abc import Callable
+
+from edgefare.adapters.prometheus import CONTENT_TYPE, Exporter
+from edgefare.adapters.web import Response, WebServer
+from edgefare.daemon.ports import Clock
+from edgefare.daemon.settings import Settings
+from edgefare.daemon.status import Status
+
+HTML = "text/html; charset=utf-8"
+REFRESH_SECONDS = 5
+WAITING = (
+    f'<!doctype html><html lang="en"><meta http-equiv="refresh" content="{REFRESH_SECONDS}">'
+    "<title>Edgefare</title><p>No plan has been made yet.</p></html>"
+).encode()
+
+
+def serve(settings: Settings, status: Status, clock: Clock) -> WebServer:
+    exporter = Exporter(status, settings.name, settings.period_seconds)
+
+    def probe(passes: Callable[[], bool], otherwise: bytes) -> Callable[[], Response]:
+        return lambda: Response(200, b"ok\n") if passes() else Response(503, otherwise)
+
+    pages = {
+        "/": _LiveView(settings, status).page,
+        "/metrics": lambda: Response(200, exporter.text(), CONTENT_TYPE),
+        "/healthz": probe(
+            lambda: status.progressing(clock.now(), settings.stall_seconds),
+            b"the loop has made no progress\n",
+        ),
+        "/readyz": probe(lambda: status.caught_up, b"not caught up with the topics\n"),
+    }
+    return WebServer(settings.http_host, settings.http_port, pages)
+
+
+class _LiveView:
+    """Draws each period once, however many are watching."""
+
+    def __init__(self, settings: Settings, status: Status) -> None:
+        self._settings, self._status = settings, status
+        self._drawn: tuple[object, bytes] = (None, WAITING)
+
+    def page(self) -> Response:
+        from edgefare.adapters.report import render_page
+
+        period, notice = self._status.period, self._notice()
+        if period and self._drawn[0] != (shown := (period.number, period.time, notice)):
+            when = f"{period.time:%Y-%m-%d %H:%M:%S} UTC"
+            html = render_page(
+                period.market,
+                period.plan,
+                title=f"{self._settings.name}: period {period.number}, {when}",
+                history=self._status.history,
+                refresh_seconds=REFRESH_SECONDS,
+                notice=notice,
+            )
+            self._drawn = (shown, html.encode())
+        return Response(200, self._drawn[1], HTML)
+
+    def _notice(self) -> str | None:
+        status = self._status
+        down = [name for name, usable in status.node_usable.items() if not usable]
+        notices = [
+            self._settings.dry_run and "Dry run: nothing is published or placed.",
+            status.hold and f"The plan is held: {status.hold_detail}.",
+            down and f"Out of use: {', '.join(down)}.",
+            not status.bus_up and "Kafka does not answer.",
+            not status.cluster_up and "Kubernetes does not answer.",
+            status.market_file_fault and "The market file is faulty; its last version is in use.",
+            status.pins_fault and "The pins cannot be met, and are left out.",
+        ]
+        return " ".join(str(notice) for notice in notices if notice) or None

@@ -1,0 +1,71 @@
+"""Wires the daemon to Kafka, Kubernetes and a solver process."""
+
+import logging
+import signal
+from contextlib import ExitStack, closing
+
+from edgefare.adapters.host import SoleReplica, SystemClock, WatchedMarket
+from edgefare.adapters.kafka import KafkaBus, LoginRefused
+from edgefare.adapters.kafka.connection import security
+from edgefare.adapters.kubernetes import Api, KubernetesCluster, LeaseElection
+from edgefare.adapters.memory import SimulatedCluster
+from edgefare.adapters.solver import ProcessSolver
+from edgefare.cli.logs import start_logging
+from edgefare.cli.pages import serve
+from edgefare.daemon.loop import Daemon, Ports
+from edgefare.daemon.ports import BusError, Election
+from edgefare.daemon.settings import Settings
+from edgefare.daemon.status import Status
+from edgefare.daemon.topics import Topic
+from edgefare.optimizer import InputError
+
+log = logging.getLogger(__name__)
+
+NO_MARKET = "market_file: is missing; give --market FILE or EDGEFARE_MARKET_FILE"
+
+
+def run_until_stopped(settings: Settings) -> None:
+    if settings.market_file is None:
+        raise InputError(NO_MARKET)
+    market = WatchedMarket(settings.market_file)
+    password = security(settings).get("sasl_plain_password")
+    start_logging(settings.log_format, settings.log_level, [password] if password else [])
+    api = Api(settings.kubeconfig, settings.namespace) if settings.cluster != "none" else None
+    cluster = KubernetesCluster(api, settings.name) if api else SimulatedCluster()
+    clock = SystemClock()
+    status = Status(heartbeat=clock.now())
+    # As the first process of a container, it would otherwise ignore the signal while it starts.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+    with ExitStack() as resources:
+        server = resources.enter_context(closing(serve(settings, status, clock)))
+        log.info("serving %s%s", server.url, "; this is a dry run" if settings.dry_run else "")
+        solver = resources.enter_context(closing(ProcessSolver(settings.solver_grace_seconds)))
+        bus = _connect(settings)
+        election: Election = SoleReplica()
+        if api and settings.places:
+            lease = LeaseElection(
+                api,
+                settings.name,
+                settings.lease_seconds,
+                fit=lambda: status.fit_to_lead(clock.now(), settings.stall_seconds),
+            )
+            election = resources.enter_context(closing(lease))
+        daemon = Daemon(settings, Ports(market, bus, cluster, solver, election, clock), status)
+        for stop in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(stop, lambda *_: daemon.stopping.set())
+        daemon.run()
+    log.info("stopped")
+
+
+def _connect(settings: Settings) -> KafkaBus:
+    """Wrong credentials end the start. A broker that is away is waited for."""
+    needed = [] if settings.dry_run else list(Topic)
+    bus = KafkaBus(settings, needed, create=settings.create_topics)
+    try:
+        bus.connect()
+    except LoginRefused as error:
+        raise InputError(str(error)) from None
+    except BusError as error:
+        log.error("Kafka: %s", error)
+    return bus

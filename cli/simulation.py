@@ -1,0 +1,63 @@
+"""The daemon on an in-process bus, a simulated cluster and virtual time."""
+
+import statistics
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from datetime import UTC, datetime
+from itertools import pairwise
+from typing import Any
+
+from edgefare.adapters.files import TracePeriod
+from edgefare.adapters.host import FixedMarket, SoleReplica
+from edgefare.adapters.memory import MemoryBus, SimulatedCluster, VirtualClock
+from edgefare.adapters.solver import InlineSolver
+from edgefare.daemon import events
+from edgefare.daemon.loop import Daemon, Ports
+from edgefare.daemon.period import Period
+from edgefare.daemon.settings import MAX_SECONDS, Settings
+from edgefare.optimizer import Market, SolveError
+
+
+class Simulation:
+    def __init__(self, market: Market, settings: Settings, start: datetime) -> None:
+        self.clock = VirtualClock(start.timestamp())
+        self.bus, self.cluster = MemoryBus(self.clock), SimulatedCluster()
+        ports = Ports(
+            FixedMarket(market), self.bus, self.cluster, InlineSolver(), SoleReplica(), self.clock
+        )
+        self.daemon = Daemon(settings, ports)
+
+    def period_after(self, time: datetime, told: Iterable[events.Event]) -> Period:
+        """Move on to `time`, tell the daemon, and return the period with which it answers."""
+        status, before = self.daemon.status, self.daemon.status.period
+        self.clock.time = time.timestamp()
+        self.bus.writer().write(events.checked(told))
+        self.daemon.step(wait=0)
+        self.bus.compact()
+        if status.period is None or status.period is before:
+            raise SolveError(f"{time.astimezone(UTC):%Y-%m-%d %H:%M:%S}: {status.hold_detail}")
+        return status.period
+
+
+def demand_events(time: datetime, demand: Mapping[tuple[str, str], float]) -> list[events.Event]:
+    return [events.Demand(1, time, *place, vcpu) for place, vcpu in demand.items()]
+
+
+def usual_gap_seconds(trace: Sequence[TracePeriod]) -> float:
+    gaps = [(later.time - earlier.time).total_seconds() for earlier, later in pairwise(trace)]
+    return min(statistics.median(gaps), MAX_SECONDS) if gaps else 300.0
+
+
+def replay(market: Market, trace: Sequence[TracePeriod], **settings: Any) -> Iterator[Period]:
+    """A period for each time of the trace. Demand that a time leaves out holds, however long."""
+    steady = {"period_seconds": usual_gap_seconds(trace), "max_stale_share": 1}
+    simulation = Simulation(market, Settings.isolated(**steady, **settings), trace[0].time)
+    for moment in trace:
+        told = [*demand_events(moment.time, moment.demand), events.Replan(1, moment.time)]
+        yield simulation.period_after(moment.time, told)
+
+
+def load_kernels() -> None:
+    from edgefare.optimizer.warmup import warm_up
+
+    warm_up(lambda news: print(news, file=sys.stderr))

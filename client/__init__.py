@@ -1,0 +1,8 @@
+"""For providers: publish demand and terms, follow prices, and check the platform's answer."""
+
+from edgefare.client.answer import Answer, best_answer
+from edgefare.client.connection import Client
+from edgefare.daemon.ports import BusError
+from edgefare.daemon.records import Price, ServiceAllocation
+
+__all__ = ["Answer", "BusError", "Client", "Price", "ServiceAllocation", "best_answer"]
