@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from edgefare.optimizer.market import Market
+from edgefare.optimizer.paper.options import MilpOptions
 from edgefare.optimizer.pins import Pins
 from edgefare.optimizer.plan import Plan, Scheme
 
@@ -44,6 +45,7 @@ class Request:
     progress: Callable[[Progress], None] | None = None
     seed: int = 0
     work_limit: float | None = None
+    milp: MilpOptions = field(default_factory=MilpOptions)
     started: float = field(default_factory=time.perf_counter)
 
     @property

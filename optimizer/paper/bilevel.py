@@ -1,0 +1,106 @@
+"""The whole bilevel problem as one MILP. `leader` and `follower` have the key to the symbols."""
+
+from collections.abc import Callable
+from math import floor, log10
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgefare.optimizer.errors import InputError
+from edgefare.optimizer.kernels.tables import Decision, new_decision
+from edgefare.optimizer.paper.algebra import Program, Row, Sum, total
+from edgefare.optimizer.paper.follower import Follower
+from edgefare.optimizer.paper.leader import Leader
+from edgefare.optimizer.paper.multipliers import Buyer, bounds
+from edgefare.optimizer.problem import Problem
+
+MAX_ROUTES = 150_000
+
+# Holds a service to its own optimum, and returns what it pays the platform.
+Optimality = Callable[[Follower], Sum]
+
+
+class OutOfTime(Exception):
+    """The time limit passed, or a stop was asked for, while the model was being written."""
+
+
+class Bilevel:
+    """Prices are in units of `cent` and flows in units of `lot`.
+
+    Both are powers of ten that bring the market's numbers near one, where the solvers' absolute
+    tolerances are meant to work. `profit` is in the market's own money.
+    """
+
+    def __init__(self, problem: Problem, optimality: Optimality) -> None:
+        request, tables = problem.request, problem.tables
+        routes = int((tables.eligible & (tables.demand > 0)[:, :, None]).sum())
+        if routes > MAX_ROUTES:
+            raise InputError(
+                f"the paper's MILPs take up to {MAX_ROUTES:,} routes, and this market has "
+                f"{routes:,}; use the method auto"
+            )
+        self.tables, self.program = tables, Program()
+        self.cent = _power_of_ten(tables.terms[0]["top_price"])
+        self.lot = _power_of_ten(tables.demand.max(initial=0.0) / 10)
+        self.leader = Leader(self.program, problem, self.cent)
+        self.followers: list[Follower] = []
+        self.assumed_for: list[str] = []
+        revenue = []
+        for k, service in enumerate(request.market.services):
+            if request.seconds_left <= 0:
+                raise OutOfTime
+            buyer = self._buyer(k)
+            most = bounds(buyer, request.milp.big_m)
+            if most.assumed:
+                self.assumed_for.append(service.name)
+            self.followers.append(Follower(self.program, self.leader, k, buyer, most))
+            revenue.append(self.cent * optimality(self.followers[k]))
+        for j, node in enumerate(tables.nodes):
+            sold = total(follower.y.get(j, 0.0) for follower in self.followers)
+            capacity = node["vcpu"] / self.lot * self.leader.prices[j].z
+            self.program.require(f"capacity_{j}", sold <= capacity)
+            revenue.append(-node["unit_cost"] * sold)
+        self.profit = self.lot * total(revenue) - self.leader.costs
+
+    def decision(self, solution: NDArray) -> Decision:
+        """The integer part of a solution. The rest is worked out again, free of tolerances."""
+        leader, decision = self.leader, new_decision(self.tables)
+        for j, price in enumerate(leader.prices):
+            if round(price.z.value(solution)):
+                decision.level[j] = round(price.level.value(solution))
+        for k, (u, placements) in enumerate(zip(leader.u, leader.t, strict=True)):
+            decision.waived[k] = round(u.value(solution))
+            decision.placed[k] = [round(t.value(solution)) for t in placements]
+        return decision
+
+    def all_but(self, solution: NDArray) -> Row:
+        """A row that cuts off this solution's decision and no other."""
+        switches = [(Sum({n: 1.0}), round(solution[n])) for n in self.leader.binaries()]
+        return total(1 - switch if on else switch for switch, on in switches) >= 1
+
+    def _buyer(self, k: int) -> Buyer:
+        tables, leader = self.tables, self.leader
+        service, wanted = tables.services[k], tables.demand[k] > 0
+        cloud_price = tables.terms[0]["cloud_price"] / self.cent
+        levels = [leader.levels[j, leader.open_levels(j)] for j in range(len(tables.nodes))]
+        usable = ~tables.pairs[k]["barred"] & np.array([len(own) > 0 for own in levels], bool)
+        eligible = tables.eligible[k, wanted] & usable
+        markups = [own[own > cloud_price] - cloud_price for own in levels]
+        return Buyer(
+            demand=tables.demand[k, wanted] / self.lot,
+            limit=tables.limit[k, wanted],
+            cloud_delay=tables.cloud_delay[wanted],
+            delay=np.where(eligible, tables.delay[wanted], 0.0),
+            eligible=eligible,
+            penalty=service["penalty"] / self.cent,
+            spare_budget=service["spare_budget"] / (self.cent * self.lot),
+            cloud_price=cloud_price,
+            cheapest=np.array([own[0] if len(own) else 0.0 for own in levels]),
+            dearest=np.array([own.max(initial=0.0) for own in levels]),
+            smallest_markup=np.array([own.min(initial=np.inf) for own in markups]),
+            capacity=tables.nodes["vcpu"] / self.lot,
+        )
+
+
+def _power_of_ten(value: float) -> float:
+    return 10.0 ** floor(log10(value)) if value > 0 else 1.0

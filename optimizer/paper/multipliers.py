@@ -1,0 +1,99 @@
+"""Bounds on a service's Lagrange multipliers, from which every big-M follows.
+
+Each bound holds for some optimal dual solution, whatever the prices and the placement. The order
+matters: with the budget's multiplier fixed, the rest is an LP without a budget; with the nodes'
+fixed too, each access point stands alone.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Buyer:
+    """One service's data, at the access points where it has demand. Rows i, columns j."""
+
+    demand: NDArray
+    limit: NDArray
+    cloud_delay: NDArray
+    delay: NDArray
+    eligible: NDArray
+    penalty: float
+    spare_budget: float
+    """What the budget leaves after an all-cloud bill."""
+    cloud_price: float
+    cheapest: NDArray
+    dearest: NDArray
+    smallest_markup: NDArray
+    """The least by which a level of the node exceeds the cloud's price; inf if none does."""
+    capacity: NDArray
+
+    @property
+    def delay_saved(self) -> NDArray:
+        return np.where(self.eligible, self.cloud_delay[:, None] - self.delay, 0.0)
+
+    @property
+    def budget_can_bind(self) -> bool:
+        markup = np.where(self.eligible, self.dearest - self.cloud_price, 0.0)
+        return bool(self.demand @ markup.max(axis=1, initial=0.0) > self.spare_budget)
+
+
+@dataclass(frozen=True)
+class Bounds:
+    budget: float
+    node: NDArray
+    delay: NDArray
+    assumed: bool
+    """Whether any of them rests on `big_m`."""
+
+
+def bounds(buyer: Buyer, big_m: float) -> Bounds:
+    too_far = buyer.eligible & (buyer.delay > buyer.limit[:, None])
+    # Where the cloud is near enough, only a node that is too far and cheaper can tempt a service
+    # past its limit. Elsewhere the limit has no price.
+    tempting = (too_far & (buyer.cheapest < buyer.cloud_price)).any(axis=1)
+    priced = (buyer.cloud_delay > buyer.limit) | tempting
+    can_fill = buyer.demand @ buyer.eligible > buyer.capacity
+
+    budget = _budget_bound(buyer) if buyer.budget_can_bind else 0.0
+    assumed = buyer.budget_can_bind and bool(priced.any() or buyer.spare_budget < 0)
+    if assumed:
+        budget = max(budget, big_m)
+
+    # Without priced limits, a vCPU on a full node is worth no more than it saves against the cloud.
+    discount = np.maximum(buyer.cloud_price - buyer.cheapest, 0.0) * (1 + budget)
+    node = discount + buyer.penalty * buyer.delay_saved.max(axis=0, initial=0.0)
+    fought_over = can_fill & buyer.eligible[priced].any(axis=0)
+    if fought_over.any():
+        assumed = True
+        longest = max(buyer.cloud_delay.max(), buyer.delay[buyer.eligible].max())
+        costliest = max(buyer.dearest.max(), buyer.cloud_price) + buyer.penalty * longest
+        node = np.where(fought_over, np.maximum(node, big_m * costliest), node)
+    node = node * can_fill
+
+    delay = [_delay_bound(buyer, i, budget, node) if p else 0.0 for i, p in enumerate(priced)]
+    return Bounds(budget, node, np.array(delay), assumed)
+
+
+def _budget_bound(buyer: Buyer) -> float:
+    """Past this, no route dearer than the cloud is worth its markup, so the budget holds."""
+    worth = buyer.penalty * buyer.delay_saved.max(axis=0, initial=0.0)
+    return float(np.max(worth / buyer.smallest_markup - 1, initial=0.0))
+
+
+def _delay_bound(buyer: Buyer, i: int, budget: float, node: NDArray) -> float:
+    """Past this, every option within the limit beats every option beyond it."""
+    routes = buyer.eligible[i]
+    delays = np.append(buyer.delay[i, routes], buyer.cloud_delay[i])
+    cloud = buyer.cloud_price
+    dearest, cheapest = (
+        np.append(buyer.dearest[routes], cloud),
+        np.append(buyer.cheapest[routes], cloud),
+    )
+    near = delays <= buyer.limit[i]
+    markup = dearest[near, None] - cheapest[None, ~near]
+    extra = np.maximum(markup, markup * (1 + budget)) + np.append(node[routes], 0.0)[near, None]
+    ratios = extra / (delays[None, ~near] - delays[near, None])
+    return float(np.max(ratios - buyer.penalty, initial=0.0))

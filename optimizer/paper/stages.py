@@ -1,0 +1,180 @@
+"""Solves a bilevel MILP: least waived, then least excess over the limits, then most profit.
+
+A solver's tolerances let it call a decision valid that the services would not follow. So each
+solution's integer part is evaluated exactly, and one that was overrated is cut off.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgefare.optimizer.kernels.tables import OFF, Decision, new_decision
+from edgefare.optimizer.paper import deadline
+from edgefare.optimizer.paper.algebra import Row, Sum
+from edgefare.optimizer.paper.bilevel import Bilevel, Optimality, OutOfTime
+from edgefare.optimizer.paper.conclusion import crude_bound, refuse_work_limit, without_plan
+from edgefare.optimizer.paper.solvers import Job, Outcome
+from edgefare.optimizer.plan import Plan
+from edgefare.optimizer.problem import Candidate, Problem
+from edgefare.optimizer.request import Progress, Request
+
+REPORT_SECONDS = 0.25
+OVERRATED = 5e-7
+
+
+def solve_in_stages(request: Request, method: str, optimality: Optimality) -> Plan:
+    refuse_work_limit(request, method)
+    search = _Search(Problem(request))
+    with suppress(OutOfTime):
+        search.run(Bilevel(search.problem, optimality))
+    if search.best is None:
+        plan = without_plan(request, method, search.finished)
+        return plan.model_copy(update={"assumptions": search.assumptions})
+    score = search.best.score
+    return search.problem.plan_of(search.best).model_copy(
+        update={
+            "status": "optimal" if search.finished else "feasible",
+            "bound": score.profit if search.finished else search.bound(),
+            "waivers_proven_least": search.waivers_settled or not score.waived,
+            "assumptions": search.assumptions,
+        }
+    )
+
+
+class _Search:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.request = problem, problem.request
+        self.best: Candidate | None = None
+        self.finished = self.waivers_settled = False
+        self.assumptions: tuple[str, ...] = ()
+        self.cuts: list[Row] = []
+        # What may be conceded, and the solver's bound on the profit of plans that concede no more.
+        self.waived = self.excess = 0.0
+        self.ceiling = math.inf
+        self.reported = -math.inf
+        self._consider(self._retreat())
+
+    def run(self, model: Bilevel) -> None:
+        if names := model.assumed_for:
+            self.assumptions = (
+                f"big-M {self.request.milp.big_m:g} is large enough for the budget and capacity "
+                f"multipliers of {', '.join(names)}",
+            )
+        leader = model.leader
+        weight = 1 / self.problem.tables.services["priority"].min(initial=1.0)
+
+        def few_waivers() -> Row:
+            return weight * leader.waived <= weight * self.waived * (1 + 1e-9)
+
+        # Most markets concede nothing, and then one run settles all.
+        self._most_profit(model, [few_waivers(), leader.excess <= 0])
+        if not self._best_within_allowance():
+            self._maximise(model, -weight * leader.waived, [])
+            if self.best is not None:
+                self.waived, self.waivers_settled = self.best.score.waived, True
+                if self.best.score.excess:
+                    self._maximise(model, -1 * leader.excess, [few_waivers()])
+                self.excess = self.best.score.excess
+                self._most_profit(model, [few_waivers(), leader.excess <= self.excess])
+        self.finished = True
+
+    def bound(self) -> float:
+        bound = crude_bound(self.problem)
+        if self._best_within_allowance():
+            bound = min(bound, self.ceiling)
+        return max(bound, self.best.score.profit) if self.best else bound
+
+    def _best_within_allowance(self) -> bool:
+        if self.best is None:
+            return False
+        score = self.best.score
+        return score.waived <= self.waived * (1 + 1e-9) and score.excess <= self.excess
+
+    def _most_profit(self, model: Bilevel, rows: list[Row]) -> None:
+        unit = model.cent * model.lot
+
+        def settles(outcome: Outcome) -> bool:
+            self.ceiling = min(self.ceiling, outcome.bound * unit)
+            if self.best is None or not self._best_within_allowance():
+                return False
+            profit = self.best.score.profit
+            return outcome.objective * unit - profit <= OVERRATED * max(abs(profit), unit)
+
+        self.ceiling = math.inf
+        self._maximise(model, model.profit * (1 / unit), rows, settles)
+
+    def _maximise(
+        self,
+        model: Bilevel,
+        objective: Sum,
+        rows: list[Row],
+        settles: Callable[[Outcome], bool] | None = None,
+    ) -> None:
+        """Until `settles` accepts the optimum, or, without it, until the optimum is valid."""
+        request = self.request
+        seen: NDArray | None = None
+        valid = False
+
+        def watch(outcome: Outcome) -> bool:
+            nonlocal seen, valid
+            if outcome.solution is not None and outcome.solution is not seen:
+                seen = outcome.solution
+                valid = self._consider(model.decision(seen))
+            if settles:
+                settles(outcome)
+            self._report()
+            return request.stop.is_set()
+
+        while True:
+            matrix = model.program.matrix(objective, [*rows, *self.cuts])
+            # The rest of the time is for the verifier.
+            seconds = request.seconds_left - min(0.03 * request.time_limit, 1.0)
+            if seconds <= 0:
+                raise OutOfTime
+            outcome = deadline.run(Job(matrix, request.solver, seconds, request.seed), watch)
+            watch(outcome)
+            if not outcome.finished:
+                raise OutOfTime
+            if outcome.solution is None or (settles(outcome) if settles else valid):
+                return
+            self.cuts.append(model.all_but(outcome.solution))
+
+    def _consider(self, decision: Decision) -> bool:
+        """Keep the decision if it is the best so far. Returns whether it is valid."""
+        candidate = self.problem.evaluate(decision)
+        if candidate is None or (self.request.strict and candidate.score.waived):
+            return False
+        tidy = self.problem.evaluate(self._without_idle(candidate))
+        if tidy and not candidate.score.beats(tidy.score, self.problem.money_noise):
+            candidate = tidy
+        if self.best is None or candidate.score.beats(self.best.score, 0.0):
+            self.best = candidate
+        return True
+
+    def _without_idle(self, candidate: Candidate) -> Decision:
+        """Where placing costs nothing, a solver leaves services on nodes that they do not use."""
+        decision, flows = candidate.decision.copy(), candidate.flows
+        used = self.problem.tables.pairs["may_idle"].copy()
+        used[flows["service"], flows["node"]] |= flows["vcpu"] > 0
+        decision.placed[~used] = False
+        decision.level[~decision.placed.any(axis=0) & self.problem.roots["may_rest"][0]] = OFF
+        return decision
+
+    def _retreat(self) -> Decision:
+        """All in the cloud but for the pins: something to return when time runs out."""
+        tables, root = self.problem.tables, self.problem.roots[-1]
+        decision = new_decision(tables)
+        decision.level[:] = np.where(root["may_rest"], OFF, root["high"])
+        decision.placed[:] = tables.pairs["required"]
+        decision.waived[:] = tables.services["waivable"]
+        return decision
+
+    def _report(self) -> None:
+        request, best = self.request, self.best
+        if request.progress and request.elapsed >= self.reported + REPORT_SECONDS:
+            self.reported = request.elapsed
+            waived, _, profit = best.score if best else (0.0, 0, None)
+            request.progress(Progress(self.reported, profit, self.bound(), waived))
