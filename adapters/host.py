@@ -3,7 +3,7 @@
 import time
 from pathlib import Path
 
-from edgefare.adapters.files import load_market
+from edgefare.adapters.files import read_market
 from edgefare.optimizer import InputError, Market
 
 
@@ -31,33 +31,35 @@ class FixedMarket:
 
 
 class WatchedMarket:
-    """Reads the file again once it has changed, and has then stayed the same for one look.
+    """Reads the files again once they have changed, and have then stayed the same for one look.
 
     Half of a file that is being written can be a valid market with fewer services.
     """
 
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self.file = read_market(path)
         self._seen = self._loaded = self._signature()
-        self._market = load_market(path)
+        self._market = self.file.market
         self._fault: InputError | None = None
 
     def current(self) -> Market:
         before, self._seen = self._seen, self._signature()
-        if self._seen == before != self._loaded:
+        # A fault may lie in a file that is not watched yet, so it is looked at each time.
+        if self._seen == before and (self._seen != self._loaded or self._fault):
             self._loaded = self._seen
             try:
-                market, self._fault = load_market(self._path), None
-                self._market = self._market if market == self._market else market
+                self.file, self._fault = read_market(self.file.files[0]), None
             except InputError as error:
                 self._fault = error
+            if self.file.market != self._market:
+                self._market = self.file.market
         if self._fault:
             raise InputError(self._fault.faults)
         return self._market
 
-    def _signature(self) -> tuple[int, ...]:
+    def _signature(self) -> list[tuple[int, int, int]]:
         try:
-            found = self._path.stat()
+            found = [path.stat() for path in self.file.files]
         except OSError:
-            return ()
-        return found.st_ino, found.st_mtime_ns, found.st_size
+            return []
+        return [(each.st_ino, each.st_mtime_ns, each.st_size) for each in found]

@@ -7,14 +7,13 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import yaml
 from pydantic import ValidationError
 
+from edgefare.adapters.files import read_document
 from edgefare.daemon.settings import Settings
 from edgefare.optimizer.errors import Fault, InputError, unknown
 
 PREFIX = "EDGEFARE_"
-MAX_BYTES = 64 * 1024
 NAMES = tuple(Settings.model_fields)
 # What Kubernetes sets in every pod for a Service whose name begins with "edgefare".
 _SERVICE_LINK = re.compile(r".*_SERVICE_(HOST|PORT).*|.*_PORT_\d+_[A-Z]+(_[A-Z]+)?")
@@ -58,43 +57,16 @@ def _from_variables() -> Iterator[tuple[str, tuple[str, str]]]:
 
 
 def _from_file(path: Path) -> Given:
-    root = _parse(path)
-    if root is None:
-        return {}
-    if not isinstance(root, yaml.MappingNode):
+    """YAML's values come as they were typed, so a password such as 0123 stays what it is."""
+    document = read_document(path)
+    if not isinstance(document, dict):
         raise InputError(f"{path}: should have a `name: value` on each line")
     given: Given = {}
-    for key, value in root.value:
-        place = f"{path}, line {key.start_mark.line + 1}"
-        if not isinstance(key, yaml.ScalarNode):
-            raise InputError(f"{place}: should begin with a setting's name")
-        name, place = key.value, f"{place}, {key.value}"
-        entries = value.value if name == "kafka_servers" and value.id == "sequence" else [value]
-        if name in given:
-            raise InputError(f"{place}: is given twice")
-        if not all(isinstance(entry, yaml.ScalarNode) for entry in entries):
-            raise InputError(f"{place}: should be a single value")
-        # The text as typed: a password such as 0123 or a name such as `no` stays what it is.
-        text = ",".join(entry.value for entry in entries)
-        if text and not value.tag.endswith(":null"):
-            is_path = name.endswith("_file") or name == "kubeconfig"
-            given[name] = path.parent / Path(text).expanduser() if is_path else text, place
+    for name, value in document.items():
+        if name == "kafka_servers" and isinstance(value, list):
+            value = ",".join(map(str, value))
+        if isinstance(value, str) and (name.endswith("_file") or name == "kubeconfig"):
+            value = path.parent / os.path.expanduser(value)
+        if value is not None:
+            given[name] = value, f"{path}: {name}"
     return given
-
-
-def _parse(path: Path) -> Any:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
-        if len(data) > MAX_BYTES:
-            raise InputError(f"{path}: larger than {MAX_BYTES:,} bytes")
-        return yaml.compose(data, yaml.SafeLoader)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else 1
-        raise InputError(f"{path}, line {line}: {error.problem}") from None
-    except yaml.YAMLError:
-        raise InputError(f"{path}: is not text in UTF-8 or UTF-16; save it as UTF-8") from None
-    except RecursionError:
-        raise InputError(f"{path}: is nested too deeply") from None

@@ -15,6 +15,10 @@ from edgefare.optimizer.accounts import accounts
 from edgefare.optimizer.plan import Allocation
 
 TOLERANCE = 1e-6
+HEADINGS = (
+    *("Scheme", ">Headroom", ">Planned/h", ">Earned/h"),
+    *(">Overloaded", ">Worst, vCPU", ">Limit missed"),
+)
 
 
 class Outcome(NamedTuple):
@@ -84,21 +88,18 @@ def _answer(market: Market, plan: Plan, service: str) -> Allocation:
     raise SolveError(f"{service} has no answer even with its limits waived")
 
 
-def summary(runs: Sequence[Run]) -> list[dict[str, str]]:
-    def row(run: Run) -> dict[str, str]:
-        outcomes, periods = [outcome for _, _, outcome in run.rows], len(run.rows)
-        worst = max((v for o in outcomes for v in o.overload_vcpu.values()), default=0)
-        return {
-            "scheme": run.scheme,
-            "headroom": f"{run.headroom * 100:g}%",
-            "planned\nprofit/h": f"{sum(profit for _, profit, _ in run.rows) / periods:.4f}",
-            "earned\nprofit/h": f"{sum(o.earned for o in outcomes) / periods:.4f}",
-            "periods\noverloaded": f"{sum(bool(o.overload_vcpu) for o in outcomes)} of {periods}",
-            "worst\noverload": f"{worst:.1f} vCPU",
-            "periods with a\nmissed limit": f"{sum(bool(o.missed) for o in outcomes)} of {periods}",
-        }
-
-    return [row(run) for run in runs]
+def summary(run: Run) -> tuple[str, ...]:
+    """The run's row under `HEADINGS`."""
+    outcomes, periods = [outcome for _, _, outcome in run.rows], len(run.rows)
+    return (
+        run.scheme,
+        f"{run.headroom * 100:g}%",
+        f"{sum(profit for _, profit, _ in run.rows) / periods:.4f}",
+        f"{sum(o.earned for o in outcomes) / periods:.4f}",
+        f"{sum(bool(o.overload_vcpu) for o in outcomes)} of {periods}",
+        f"{max((v for o in outcomes for v in o.overload_vcpu.values()), default=0):.1f}",
+        f"{sum(bool(o.missed) for o in outcomes)} of {periods}",
+    )
 
 
 def check_plot(path: Path) -> None:

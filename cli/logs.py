@@ -6,12 +6,7 @@ import sys
 from collections.abc import Collection
 from datetime import UTC, datetime
 
-# Keeps a name from an event on its line, and from steering a terminal.
-_ESCAPES = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160))}
-
-
-def printable(text: str) -> str:
-    return text.translate(_ESCAPES)
+from edgefare.cli.plan_text import printable
 
 
 def quieten_libraries() -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from edgefare.adapters.host import WatchedMarket
 from edgefare.adapters.prometheus import CONTENT_TYPE, Exporter
 from edgefare.adapters.web import Response, WebServer
 from edgefare.daemon.ports import Clock
@@ -16,14 +17,16 @@ WAITING = (
 ).encode()
 
 
-def serve(settings: Settings, status: Status, clock: Clock) -> WebServer:
+def serve(
+    settings: Settings, status: Status, clock: Clock, source: WatchedMarket | None = None
+) -> WebServer:
     exporter = Exporter(status, settings.name, settings.period_seconds)
 
     def probe(passes: Callable[[], bool], otherwise: bytes) -> Callable[[], Response]:
         return lambda: Response(200, b"ok\n") if passes() else Response(503, otherwise)
 
     pages = {
-        "/": _LiveView(settings, status).page,
+        "/": _LiveView(settings, status, source).page,
         "/metrics": lambda: Response(200, exporter.text(), CONTENT_TYPE),
         "/healthz": probe(
             lambda: status.progressing(clock.now(), settings.stall_seconds),
@@ -37,8 +40,8 @@ def serve(settings: Settings, status: Status, clock: Clock) -> WebServer:
 class _LiveView:
     """Draws each period once, however many are watching."""
 
-    def __init__(self, settings: Settings, status: Status) -> None:
-        self._settings, self._status = settings, status
+    def __init__(self, settings: Settings, status: Status, source: WatchedMarket | None) -> None:
+        self._settings, self._status, self._source = settings, status, source
         self._drawn: tuple[object, bytes] = (None, WAITING)
 
     def page(self) -> Response:
@@ -54,6 +57,7 @@ class _LiveView:
                 history=self._status.history,
                 refresh_seconds=REFRESH_SECONDS,
                 notice=notice,
+                geography=self._source.file.geography if self._source else None,
             )
             self._drawn = (shown, html.encode())
         return Response(200, self._drawn[1], HTML)

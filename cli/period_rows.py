@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from rich.console import Console
 from rich.text import Text
 
-from edgefare.cli.logs import printable
+from edgefare.cli.plan_text import printable
 from edgefare.daemon.period import Cause, Period
 
 MAX_NODE_COLUMNS = 8

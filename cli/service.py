@@ -38,7 +38,7 @@ def run_until_stopped(settings: Settings) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
 
     with ExitStack() as resources:
-        server = resources.enter_context(closing(serve(settings, status, clock)))
+        server = resources.enter_context(closing(serve(settings, status, clock, market)))
         log.info("serving %s%s", server.url, "; this is a dry run" if settings.dry_run else "")
         solver = resources.enter_context(closing(ProcessSolver(settings.solver_grace_seconds)))
         bus = _connect(settings)

@@ -1,7 +1,6 @@
 """The daemon on an in-process bus, a simulated cluster and virtual time."""
 
 import statistics
-import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from itertools import pairwise
@@ -11,6 +10,7 @@ from edgefare.adapters.files import TracePeriod
 from edgefare.adapters.host import FixedMarket, SoleReplica
 from edgefare.adapters.memory import MemoryBus, SimulatedCluster, VirtualClock
 from edgefare.adapters.solver import InlineSolver
+from edgefare.cli.solving import announce
 from edgefare.daemon import events
 from edgefare.daemon.loop import Daemon, Ports
 from edgefare.daemon.period import Period
@@ -60,4 +60,4 @@ def replay(market: Market, trace: Sequence[TracePeriod], **settings: Any) -> Ite
 def load_kernels() -> None:
     from edgefare.optimizer.warmup import warm_up
 
-    warm_up(lambda news: print(news, file=sys.stderr))
+    warm_up(announce)

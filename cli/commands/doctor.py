@@ -29,7 +29,7 @@ def doctor(
 
     It takes the same settings as `run`, and changes nothing.
     """
-    from edgefare.cli.logs import printable
+    from edgefare.cli.plan_text import printable
 
     flags = {"market_file": market_file, "kafka_servers": kafka_servers}
     levels: Counter[str] = Counter()

@@ -4,12 +4,21 @@ import sys
 import time
 from contextlib import ExitStack, closing
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from edgefare.cli.options import RUN_PANEL, Config, Prefix, Servers, settings_from
+from edgefare.cli.options import (
+    RUN_PANEL,
+    Config,
+    DayFirst,
+    Decimal,
+    Encoding,
+    Prefix,
+    Servers,
+    TraceArgument,
+    settings_from,
+)
 
 
 def register(app: typer.Typer) -> None:
@@ -17,9 +26,7 @@ def register(app: typer.Typer) -> None:
 
 
 def feed(
-    trace_file: Annotated[
-        Path, typer.Argument(metavar="DEMAND.csv", help="time, service, access_point, vcpu")
-    ],
+    trace_file: TraceArgument,
     interval: Annotated[
         float, typer.Option(min=0, max=86400, help="Seconds to wait between the trace's times.")
     ] = 0,
@@ -29,6 +36,9 @@ def feed(
     keep_times: Annotated[
         bool, typer.Option("--keep-times", help="Date the events as the trace does, not now.")
     ] = False,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    day_first: DayFirst = None,
     config: Config = None,
     kafka_servers: Servers = None,
     topic_prefix: Prefix = None,
@@ -42,7 +52,7 @@ def feed(
     from edgefare.daemon.topics import Topic
 
     settings = settings_from(config, kafka_servers=kafka_servers, topic_prefix=topic_prefix)
-    trace = load_trace(trace_file)
+    trace = load_trace(trace_file, encoding=encoding, decimal=decimal, day_first=day_first)
     bus = KafkaBus(settings, [Topic.DEMAND], create=settings.create_topics)
     with ExitStack() as resources:
         writer = resources.enter_context(closing(bus.writer()))

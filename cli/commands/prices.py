@@ -25,7 +25,8 @@ def prices(
     """Print each node's published price for a vCPU-hour."""
     import msgspec
 
-    from edgefare.cli.logs import printable, quieten_libraries
+    from edgefare.cli.logs import quieten_libraries
+    from edgefare.cli.plan_text import printable
     from edgefare.client import Client
 
     quieten_libraries()
@@ -34,9 +35,7 @@ def prices(
         client = Client(kafka_servers, topic_prefix=topic_prefix, config=config)
         for price in client.prices(follow=follow):
             asked = "off" if price.price is None else f"{price.price:g}"
-            line = (
-                f"{price.time:%Y-%m-%d %H:%M:%S}  period {price.period}  {asked:<8}  {price.node}"
-            )
+            line = f"{price.time:%F %T}  period {price.period}  {asked:<8}  {price.node}"
             print(msgspec.json.encode(price).decode() if as_json else printable(line), flush=True)
     if price is None:
         print("No price has been published yet.", file=sys.stderr)

@@ -3,14 +3,12 @@
 import json
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any
 
 import typer
 
-from edgefare.cli.options import RUN_PANEL
-
-if TYPE_CHECKING:
-    from edgefare.cli.backtest import Run
+from edgefare.cli.options import RUN_PANEL, DayFirst, Decimal, Encoding, TraceArgument
+from edgefare.cli.solving import MarketArgument, SchemeOption
 
 SCHEMES = ("dyn", "flat", "avg")
 
@@ -20,12 +18,10 @@ def register(app: typer.Typer) -> None:
 
 
 def replay(
-    market_file: Annotated[Path, typer.Argument(metavar="MARKET")],
-    trace_file: Annotated[
-        Path, typer.Argument(metavar="DEMAND.csv", help="time, service, access_point, vcpu")
-    ],
+    market_file: MarketArgument,
+    trace_file: TraceArgument,
     as_json: Annotated[bool, typer.Option("--json", help="One plan a line.")] = False,
-    scheme: Annotated[Literal["dyn", "flat", "avg"], typer.Option(help="How to price.")] = "dyn",
+    scheme: SchemeOption = "dyn",
     compare: Annotated[bool, typer.Option("--compare", help="Try all three schemes.")] = False,
     lag: Annotated[
         int, typer.Option(min=0, help="Each plan meets the demand this many periods later.")
@@ -36,6 +32,9 @@ def replay(
     ] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the outcome: .png, .svg, .pdf.")] = None,
     time_limit: Annotated[float, typer.Option(metavar="S", help="For each solve.")] = 60,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    day_first: DayFirst = None,
 ) -> None:
     """Run the daemon's loop over a trace, and see what it would have earned."""
     from rich.console import Console
@@ -45,11 +44,12 @@ def replay(
     from edgefare.cli import backtest, simulation
     from edgefare.cli.logs import start_logging
     from edgefare.cli.period_rows import PeriodRows
+    from edgefare.cli.plan_text import table, terminal
     from edgefare.daemon.settings import MAX_SECONDS
     from edgefare.optimizer import InputError
 
     market = load_market(market_file)
-    trace = load_trace(trace_file, market)
+    trace = load_trace(trace_file, market, encoding=encoding, decimal=decimal, day_first=day_first)
     if len(trace) <= lag:
         raise InputError(f"{trace_file}: has {len(trace)} times, and needs at least {lag + 1}")
     if not 0 < time_limit <= MAX_SECONDS or any(extra != extra for extra in headroom or ()):
@@ -82,7 +82,7 @@ def replay(
             if as_json:
                 _print_json(time, plan.to_dict(), headroom=run.headroom, outcome=outcome._asdict())
     if not as_json:
-        _print_summary(runs)
+        terminal().print(table(backtest.HEADINGS, map(backtest.summary, runs)))
     if plot:
         backtest.plot(runs, plot)
 
@@ -90,16 +90,3 @@ def replay(
 def _print_json(time: datetime, plan: dict[str, Any], **more: Any) -> None:
     stamp = time.astimezone(UTC).isoformat().replace("+00:00", "Z")
     print(json.dumps({"time": stamp, **plan, **more}), flush=True)
-
-
-def _print_summary(runs: "list[Run]") -> None:
-    from rich.console import Console
-    from rich.table import Column, Table
-
-    from edgefare.cli.backtest import summary
-
-    rows = summary(runs)
-    table = Table(*(Column(name, justify="right") for name in rows[0]), box=None, pad_edge=False)
-    for row in rows:
-        table.add_row(*row.values())
-    Console().print(table)

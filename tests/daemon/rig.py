@@ -1,0 +1,76 @@
+"""The daemon on the stand-ins, with every port in the test's hands."""
+
+import json
+from datetime import UTC, datetime
+
+from edgefare.adapters.host import FixedMarket
+from edgefare.adapters.memory import MemoryBus, SimulatedCluster, VirtualClock
+from edgefare.adapters.solver import InlineSolver
+from edgefare.daemon.loop import Daemon, Ports
+from edgefare.daemon.ports import Outgoing
+from edgefare.daemon.settings import Settings
+from edgefare.daemon.topics import Topic
+from edgefare.optimizer import Market
+from tests.daemon.markets import small_market
+
+START = 1_800_000_000.0
+
+
+class Election:
+    def __init__(self, term):
+        self.current = term
+
+    def term(self):
+        return self.current
+
+
+class Rig:
+    def __init__(self, market=None, **settings):
+        self.clock = VirtualClock(START)
+        self.bus, self.cluster = MemoryBus(self.clock), SimulatedCluster()
+        self.source = FixedMarket(Market.from_dict(market or small_market()))
+        self.solver, self.election = InlineSolver(), Election(1)
+        self.settings = Settings.isolated(**settings)
+        self.restart()
+
+    def replica(self, election):
+        ports = Ports(self.source, self.bus, self.cluster, self.solver, election, self.clock)
+        return Daemon(self.settings, ports)
+
+    def restart(self):
+        self.daemon = self.replica(self.election)
+        self.status = self.daemon.status
+
+    def step(self, seconds=0):
+        self.clock.sleep(seconds)
+        self.daemon.step(wait=0)
+        return self.status.period
+
+    def next_period(self):
+        before = self.status.period
+        assert self.step(self.settings.period_seconds) is not before, self.status.hold_detail
+        return self.status.period
+
+    def send(self, topic, ago=0, **fields):
+        self.clock.sleep(0.01)
+        time = datetime.fromtimestamp(self.clock.now() - ago, UTC).isoformat()
+        self.send_raw(topic, json.dumps({"version": 1, "time": time, **fields}).encode())
+
+    def send_raw(self, topic, value):
+        self.bus.writer().write([Outgoing(Topic(topic), "key", value)])
+
+    def demand(self, vcpu, ago=0, service="games", point="coast"):
+        self.send("demand", ago, service=service, access_point=point, vcpu=vcpu)
+
+    def records(self, topic):
+        return [json.loads(record.value) for record in self.bus.logs[Topic(topic)]]
+
+    def sizes(self):
+        return {pair: workload.millicores for pair, workload in self.cluster.workloads.items()}
+
+    def reasons(self):
+        return [notice.reason for notice in self.cluster.notices]
+
+
+def demand_of(period, service="games", point="coast"):
+    return next(s for s in period.market.services if s.name == service).demand[point]

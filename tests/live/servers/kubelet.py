@@ -1,0 +1,40 @@
+"""Stands in for the kubelets: it marks bound pods Ready, and ends those that are deleted."""
+
+import json
+import threading
+from contextlib import suppress
+
+import urllib3
+
+READY = {"phase": "Running", "conditions": [{"type": "Ready", "status": "True"}]}
+
+
+class Kubelet(threading.Thread):
+    def __init__(self, kube):
+        super().__init__(daemon=True)
+        self._kube = kube
+        self.stopping = threading.Event()
+        self.stalled = set()
+        """Nodes and images whose pods do not start."""
+
+    def release(self, node_or_image):
+        self.stalled.discard(node_or_image)
+        for pod in self._kube.items("/api/v1/pods"):
+            self._tend(pod)
+
+    def run(self):
+        while not self.stopping.wait(0.2):
+            with suppress(OSError, urllib3.exceptions.HTTPError, ValueError):
+                path = "/api/v1/pods?watch=true&timeoutSeconds=50"
+                for line in self._kube.request("GET", path, preload_content=False):
+                    if (change := json.loads(line)).get("type") in ("ADDED", "MODIFIED"):
+                        self._tend(change["object"])
+
+    def _tend(self, pod):
+        metadata, spec = pod["metadata"], pod["spec"]
+        path = f"/api/v1/namespaces/{metadata['namespace']}/pods/{metadata['name']}"
+        stalled = self.stalled & {spec.get("nodeName"), spec["containers"][0]["image"]}
+        if "deletionTimestamp" in metadata:
+            self._kube.request("DELETE", path, {"gracePeriodSeconds": 0})
+        elif "nodeName" in spec and pod["status"]["phase"] == "Pending" and not stalled:
+            self._kube.request("PATCH", f"{path}/status", {"status": READY})

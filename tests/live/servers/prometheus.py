@@ -1,0 +1,34 @@
+"""A real Prometheus that scrapes daemons every second."""
+
+import json
+import urllib.parse
+
+from tests.live.servers.processes import Process, built, free_port, http_get
+
+
+class Prometheus:
+    def __init__(self, folder, targets, rules=()):
+        config = {
+            "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
+            "rule_files": [str(path) for path in rules],
+            "scrape_configs": [{"job_name": "edgefare", "static_configs": [{"targets": targets}]}],
+        }
+        (folder / "prometheus.json").write_text(json.dumps(config))
+        self.address = f"127.0.0.1:{free_port()}"
+        command = [built("bin/prometheus"), f"--config.file={folder / 'prometheus.json'}"]
+        command += [
+            f"--storage.tsdb.path={folder / 'tsdb'}",
+            f"--web.listen-address={self.address}",
+        ]
+        self.process = Process(command, folder / "prometheus.log")
+        self.process.wait_for(lambda: http_get(f"http://{self.address}/-/ready")[0] == 200, "ready")
+
+    def query(self, expression):
+        """The values of an instant query."""
+        query = urllib.parse.urlencode({"query": expression})
+        answer = json.loads(http_get(f"http://{self.address}/api/v1/query?{query}")[1])
+        assert answer["status"] == "success", f"{expression}: {answer}"
+        return [float(series["value"][1]) for series in answer["data"]["result"]]
+
+    def close(self):
+        self.process.stop()
