@@ -4,5 +4,6 @@ from edgefare.optimizer.errors import InputError, SolveError
 from edgefare.optimizer.market import Market
 from edgefare.optimizer.pins import Pins
 from edgefare.optimizer.plan import Plan
+from edgefare.optimizer.solving import solve, verify
 
-__all__ = ["InputError", "Market", "Pins", "Plan", "SolveError"]
+__all__ = ["InputError", "Market", "Pins", "Plan", "SolveError", "solve", "verify"]

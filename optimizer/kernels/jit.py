@@ -13,6 +13,8 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
+from edgefare.optimizer.kernels.linking import LinkOnlyCompiler
+
 Array = Any  # numpy's stubs know nothing of record fields, so a stricter type would only mislead
 Record = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -53,14 +55,18 @@ def _cache_folder() -> Path | None:
 CACHE_FOLDER = _cache_folder()
 
 
+def is_cached() -> bool:
+    return CACHE_FOLDER is not None and any(CACHE_FOLDER.glob("*/tree.explore*.nbc"))
+
+
 def kernel(function: Function) -> Function:
     """Compile into the kernels that call it."""
-    return register_jitable(**_OPTIONS)(function)
+    return register_jitable(pipeline_class=LinkOnlyCompiler, **_OPTIONS)(function)
 
 
 def inlined(function: Function) -> Function:
     """A kernel so small or so hot that a call would cost more than its body."""
-    return register_jitable(forceinline=True, **_OPTIONS)(function)
+    return register_jitable(pipeline_class=LinkOnlyCompiler, forceinline=True, **_OPTIONS)(function)
 
 
 def entry(function: Function) -> Function:
@@ -106,7 +112,8 @@ HEAP_ITEM = record(floats="key", integers="item")
 @kernel
 def sift_down(heap: Array, size: int, position: int, key: float, item: int) -> None:
     """Put (key, item) at or below `position` in a heap with the least key on top."""
-    while (child := 2 * position + 1) < size:
+    while 2 * position + 1 < size:
+        child = 2 * position + 1
         if child + 1 < size and heap[child + 1].key < heap[child].key:
             child += 1
         if heap[child].key >= key:
@@ -118,7 +125,8 @@ def sift_down(heap: Array, size: int, position: int, key: float, item: int) -> N
 
 @kernel
 def sift_up(heap: Array, position: int, key: float, item: int) -> None:
-    while position > 0 and heap[parent := (position - 1) // 2].key > key:
+    while position > 0 and heap[(position - 1) // 2].key > key:
+        parent = (position - 1) // 2
         heap[position].key, heap[position].item = heap[parent].key, heap[parent].item
         position = parent
     heap[position].key, heap[position].item = key, item

@@ -8,7 +8,7 @@ import numpy as np
 from edgefare.optimizer.kernels.blocks import Program, next_breakpoint, priced
 from edgefare.optimizer.kernels.jit import Array, Record, inlined, kernel
 from edgefare.optimizer.kernels.simplex import aim, minimise
-from edgefare.optimizer.kernels.tables import FIT, TIE, Tables
+from edgefare.optimizer.kernels.tables import FIT, TIE, Tables, lateness_of
 
 
 @inlined
@@ -33,12 +33,8 @@ def reset_row(row: Record, limit: float, scale: float) -> None:
 @kernel
 def respond(tables: Tables, program: Program, k: int, waived: bool, meter: Array) -> bool:
     """Solve the service's program for the menu. False if it cannot meet its limits."""
-    shape, rows, service, terms = (
-        program.shape[0],
-        program.rows,
-        tables.services[k],
-        tables.terms[0],
-    )
+    shape, rows = program.shape[0], program.rows
+    service, terms = tables.services[k], tables.terms[0]
     options, penalty = shape.options, service.penalty / service.cost_scale
     reset_row(rows[0], np.inf, 0.0)
     for e in range(1, options):
@@ -62,8 +58,7 @@ def respond(tables: Tables, program: Program, k: int, waived: bool, meter: Array
             is_open = e == 0 or tables.eligible[k, i, rows[e].node]
             delay = tables.delay[i, rows[e].node] if e and is_open else tables.cloud_delay[i]
             arcs[e].cost = penalty * delay if is_open else np.inf
-            lateness = delay - limit if limit < np.inf else -1.0
-            arcs[e].lateness = lateness if abs(lateness) > 1e-9 else 0.0
+            arcs[e].lateness = lateness_of(delay, limit)
     return minimise(program, meter)
 
 

@@ -10,10 +10,11 @@ OFF = -1  # the level of a node that is not running
 TIE = 1e-10  # costs this close, as a share of a service's `cost_scale`, are equal
 FIT = 1e-9  # a load this far over a capacity, as a share of it, still fits
 
-# `fixed_cost` includes any start-up cost. Levels `lowest` to `highest` are open to the node.
-NODE = record("vcpu storage fixed_cost unit_cost", "lowest highest", "pinned")
-# `spare_budget` is what the budget leaves after an all-cloud bill; inf where it cannot bind.
-SERVICE = record("penalty size spare_budget priority demand cost_scale", "had", "waivable")
+# `fixed_cost` includes any start-up cost.
+NODE = record("vcpu storage fixed_cost unit_cost")
+# `spare_budget` is what the budget leaves after an all-cloud bill; inf where it cannot bind. `had`
+# counts its earlier placements. A `carefree` service never has to mind its delay limit.
+SERVICE = record("penalty size spare_budget priority demand cost_scale", "had", "waivable carefree")
 # `cost` includes any install cost. `move` is what placing adds to the count of moves: 1, or -1
 # where the service is there already. With `may_idle` it may stay though it buys nothing.
 PAIR = record("cost", "move", "required barred may_idle")
@@ -22,6 +23,8 @@ PAIR = record("cost", "move", "required barred may_idle")
 TERMS = record(
     "cloud_price top_price revenue_weight waiver_allowance", "max_moves excess_allowance"
 )
+# The levels open to a node; none if low > high. With `may_rest` it may also be off.
+RANGE = np.dtype([("low", np.int16), ("high", np.int16), ("may_rest", np.bool_)], align=True)
 
 
 class Tables(NamedTuple):
@@ -69,3 +72,16 @@ def willing_price(tables: Tables, k: int, i: int, j: int) -> float:
     if service.spare_budget < np.inf:  # a tight budget favours anything cheaper than the cloud
         worth = max(worth, cloud_price)
     return worth + 4 * TIE * service.cost_scale
+
+
+@inlined
+def lateness_of(delay: float, limit: float) -> float:
+    """The delay less the limit: 0 within rounding, and negative where there is no limit."""
+    lateness = delay - limit if limit < np.inf else -1.0
+    return lateness if abs(lateness) > 1e-9 else 0.0
+
+
+@inlined
+def may_waive(tables: Tables, k: int) -> bool:
+    service = tables.services[k]
+    return service.waivable and service.priority <= tables.terms[0].waiver_allowance

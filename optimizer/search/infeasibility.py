@@ -1,0 +1,45 @@
+"""Says why a market has no plan without waivers."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from edgefare.optimizer.plan import Plan
+from edgefare.optimizer.problem import Candidate, Problem
+
+_MOST_REASONS = 5
+
+
+def infeasible_plan(problem: Problem, closest: Candidate) -> Plan:
+    """`closest` is the plan that waived the least of those that were found."""
+    services = problem.request.market.services
+    waived = ", ".join(services[k].name for k in np.flatnonzero(closest.decision.waived))
+    reasons = list(_own_reasons(problem))[:_MOST_REASONS] or [
+        f"no prices and placement meet all delay limits and budgets within the nodes' vCPU and "
+        f"storage; waiving {waived} would be enough"
+    ]
+    return Plan(
+        status="infeasible",
+        scheme=problem.request.scheme,
+        profit=0.0,
+        prices={},
+        services={},
+        reason="; ".join(reasons),
+    )
+
+
+def _own_reasons(problem: Problem) -> Iterator[str]:
+    """Services that could not be served even if they had the platform to themselves."""
+    market, tables = problem.request.market, problem.tables
+    cheapest = min(tables.price.min(initial=np.inf), market.cloud.price)
+    for k, service in enumerate(market.services):
+        nearest = tables.delay.min(axis=1, where=tables.eligible[k], initial=np.inf)
+        nearest = np.minimum(nearest, tables.cloud_delay)
+        for i in np.flatnonzero((nearest > tables.limit[k]) & (tables.demand[k] > 0))[:1]:
+            yield (
+                f"{service.name} needs {service.max_delay_ms:g} ms at "
+                f"{market.access_points[i].name}, where nothing is nearer than {nearest[i]:g} ms"
+            )
+        least_bill = cheapest * tables.services["demand"][k]
+        if service.budget is not None and service.budget < least_bill * (1 - 1e-9):
+            yield f"{service.name} has a budget of {service.budget:g}, but must pay {least_bill:g}"

@@ -1,0 +1,84 @@
+"""The one way to a plan: check the arguments, run the method, verify its answer."""
+
+import importlib
+import math
+import threading
+from collections.abc import Callable
+from typing import cast, get_args
+
+from edgefare.optimizer.change_verifier import change_faults
+from edgefare.optimizer.errors import InputError, SolveError, unknown
+from edgefare.optimizer.market import Market
+from edgefare.optimizer.pins import Pins
+from edgefare.optimizer.plan import Plan, Scheme
+from edgefare.optimizer.request import Progress, Request
+
+# Imported on first use: numba and HiGHS take longer to load than most markets take to solve.
+METHODS = {
+    "auto": "edgefare.optimizer.search.driver",
+    "kkt": "edgefare.optimizer.paper.kkt",
+    "duality": "edgefare.optimizer.paper.duality",
+    "single-node": "edgefare.optimizer.paper.single_node",
+}
+SOLVERS = ("highs", "gurobi")
+
+
+def solve(
+    market: Market,
+    scheme: str = "dyn",
+    method: str = "auto",
+    time_limit: float = 60,
+    *,
+    solver: str = "highs",
+    strict: bool = False,
+    previous: Plan | None = None,
+    period_hours: float = 1 / 12,
+    pins: Pins | None = None,
+    stop: threading.Event | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    seed: int = 0,
+    work_limit: float | None = None,
+) -> Plan:
+    """The best plan that can be found in `time_limit` seconds, verified, with a proven bound.
+
+    After a `previous` plan the market's limits and one-off costs apply, the latter spread over
+    `period_hours`. Setting `stop` ends the search as the time limit would. With `work_limit`, in
+    about seconds of one core, the same `seed` gives the same plan unless time runs out first.
+    """
+    if not isinstance(market, Market):
+        raise InputError("market: should be a Market; build one with Market.from_dict")
+    choices = {"scheme": (scheme, get_args(Scheme)), "method": (method, METHODS)}
+    for kind, (name, known) in {**choices, "solver": (solver, SOLVERS)}.items():
+        if name not in known:
+            raise InputError(f"{unknown(kind, str(name), known)} (one of {', '.join(known)})")
+    amounts = {"time_limit": time_limit, "period_hours": period_hours, "work_limit": work_limit}
+    for name, amount in amounts.items():
+        if amount is not None and not amount > 0:
+            raise InputError(f"{name}: should be above 0, not {amount}")
+    request = Request(
+        market=market,
+        scheme=cast(Scheme, scheme),
+        time_limit=math.inf if time_limit is None else time_limit,
+        solver=solver,
+        strict=strict,
+        previous=previous,
+        period_hours=period_hours,
+        pins=pins or Pins(),
+        stop=stop or threading.Event(),
+        progress=progress,
+        seed=seed,
+        work_limit=work_limit,
+    )
+    plan: Plan = importlib.import_module(METHODS[method]).plan(request)
+    if plan.status != "infeasible" and (
+        faults := verify(market, plan, strict) or list(change_faults(request, plan))
+    ):
+        raise SolveError(f"the plan of method {method} fails the check: {'; '.join(faults[:5])}")
+    return plan.model_copy(update={"seconds": request.elapsed, "method": method})
+
+
+def verify(market: Market, plan: Plan, strict: bool = False) -> list[str]:
+    """Everything that is wrong with the plan; empty if every service would follow it."""
+    from edgefare.optimizer import verifier
+
+    return verifier.verify(market, plan, strict)

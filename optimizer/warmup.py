@@ -1,0 +1,33 @@
+"""Compiles the kernels, or loads them from the cache, before a solve's clock starts."""
+
+import functools
+from collections.abc import Callable
+
+from edgefare.optimizer.market import Market
+from edgefare.optimizer.request import Request
+
+_EMPTY = {"version": 1, "cloud": {"price": 0}, "nodes": (), "access_points": (), "services": ()}
+
+
+def warm_up(announce: Callable[[str], None] | None = None) -> None:
+    """Do nothing if this was done before. `announce` hears of a compilation before it begins."""
+    from edgefare.optimizer.kernels.jit import is_cached
+
+    if announce and not _load.cache_info().currsize and not is_cached():
+        announce("Compiling the solver. This takes about half a minute, and is needed only once.")
+    _load()
+
+
+@functools.cache
+def _load() -> None:
+    from edgefare.optimizer import verifier  # noqa: F401
+    from edgefare.optimizer.kernels import annealing, settlement, tables, tree
+    from edgefare.optimizer.kernels.jit import new_meter
+    from edgefare.optimizer.tabulation import tabulate
+
+    empty, _ = tabulate(Request(Market.model_validate(_EMPTY)))
+    meter, decision = new_meter(), tables.new_decision(empty)
+    meter["limit"] = 0
+    settlement.settle_decision(empty, settlement.new_settlement(empty), decision, meter)
+    annealing.anneal(empty, annealing.new_annealing(empty, 0), meter)
+    tree.explore(empty, tree.new_tree(empty, 1), meter)
