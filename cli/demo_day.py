@@ -9,14 +9,14 @@ from itertools import count
 import yaml
 
 from edgefare.cli.simulation import demand_events
-from edgefare.daemon.events import Event, NodeStatus
+from edgefare.daemon.events import Event, NodeStatus, Replan
 from edgefare.optimizer import Market
 
 STEP = timedelta(minutes=30)
 FIRST_HOUR = 6
 # For each service, the hour of its peak and how far it swings around its mean.
 RHYTHMS = {"gaming": (21, 0.8), "cameras": (9, 0.3), "ar-maps": (15, 0.75), "robots": (11, 0.5)}
-FAILING_NODE, FAILS_AT, RETURNS_AT = "downtown", "10:00", "13:00"
+FAILING_NODE, FAILS_AT, RETURNS_AT = "airport", "10:00", "13:00"
 
 
 def demo_market() -> Market:
@@ -42,4 +42,4 @@ def happenings(market: Market, start: datetime) -> Iterator[tuple[datetime, list
         yield time, told
         if hour == FAILS_AT:
             soon = time + timedelta(seconds=1)
-            yield soon, [NodeStatus(1, soon, FAILING_NODE, "down")]
+            yield soon, [NodeStatus(1, soon, FAILING_NODE, "down"), Replan(1, soon)]

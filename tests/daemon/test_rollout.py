@@ -18,13 +18,14 @@ def test_routing_is_published_after_the_new_pods_and_before_the_old_ones_go():
     rig = Rig()
     rig.step()
     seen = []
-    for action in ("deploy", "remove"):
 
-        def spy(*arguments, action=action, write=getattr(rig.cluster, action)):
-            seen.append((action, len(rig.records("plans"))))
-            write(*arguments)
+    def noting(write):
+        return lambda *given: (
+            seen.append((write.__name__, len(rig.records("plans")))),
+            write(*given),
+        )
 
-        setattr(rig.cluster, action, spy)
+    rig.cluster.deploy, rig.cluster.remove = noting(rig.cluster.deploy), noting(rig.cluster.remove)
     rig.send("control", kind="drain", node="west", drained=True)
     rig.step()
     assert seen == [("deploy", 1)] * 2 + [("remove", 2)] * 3
