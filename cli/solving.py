@@ -3,7 +3,7 @@
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from pathlib import Path
@@ -31,11 +31,36 @@ ChangesOption = Annotated[
         help="Change an input, as in cloud.price=0.02 or 'services.*.demand*=1.2'. Repeatable.",
     ),
 ]
+PreviousOption = Annotated[
+    Path | None,
+    typer.Option(metavar="PLAN", help="The plan in force: moving from it costs and is limited."),
+]
+PeriodOption = Annotated[
+    float, typer.Option(help="With --previous, the time over which one-off costs are spread.")
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
 def announce(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
+
+
+def check_output(
+    path: Path | None, inputs: Iterable[Path] = (), endings: Sequence[str] = ()
+) -> None:
+    """Refuse a file that could not or should not be written, before the work that fills it."""
+    from edgefare.optimizer.errors import InputError
+
+    if path is None:
+        return
+    if endings and path.suffix not in endings:
+        raise InputError(f"{path}: the name should end in {' or '.join(endings)}")
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(
+            f"{path}: {'is a folder' if path.is_dir() else 'its folder does not exist'}"
+        )
+    if path.exists() and any(path.samefile(read) for read in inputs):
+        raise InputError(f"{path}: is one of the market's own files")
 
 
 def interruptible(work: Callable[[threading.Event], Result]) -> Result:

@@ -139,7 +139,7 @@ def _place(location: Sequence[int | str], data: Any) -> str:
 
 def _list(data: Any, key: str) -> Sequence[Any]:
     value = data.get(key) if isinstance(data, dict) else None
-    return value if isinstance(value, list | tuple) else ()
+    return value if isinstance(value, list | tuple | range) else ()
 
 
 def _entries(data: Any, key: str) -> list[dict]:

@@ -9,6 +9,7 @@ from typing import cast, get_args
 from edgefare.optimizer.change_verifier import change_faults
 from edgefare.optimizer.errors import InputError, SolveError, unknown
 from edgefare.optimizer.market import Market
+from edgefare.optimizer.paper.options import MilpOptions
 from edgefare.optimizer.pins import Pins
 from edgefare.optimizer.plan import Plan, Scheme
 from edgefare.optimizer.request import Progress, Request
@@ -38,6 +39,7 @@ def solve(
     progress: Callable[[Progress], None] | None = None,
     seed: int = 0,
     work_limit: float | None = None,
+    milp: MilpOptions | None = None,
 ) -> Plan:
     """The best plan that can be found in `time_limit` seconds, verified, with a proven bound.
 
@@ -68,6 +70,7 @@ def solve(
         progress=progress,
         seed=seed,
         work_limit=work_limit,
+        milp=milp or MilpOptions(),
     )
     plan: Plan = importlib.import_module(METHODS[method]).plan(request)
     if plan.status != "infeasible" and (

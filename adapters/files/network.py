@@ -41,7 +41,9 @@ class Topology:
             return list(self.measured)
         if self.map is None:
             return list(self.sites.positions)
-        ends = {end for link in self.map.links if self._delay(link) is not None for end in link[:2]}
+        ends = {
+            end for link in self.map.links if self.link_delay(link) is not None for end in link[:2]
+        }
         return [site for site in self.sites.positions if site in ends]
 
     def delays(self, points: Collection[str], nodes: Collection[str]) -> Delays:
@@ -59,7 +61,7 @@ class Topology:
         here, there = self.sites.positions[start], self.sites.positions[end]
         return here.km_to(there) * self.network.ms_per_km if here and there else None
 
-    def _delay(self, link: Link) -> float | None:
+    def link_delay(self, link: Link) -> float | None:
         if link.delay_ms is not None:
             return link.delay_ms
         if link.km is not None:
@@ -81,7 +83,7 @@ class Topology:
         graph = nx.MultiDiGraph() if chart.directed else nx.MultiGraph()
         graph.add_nodes_from(self.sites.positions)
         for link in self._links_that_matter(chart, {*points, *nodes}):
-            graph.add_edge(link.target, link.source, weight=self._delay(link))
+            graph.add_edge(link.target, link.source, weight=self.link_delay(link))
         reach = {node: nx.single_source_dijkstra_path_length(graph, node) for node in nodes}
         found = {p: {n: round(reach[n][p], 9) for n in nodes if p in reach[n]} for p in points}
         if nodes and (apart := [point for point in points if not found[point]]):
@@ -99,7 +101,7 @@ class Topology:
                 ends.extend(shape[site])
                 shape.remove_node(site)
         links = [link for link in chart.links if shape.has_edge(*link[:2])]
-        if blank := [link for link in links if self._delay(link) is None]:
+        if blank := [link for link in links if self.link_delay(link) is None]:
             unplaced = {end: 0 for link in blank for end in link[:2]}
             names = [site for site in unplaced if not self.sites.positions[site]]
             raise refusal(

@@ -1,7 +1,7 @@
 """What-if changes to a market, written as `cloud.price=0.02` or `nodes.*.vcpu*=2`."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,10 @@ from edgefare.optimizer.market import Market
 _CHANGE = re.compile(r"(.+?)((?<!\.)\*)?=(.*)", re.DOTALL)
 
 
-def with_changes(market: Market, changes: Iterable[str]) -> Market:
+def with_changes(market: Market, changes: Sequence[str] | None) -> Market:
     """`PATH=VALUE` sets and `PATH*=FACTOR` scales. In a path, `*` stands for every entry."""
+    if not changes:
+        return market
     data = market.model_dump(mode="json")
     for change in changes:
         place = f"--set {change}"

@@ -2,13 +2,14 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
 from edgefare.cli import solving
 
 INFEASIBLE = 3
+MILPS = "For the methods kkt and duality"
 
 
 def register(app: typer.Typer) -> None:
@@ -24,36 +25,64 @@ def solve(
         typer.Option(help="Edgefare's own search, or one of the paper's methods."),
     ] = "auto",
     solver: Annotated[
-        Literal["highs", "gurobi"], typer.Option(help="The MILP solver for kkt and duality.")
+        Literal["highs", "gurobi"], typer.Option(help="The MILP solver.", rich_help_panel=MILPS)
     ] = "highs",
     time_limit: Annotated[float, typer.Option(metavar="S", help="Seconds to search.")] = 60,
     strict: Annotated[
         bool, typer.Option("--strict", help="Waive nothing; the answer may be infeasible.")
     ] = False,
-    changes: solving.ChangesOption = None,
-    previous: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="PLAN", help="The plan in force: moving from it costs and is limited."
-        ),
+    html: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write a report that a browser opens.")
     ] = None,
-    period_minutes: Annotated[
-        float, typer.Option(help="With --previous, the time over which one-off costs are spread.")
-    ] = 5,
+    changes: solving.ChangesOption = None,
+    previous: solving.PreviousOption = None,
+    period_minutes: solving.PeriodOption = 5,
     seed: Annotated[int, typer.Option(help="Seed of the search on large markets.")] = 0,
     work_limit: Annotated[
         float | None,
         typer.Option(help="Stop after this much work (about core-seconds), so that runs repeat."),
+    ] = None,
+    price_encoding: Annotated[
+        Literal["one-hot", "binary"],
+        typer.Option(help="How a price range is written.", rich_help_panel=MILPS),
+    ] = "one-hot",
+    big_m: Annotated[
+        float,
+        typer.Option(help="The cap on multipliers that have no proven one.", rich_help_panel=MILPS),
+    ] = 10,
+    model_file: Annotated[
+        Path | None,
+        typer.Option(
+            "--write-model",
+            metavar="FILE",
+            help="Also write the MILP, as .lp or .mps.",
+            rich_help_panel=MILPS,
+        ),
     ] = None,
 ) -> None:
     """Find the most profitable prices and placement for a market."""
     from edgefare import optimizer
     from edgefare.adapters.files import load_plan, read_market
     from edgefare.adapters.files.overrides import with_changes
+    from edgefare.optimizer.paper.options import MilpOptions
 
+    milp = MilpOptions(price_encoding, big_m)
+    if method not in ("kkt", "duality") and (
+        model_file or solver != "highs" or milp != MilpOptions()
+    ):
+        raise optimizer.InputError(
+            "--solver, --price-encoding, --big-m and --write-model need --method kkt or duality"
+        )
     source = read_market(market_file)
-    market = with_changes(source.market, changes) if changes else source.market
-    before = load_plan(previous) if previous else None
+    market = with_changes(source.market, changes)
+    terms: dict[str, Any] = {
+        "strict": strict,
+        "previous": load_plan(previous) if previous else None,
+        "period_hours": period_minutes / 60,
+        "milp": milp,
+    }
+    solving.check_output(html, source.files)
+    solving.check_output(model_file, source.files, (".lp", ".mps"))
 
     from edgefare.optimizer.warmup import warm_up
 
@@ -63,13 +92,11 @@ def solve(
             lambda stop: optimizer.solve(
                 *(market, scheme, method, time_limit),
                 solver=solver,
-                strict=strict,
-                previous=before,
-                period_hours=period_minutes / 60,
                 stop=stop,
                 progress=progress,
                 seed=seed,
                 work_limit=work_limit,
+                **terms,
             )
         )
     if as_json:
@@ -78,5 +105,21 @@ def solve(
         from edgefare.cli.plan_text import print_plan
 
         print_plan(market, plan)
+    if html:
+        from edgefare.adapters.report import render_page
+
+        notice = f"What if: {', '.join(changes)}" if changes else None
+        page = render_page(
+            market, plan, title=market_file.stem, notice=notice, geography=source.geography
+        )
+        html.write_text(page, encoding="utf-8")
+        solving.announce(f"Wrote {html}")
+    if model_file:
+        from edgefare.adapters.files.models import write_model
+        from edgefare.optimizer.paper.export import model_of_plan
+        from edgefare.optimizer.request import Request
+
+        write_model(model_of_plan(Request(market, scheme, **terms), method, plan), model_file)
+        solving.announce(f"Wrote {model_file}")
     if plan.status == "infeasible":
         raise typer.Exit(INFEASIBLE)

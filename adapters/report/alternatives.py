@@ -1,0 +1,50 @@
+"""An alternative to a plan, in sentences."""
+
+from typing import TYPE_CHECKING
+
+from edgefare.adapters.report.changes import changes
+from edgefare.adapters.report.wording import money
+from edgefare.optimizer import Market, Plan
+
+if TYPE_CHECKING:
+    from edgefare.optimizer.explanation import Alternative
+
+MOST_CHANGES = 6
+
+
+def verdict(market: Market, plan: Plan, alternative: "Alternative") -> str:
+    """What the alternative would cost or break."""
+    other = alternative.plan
+    if other is None:
+        return f"no plan: {alternative.obstacle}"
+    gain = other.profit - plan.profit
+    if abs(gain) <= 1e-6 * abs(plan.profit):
+        text = "earns the same"
+    else:
+        text = f"earns {money(abs(gain))} {'more' if gain > 0 else 'less'}"
+    before, after = _waived(market, plan), _waived(market, other)
+    if more := [name for name in after if name not in before]:
+        old, new = sum(before.values()), sum(after.values())
+        text += f", and waives {', '.join(more)} (priority {new:g} in all, against {old:g})"
+    if other.limits_exceeded and not plan.limits_exceeded:
+        text += ", and exceeds the limits on change"
+    if other.status != "optimal" and other.bound is not None:
+        text += f"; not proven, it could earn up to {money(other.bound - other.profit)} beyond that"
+    return text
+
+
+def details(plan: Plan, alternative: "Alternative") -> list[str]:
+    lines = [f"With nothing else changed, {alternative.alone}."] * bool(alternative.alone)
+    if alternative.plan:
+        found = changes(plan, alternative.plan)
+        more = f"; and {len(found) - MOST_CHANGES} more" * (len(found) > MOST_CHANGES)
+        lines.append(f"At best: {'; '.join(found[:MOST_CHANGES]) or 'nothing changes'}{more}.")
+    if alternative.sold is not None and alternative.sold < 1e-9:
+        lines.append(
+            "Nothing would be bought: no sale there makes up for what it costs or displaces."
+        )
+    return lines
+
+
+def _waived(market: Market, plan: Plan) -> dict[str, float]:
+    return {s.name: s.priority for s in market.services if plan.services[s.name].waived}
