@@ -1,0 +1,1 @@
+"""The paper's experiments: its random markets, sweeps over any market, and its figures."""

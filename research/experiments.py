@@ -1,0 +1,38 @@
+"""The studies behind the paper's figures. It gives few of their values, so these are ours."""
+
+from edgefare.research.recipe import Recipe
+from edgefare.research.study import Study
+
+_FIVE = (0.5, 1.0, 1.5, 2.0, 2.5)
+_THREE = (0.5, 1.0, 1.5)
+_SIZES = (2.0, 4.0, 6.0, 8.0, 10.0)
+_DEMAND = (0.25, 0.5, 0.75, 1.0, 1.25)
+
+# The rows of the paper's table of times, as (access points, nodes, services), with its seconds for
+# duality and KKT. It lists the base case twice, with similar times; these are the first.
+PAPER_TIMES = {
+    (2, 4, 6): (5.9, 8.9),
+    (4, 4, 6): (8.0, 25.7),
+    (6, 4, 6): (6.9, 99.6),
+    (10, 4, 6): (12.0, 53.5),
+    (10, 6, 6): (175.1, 515.0),
+    (10, 8, 6): (288.4, 4919.8),
+    (10, 4, 4): (3.9, 39.6),
+    (10, 4, 8): (74.4, None),
+    (10, 4, 10): (146.4, None),
+}
+
+
+def studies(seeds: int) -> dict[str, Study]:
+    """Each named by its axes."""
+    grids: list[dict[str, tuple[float, ...]]] = [{"cloud_price": _FIVE}, {"delay_penalty": _FIVE}]
+    for factor in ("demand", "delay_penalty", "capacity", "cloud_price"):
+        grids.append({"access_points": _SIZES, factor: _THREE})
+    grids += [{"demand": _DEMAND, factor: _THREE} for factor in ("delay_penalty", "capacity")]
+    grids += [{"services": _SIZES, factor: _THREE} for factor in ("demand", "delay_penalty")]
+    return {"-".join(axes): Study(Recipe(), axes, seeds, without_waivers=True) for axes in grids}
+
+
+def timing_study(size: tuple[int, int, int], time_limit: float) -> Study:
+    """One market of that size which needs no waiver, solved by each method."""
+    return Study(Recipe(*size), {}, 1, ("dyn",), ("auto", "duality", "kkt"), time_limit, True)

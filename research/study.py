@@ -1,0 +1,113 @@
+"""A sweep's definition, its runs, and what each run measures."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache
+from itertools import product
+from math import prod
+from typing import NamedTuple
+
+from edgefare.optimizer import InputError, Market, solve
+from edgefare.optimizer.accounts import accounts
+from edgefare.optimizer.errors import unknown
+from edgefare.optimizer.solving import METHODS
+from edgefare.optimizer.warmup import warm_up
+from edgefare.research.generator import first_draw_without_waivers, generate
+from edgefare.research.recipe import Recipe
+from edgefare.research.variation import COUNTS, scaled, subset
+
+SCHEMES = ("dyn", "flat", "avg")
+MAX_RUNS = 1_000_000
+MEASURES = (
+    *("status", "profit", "bound", "revenue", "edge_vcpu", "cloud_vcpu", "mean_price"),
+    *("mean_delay_ms", "services_cost", "nodes_on", "waived", "waived_priority", "seconds"),
+)
+
+Measures = dict[str, float | str]
+
+
+class Run(NamedTuple):
+    values: tuple[float, ...]
+    seed: int
+    scheme: str
+    method: str
+
+
+@dataclass(frozen=True)
+class Study:
+    source: Market | Recipe
+    """A market, of which each seed takes its own subsets, or a recipe that each seed draws from."""
+    axes: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    seeds: int = 1
+    schemes: tuple[str, ...] = SCHEMES
+    methods: tuple[str, ...] = ("auto",)
+    time_limit: float = 60.0
+    without_waivers: bool = False
+    """Keep only draws whose base case, before anything is varied, needs no waiver."""
+
+    def runs(self) -> list[Run]:
+        """Every run, after the checks that would otherwise fail in the middle of the sweep."""
+        for kind, names, known in (
+            ("scheme", self.schemes, SCHEMES),
+            ("method", self.methods, METHODS),
+        ):
+            for name in set(names) - set(known):
+                raise InputError(f"{unknown(kind, name, known)} (one of {', '.join(known)})")
+        if self.without_waivers and isinstance(self.source, Market):
+            raise InputError("only generated markets can be drawn again to avoid waivers")
+        if not self.time_limit > 0:
+            raise InputError(f"the time limit should be above 0, not {self.time_limit}")
+        choices = (range(self.seeds), dict.fromkeys(self.schemes), dict.fromkeys(self.methods))
+        if (count := prod(map(len, (*self.axes.values(), *choices)))) > MAX_RUNS:
+            raise InputError(f"the sweep has {count:,} runs; the limit is {MAX_RUNS:,}")
+        for end in (min, max):
+            replace(self, without_waivers=False).market(tuple(map(end, self.axes.values())), 0)
+        return [Run(*run) for run in product(product(*self.axes.values()), *choices)]
+
+    @property
+    def fingerprint(self) -> str:
+        """The same for studies whose runs can share a table: they differ in their lists alone."""
+        basis = (self.source, list(self.axes), float(self.time_limit), self.without_waivers)
+        return hashlib.sha256(repr(basis).encode()).hexdigest()[:12]
+
+    def market(self, numbers: tuple[float, ...], seed: int) -> Market:
+        values = dict(zip(self.axes, numbers, strict=True))
+        if isinstance(self.source, Market):
+            return scaled(subset(self.source, values, seed), values)
+        draw = _draw(self.source, seed) if self.without_waivers else 0
+        points, nodes, services = (int(values.get(n, getattr(self.source, n))) for n in COUNTS)
+        recipe = replace(self.source, access_points=points, nodes=nodes, services=services)
+        return scaled(generate(recipe, seed, draw), values)
+
+
+_draw = cache(first_draw_without_waivers)
+
+
+def measure(study: Study, run: Run) -> Measures:
+    warm_up()
+    market = study.market(run.values, run.seed)
+    plan = solve(market, run.scheme, run.method, study.time_limit, seed=run.seed)
+    books = accounts(market, plan)
+    services = [(s, books.services[s.name]) for s in market.services]
+    edge, demand = sum(n.sold for n in books.nodes.values()), sum(a.demand for _, a in services)
+    waived = [s.priority for s in market.services if plan.services[s.name].waived]
+    return {
+        "status": plan.status,
+        "profit": plan.profit,
+        "bound": "" if plan.bound is None else plan.bound,
+        "revenue": books.revenue,
+        "edge_vcpu": edge,
+        "cloud_vcpu": sum(share.cloud_vcpu for share in plan.services.values()),
+        "mean_price": books.revenue / edge if edge else "",
+        "mean_delay_ms": sum(a.mean_delay_ms * a.demand for _, a in services) / demand
+        if demand
+        else "",
+        "services_cost": sum(
+            a.bill + s.delay_penalty * a.mean_delay_ms * a.demand for s, a in services
+        ),
+        "nodes_on": len(plan.prices),
+        "waived": len(waived),
+        "waived_priority": sum(waived),
+        "seconds": plan.seconds,
+    }

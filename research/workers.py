@@ -1,0 +1,95 @@
+"""Where a sweep's runs are solved: here, on this machine's cores, or on a Dask cluster."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from edgefare.optimizer import InputError, SolveError
+from edgefare.research.study import Measures, Run, Study, measure
+
+CONNECT_SECONDS = 10
+
+Workers = Callable[[Study, Sequence[Run]], Iterator[tuple[Run, Measures]]]
+
+
+def in_process(study: Study, runs: Sequence[Run]) -> Iterator[tuple[Run, Measures]]:
+    return ((run, measure(study, run)) for run in runs)
+
+
+@contextmanager
+def workers(jobs: int | None = None, scheduler: str | None = None) -> Iterator[Workers]:
+    """By default, a process for each core that this one may use."""
+    if jobs is None:
+        jobs = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if scheduler:
+        with _connect(scheduler) as client:
+            yield partial(_on_cluster, client)
+    elif jobs == 1:
+        yield in_process
+    else:
+        with _pool(jobs) as pool:
+            yield partial(_in_pool, pool)
+
+
+@contextmanager
+def _pool(jobs: int | None) -> Iterator[ProcessPoolExecutor]:
+    context = multiprocessing.get_context("spawn")
+    lifeline, held = context.Pipe(duplex=False)
+    pool = ProcessPoolExecutor(jobs, context, _follow_parent, (lifeline,))
+    try:
+        yield pool
+    except BrokenProcessPool:
+        raise SolveError("a worker was killed, perhaps for memory; run again to resume") from None
+    except BaseException:
+        held.close()  # do not wait for the runs that are under way
+        raise
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _follow_parent(lifeline: Any) -> None:
+    """End this worker when the parent lets go of the line, or dies."""
+
+    def wait() -> None:
+        lifeline.poll(None)
+        os._exit(0)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=wait, daemon=True).start()
+
+
+def _in_pool(
+    pool: ProcessPoolExecutor, study: Study, runs: Sequence[Run]
+) -> Iterator[tuple[Run, Measures]]:
+    futures = {pool.submit(measure, study, run): run for run in runs}
+    return ((futures[future], future.result()) for future in as_completed(futures))
+
+
+def _connect(scheduler: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("a scheduler needs Dask: pip install 'edgefare[dask]'") from None
+    try:
+        return Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise SolveError(f"no Dask scheduler answers at {scheduler}: {error}") from None
+
+
+def _on_cluster(client: Any, study: Study, runs: Sequence[Run]) -> Iterator[tuple[Run, Measures]]:
+    import distributed
+
+    shared = client.submit(_same, study, pure=False)  # the market travels once, not with each run
+    futures = {client.submit(measure, shared, run, pure=False): run for run in runs}
+    return ((futures[future], future.result()) for future in distributed.as_completed(futures))
+
+
+def _same(study: Study) -> Study:
+    return study
