@@ -3,6 +3,9 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
+from numpy.typing import NDArray
+
 from edgefare.optimizer.errors import InputError, SolveError, unknown
 from edgefare.optimizer.market import Market, Node, Service
 from edgefare.optimizer.pins import Pins
@@ -27,6 +30,8 @@ class Alternative:
     """What would happen if this choice changed and no other."""
     sold: float | None = None
     """The vCPU in question: all that the node sells, or what the service buys on it."""
+    worth: float | None = None
+    """The most that the service would pay there for a vCPU, unless its delay limit forced it."""
 
 
 class Explainer:
@@ -87,7 +92,18 @@ class Explainer:
             return Alternative(choice, obstacle=obstacle)
         alone = self._alone(plan.prices, plan.placements | pair) if node.name in plan.prices else ""
         found = self._solved(choice, Pins(placed=pair), alone)
-        return replace(found, sold=found.plan and found.plan.services[service.name].vcpu[node.name])
+        sold = found.plan and found.plan.services[service.name].vcpu[node.name]
+        tables, (usable, delay) = self.problem.tables, self._routes(service, node)
+        saved = (tables.cloud_delay - delay)[usable].max()
+        worth = self.market.cloud.price + service.delay_penalty * float(saved)
+        return replace(found, sold=sold, worth=worth)
+
+    def _routes(self, service: Service, node: Node) -> tuple[NDArray, NDArray]:
+        """For each access point: whether the service could use the node, and the delay to it."""
+        tables = self.problem.tables
+        k, j = self.market.services.index(service), self.market.nodes.index(node)
+        wanted = tables.demand[k] > 0
+        return tables.eligible[k, :, j] & wanted, np.where(wanted, tables.delay[:, j], np.inf)
 
     def _not_waived(self, service: Service) -> Alternative:
         choice = f"{service.name} not waived"
@@ -150,15 +166,13 @@ class Explainer:
             return f"the node lacks the label {', '.join('='.join(label) for label in lacking)}"
         if service.size_gb > node.storage_gb:
             return f"it needs {service.size_gb:,g} GB, and the node has {node.storage_gb:,g}"
-        tables = self.problem.tables
-        k, j = self.market.services.index(service), self.market.nodes.index(node)
-        wanted = tables.demand[k] > 0
-        if not wanted.any():
+        if not any(service.demand.values()):
             return "it has no demand"
-        if tables.eligible[k, wanted, j].any():
+        usable, delay = self._routes(service, node)
+        if usable.any():
             return ""
-        nearest, most = tables.delay[wanted, j].min(), service.max_access_delay_ms
-        if nearest == float("inf"):
+        nearest, most = delay.min(), service.max_access_delay_ms
+        if nearest == np.inf:
             return "none of its access points reaches the node"
         if most is not None and nearest > most:
             return f"the node is {nearest:g} ms from its nearest users; it accepts {most:g}"

@@ -22,7 +22,7 @@ def example_market() -> str:
 
 
 def fitted_market(network: Network, demand: Path | None, folder: Path) -> str:
-    """A market, to be saved in `folder`, whose nodes and terms are placeholders of a fitting size."""
+    """A market to save in `folder`. Its nodes and terms are placeholders of a fitting size."""
 
     def pointer(file: str | Path) -> str:
         return _quoted(Path(os.path.relpath(file, folder)).as_posix())

@@ -41,8 +41,10 @@ def details(plan: Plan, alternative: "Alternative") -> list[str]:
         lines.append(f"At best: {'; '.join(found[:MOST_CHANGES]) or 'nothing changes'}{more}.")
     if alternative.sold is not None and alternative.sold < 1e-9:
         lines.append(
-            "Nothing would be bought: no sale there makes up for what it costs or displaces."
+            "Nothing would be bought there: a price low enough to sell would earn no more."
         )
+    if alternative.worth is not None:
+        lines.append(f"Unless its limit forces it, it pays at most {alternative.worth:.4g} there.")
     return lines
 
 

@@ -2,6 +2,7 @@
 
 import heapq
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from math import sqrt
 from typing import NamedTuple
@@ -47,6 +48,7 @@ class Drawing:
     geographic: bool
     links: str
     omitted: bool = False
+    unplaced: int = 0
     nodes: list[Mark] = field(default_factory=list)
     points: list[Mark] = field(default_factory=list)
     flows: list[Stroke] = field(default_factory=list)
@@ -63,10 +65,14 @@ def draw(market: Market, plan: Plan, geography: Geography | None) -> Drawing:
     demand, flows = _totals(market, plan)
     busiest = {name for name, vcpu in demand.most_common(MAX_POINTS) if vcpu}
     few = len(market.access_points) <= MAX_POINTS
-    points = [point for point in market.access_points if few or point.name in busiest]
+    # A layout by delays would shift between periods if idle access points came and went.
+    keep_idle = few and not (geography and geography.nodes)
+    points = [point for point in market.access_points if keep_idle or point.name in busiest]
     layout, colour = lay_out(market.nodes, points, geography), colours(market)
     links = "".join(f"M{a[0]:.0f} {a[1]:.0f}L{b[0]:.0f} {b[1]:.0f}" for a, b in layout.links)
     drawing = Drawing(layout.geographic, links, not few or len(flows) > MAX_FLOWS)
+    if geography and layout.geographic:
+        drawing.unplaced = sum(point.name not in geography.access_points for point in points)
 
     nodes = {}
     for node, (x, y) in zip(market.nodes, layout.nodes.tolist(), strict=True):
@@ -88,7 +94,7 @@ def draw(market: Market, plan: Plan, geography: Geography | None) -> Drawing:
         MAX_FLOWS, (item for item in flows.items() if item[0][0] in marks), key=lambda item: item[1]
     )
     for (start, end), vcpu in shown:
-        width = max(0.55 * largest * sqrt(vcpu / shown[0][1]), 0.6)
+        width = max(0.5 * largest * sqrt(vcpu / shown[0][1]), 0.6)
         tip = f"{start} to {end}: {vcpu:,.1f} vCPU"
         drawing.flows.append(Stroke(_arc(marks[start], nodes[end]), width, colour[end], tip))
     drawing.nodes, drawing.points = list(nodes.values()), list(marks.values())
@@ -117,8 +123,10 @@ def _arc(start: Mark, end: Mark) -> str:
 def _labels(nodes: dict[str, Mark], points: dict[str, Mark]) -> list[Label]:
     """Each label takes the first free side of its mark. One with no room is left to the tooltip."""
     named = points if len(points) <= MAX_POINT_LABELS else {}
-    marks = [*nodes.values(), *named.values()]
-    taken = [(m.x - m.radius, m.y - m.radius, m.x + m.radius, m.y + m.radius) for m in marks]
+    taken, circles = (
+        [_box(mark) for mark in nodes.values()],
+        [_box(mark) for mark in named.values()],
+    )
     by_importance = sorted(nodes.values(), key=lambda mark: mark.colour is None)[:120]
     wanted = [(mark, mark.tip, "node" if mark.colour else "point") for mark in by_importance]
     wanted += [(mark, name, "point") for name, mark in named.items()]
@@ -126,19 +134,26 @@ def _labels(nodes: dict[str, Mark], points: dict[str, Mark]) -> list[Label]:
     for mark, text, kind in wanted:
         text = text if len(text) <= 32 else f"{text[:18]}…{text[-12:]}"
         half = len(text) * (3.7 if kind == "node" else 3.1)
-        for gap in (mark.radius + 3, 17) + (26,) * (kind == "node"):
-            across, down = gap + half, gap + 7
-            sides = [(0, -down), (across, 0), (0, down), (-across, 0)]
-            sides += [(x * (across - 6), y * down) for x in (1, -1) for y in (-1, 1)]
-            boxes = [
-                (mark.x + x - half, mark.y + y - 6.5, mark.x + x + half, mark.y + y + 6.5)
-                for x, y in sides
-            ]
-            if box := next((box for box in boxes if _is_free(box, taken)), None):
-                taken.append(box)
-                labels.append(Label(box[0] + half, box[3] - 2.5, text, kind))
-                break
+        free = [box for box in _sides(mark, half) if _is_free(box, taken)]
+        # A price matters more than the circle that it may cover.
+        free = [box for box in free if _is_free(box, circles)] or free * (kind == "node")
+        if free:
+            taken.append(free[0])
+            labels.append(Label(free[0][0] + half, free[0][3] - 2.5, text, kind))
     return labels
+
+
+def _box(mark: Mark) -> Box:
+    return mark.x - mark.radius, mark.y - mark.radius, mark.x + mark.radius, mark.y + mark.radius
+
+
+def _sides(mark: Mark, half_width: float) -> Iterator[Box]:
+    for gap in (mark.radius + 3, 17):
+        across, down = gap + half_width, gap + 7
+        corners = [(x * (across - 6), y * down) for x in (1, -1) for y in (-1, 1)]
+        for right, below in [(0, -down), (across, 0), (0, down), (-across, 0), *corners]:
+            x, y = mark.x + right, mark.y + below
+            yield x - half_width, y - 6.5, x + half_width, y + 6.5
 
 
 def _is_free(box: Box, taken: list[Box]) -> bool:

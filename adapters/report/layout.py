@@ -34,7 +34,11 @@ def lay_out(
     count = len(nodes) + len(points)
     places = _fitted(places, count)
     node_places, point_places = places[: len(nodes)], places[len(nodes) : count]
-    if not geographic:
+    if geography and geographic:
+        unplaced = np.array([point.name not in geography.access_points for point in points], bool)
+        turn = 2.39996 * np.arange(unplaced.sum())
+        point_places[unplaced] += 20 * np.column_stack([np.cos(turn), np.sin(turn)])
+    else:
         spread = _apart(places, 24) if count <= 400 else places
         node_places, point_places = spread[: len(nodes)], spread[len(nodes) :]
     return Layout(

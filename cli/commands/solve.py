@@ -108,10 +108,10 @@ def solve(
     if html:
         from edgefare.adapters.report import render_page
 
+        name, folder = market_file.stem, market_file.resolve().parent.name
+        title = folder if name == "market" and folder else name
         notice = f"What if: {', '.join(changes)}" if changes else None
-        page = render_page(
-            market, plan, title=market_file.stem, notice=notice, geography=source.geography
-        )
+        page = render_page(market, plan, title=title, notice=notice, geography=source.geography)
         html.write_text(page, encoding="utf-8")
         solving.announce(f"Wrote {html}")
     if model_file:
