@@ -45,15 +45,18 @@ class Journal:
 
     def memory(self, now: float) -> Memory:
         name, topic = self._settings.name, self._settings.topic(Topic.STATE)
+        namespace = self._settings.namespace if self._settings.places else None
         if MEMORY not in self._documents:
-            return Memory(version=1, time=now, market=name, since=now)
+            return Memory(version=1, time=now, market=name, since=now, namespace=namespace)
         try:
             memory = msgspec.json.decode(self._documents[MEMORY], type=Memory)
         except (ValueError, RecursionError) as error:
             raise InputError(f"{topic}: this release cannot read the state: {error}") from None
-        if memory.market != name:
+        memory.namespace = memory.namespace or namespace
+        if memory.market != name or namespace not in (None, memory.namespace):
+            where = f" in the namespace {memory.namespace!r}" if memory.namespace else ""
             raise InputError(
-                f"topic_prefix: {topic} belongs to the market {memory.market!r}, not to {name!r}; "
+                f"topic_prefix: {topic} belongs to the market {memory.market!r}{where}; "
                 "give each market a prefix of its own"
             )
         return memory

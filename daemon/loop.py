@@ -90,7 +90,9 @@ class Daemon:
 
     def close(self) -> None:
         self.status.leader = self.status.caught_up = False
-        self.status.hold = None
+        # Only a leader knows these.
+        self.status.hold = self.status.pins_fault = None
+        self.status.placements_pending = self.status.services_without_template = 0
         if self._session:
             self._session.close()
         self._session = self._planner = None

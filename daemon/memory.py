@@ -65,6 +65,8 @@ class Memory(Struct):
     market: str
     since: float
     """When this market first ran: the age of the demand that only the market file gives."""
+    namespace: str | None = None
+    """Where its Lease is, once it has placed."""
     offsets: list[tuple[Topic, int, int]] = field(default_factory=list)
     demand: dict[str, dict[str, Series]] = field(default_factory=dict)
     platform: Facts = field(default_factory=dict)

@@ -61,7 +61,8 @@ class Placer:
         wanted = {pair: size for pair, size in sizes(plan).items() if pair[1] in usable}
         free = self._free if self._free is not None else self.measure_room()
         view = self._view()
-        kept = serving.placements if serving else view.workloads.keys()
+        found = {pair: workload.starting_millicores for pair, workload in view.workloads.items()}
+        kept = sizes(serving) if serving else found
         failing = {service for service, _ in health.backed_off(self._state, self._clock.now())}
         steps = next_steps(view, wanted, kept, free, failing)
         self._status.placements_pending = len(steps)

@@ -31,7 +31,7 @@ def sizes(plan: Plan) -> dict[Pair, int]:
 def next_steps(
     view: ClusterView,
     wanted: Mapping[Pair, int],
-    serving: Collection[Pair],
+    serving: Mapping[Pair, int],
     free_millicores: Mapping[str, int],
     failing: Collection[str] = (),
 ) -> list[Step]:
@@ -41,42 +41,48 @@ def next_steps(
     let their successors in. The templates of `failing` services are not rolled any further.
     """
     running = view.workloads
-    leaving = {pair: running[pair] for pair in serving if pair in running and pair not in wanted}
+    staying = {pair: size for pair, size in serving.items() if pair in running} | dict(wanted)
+    targets = _fitted(staying, view, free_millicores)
     room = Counter(free_millicores)
-    for (_, node), millicores in wanted.items():
+    for (_, node), millicores in targets.items():
         room[node] -= millicores
-    targets = {**wanted, **_squeezed(leaving, room)}
-    for pair, workload in leaving.items():
-        room[pair[1]] -= targets.get(pair, workload.millicores or 0)
 
-    orphans = [Step("remove", p) for p in running if p not in wanted and p not in leaving]
+    orphans = [Step("remove", pair) for pair in running if pair not in staying]
     shrinking, growing = [], []
     for pair, millicores in sorted(targets.items()):
-        template, workload = view.templates.get(pair[0]), running.get(pair)
-        millicores = max(millicores, template.least_millicores if template else 1)
-        if step := _step(pair, workload, millicores, template is not None):
-            current = (workload.millicores or 0) if workload else 0
+        workload = running.get(pair)
+        current = (workload.millicores or 0) if workload else 0
+        step = _step(pair, workload, millicores, pair[0] in view.templates)
+        if step and (pair in wanted or millicores < current):
             step = step._replace(surge=room[pair[1]] >= current)
             (shrinking if millicores < current else growing).append(step)
-    rewritten = {step.pair for step in shrinking + growing if step.action != "resize"}
+    rewritten = {step.pair[0] for step in shrinking + growing if step.action != "resize"}
     updates = [
-        Step("update", pair, millicores, room[pair[1]] >= millicores)
-        for pair, millicores in _next_to_update(view, wanted, failing)
-        if not any(service == pair[0] for service, _ in rewritten)
+        Step("update", pair, targets[pair], room[pair[1]] >= targets[pair])
+        for pair in _next_to_update(view, wanted, failing)
+        if pair[0] not in rewritten
     ]
     return orphans + shrinking + growing + updates
 
 
-def _squeezed(leaving: Mapping[Pair, Workload], room: Mapping[str, int]) -> dict[Pair, int]:
-    """Smaller requests for the leaving pods of each node that cannot hold old and new."""
-    held: Counter[str] = Counter()
-    for (_, node), workload in leaving.items():
-        held[node] += workload.millicores or 0
-    return {
-        (service, node): workload.millicores * max(0, room[node]) // held[node]
-        for (service, node), workload in leaving.items()
-        if workload.millicores and node in room and held[node] > room[node]
+def _fitted(
+    requests: Mapping[Pair, int], view: ClusterView, free_millicores: Mapping[str, int]
+) -> dict[Pair, int]:
+    """Where a node cannot hold old and new pods together, all of them give up the same share."""
+    least = {
+        pair: view.templates[pair[0]].least_millicores if pair[0] in view.templates else 1
+        for pair in requests
     }
+    extra = {pair: max(0, size - least[pair]) for pair, size in requests.items()}
+    asked: Counter[str] = Counter()
+    room = Counter(free_millicores)
+    for pair in requests:
+        asked[pair[1]] += extra[pair]
+        room[pair[1]] -= least[pair]
+    for pair in requests:
+        if pair[1] in free_millicores and extra[pair] and asked[pair[1]] > room[pair[1]]:
+            extra[pair] = extra[pair] * max(0, room[pair[1]]) // asked[pair[1]]
+    return {pair: least[pair] + extra[pair] for pair in requests}
 
 
 def _step(pair: Pair, workload: Workload | None, size: int, has_template: bool) -> Step | None:
@@ -94,7 +100,7 @@ def _step(pair: Pair, workload: Workload | None, size: int, has_template: bool) 
 
 def _next_to_update(
     view: ClusterView, wanted: Mapping[Pair, int], failing: Collection[str]
-) -> Iterator[tuple[Pair, int]]:
+) -> Iterator[Pair]:
     """For each service one outdated workload, once all that were updated before have settled."""
     by_service: dict[str, list[Pair]] = {}
     for pair in sorted(wanted.keys() & view.workloads.keys()):
@@ -105,5 +111,4 @@ def _next_to_update(
             continue
         outdated = [p for p in pairs if view.workloads[p].template_digest != template.digest]
         if outdated and all(view.workloads[p].settled for p in pairs if p not in outdated):
-            pair = min(outdated, key=lambda p: view.workloads[p].settled)
-            yield pair, max(wanted[pair], template.least_millicores)
+            yield min(outdated, key=lambda p: view.workloads[p].settled)

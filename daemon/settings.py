@@ -63,6 +63,10 @@ class Settings(BaseSettings):
     """The same, when services are waiting to leave a failed node or pod."""
     solver_grace_seconds: Seconds = 30
     """A solver that is this far past its time limit is killed."""
+    max_price_steps: Annotated[int, Field(ge=0, le=1000)] | None = None
+    """Levels that a price may move in a period, unless the market's `limits` say."""
+    max_moves: Annotated[int, Field(ge=0, le=10**9)] | None = None
+    """Placements added plus removed in a period, unless the market's `limits` say."""
 
     demand_estimate: Literal["last", "mean", "peak"] = "last"
     """Plan for the last value, or for the mean or the peak of the window."""

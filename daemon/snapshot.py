@@ -28,6 +28,10 @@ def market_now(
     }
     data = state.file.model_dump(exclude={"nodes", "access_points", "services"})
     data["cloud"]["price"] = told(state.memory.platform, "cloud_price", state.file.cloud.price)
+    data["limits"] = {
+        name: getattr(state.settings, name) if limit is None else limit
+        for name, limit in data["limits"].items()
+    }
     data["nodes"] = list(nodes.values())
     data["access_points"] = [_point(state, point, nodes) for point in state.points.values()]
     data["services"] = [_service(state, name, nodes, now) for name in state.services]

@@ -1,7 +1,7 @@
 """Readers and writers. There are no consumer groups: offsets are saved with the daemon's state."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from kafka import KafkaConsumer, KafkaProducer, TopicPartition, errors
@@ -49,22 +49,12 @@ class KafkaReader:
         self._topics = {settings.topic(topic): topic for topic in topics}
         self._timeout = settings.kafka_timeout_seconds
         self._partitions: list[Any] = []
-        self._consumer = open_client(
-            KafkaConsumer,
-            settings,
-            isolation_level="read_committed",
-            enable_auto_commit=False,
-            auto_offset_reset="earliest",
-            allow_auto_create_topics=False,
-            max_poll_records=BATCH_RECORDS,
-            fetch_max_bytes=4 * 2**20,
-            metrics_enabled=False,
-        )
-        try:
+        with ExitStack() as clients:
+            self._consumer = clients.enter_context(_consumer(settings))
+            # A connection answers in order, so questions would wait behind an idle fetch.
+            self._scout = clients.enter_context(_consumer(settings))
             self._assign(self._discover(), start)
-        except BaseException:
-            self.close()
-            raise
+            self._clients = clients.pop_all()
 
     def poll(self, seconds: float) -> list[Incoming]:
         with translated("read"):
@@ -95,12 +85,11 @@ class KafkaReader:
         return {self._place(partition): end for partition, end in self._end_offsets().items()}
 
     def close(self) -> None:
-        with suppress(errors.KafkaError):
-            self._consumer.close(autocommit=False, timeout_ms=1000)
+        self._clients.close()
 
     def _discover(self) -> list[Any]:
         def partitions() -> list[Any]:
-            numbers = {name: self._consumer.partitions_for_topic(name) for name in self._topics}
+            numbers = {name: self._scout.partitions_for_topic(name) for name in self._topics}
             return [TopicPartition(name, n) for name in numbers for n in sorted(numbers[name])]
 
         return within(self._timeout, "list the partitions", partitions)
@@ -118,10 +107,30 @@ class KafkaReader:
 
     def _end_offsets(self) -> dict[Any, int]:
         with translated("reach the broker"):
-            return self._consumer.end_offsets(self._partitions) if self._partitions else {}
+            return self._scout.end_offsets(self._partitions) if self._partitions else {}
 
     def _place(self, partition: Any) -> tuple[Topic, int]:
         return self._topics[partition.topic], partition.partition
+
+
+@contextmanager
+def _consumer(settings: Settings) -> Iterator[Any]:
+    consumer = open_client(
+        KafkaConsumer,
+        settings,
+        isolation_level="read_committed",
+        enable_auto_commit=False,
+        auto_offset_reset="earliest",
+        allow_auto_create_topics=False,
+        max_poll_records=BATCH_RECORDS,
+        fetch_max_bytes=4 * 2**20,
+        metrics_enabled=False,
+    )
+    try:
+        yield consumer
+    finally:
+        with suppress(errors.KafkaError):
+            consumer.close(autocommit=False, timeout_ms=1000)
 
 
 class KafkaWriter:

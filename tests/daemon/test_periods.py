@@ -103,8 +103,9 @@ def test_a_node_is_no_larger_than_the_cluster_has_room_for():
     assert period.accounts.nodes["west"].sold <= 11
 
 
-def test_the_limits_on_churn_reach_the_solver():
-    rig = Rig(small_market() | {"limits": {"max_moves": 1}})
+@pytest.mark.parametrize(("in_market", "in_settings"), [(1, None), (None, 1), (1, 9)])
+def test_the_limits_on_churn_reach_the_solver(in_market, in_settings):
+    rig = Rig(small_market() | {"limits": {"max_moves": in_market}}, max_moves=in_settings)
     rig.step()
     rig.send("provider-prices", kind="node-rent", node="north", rent=0.01)
     plans = [rig.status.period.plan, rig.next_period().plan]

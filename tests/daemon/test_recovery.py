@@ -136,10 +136,11 @@ def test_an_edit_of_the_file_outranks_an_older_event():
     assert rig.sizes() == placement_on_north()
 
 
-def test_the_topics_of_another_market_are_refused():
+@pytest.mark.parametrize("other", [{"name": "two"}, {"namespace": "elsewhere"}])
+def test_the_topics_of_another_market_are_refused(other):
     rig = Rig(name="one")
     rig.step()
-    rig.settings = rig.settings.model_copy(update={"name": "two"})
+    rig.settings = rig.settings.model_copy(update=other)
     rig.restart()
     with pytest.raises(InputError, match="belongs to the market 'one'"):
         rig.step()

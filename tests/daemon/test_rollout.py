@@ -90,20 +90,28 @@ def test_a_template_rolls_on_only_when_the_last_node_has_settled():
     assert updated() == ["b"]
 
 
-def test_no_step_overfills_a_node_or_removes_what_serves():
-    rng, services, room = random.Random(3), "abcdef", 10_000
+def test_no_step_overfills_a_node_starves_a_pod_or_removes_what_serves():
+    rng, services, room = random.Random(3), "abcdef", 6000
 
     def some_plan():
         chosen = rng.sample(services, rng.randint(1, 5))
-        return {(service, "node"): rng.randint(100, room // len(chosen)) for service in chosen}
+        most = room // len(chosen)
+        return {(service, "node"): rng.choice([most, rng.randint(100, most)]) for service in chosen}
+
+    def take_steps(sizes, wanted, serving):
+        workloads = {pair: running(size) for pair, size in sizes.items()}
+        view = ClusterView(dict.fromkeys(services, Template("v1")), workloads)
+        steps = next_steps(view, wanted, serving, {"node": room})
+        for step in steps:
+            sizes[step.pair] = step.millicores
+            assert sizes.total() <= room
+        return steps
 
     for _ in range(500):
         before, wanted = some_plan(), some_plan()
-        workloads = {pair: running(size) for pair, size in before.items()}
-        view = ClusterView(dict.fromkeys(services, Template("v1")), workloads)
         sizes = Counter(before)
-        for step in next_steps(view, wanted, before, {"node": room}):
-            assert step.action != "remove"
-            sizes[step.pair] = step.millicores
-            assert sizes.total() <= room
-        assert wanted.items() <= sizes.items()
+        take_steps(sizes, wanted, before)
+        assert all(sizes[pair] >= size // 2 - 1 for pair, size in (before | wanted).items())
+        assert not take_steps(sizes, wanted, before)
+        take_steps(sizes, wanted, wanted)
+        assert +sizes == wanted

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from contextlib import ExitStack, closing
 from datetime import UTC, datetime
+from pathlib import Path
 
 from kubernetes.utils import parse_quantity
 from prometheus_client.parser import text_string_to_metric_families
@@ -14,6 +15,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from tests.live.servers.broker import read_to_end
 from tests.live.servers.processes import Process, free_port, http_get, own_environment, wait_for
 
+ROOT = Path(__file__).parents[2]
+EXAMPLE = ROOT / "examples/coast"
 EDGEFARE = [sys.executable, "-m", "edgefare.cli"]
 BRISK = {
     "period_seconds": 3600,

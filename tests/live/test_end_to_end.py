@@ -5,7 +5,6 @@ import json
 import os
 import signal
 from contextlib import closing
-from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
@@ -13,7 +12,7 @@ import pytest
 from edgefare.cli import demo_day
 from tests.live.servers.processes import wait_for
 from tests.live.servers.prometheus import Prometheus
-from tests.live.site import planned_sizes
+from tests.live.site import EXAMPLE, planned_sizes
 
 
 def abilene_day():
@@ -25,15 +24,9 @@ def abilene_day():
 
 def built_in_day(site):
     """The expected profits are those of a replay, which uses no server."""
-    market, trace = demo_day.demo_market(), site.folder / "demand.csv"
-    with trace.open("w", newline="") as file:
-        rows = csv.writer(file)
-        rows.writerow(["time", "service", "access_point", "vcpu"])
-        for time in (datetime(2026, 1, 1, hour, tzinfo=UTC) for hour in range(24)):
-            demand = demo_day.demand_at(market, time)
-            rows.writerows([time.isoformat(), *place, vcpu] for place, vcpu in demand.items())
+    trace = EXAMPLE / "demand.csv"
     # Without one-off costs, a period's profit does not depend on the plan before it.
-    data = market.to_dict()
+    data = demo_day.demo_market().to_dict()
     data["services"] = [service | {"install_cost": 0} for service in data["services"]]
     site.market_file.write_text(json.dumps(data))
     lines = site.command("replay", site.market_file, trace, "--json").stdout.splitlines()

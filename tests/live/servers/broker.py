@@ -74,7 +74,10 @@ class Broker:
     def consumer(self, topic, isolation="read_committed"):
         """A plain consumer at the start of the topic, with none of the product's code."""
         consumer = KafkaConsumer(
-            bootstrap_servers=self.address, isolation_level=isolation, auto_offset_reset="earliest"
+            bootstrap_servers=self.address,
+            fetch_max_wait_ms=50,
+            isolation_level=isolation,
+            auto_offset_reset="earliest",
         )
         partitions = wait_for(lambda: consumer.partitions_for_topic(topic), f"the topic {topic}")
         consumer.assign([TopicPartition(topic, number) for number in partitions])

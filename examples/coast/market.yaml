@@ -1,0 +1,1 @@
+../../cli/demo_market.yaml
