@@ -1,8 +1,17 @@
 """For providers: publish demand and terms, follow prices, and check the platform's answer."""
 
+from edgefare.adapters.files import load_market
 from edgefare.client.answer import Answer, best_answer
 from edgefare.client.connection import Client
 from edgefare.daemon.ports import BusError
 from edgefare.daemon.records import Price, ServiceAllocation
 
-__all__ = ["Answer", "BusError", "Client", "Price", "ServiceAllocation", "best_answer"]
+__all__ = [
+    "Answer",
+    "BusError",
+    "Client",
+    "Price",
+    "ServiceAllocation",
+    "best_answer",
+    "load_market",
+]

@@ -77,6 +77,12 @@ class Replica(Process):
         ]
         return sum(values) if values else None
 
+    def solver(self):
+        """The id of its solver's process."""
+        listed = Path(f"/proc/{self.child.pid}/task").glob("*/children")
+        [pid] = [int(pid) for children in listed for pid in children.read_text().split()]
+        return pid
+
     def await_metric(self, name, value, **labels):
         self.wait_for(lambda: self.metric(name, **labels) == value, f"{name}{labels} = {value}")
 

@@ -36,12 +36,6 @@ def periods_logged(daemon):
     return [line["period"] for line in lines if "period" in line]
 
 
-def solver_of(daemon):
-    listed = Path(f"/proc/{daemon.child.pid}/task").glob("*/children")
-    [pid] = [int(pid) for children in listed for pid in children.read_text().split()]
-    return pid
-
-
 def test_fifty_kills_lose_nothing_and_tear_no_period(bare_site):
     site, rng, market = bare_site, random.Random(50), small_market(bare_site.prefix)
     # Each round tells of an access point of its own, so that a lost event stays lost.
@@ -156,7 +150,7 @@ def test_the_daemon_outlives_a_server_that_dies_in_mid_period(site, server):
 def test_the_last_plan_stands_while_the_solver_fails(site, fate):
     daemon = site.lead(time_limit_seconds=3, solver_grace_seconds=3)
 
-    os.kill(solver_of(daemon), fate)
+    os.kill(daemon.solver(), fate)
     site.demand("games", "coast", 8)
     site.send("control", kind="replan")
 
@@ -169,7 +163,7 @@ def test_the_last_plan_stands_while_the_solver_fails(site, fate):
 
 def test_the_solver_ends_with_a_killed_daemon(site):
     daemon = site.lead()
-    stat = Path(f"/proc/{solver_of(daemon)}/stat")
+    stat = Path(f"/proc/{daemon.solver()}/stat")
     daemon.stop(signal.SIGKILL)
     wait_for(lambda: not stat.exists() or ") Z " in stat.read_text(), "the solver to end")
 

@@ -1,0 +1,1 @@
+../helm/edgefare/rules/alerts.yaml

@@ -1,0 +1,5 @@
+apiVersion: 1
+providers:
+  - name: edgefare
+    type: file
+    options: {path: /etc/grafana/edgefare}

@@ -1,0 +1,84 @@
+# The chart narrows each market selector to its own release. The runbook is docs/runbook.md.
+groups:
+  - name: edgefare
+    rules:
+      - alert: EdgefareNoLeader
+        expr: max by (market) (edgefare_leader{market=~".+"}) == 0 or absent(edgefare_leader{market=~".+"})
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: No replica leads, so nothing reacts to a failed node.
+          runbook: docs/runbook.md#edgefarenoleader
+      - alert: EdgefareNoRecentPlan
+        expr: >-
+          time() - max by (market) (edgefare_last_plan_timestamp_seconds{market=~".+"})
+          > 3 * max by (market) (edgefare_period_seconds)
+          unless on (market) edgefare_held{reason="paused"} == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: No plan has been published for three periods.
+          runbook: docs/runbook.md#edgefarenorecentplan
+      - alert: EdgefareMassFailure
+        expr: max by (market) (edgefare_held{market=~".+", reason="mass-failure"}) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: So many nodes seem to be down that the plan is held.
+          runbook: docs/runbook.md#edgefaremassfailure
+      - alert: EdgefareSolverFailing
+        expr: max by (market) (increase(edgefare_solver_failures_total{market=~".+"}[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A solve has crashed, hung or given no plan.
+          runbook: docs/runbook.md#edgefaresolverfailing
+      - alert: EdgefareStaleInput
+        expr: >-
+          min by (market) (edgefare_stale_demand_ratio{market=~".+"}) > 0.1
+          or max by (market) (edgefare_held{market=~".+", reason="stale-input"}) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Demand events have stopped for more than a tenth of the vCPU.
+          runbook: docs/runbook.md#edgefarestaleinput
+      - alert: EdgefareServiceWaived
+        expr: max by (market, service) (edgefare_service_waived{market=~".+"}) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: A service runs without its delay limit or budget.
+          runbook: docs/runbook.md#edgefareservicewaived
+      - alert: EdgefareLargeGap
+        expr: max by (market) (edgefare_gap_ratio{market=~".+"}) > 0.2
+        for: 30m
+        labels: {severity: info}
+        annotations:
+          summary: Plans may be more than a fifth below the best profit.
+          runbook: docs/runbook.md#edgefarelargegap
+      - alert: EdgefarePlacementNotConverging
+        expr: >-
+          max by (market) (edgefare_placements_pending{market=~".+"}
+          + edgefare_placements_backed_off + edgefare_services_without_template) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Workloads do not start as planned, or have no template.
+          runbook: docs/runbook.md#edgefareplacementnotconverging
+      - alert: EdgefareDeadLetters
+        expr: max by (market, topic, reason) (increase(edgefare_events_rejected_total{market=~".+"}[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Events are being rejected.
+          runbook: docs/runbook.md#edgefaredeadletters
+      - alert: EdgefareMarketFileFaulty
+        expr: max by (market) (edgefare_market_file_faulty{market=~".+"}) == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: An edit of the market was refused, and the next restart would fail.
+          runbook: docs/runbook.md#edgefaremarketfilefaulty
+      - alert: EdgefarePinsIgnored
+        expr: max by (market) (edgefare_pins_ignored{market=~".+"}) == 1
+        labels: {severity: warning}
+        annotations:
+          summary: The operator's pins cannot be met, and plans are made without them.
+          runbook: docs/runbook.md#edgefarepinsignored

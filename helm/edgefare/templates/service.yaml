@@ -1,0 +1,8 @@
+apiVersion: v1
+kind: Service
+{{ include "edgefare.metadata" (list . "" dict) }}
+spec:
+  selector:
+    {{- include "edgefare.selector" . | nindent 4 }}
+  ports:
+    - {name: http, port: 9464, targetPort: http}

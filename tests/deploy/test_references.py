@@ -1,0 +1,92 @@
+"""The docs, the dashboards and the alerts say what the code does."""
+
+import json
+import re
+import runpy
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import get_args
+
+import jsonschema
+import pytest
+import yaml
+
+from edgefare.adapters.files import load_market, load_trace
+from edgefare.adapters.settings_file import load_settings
+from edgefare.daemon import events
+from edgefare.daemon.topics import Topic
+
+ROOT = Path(__file__).parents[2]
+DOCS = ROOT / "docs"
+
+
+def test_the_generated_references_are_up_to_date():
+    references = runpy.run_path(str(DOCS / "generate.py"))["references"]()
+    stale = [path.name for path, text in references.items() if path.read_text() != text]
+    assert not stale, "run `python docs/generate.py`"
+
+
+def test_the_page_on_topics_has_a_valid_example_and_every_reason():
+    page = (DOCS / "topics.md").read_text()
+    assert events.decode(Topic.DEMAND, re.search(r"```json\n(.*)\n", page)[1].encode()).vcpu == 21.5
+    assert all(f"| `{reason}` |" in page for reason in get_args(events.Reason))
+
+
+@pytest.mark.parametrize(
+    ("kind", "fields"),
+    [
+        (events.Demand, ["a", "b", 1.5]),
+        (events.NodeStatus, ["n", "down"]),
+        (events.ServiceTerms, ["a", 0.1, None]),
+        (events.ServiceJoin, ["a", 0.1, 10]),
+        (events.PinPlacement, ["a", "n", None]),
+    ],
+)
+def test_the_schemas_accept_what_the_daemon_does_and_no_more(kind, fields):
+    record = events.encode(kind(1, datetime.now(UTC), *fields))
+    schema = json.loads((DOCS / f"schemas/{record.topic}.json").read_text())
+    jsonschema.validate(json.loads(record.value), schema)
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate(json.loads(record.value) | {"colour": "red"}, schema)
+
+
+def test_each_alert_has_a_runbook_entry_and_known_metrics():
+    source = (ROOT / "deploy/alerts.yaml").read_text()
+    names = [rule["alert"] for rule in yaml.safe_load(source)["groups"][0]["rules"]]
+    assert re.findall(r"^## (\w+)", (DOCS / "runbook.md").read_text(), re.M) == names
+    assert re.findall(r"runbook.md#(\w+)", source) == [name.lower() for name in names]
+    values = json.loads((ROOT / "helm/edgefare/values.schema.json").read_text())["properties"]
+    assert values["prometheusRule"]["properties"]["disabled"]["items"]["enum"] == names
+    exported = set(re.findall(r"edgefare_\w+", (DOCS / "metrics.md").read_text()))
+    assert set(re.findall(r"edgefare_\w+", source)) <= exported
+
+
+@pytest.mark.parametrize("name", ["market", "operations"])
+def test_each_panel_has_a_unit_a_description_and_follows_the_variables(name):
+    board = json.loads((ROOT / f"deploy/dashboards/{name}.json").read_text())
+    assert [variable["name"] for variable in board["templating"]["list"]] == [
+        "datasource",
+        "market",
+    ]
+    for panel in board["panels"]:
+        assert panel["description"] and panel["fieldConfig"]["defaults"]["unit"]
+        assert panel["datasource"]["uid"] == "${datasource}"
+        assert all('market="$market"' in target["expr"] for target in panel["targets"])
+
+
+def test_the_compose_file_mounts_what_exists_and_listens_on_loopback():
+    services = yaml.safe_load((ROOT / "deploy/compose.yaml").read_text())["services"].values()
+    for service in services:
+        assert all((ROOT / "deploy" / v.split(":")[0]).exists() for v in service.get("volumes", ()))
+        assert all(port.startswith("127.0.0.1:") for port in service.get("ports", ()))
+    assert load_settings(ROOT / "deploy/compose/settings.yaml").cluster == "none"
+
+
+def test_the_example_has_a_trace_and_a_template_for_each_service():
+    market = load_market(ROOT / "examples/coast/market.yaml")
+    assert len(load_trace(ROOT / "examples/coast/demand.csv", market)) == 24
+    objects = yaml.safe_load_all((ROOT / "examples/coast/workloads.yaml").read_text())
+    named = [
+        o["metadata"]["labels"]["edgefare/service"] for o in objects if o["kind"] == "Deployment"
+    ]
+    assert named == [service.name for service in market.services]

@@ -1,0 +1,249 @@
+"""The real Helm installs the chart, and the daemon runs on just what the chart gives it."""
+
+import base64
+import json
+import subprocess
+
+import pytest
+import yaml
+from kubernetes.config import incluster_config
+
+from edgefare.adapters.kubernetes import Api
+from tests.daemon.markets import PROFIT, first_placement, placement_on_north, small_market
+from tests.live.servers.broker import PASSWORDS
+from tests.live.servers.kube import Refused
+from tests.live.servers.processes import built, own_environment, wait_for
+from tests.live.site import EDGEFARE, EXAMPLE, ROOT, Replica, planned_sizes
+
+CHART = ROOT / "helm/edgefare"
+LEAST = {"kafka": {"servers": "127.0.0.1:1"}, "market": {"existingConfigMap": "mine"}}
+
+
+def helm(site, *words, values=None, fails=False):
+    command = [built("bin/helm"), *words, "--namespace", site.name]
+    if values is not None:
+        (site.folder / "values.json").write_text(json.dumps(values))
+        command += ["--values", site.folder / "values.json"]
+    environment = own_environment(HOME=str(site.folder), KUBECONFIG=str(site.kube.kubeconfig))
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    assert bool(done.returncode) == fails, done.stdout + done.stderr
+    assert "PodSecurity" not in done.stderr
+    return done.stderr if fails else done.stdout
+
+
+def rendered(site, values, release="north"):
+    objects = yaml.safe_load_all(helm(site, "template", release, CHART, values=values))
+    return {(each["kind"], each["metadata"]["name"]): each for each in objects if each}
+
+
+@pytest.fixture
+def site(bare_site):
+    """A namespace that enforces the restricted profile, with the Secrets that Strimzi writes."""
+    site = bare_site
+    labels = {f"pod-security.kubernetes.io/{mode}": "restricted" for mode in ("enforce", "warn")}
+    site.kube.call("PATCH", site.core, {"metadata": {"labels": labels}})
+    for name, data in {
+        "trusted": {"password": PASSWORDS["trusted"], "sasl.jaas.config": "unused"},
+        "main-cluster-ca-cert": {"ca.crt": site.broker.certificate.read_text()},
+    }.items():
+        secret = {"metadata": {"name": name}, "stringData": data}
+        site.kube.call("POST", f"{site.core}/secrets", secret)
+    return site
+
+
+def open_market(site, prefix, label=None):
+    """The small market, with the example's workloads under its services' names."""
+    market = small_market(prefix)
+    site.open_market(market, templates=False)
+    example = (EXAMPLE / "workloads.yaml").read_text().split("---")[0]
+    for service in ("video", "games"):
+        template = yaml.safe_load(example.replace("gaming", service))
+        if label:
+            template["metadata"]["name"] += f"-{label}"
+            template["metadata"]["labels"]["edgefare/market"] = label
+        site.kube.call("POST", site.deployments, template)
+    return {
+        "market": {"inline": market},
+        "nodeSelector": {"no": "such-node"},
+        "kafka": {
+            "servers": site.broker.secure_address,
+            "tls": {"caSecret": "main-cluster-ca-cert"},
+            "sasl": {"secret": "trusted"},
+        },
+    }
+
+
+def pods_of(site, release):
+    return site.kube.items(f"{site.core}/pods?labelSelector=app.kubernetes.io/instance%3D{release}")
+
+
+def mount(site, pod, root):
+    """Do the kubelet's part: write the pod's ConfigMaps and Secrets under `root`."""
+    volumes = {volume["name"]: volume for volume in pod["spec"]["volumes"]}
+    for mounted in pod["spec"]["containers"][0]["volumeMounts"]:
+        volume, folder = volumes[mounted["name"]], root / mounted["mountPath"].lstrip("/")
+        folder.mkdir(parents=True, exist_ok=True)
+        if source := volume.get("configMap"):
+            data = site.kube.call("GET", f"{site.core}/configmaps/{source['name']}")["data"]
+            for key, text in data.items():
+                (folder / key).write_text(text)
+        for source in volume.get("projected", {}).get("sources", ()):
+            if secret := source.get("secret"):
+                data = site.kube.call("GET", f"{site.core}/secrets/{secret['name']}")["data"]
+                for item in secret["items"]:
+                    (folder / item["path"]).write_bytes(base64.b64decode(data[item["key"]]))
+
+
+def run_pod(site, release):
+    """Start the pod's command. Only its address and where it finds its token are the test's."""
+    pod = wait_for(lambda: pods_of(site, release), "the release's pods")[0]
+    root, [container] = site.folder / release, pod["spec"]["containers"]
+    mount(site, pod, root)
+    account = f"{site.core}/serviceaccounts/{pod['spec']['serviceAccountName']}"
+    token = site.kube.call("POST", f"{account}/token", {"spec": {}})["status"]["token"]
+    settings = {"kubeconfig": site.kube.kubeconfig_for(token, release), "http_host": "127.0.0.1"}
+    environment = {each["name"]: f"{root}{each['value']}" for each in container["env"]}
+    command = [*EDGEFARE, *container["args"]]
+    site.replicas.append(Replica(settings, site.folder / f"{release}.log", command, **environment))
+    return (
+        site.replicas[-1],
+        token,
+        own_environment(**environment, EDGEFARE_KUBECONFIG=str(settings["kubeconfig"])),
+    )
+
+
+def test_the_chart_installs_runs_a_period_upgrades_and_uninstalls(site, monkeypatch):
+    values = open_market(site, site.prefix)
+    values |= {"networkPolicy": {"enabled": True}, "dashboards": {"enabled": True}}
+    helm(site, "lint", "--strict", CHART, values=values)
+    helm(site, "install", site.name, CHART, values=values)
+    wait_for(lambda: len(pods_of(site, site.name)) == 2, "two pods that the profile admits")
+
+    daemon, token, environment = run_pod(site, site.name)
+    site.await_placement(first_placement(site.prefix))
+    daemon.await_metric("edgefare_profit", pytest.approx(PROFIT))
+    assert site.records("plans")[0]["market"]["limits"] == {"max_price_steps": 1, "max_moves": 4}
+    site.demand("games", "coast", 7)
+    site.replan()
+    site.await_placement(first_placement(site.prefix) | {("games", site.west): 7000})
+    assert site.events("Placed") and "forbidden" not in daemon.output()
+    doctor = subprocess.run([*EDGEFARE, "doctor"], env=environment, capture_output=True, text=True)
+    assert "Faults: 0. Warnings: 0." in doctor.stdout, doctor.stdout + doctor.stderr
+
+    for method, path, body in [
+        ("PATCH", f"/api/v1/nodes/{site.west}", {"spec": {"unschedulable": True}}),
+        ("GET", f"{site.core}/secrets/trusted", None),
+        ("GET", f"{site.core}/secrets", None),
+        ("DELETE", f"{site.core}/pods/{site.pods()[0]['metadata']['name']}", None),
+        ("GET", "/apis/apps/v1/namespaces/default/deployments", None),
+    ]:
+        with pytest.raises(Refused, match="forbidden"):
+            site.kube.call(method, path, body, token)
+
+    (site.folder / "token").write_text(token)
+    monkeypatch.setattr(incluster_config, "SERVICE_TOKEN_FILENAME", str(site.folder / "token"))
+    monkeypatch.setattr(incluster_config, "SERVICE_CERT_FILENAME", str(site.kube.certificate))
+    monkeypatch.setenv("KUBERNETES_SERVICE_HOST", "127.0.0.1")
+    monkeypatch.setenv("KUBERNETES_SERVICE_PORT", site.kube.url.rpartition(":")[2])
+    assert len(Api(None, site.name).items(site.deployments)) == 6
+
+    pods = pods_of(site, site.name)
+    values["market"]["inline"]["nodes"][2]["fixed_cost"] = 0.05
+    helm(site, "upgrade", site.name, CHART, values=values)
+    deployment = f"{site.deployments}/edgefare-{site.name}"
+    template = site.kube.call("GET", deployment)["spec"]["template"]
+    assert template["metadata"]["annotations"] == pods[0]["metadata"]["annotations"]
+    mount(site, pods[0], site.folder / site.name)
+    daemon.wait_for(lambda: "the market file has changed" in daemon.output(), "the reload")
+    assert site.replan()["market"]["nodes"][2]["fixed_cost"] == 0.05
+    helm(site, "upgrade", site.name, CHART, values=values | {"settings": {"period_seconds": 60}})
+    wait_for(lambda: len(pods_of(site, site.name)) == 3, "a pod with the new settings")
+
+    sizes = planned_sizes(site.records("plans")[-1]["plan"])
+    site.await_placement(sizes)
+    daemon.stop()
+    helm(site, "uninstall", site.name)
+    wait_for(lambda: not pods_of(site, site.name), "the daemon's pods to go")
+    roles = site.kube.items("/apis/rbac.authorization.k8s.io/v1/clusterroles")
+    assert not [role for role in roles if site.name in role["metadata"]["name"]]
+    assert site.running() == sorted(sizes.items())
+
+
+def test_two_releases_in_one_namespace_do_not_disturb_each_other(site):
+    other = f"{site.name}-b"
+    for release in (other, site.name):
+        helm(site, "install", release, CHART, values=open_market(site, f"{release}-", release))
+    theirs, ours = run_pod(site, other)[0], run_pod(site, site.name)[0]
+    for daemon in (theirs, ours):
+        daemon.await_metric("edgefare_profit", pytest.approx(PROFIT))
+
+    site.send("node-status", node=site.west, status="down")
+    site.await_placement(placement_on_north(site.prefix))
+    ours.stop()
+    helm(site, "uninstall", site.name)
+
+    pods = site.kube.items(f"{site.core}/pods?labelSelector=edgefare/owner%3D{other}")
+    assert sorted(pod["spec"]["nodeName"].removeprefix(other) for pod in pods) == [
+        "-east",
+        "-west",
+        "-west",
+    ]
+    assert theirs.metric("edgefare_leader") == theirs.metric("edgefare_period") == 1
+    assert theirs.metric("edgefare_cluster_writes_total") == 3
+
+
+def test_the_optional_objects_carry_the_shared_rules_and_dashboards(site):
+    on = {"enabled": True}
+    egress = [{"ports": [{"port": 9093}]}]
+    values = LEAST | {
+        "serviceMonitor": on,
+        "dashboards": on,
+        "networkPolicy": on | {"egress": egress},
+    }
+    objects = rendered(site, values | {"prometheusRule": on | {"disabled": ["EdgefareLargeGap"]}})
+
+    for name in ("market", "operations"):
+        data = objects["ConfigMap", f"edgefare-north-dashboard-{name}"]["data"]
+        assert data == {
+            f"edgefare-{name}.json": (ROOT / f"deploy/dashboards/{name}.json").read_text()
+        }
+    source = yaml.safe_load((ROOT / "deploy/alerts.yaml").read_text())["groups"][0]["rules"]
+    spec = objects["PrometheusRule", "edgefare-north"]["spec"]
+    assert len(spec["groups"][0]["rules"]) == len(source) - 1
+    assert all('market="north"' in rule["expr"] for rule in spec["groups"][0]["rules"])
+    (site.folder / "rules.json").write_text(json.dumps(spec))
+    subprocess.run(
+        [built("bin/promtool"), "check", "rules", site.folder / "rules.json"], check=True
+    )
+    selector = objects["ServiceMonitor", "edgefare-north"]["spec"]["selector"]["matchLabels"]
+    assert selector.items() <= objects["Service", "edgefare-north"]["metadata"]["labels"].items()
+    policy = objects["NetworkPolicy", "edgefare-north"]
+    assert policy["spec"]["egress"][1:] == egress
+    assert ("ConfigMap", "edgefare-north-market") not in objects
+
+
+def test_a_market_file_and_client_certificates_reach_the_pod_as_given(site):
+    text = (EXAMPLE / "market.yaml").read_text()
+    kafka = LEAST["kafka"] | {"tls": {"clientSecret": "user"}}
+    values = {"kafka": kafka, "market": {"text": text}, "settings": {"max_moves": None}}
+    objects = rendered(site, values, "edgefare")
+    assert objects["ConfigMap", "edgefare-market"]["data"] == {"market.yaml": text}
+    settings = json.loads(objects["ConfigMap", "edgefare-settings"]["data"]["settings.json"])
+    assert settings["kafka_tls"] and settings["kafka_key_file"] == "../kafka/user.key"
+    assert settings.get("max_moves") is None
+
+
+@pytest.mark.parametrize(
+    ("values", "cause"),
+    [
+        ({"kafka": {"servers": ""}}, "kafka.servers"),
+        ({"market": {}}, "exactly one"),
+        ({"replica": 3}, "'replica' not allowed"),
+        ({"settings": {"period_second": 60}}, "period_second"),
+        ({"settings": {"kafka_password": "x"}}, "kafka_password"),
+        ({"settings": {"period_seconds": -1}}, "period_seconds"),
+        ({"settings": {"cluster": "none"}}, "no election"),
+    ],
+)
+def test_bad_values_are_refused_by_name(site, values, cause):
+    assert cause in helm(site, "template", "north", CHART, values=LEAST | values, fails=True)
