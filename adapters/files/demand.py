@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from edgefare.adapters.files.sources import Source
-from edgefare.adapters.files.tables import Row, Sheet, Table, key
+from edgefare.adapters.files.tables import REMARKS, Row, Sheet, Table, as_spelt_in, key
 from edgefare.adapters.files.text import log, refusal
 from edgefare.adapters.files.times import Times
 from edgefare.optimizer.errors import InputError, unknown
@@ -87,11 +87,17 @@ def _demand_table(sheet: Sheet, required: list[str], services: Collection[str]) 
     return table
 
 
+def _service_columns(table: Table, services: Collection[str]) -> dict[int, str]:
+    headings = table.other_headings()
+    names = zip(headings, as_spelt_in(services, headings.values()), strict=True)
+    return {n: name for n, name in names if name in services or key(name) not in REMARKS}
+
+
 def _entries(
     table: Table, services: Collection[str] | None, points: Collection[str] | None
 ) -> Iterator[tuple[Row, datetime, Pair, float]]:
     wide = "service" not in table.columns
-    amounts = table.other_headings() if wide else {table.columns["vcpu"]: "vcpu"}
+    amounts = _service_columns(table, services or ()) if wide else {table.columns["vcpu"]: "vcpu"}
     table.number_cells = (row.cells[n] for row in table.rows for n in amounts)
     read_time = cache(Times(table.cells("time"), table.source.day_first).read)
     reported: set[tuple[str, str]] = set()

@@ -12,7 +12,7 @@ from edgefare.adapters.files.numbers import Numbers, is_number
 from edgefare.adapters.files.sites import Position, Sites, listed
 from edgefare.adapters.files.sources import Source
 from edgefare.adapters.files.tables import Row, Sheet, Table, key
-from edgefare.adapters.files.text import composed, read_text, refusal
+from edgefare.adapters.files.text import composed, log, read_text, refusal
 from edgefare.optimizer.errors import Fault, InputError
 
 _DELAYS = ("delay_ms", "latency_ms", "delay", "latency", "rtt_ms", "rtt", "ms")
@@ -121,6 +121,10 @@ def _from_edge_list(sheet: Sheet, sites: Sites, delays: tuple[str, ...]) -> Map:
             sites.add(end)
         links.append(Link(*ends, delay, km))
     table.check()
+    spellings: dict[str, str] = {}
+    for site in sites.positions:
+        if (other := spellings.setdefault(site.casefold().rstrip("."), site)) != site:
+            log.warning("%s: %r and %r are read as two sites", sheet.source.file, other, site)
     return Map(links)
 
 

@@ -7,7 +7,7 @@ from itertools import dropwhile
 from edgefare.adapters.files.numbers import is_number
 from edgefare.adapters.files.sites import listed
 from edgefare.adapters.files.sources import Source
-from edgefare.adapters.files.tables import Row, Sheet, Table
+from edgefare.adapters.files.tables import Row, Sheet, Table, as_spelt_in
 from edgefare.adapters.files.text import refusal
 from edgefare.optimizer.errors import InputError
 
@@ -33,6 +33,8 @@ def read_matrix(source: Source, names: Collection[str]) -> tuple[Delays, list[st
     table.number_cells = (text for *_, text in cells)
     delays: Delays = {}
     for row, start, end, text in cells:
+        if not start:
+            raise refusal(table.place(row), "the row has no name")
         measured = delays.setdefault(start, {})
         if text.lower() in _UNMEASURED or (delay := table.number(row, end, text)) is None:
             continue
@@ -52,6 +54,8 @@ def _grid(sheet: Sheet) -> tuple[Table, list[tuple[Row, str, str, str]]]:
         raise refusal(sheet.source.file, "holds no matrix")
     while not any(row.cells[-1] for row in rows) and len(rows[0].cells) > 1:
         rows = [Row(row.line, row.cells[:-1] or [""]) for row in rows]
+    table = Table(sheet.source, delimiter, rows[0], {})
+    table.refuse_totals(rows)
     first, body = rows[0].cells, rows[1:]
     if all(map(_is_delay, first)) and first[0] and all(len(r.cells) <= len(first) for r in body):
         columns = [str(n + 1) for n in range(len(first))]
@@ -64,11 +68,11 @@ def _grid(sheet: Sheet) -> tuple[Table, list[tuple[Row, str, str, str]]]:
             columns, row_names = first, None
         else:
             columns, row_names = first[has_corner:], [row.cells[0] for row in body]
+            columns = as_spelt_in(set(row_names), columns)
             body = [Row(row.line, row.cells[1:]) for row in body]
-    if row_names is None and len(body) != len(columns):
+    if not row_names and len(body) != len(columns):
         cause = f"has {len(body)} rows and {len(columns)} columns; make it square, or name both"
         raise refusal(sheet.source.file, cause)
-    table = Table(sheet.source, delimiter, rows[0], {})
     if repeated := [name for name, count in Counter(columns).items() if count > 1]:
         table.fault(rows[0], "", f"more than one column is called {listed(repeated)}")
     for row in body:

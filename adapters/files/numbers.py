@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 
 _DECORATION = re.compile(r"^[$€£¥']\s*|\s*[$€£¥]$|(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
+_PLAIN = re.compile(r"\d{1,30}(\.\d*)?", re.ASCII)
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _FORMS = {
     mark: re.compile(
@@ -27,6 +28,8 @@ class Numbers:
 
     def read(self, cell: str) -> float:
         """The cell's value, or a ValueError that gives the cause."""
+        if self.mark == "." and _PLAIN.fullmatch(cell):
+            return float(cell)
         text = _bare(cell)
         marks = [m for m in self.stated or ".," if _FORMS[m].fullmatch(text)]
         if not marks:
@@ -59,6 +62,8 @@ def _evident_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark that the cells show: one of the two, "both", or None."""
     seen = set()
     for cell in set(cells):
+        if "." in seen and "," not in cell and cell.count(".") < 2:
+            continue
         text = _bare(cell)
         marks = [mark for mark, form in _FORMS.items() if form.fullmatch(text)]
         if len(marks) == 1:

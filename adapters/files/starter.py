@@ -25,7 +25,8 @@ def fitted_market(network: Network, demand: Path | None, folder: Path) -> str:
     """A market to save in `folder`. Its nodes and terms are placeholders of a fitting size."""
 
     def pointer(file: str | Path) -> str:
-        return _quoted(Path(os.path.relpath(file, folder)).as_posix())
+        path = file if Path(file).is_absolute() else os.path.relpath(file, folder)
+        return _quoted(Path(path).as_posix())
 
     topology = Topology.read(network)
     lines = [example_market().partition("nodes:")[0] + "network:"]

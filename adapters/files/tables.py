@@ -19,6 +19,8 @@ from edgefare.optimizer.errors import Fault, InputError
 DELIMITERS = ("\t", ";", ",", "|", " ")
 MAX_TITLE_ROWS = 30
 MAX_FAULTS = 200
+REMARKS = ("note", "notes", "comment", "comments", "remarks", "description")
+_TOTALS = ("total", "totals", "grandtotal", "sum")
 
 # Each column's name, with the other headings that mean it.
 Columns = Mapping[str, Sequence[str]]
@@ -83,15 +85,16 @@ class Sheet:
     def table(self, columns: Columns, required: Collection[str]) -> "Table":
         """The table under the first row that has all `required` headings."""
         meanings = {key(h): name for name, others in columns.items() for h in (*others, name)}
-        best, header = (-1, -1), Row(1, [])
+        best, header = (-1, -1, -1), Row(1, [])
         chosen = self.delimiters[0]
         for delimiter in self.delimiters:
             for row in self.head(delimiter):
                 found = {meanings.get(key(cell)) for cell in row.cells} - {None}
                 # Spaces split a title into words, which may happen to be headings.
-                if delimiter == " " and (not found >= {*required} or best[0] == len(required)):
+                is_prose = len(found) * 2 < len(row.cells) or not found >= {*required}
+                if delimiter == " " and (is_prose or best[0] == len(required)):
                     continue
-                if (score := (len(found & {*required}), len(found))) > best:
+                if (score := (len(found & {*required}), len(found), len(row.cells))) > best:
                     best, header, chosen = score, row, delimiter
         table = Table(self.source, chosen, header, _positions(header, columns))
         if missing := [name for name in required if name not in table.columns]:
@@ -127,6 +130,12 @@ class Table:
             else:
                 row.cells.extend([""] * (width - len(row.cells)))
                 self.rows.append(row)
+        self.refuse_totals(self.rows)
+
+    def refuse_totals(self, rows: list[Row]) -> None:
+        """A spreadsheet's last row would otherwise pass for the largest node of all."""
+        if len(rows) > 2 and key(next(filter(None, rows[-1].cells))) in _TOTALS:
+            self.fault(rows.pop(), "", "looks like a row of totals; remove it")
 
     def _used(self, row: Row) -> list[str]:
         return [row.cells[n] for n in self.columns.values() if n < len(row.cells)]
@@ -182,13 +191,21 @@ class Table:
             elif close := _closest(heading, unused):
                 cause = f"unknown column {heading!r}; did you mean {close!r}?"
                 self.fault(self.header, "", cause)
-            elif key(heading) not in ("note", "notes", "comment", "description", *harmless):
+            elif key(heading) not in (*REMARKS, *harmless):
                 log.warning("%s: the column %r is not used", self.place(self.header), heading)
 
 
 def key(heading: str) -> str:
     """A heading without its case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "", heading.casefold())
+
+
+def as_spelt_in(names: Collection[str], headings: Iterable[str]) -> list[str]:
+    """Headings that are names, freed of the case and spacing that headings are given."""
+    by_key: dict[str, list[str]] = {}
+    for name in names:
+        by_key.setdefault(key(name), []).append(name)
+    return [same[0] if len(same := by_key.get(key(h), [])) == 1 else h for h in headings]
 
 
 def _positions(header: Row, columns: Columns) -> dict[str, int]:

@@ -31,10 +31,11 @@ _CODE_PAGES = (
 )
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""")
 _FOREIGN_WORD = re.compile(r"[A-Za-z]{0,30}[^\x00-\x7f][^\x00-\x40]{0,30}")
-# What Western text does not hold, and other code pages turn into when read as Western.
-_NOT_WESTERN = re.compile(
-    r"[^\x00-\x7f]{4}|[A-Za-z][\x80-\x9f¡-¬¯-±³µ-¹¼-¿Ÿ‡‰ƒ„†\u02c6\u201a]|[£¥¯][^\W\d]"
-)
+_LATIN_LETTERS = {
+    "cp1252": "àáâãäåæçèéêëìíîïðñòóôõöøùúûüýþÿœšžßºª",
+    "cp1250": "áâăäąćčçďđéëęěíîłĺľńňóôöőŕřśşšţťúůüűýźżžß",
+}
+_PUNCTUATION = "\xa0€°§©®«»·\xd7…“”\u2018\u2019\u2013\u2014"
 
 
 def refusal(place: object, cause: str) -> InputError:
@@ -107,9 +108,13 @@ def _decode(raw: bytes, declared: str | None, path: Path, names: Collection[str]
     matches = {page: sum(name in text for name in telling) for page, text in readings.items()}
     if any(matches.values()):
         return raw.decode(max(matches, key=matches.__getitem__))
-    page = _likeliest(foreign, readings)
-    if page is None:
-        raise refusal(f"{path}:{line}", "is in an encoding that cannot be told; save it as UTF-8")
+    likely = [
+        p for p in (*_LATIN_LETTERS, "cp1251") if p in readings and _reads_well(p, readings[p])
+    ]
+    if not likely:
+        cause = "is in a code page that cannot be told; save it as UTF-8, or state its `encoding`"
+        raise refusal(f"{path}:{line}", cause)
+    page = likely[0]
     log.warning(
         "%s:%d: not UTF-8; read as %s, which gives %r. If that is wrong, save the file as UTF-8",
         *(path, line, page, _FOREIGN_WORD.findall(readings[page])[0]),
@@ -126,12 +131,14 @@ def _mostly_utf8(raw: bytes) -> bool:
     return sum(not letter.isascii() for letter in text) >= 1.5 * text.count("\ufffd")
 
 
-def _likeliest(raw: bytes, readings: dict[str, str]) -> str | None:
-    # Detectors need prose. On a few place names they prefer rare code pages to the commonest.
-    if "cp1252" in readings and not _NOT_WESTERN.search(readings["cp1252"]):
-        return "cp1252"
-    from charset_normalizer import from_bytes
-
-    pages = [page for page in readings if page != "cp1252"]
-    best = from_bytes(raw, cp_isolation=pages).best() if pages else None
-    return best.encoding if best and best.encoding in readings else None
+def _reads_well(page: str, text: str) -> bool:
+    """Statistical detectors need prose, and on a few place names guess wrong more than right."""
+    text = re.sub(rf"[{_PUNCTUATION}]|(?<!\w)£(?![^\W\d])", " ", text)
+    words = [
+        word for word in re.split(r"[\x00-\x40\x5b-\x60\x7b-\x7f]+", text) if not word.isascii()
+    ]
+    if page == "cp1251":
+        cased = all(word.istitle() or word.islower() or word.isupper() for word in words)
+        return cased and all(re.fullmatch("[\u0400-\u0491]+", word) for word in words)
+    foreign = {letter.lower() for word in words for letter in word if not letter.isascii()}
+    return foreign <= {*_LATIN_LETTERS[page]} and not re.search(r"[^\x00-\x7f]{4}", text)
