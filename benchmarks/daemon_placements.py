@@ -58,10 +58,8 @@ def main() -> None:
         for _ in range(REPEATS):
             site.replan()
             time.sleep(3)
-            print(
-                f"the same plan again: checked in {daemon.metric('edgefare_rollout_seconds'):.2f} s, "
-                f"{writes(site) - applied:.0f} writes"
-            )
+            seconds, more = daemon.metric("edgefare_rollout_seconds"), writes(site) - applied
+            print(f"the same plan again: checked in {seconds:.2f} s, {more:.0f} writes")
 
 
 if __name__ == "__main__":

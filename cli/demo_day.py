@@ -25,7 +25,7 @@ def demo_market() -> Market:
 
 
 def demand_at(market: Market, time: datetime) -> dict[tuple[str, str], float]:
-    demand = {}
+    demand: dict[tuple[str, str], float] = {}
     for service in market.services:
         peak, swing = RHYTHMS[service.name]
         level = 1 + swing * math.cos((time.hour + time.minute / 60 - peak) * math.tau / 24)

@@ -66,6 +66,8 @@ class Intake:
         now, state, status = self._clock.now(), self._state, self._status
         looked_for_joins = False
         for record in batch:
+            place = record.topic, record.partition
+            uncounted = record.offset >= status.counted.get(place, 0)
             try:
                 event = events.decode(record.topic, record.value)
                 stranger = type(event) is events.Demand and event.service not in state.services
@@ -74,14 +76,16 @@ class Intake:
                     self.catch_up(demand=False)
                     looked_for_joins = True
                 news = state.apply(event, record.arrived or now)
-                (status.accepted if news else status.ignored)[record.topic] += 1
+                (status.accepted if news else status.ignored)[record.topic] += uncounted
             except events.Rejected as rejection:
+                status.rejected[record.topic, rejection.reason] += uncounted
                 self._reject(record, rejection, now)
-            self.offsets[record.topic, record.partition] = record.offset + 1
+            self.offsets[place] = record.offset + 1
+            if uncounted:
+                status.counted[place] = record.offset + 1
         self._after_batch()
 
     def _reject(self, record: Incoming, rejection: events.Rejected, now: float) -> None:
-        self._status.rejected[record.topic, rejection.reason] += 1
         letter = DeadLetter(
             version=1,
             time=datetime.fromtimestamp(now, UTC),

@@ -48,7 +48,8 @@ def next_steps(
         room[node] -= millicores
 
     orphans = [Step("remove", pair) for pair in running if pair not in staying]
-    shrinking, growing = [], []
+    shrinking: list[Step] = []
+    growing: list[Step] = []
     for pair, millicores in sorted(targets.items()):
         workload = running.get(pair)
         current = (workload.millicores or 0) if workload else 0

@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, SecretStr, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
@@ -135,7 +135,7 @@ class Settings(BaseSettings):
     """The SASL password."""
     kafka_password_file: Path | None = None
     """A file that holds the password. It is read at each new connection, so it may be rotated."""
-    checkpoint_seconds: Seconds = 30
+    checkpoint_seconds: Seconds = 10
     """How often the state is saved between periods, if events have changed it."""
 
     http_host: str = "127.0.0.1"
@@ -185,7 +185,7 @@ class Settings(BaseSettings):
         return self.kafka_password.get_secret_value() if self.kafka_password else None
 
     @classmethod
-    def isolated(cls, **values: object) -> Self:
+    def isolated(cls, **values: Any) -> Self:
         """The defaults and `values`, whatever the variables say."""
         defaults = {name: field.default for name, field in cls.model_fields.items()}
         return cls(**(defaults | values))

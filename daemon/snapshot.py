@@ -95,7 +95,8 @@ def _point(state: State, point: AccessPoint, nodes: Collection[str]) -> dict[str
 
 def _service(state: State, name: str, nodes: Collection[str], now: float) -> dict[str, Any]:
     listed = state.listed.get(name)
-    data = listed.model_dump() if listed else {"name": name, "demand": {}, "excluded": {}}
+    joined: dict[str, Any] = {"name": name, "demand": {}, "excluded": {}}
+    data = listed.model_dump() if listed else joined
     for term in JOINING_TERMS:
         data[term] = told(state.memory.services.get(name), term, data.get(term))
     for point, series in state.memory.demand.get(name, {}).items():

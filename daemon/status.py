@@ -8,6 +8,7 @@ from typing import get_args
 
 from edgefare.daemon.events import Reason
 from edgefare.daemon.period import Cause, Period
+from edgefare.daemon.ports import Offsets
 from edgefare.daemon.snapshot import Freshness
 from edgefare.daemon.topics import INPUTS
 from edgefare.optimizer import Plan
@@ -56,6 +57,8 @@ class Status:
 
     periods: Counter = field(default_factory=lambda: _zeros(*Cause))
     solver_failures: int = 0
+    counted: Offsets = field(default_factory=dict)
+    """How far events have been counted. A new session reads some of them again."""
     accepted: Counter = field(default_factory=lambda: _zeros(*INPUTS))
     ignored: Counter = field(default_factory=lambda: _zeros(*INPUTS))
     rejected: Counter = field(

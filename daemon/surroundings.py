@@ -33,8 +33,8 @@ class Surroundings:
             status.placements_backed_off = len(health.backed_off(state, now))
         if self._up is not None:
             usable = health.usable_nodes(state, self._up, now)
-            for name, was_usable in status.node_usable.items():
-                if was_usable != (name in usable):
+            for name in state.nodes:
+                if (was_usable := status.node_usable.get(name, True)) != (name in usable):
                     log.info("node %s is %s", name, "out of use" if was_usable else "usable again")
             self.usable = usable
             status.node_usable = {name: name in usable for name in state.nodes}

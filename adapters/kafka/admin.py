@@ -17,9 +17,11 @@ log = logging.getLogger(__name__)
 DAY_MS = 86_400_000
 # Only closed segments are compacted, and a starting daemon reads all of the state topic.
 _COMPACTED = {"cleanup.policy": "compact", "segment.ms": "600000", "segment.bytes": "16777216"}
+# The broker's clock dates an event's arrival the same for every replica. Storing batches
+# uncompressed has the broker refuse one that would inflate to more than it takes in a record.
+_INPUT = {"message.timestamp.type": "LogAppendTime", "compression.type": "uncompressed"}
 CONFIGS: dict[Topic, dict[str, str]] = {
-    # The broker's clock dates an event's arrival the same for every replica.
-    **{topic: {"message.timestamp.type": "LogAppendTime"} for topic in INPUTS},
+    **dict.fromkeys(INPUTS, _INPUT),
     Topic.PRICES: _COMPACTED,
     Topic.ALLOCATIONS: _COMPACTED,
     Topic.STATE: _COMPACTED,

@@ -46,15 +46,15 @@ def _check_topic(admin: Any, settings: Settings, topic: Topic, found: dict) -> F
     if found["error_code"] == errors.UnknownTopicOrPartitionError.errno:
         if settings.create_topics and _may_create(admin, name):
             return Finding("ok", subject, "is missing, and the daemon will create it")
-        configs = " ".join(f"--config {key}={value}" for key, value in CONFIGS[topic].items())
-        mend = f"kafka-topics.sh --create --topic {name} --partitions 1 {configs}"
+        flags = " ".join(f"--config {key}={value}" for key, value in CONFIGS[topic].items())
+        mend = f"kafka-topics.sh --create --topic {name} --partitions 1 {flags}"
         return Finding("fault", subject, "is missing, and the daemon may not create it", mend)
     if lacking := sorted(needed - set(found.get("authorized_operations") or ())):
         operations = " ".join(f"--operation {operation.title()}" for operation in lacking)
         mend = _grant(settings, f"{operations} --topic {name}")
         return Finding("fault", subject, f"no ACL allows {' or '.join(lacking)}", mend)
     configs = _configs(admin, name)
-    for key in ("cleanup.policy", "message.timestamp.type"):
+    for key in ("cleanup.policy", "message.timestamp.type", "compression.type"):
         wanted = CONFIGS[topic].get(key)
         if wanted and configs.get(key, wanted) != wanted:
             mend = f"kafka-configs.sh --alter --topic {name} --add-config {key}={wanted}"

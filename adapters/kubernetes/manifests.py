@@ -85,7 +85,7 @@ def from_template(template: Object, market: str, pair: Pair, existing: Object | 
     pod["metadata"]["annotations"] = notes(pod) | {SERVICE: pair[0]}
     _pin(pod["spec"], pair[1])
     main = main_container(pod["spec"], notes(template))
-    metadata = copy.deepcopy(existing["metadata"]) if existing else {"name": name}
+    metadata: Object = copy.deepcopy(existing["metadata"]) if existing else {"name": name}
     metadata["labels"] = {
         **metadata.get("labels", {}),
         **{key: value for key, value in labels(template).items() if key in COPIED_LABELS},

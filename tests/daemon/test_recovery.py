@@ -63,6 +63,7 @@ def test_commits_that_fail_or_only_seem_to_lose_and_repeat_nothing(seed, monkeyp
     numbers = [record["period"] for record in rig.records("plans")]
     assert numbers == list(range(1, len(numbers) + 1))
     assert [letter["offset"] for letter in rig.records("dead-letters")] == list(range(1, 40, 2))
+    assert rig.status.accepted.total() == rig.status.rejected.total() == 20
 
 
 def test_a_standby_writes_nothing_and_carries_on_where_the_leader_was():

@@ -2,6 +2,7 @@ from contextlib import closing
 
 import pytest
 from kafka.admin import NewPartitions
+from kafka.errors import MessageSizeTooLargeError
 
 from edgefare.adapters.kafka import KafkaBus
 from edgefare.adapters.kubernetes import Api, KubernetesCluster
@@ -27,11 +28,20 @@ class TestKafka(BusContract):
 
     def test_every_codec_is_read(self, bus, bare_site):
         codecs = ["gzip", "snappy", "lz4", "zstd"]
-        with closing(bus.reader([Topic.DEMAND])) as reader:
+        # This topic keeps the producer's codec, as one that an operator has made would.
+        with closing(bus.reader([Topic.PLANS])) as reader:
             for codec in codecs:
                 with closing(bare_site.broker.producer(compression_type=codec)) as producer:
-                    producer.send(f"{bare_site.name}.demand", codec.encode() * 100).get(60)
+                    producer.send(f"{bare_site.name}.plans", codec.encode() * 100).get(60)
             assert values(reader) == [codec.encode() * 100 for codec in codecs]
+
+    def test_an_event_that_inflates_a_thousandfold_stops_at_the_broker(self, bus, bare_site):
+        bus.connect()
+        options = {"compression_type": "zstd", "max_request_size": 2**26}
+        with closing(bare_site.broker.producer(**options)) as producer:
+            receipt = producer.send(f"{bare_site.name}.demand", b" " * 2**25)
+            with pytest.raises(MessageSizeTooLargeError):
+                receipt.get(60)
 
     def test_an_added_partition_is_found(self, bus, bare_site):
         topic = f"{bare_site.name}.demand"
