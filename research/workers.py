@@ -88,7 +88,8 @@ def _on_cluster(client: Any, study: Study, runs: Sequence[Run]) -> Iterator[tupl
 
     shared = client.submit(_same, study, pure=False)  # the market travels once, not with each run
     futures = {client.submit(measure, shared, run, pure=False): run for run in runs}
-    return ((futures[future], future.result()) for future in distributed.as_completed(futures))
+    finished = distributed.as_completed(futures, loop=client.loop)
+    return ((futures[future], future.result()) for future in finished)
 
 
 def _same(study: Study) -> Study:

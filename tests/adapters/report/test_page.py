@@ -1,0 +1,80 @@
+import re
+from datetime import UTC, datetime
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+
+from edgefare.adapters.report import render_page
+from edgefare.adapters.report.changes import changes
+from edgefare.adapters.report.layout import lay_out
+from edgefare.optimizer import Market, Pins, solve
+from tests.optimizer.paper.markets import answers, case
+
+HOSTILE = '<script src="x">"\'&</script>'
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.attributes, self.text = [], [], ""
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.attributes += attributes
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.mark.parametrize("name", list(answers("tiny"))[::4])
+def test_a_page_shows_the_plan_and_refers_to_nothing_else(name):
+    market = case(name)
+    plan = solve(market)
+    html = render_page(market, plan, title=name)
+    page = Page(html)
+    assert f"{answers('tiny')[name]['dyn']['profit']:.4f}" in page.text
+    routes = {(p, n) for s in plan.services.values() for p, to in s.routing.items() for n in to}
+    assert page.attributes.count(("class", "flow")) == len(routes)
+    assert page.attributes.count(("class", "on")) == len(plan.prices)
+    assert [value for key, value in page.attributes if key in ("href", "src")] == ["data:,"]
+    assert not re.search(r"\b(nan|inf)\b|url\(|@import", html)
+
+
+def test_names_stay_text():
+    data = case("tiny-06").model_dump_json().replace("en-1", HOSTILE.replace('"', '\\"'))
+    market = Market.model_validate_json(data.replace("svc-1", "<b>"))
+    page = Page(render_page(market, solve(market), title=HOSTILE, notice=HOSTILE))
+    assert not {"script", "b"} & set(page.tags)
+    assert page.text.count(HOSTILE) >= 4
+
+
+def test_history_tells_what_changed():
+    market = case("tiny-06")
+    before = solve(market)
+    node = next(iter(before.prices))
+    after = solve(market, pins=Pins(barred=frozenset((s.name, node) for s in market.services)))
+    history = [
+        (datetime(2026, 1, 1, 9, n, tzinfo=UTC), plan) for n, plan in enumerate((before, after))
+    ]
+    page = Page(render_page(market, after, title="live", history=history, refresh_seconds=5))
+    assert f"{node} is switched off" in page.text and "09:01:00" in page.text
+    assert ("content", "5") in page.attributes
+    assert changes(after, after) == []
+
+
+def test_an_empty_market_and_an_infeasible_one_have_a_page():
+    parts = {"nodes": [], "access_points": [], "services": []}
+    empty = Market.from_dict({"version": 1, "cloud": {"price": 0}, **parts})
+    assert "0 of 0" in render_page(empty, solve(empty), title="empty")
+    market = case("tiny-03")
+    assert "Infeasible: " in render_page(market, solve(market, strict=True), title="strict")
+
+
+def test_without_a_map_distances_follow_delays():
+    market = case("m5-m10-n8-k6")
+    layout = lay_out(market.nodes, market.access_points, None)
+    drawn = np.linalg.norm(layout.points[:, None] - layout.nodes, axis=2)
+    delays = [list(point.delay_ms.values()) for point in market.access_points]
+    assert np.corrcoef(drawn.ravel(), np.ravel(delays))[0, 1] > 0.5
