@@ -26,6 +26,7 @@ PAPER_TIMES = {
 def studies(seeds: int) -> dict[str, Study]:
     """Each named by its axes."""
     grids: list[dict[str, tuple[float, ...]]] = [{"cloud_price": _FIVE}, {"delay_penalty": _FIVE}]
+    grids.append({"capacity": (1.0, 2.0, 4.0, 8.0, 12.0)})  # ours: nodes that could hold the demand
     for factor in ("demand", "delay_penalty", "capacity", "cloud_price"):
         grids.append({"access_points": _SIZES, factor: _THREE})
     grids += [{"demand": _DEMAND, factor: _THREE} for factor in ("delay_penalty", "capacity")]

@@ -31,6 +31,9 @@ def draw_results(studies: Mapping[str, Study], tables: Mapping[str, Table], fold
         demand = sum(float(row["edge_vcpu"]) + float(row["cloud_vcpu"]) for row in rows) / len(rows)
         panel.set_title(f"Of {demand:,.0f} vCPU of demand", fontsize=10)
         panel.set_ylim(bottom=0, top=1.1 * panel.get_ylim()[1])
+    with panels(folder / "capacity.png", 2, 2, note) as axes:
+        for panel, measure in zip(axes, ("profit", "edge_vcpu"), strict=True):
+            schemes(panel, "capacity", measure)
     for first in ("access_points", "demand"):
         names = [name for name in studies if name.startswith(f"{first}-")]
         with panels(folder / f"{first.replace('_', '-')}.png", len(names), 2, note) as axes:
@@ -50,13 +53,16 @@ def _by_factor(panel: Any, study: Study, table: Table) -> None:
         runs = {run for run in table if (run.scheme, run.values[1]) == ("dyn", value)}
         curve(panel, table, "profit", runs.__contains__, f"{value:g}", style)
     panel.set_xlabel(axis_label(first))
-    panel.legend(title=axis_label(second), frameon=False, fontsize=9, title_fontsize=9)
+    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 0.98), "ncols": 3, "frameon": False}
+    panel.legend(title=axis_label(second), fontsize=9, title_fontsize=9, **above)
 
 
 def draw_system(market: Market, plan: Plan, path: Path) -> None:
     """The paper's two diagrams: the system, here a solved market, and the order of moves."""
     with panels(path, 2, 2) as (system, moves):
-        for panel in (system, moves):
+        system.figure.set_layout_engine(None)
+        for left, panel in ((0.03, system), (0.52, moves)):
+            panel.set_position((left, 0.12, 0.45, 0.8))
             panel.set_axis_off()
         _network(system, market, plan)
         _moves(moves)

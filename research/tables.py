@@ -81,6 +81,9 @@ def claims_table(studies: Mapping[str, Study], tables: Mapping[str, Table]) -> s
         ]
         for measure in ("profit", "edge_vcpu", "mean_delay_ms", "services_cost"):
             rows.append(_tally(f"From `{scheme}` to `dyn`", measure, pairs))
+    roomy = [run for run in tables["capacity"] if run.scheme == "dyn" and run.values[0] >= 4]
+    pairs = [(tables["capacity"][r._replace(scheme="flat")], tables["capacity"][r]) for r in roomy]
+    rows.append(_tally("From `flat` to `dyn`, at 4 to 12 times the capacity", "profit", pairs))
     steps = [("cloud_price", 0), ("delay_penalty", 0), ("access_points-capacity", 0)]
     steps += [("access_points-capacity", 1), ("demand-capacity", 0), ("services-demand", 0)]
     for name, axis in steps:
@@ -88,7 +91,9 @@ def claims_table(studies: Mapping[str, Study], tables: Mapping[str, Table]) -> s
         pairs = _steps(tables[name], axis, studies[name].axes[parameter])
         measures = ["profit"] + ["edge_vcpu", "mean_price"] * (parameter == "services")
         rows += [_tally(f"One step up in `{parameter}`", measure, pairs) for measure in measures]
-    return _markdown(["Change", "Measure", "Rises", "Stays", "Falls", "Change in the mean"], rows)
+    return _markdown(
+        ["Change", "Measure", "Rises", "Stays", "Falls", "Mean before", "Mean after"], rows
+    )
 
 
 def _steps(table: Table, axis: int, values: Sequence[float]) -> list[tuple[Measures, Measures]]:
@@ -107,9 +112,8 @@ def _tally(change: str, measure: str, pairs: list[tuple[Measures, Measures]]) ->
         if not (before["waived"] or after["waived"]) and "" not in (before[measure], after[measure])
     ]
     signs = [(new - old > _SAME) - (old - new > _SAME) for old, new in values]
-    base = abs(fmean(old for old, _ in values)) if values else 0
-    mean = f"{fmean(new - old for old, new in values) / base:+z.1%}" if base else "-"
-    return [change, f"`{measure}`", *(str(signs.count(sign)) for sign in (1, 0, -1)), mean]
+    means = [f"{fmean(side):,.4g}" for side in zip(*values, strict=True)] or ["-", "-"]
+    return [change, f"`{measure}`", *(str(signs.count(sign)) for sign in (1, 0, -1)), *means]
 
 
 def _name(size: Dimensions) -> str:

@@ -90,7 +90,8 @@ def test_the_previous_plan_holds_the_next_to_the_limits(started):
             ["ar-maps is waived", "could not keep its delay limit of 30 ms even if it had every"],
         ),
         (
-            "--service game-streams --set nodes.*.vcpu=36 --set services.game-streams.requires.gpu=true",
+            "--service game-streams --set nodes.*.vcpu=36"
+            " --set services.game-streams.requires.gpu=true",
             ["game-streams not waived: earns", "waives ar-maps (priority 2 in all, against 1)"],
         ),
     ],

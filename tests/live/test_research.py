@@ -33,7 +33,15 @@ def test_one_command_draws_every_figure_and_table(tmp_path):
     command = [*EDGEFARE, "figures", "--seeds", "1", "--time-limit", "1"]
     subprocess.run(command, cwd=tmp_path, check=True)
     folder = tmp_path / "figures"
-    pictures = {"access-points", "demand", "edge-workload", "schemes", "services", "system"}
+    pictures = {
+        "access-points",
+        "capacity",
+        "demand",
+        "edge-workload",
+        "schemes",
+        "services",
+        "system",
+    }
     assert {path.stem for path in folder.glob("*.png")} == pictures
     assert "| NO |" not in (folder / "times.md").read_text()
     assert "| 10, 4, 6 | 2,656 / 48 / 954 |" in (folder / "sizes.md").read_text()

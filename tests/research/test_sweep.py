@@ -95,5 +95,5 @@ def test_the_tally_of_claims_counts_pairs_and_leaves_out_waivers():
 
     results = {name: {run: made_up(run) for run in study.runs()} for name, study in studies.items()}
     text = tables.claims_table(studies, results)
-    assert "| From `flat` to `dyn` | `profit` | 10 | 0 | 0 | +66.7% |" in text
-    assert "| One step up in `capacity` | `profit` | 0 | 10 | 0 | +0.0% |" in text
+    assert "| From `flat` to `dyn` | `profit` | 10 | 0 | 0 | 1.5 | 2.5 |" in text
+    assert "| One step up in `capacity` | `profit` | 0 | 10 | 0 | 7 | 7 |" in text
