@@ -1,6 +1,6 @@
 """Checks the paper's methods on every reference market, and against the default on random ones.
 
-    python -m benchmarks.paper_methods [tiny] [random] [table] [--time-limit S]
+    python -m benchmarks.paper_methods [tiny] [random] [table] [printed] [--time-limit S]
 
 The exit status is 1 if any finished solve disagrees. Gurobi's licence forbids publishing its times,
 so none is printed.
@@ -12,8 +12,15 @@ import sys
 import pytest
 
 from edgefare.optimizer import solve
+from edgefare.optimizer.paper.bilevel import Bilevel
+from edgefare.optimizer.paper.duality import as_printed
 from edgefare.optimizer.paper.options import MilpOptions
+from edgefare.optimizer.paper.solvers import Job, run_here
+from edgefare.optimizer.problem import Problem
+from edgefare.optimizer.request import Request
 from edgefare.optimizer.warmup import warm_up
+from edgefare.research.generator import first_draw_without_waivers, generate
+from edgefare.research.recipe import Recipe
 from tests.optimizer.paper.markets import answers, case, outcome, random_request
 
 METHODS = [(method, solver) for method in ("duality", "kkt") for solver in ("highs", "gurobi")]
@@ -74,8 +81,23 @@ def table(options: argparse.Namespace) -> int:
     return wrong
 
 
+def printed(options: argparse.Namespace) -> int:
+    """Not a check: what the paper's own parameters and its duality model give."""
+    plans = [solve(generate(Recipe(), seed)) for seed in range(100)]
+    waiving = sum(any(share.waived for share in plan.services.values()) for plan in plans)
+    print(f"{waiving} of 100 base-case draws need a waiver")
+    for seed in range(10):
+        market = generate(Recipe(), seed, first_draw_without_waivers(Recipe(), seed))
+        model = Bilevel(Problem(Request(market, strict=True)), as_printed)
+        job = Job(model.program.matrix(model.profit), "highs", options.time_limit, 0)
+        found, truth = run_here(job, lambda _: False), solve(market).profit
+        claimed = f"{'' if found.finished else 'at least '}{found.objective:.4f}"
+        print(f"seed {seed}: the optimum is {truth:.4f}; as printed, {claimed}", flush=True)
+    return 0
+
+
 def main() -> int:
-    checks = {check.__name__: check for check in (tiny, random, table)}
+    checks = {check.__name__: check for check in (tiny, random, table, printed)}
     parser = argparse.ArgumentParser(description="Check the paper's methods.")
     parser.add_argument("checks", nargs="*", default=list(checks), help=", ".join(checks))
     parser.add_argument("--time-limit", type=float, default=60)

@@ -75,7 +75,7 @@ class Explainer:
             prices = plan.prices | dict.fromkeys(moved, level)
             alone = self._alone(prices, plan.placements) if name in plan.prices else ""
             found = self._solved(f"{name} at {level:g}", Pins(prices={name: level}), alone)
-            yield replace(found, sold=found.plan and _sold(found.plan, name))
+            yield replace(found, sold=_sold(found.plan, name) if found.plan else None)
         if name in plan.prices:
             barred = frozenset((service.name, name) for service in self.market.services)
             prices = {other: price for other, price in plan.prices.items() if other != name}
@@ -92,7 +92,7 @@ class Explainer:
             return Alternative(choice, obstacle=obstacle)
         alone = self._alone(plan.prices, plan.placements | pair) if node.name in plan.prices else ""
         found = self._solved(choice, Pins(placed=pair), alone)
-        sold = found.plan and found.plan.services[service.name].vcpu[node.name]
+        sold = found.plan.services[service.name].vcpu[node.name] if found.plan else None
         tables, (usable, delay) = self.problem.tables, self._routes(service, node)
         saved = (tables.cloud_delay - delay)[usable].max()
         worth = self.market.cloud.price + service.delay_penalty * float(saved)

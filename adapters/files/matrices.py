@@ -29,7 +29,7 @@ def read_matrix(source: Source, names: Collection[str]) -> tuple[Delays, list[st
     except InputError:
         table, cells = _grid(sheet)
     else:
-        cells = [(row, *(table.cell(row, c) for c in _PAIR_COLUMNS)) for row in table.rows]
+        cells = list(zip(table.rows, *map(table.cells, _PAIR_COLUMNS), strict=True))
     table.number_cells = (text for *_, text in cells)
     delays: Delays = {}
     for row, start, end, text in cells:

@@ -37,6 +37,7 @@ def read_part(
     part: str, source: Source, names: Collection[str]
 ) -> tuple[Table, list[dict[str, Any]]]:
     """An entry for each row of the table, which holds any faults."""
+    columns: dict[str, tuple[str, ...]]
     columns = {name: _HEADINGS.get(name, ()) for name in (*_NUMBERS[part], *_OTHERS[part])}
     columns["name"] = (part.removesuffix("s"), part.removesuffix("s") + "_name")
     table = Sheet.read(source, names).table(columns, ("name", *_REQUIRED[part]))

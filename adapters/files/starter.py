@@ -3,7 +3,7 @@
 import json
 import os
 import statistics
-from collections import Counter
+from collections import defaultdict
 from importlib.resources import files
 from pathlib import Path
 
@@ -91,7 +91,7 @@ def _demand(topology: Topology, demand: Path | None) -> tuple[dict[str, float], 
         sites = topology.entry_sites()
         return dict.fromkeys(sites[:: max(len(sites) // 12, 1)][:12], 20.0), ["my-service"]
     table, entries = read_demand(Source(file=str(demand)), None, topology.sites.positions)
-    wanted: dict[str, float] = Counter()
+    wanted: dict[str, float] = defaultdict(float)
     for row, (_, point), vcpu in entries:
         try:
             wanted[topology.sites.find(point)] += vcpu

@@ -99,7 +99,7 @@ def _history(history: History) -> dict[str, Any] | None:
         (n / (len(history) - 1), (high - profit) / (high - low or 1.0), time, profit)
         for n, (time, profit) in enumerate(zip(times, profits, strict=True))
     ]
-    events = []
+    events: list[tuple[datetime, float, list[str]]] = []
     for (_, before), (time, after) in reversed(list(pairwise(history))):
         if len(events) < PERIODS_OF_CHANGES and (found := changes(before, after)):
             events.append((time.astimezone(UTC), after.profit - before.profit, found))

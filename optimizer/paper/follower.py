@@ -47,13 +47,13 @@ class Follower:
         }
         self.y = {}
         for j in self.nodes:
-            users = np.flatnonzero(buyer.eligible[:, j])
+            users = np.flatnonzero(buyer.eligible[:, j]).tolist()
             self.y[j] = y = program.variable(f"y_{k}_{j}", min(C[j], R[users].sum()))
             program.require(f"bought_{k}_{j}", total(x[i, j] for i in users).equals(y))
             program.require(f"placed_{k}_{j}", y <= program.highest(y) * self.t[j])
         delays, self.delay_slack = [], {}
         for i, D in enumerate(buyer.limit):
-            near = np.flatnonzero(buyer.eligible[i])
+            near = np.flatnonzero(buyer.eligible[i]).tolist()
             program.require(f"demand_{k}_{i}", (x0[i] + total(x[i, j] for j in near)).equals(R[i]))
             delays.append(d0[i] * x0[i] + total(d[i, j] * x[i, j] for j in near))
             if (worst := d[i, near].max(initial=d0[i])) > D:
@@ -110,11 +110,11 @@ class Follower:
             xi = program.variable(f"xi_{k}_{i}", program.highest(in_cloud))
             value.append(R[i] * xi)
             self._reduced_cost(f"zeta_{k}_{i}", in_cloud - xi, self.x0[i])
-            for j in np.flatnonzero(buyer.eligible[i]):
+            for j in np.flatnonzero(buyer.eligible[i]).tolist():
                 delay_cost = d[i, j] * (w + tau)
                 M = max(program.highest(in_cloud - delay_cost), 0.0)
                 epsilon = unit_cost[j] + delay_cost + M * (1 - t[j]) - xi
-                self._reduced_cost(f"epsilon_{k}_{i}_{j}", epsilon, self.x[i, int(j)])
+                self._reduced_cost(f"epsilon_{k}_{i}_{j}", epsilon, self.x[i, j])
         self.dual_value = total(value)
 
     def _reduced_cost(self, name: str, cost: Sum, flow: Sum) -> None:
