@@ -13,7 +13,7 @@ def quieten_libraries() -> None:
     """Their debug lines hold passwords and tokens; their failures reach us as errors anyway."""
     for name in ("kafka", "kubernetes", "urllib3"):
         library = logging.getLogger(name)
-        library.setLevel(logging.ERROR)
+        library.setLevel(logging.WARNING)
         library.handlers, library.propagate = [logging.NullHandler()], False
 
 

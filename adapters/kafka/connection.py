@@ -104,14 +104,10 @@ class _ConnectionFaults(logging.Handler):
     last: Exception | None = None
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.msg == "Connection failed: %s" and not self._is_refusal(self.last):
-            for argument in record.args or ():
-                if isinstance(argument, Exception):
-                    self.last = argument
-
-    @staticmethod
-    def _is_refusal(fault: Exception | None) -> bool:
-        return any(word in repr(fault) for word in ("Sasl", "CERTIFICATE"))
+        refused = any(word in repr(self.last) for word in ("Sasl", "CERTIFICATE"))
+        for argument in () if refused else record.args or ():
+            if isinstance(argument, Exception) and "Unable to bootstrap" not in str(argument):
+                self.last = argument
 
 
 def _explain(cause: Exception, settings: Settings) -> BusError:

@@ -11,7 +11,6 @@ from pathlib import Path
 
 import pytest
 
-from edgefare.cli.main import main
 from tests.daemon.markets import PROFIT, small_market
 from tests.daemon.rig import Rig
 from tests.live.servers.processes import http_get, own_environment
@@ -19,23 +18,9 @@ from tests.live.servers.processes import http_get, own_environment
 HEADER = "time,service,access_point,vcpu\n"
 
 
-@pytest.fixture
-def edgefare(monkeypatch, capsys, tmp_path):
-    """Runs a command in a folder with the small market, and returns its output and errors."""
-    monkeypatch.chdir(tmp_path)
-    for name in [name for name in os.environ if name.startswith("EDGEFARE_")]:
-        monkeypatch.delenv(name)
-    Path("market.json").write_text(json.dumps(small_market()))
-
-    def run(*words, status=0):
-        monkeypatch.setattr(sys, "argv", ["edgefare", *map(str, words)])
-        with pytest.raises(SystemExit) as end:
-            main()
-        output = capsys.readouterr()
-        assert (end.value.code or 0) == status, output
-        return output
-
-    return run
+@pytest.fixture(autouse=True)
+def market_file(tmp_path):
+    (tmp_path / "market.json").write_text(json.dumps(small_market()))
 
 
 def write_trace(*games):

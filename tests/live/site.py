@@ -140,13 +140,13 @@ class Site:
         replica.wait_for(lambda: replica.metric("edgefare_profit") is not None, "a plan", 600)
         return replica
 
-    def command(self, *words, status=0, **settings):
+    def command(self, *words, status=0, seconds=300, **settings):
         done = subprocess.run(
             [*EDGEFARE, *map(str, words)],
             env=own_environment(**variables(self.settings | settings)),
             capture_output=True,
             text=True,
-            timeout=1800,
+            timeout=seconds,
         )
         assert done.returncode == status, done.stdout + done.stderr
         assert "Traceback" not in done.stderr

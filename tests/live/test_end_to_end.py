@@ -40,7 +40,7 @@ def test_a_day_of_demand_becomes_prices_pods_and_metrics(bare_site, day):
     site.open_market(market)
     daemon = site.lead()
 
-    site.command("feed", trace, "--step")
+    site.command("feed", trace, "--step", seconds=1800)
 
     plans = [record["plan"] for record in site.records("plans")]
     assert [plan["profit"] for plan in plans[1:]] == pytest.approx(profits, rel=1e-6, abs=1e-6)
