@@ -22,7 +22,7 @@ class _Prover:
     @property
     def exhausted(self) -> bool:
         """No plan within the allowances beats the cutoff."""
-        return self._ceiling <= self._tree.goal["cutoff"][0]
+        return bool(self._ceiling <= self._tree.goal["cutoff"][0])
 
     @property
     def stuck(self) -> bool:
