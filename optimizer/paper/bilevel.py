@@ -47,7 +47,8 @@ class Bilevel:
         self.assumed_for: list[str] = []
         revenue = []
         for k, service in enumerate(request.market.services):
-            if request.seconds_left <= 0:
+            # Handing a model over takes about a third as long as writing it.
+            if request.seconds_left <= request.elapsed / 2:
                 raise OutOfTime
             buyer = self._buyer(k)
             most = bounds(buyer, request.milp.big_m)

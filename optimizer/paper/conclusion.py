@@ -14,6 +14,11 @@ def refuse_work_limit(request: Request, method: str) -> None:
         raise InputError(f"the method {method} has no work_limit; give it a time limit")
 
 
+def seconds_to_search(request: Request) -> float:
+    """The time left, less a little for the verifier."""
+    return request.seconds_left - min(0.03 * request.time_limit, 1.0)
+
+
 def open_levels(roots: NDArray, j: int) -> NDArray:
     """The levels that the scheme and the pins leave to a node."""
     spans = [np.arange(span["low"], span["high"] + 1) for span in roots[:, j]]

@@ -17,6 +17,7 @@ from edgefare.optimizer.paper.conclusion import (
     crude_bound,
     open_levels,
     refuse_work_limit,
+    seconds_to_search,
     without_plan,
 )
 from edgefare.optimizer.paper.one_node_answer import Answer, answer
@@ -53,7 +54,7 @@ def plan(request: Request) -> Plan:
     best: Candidate | None = None
     finished = True
     for level in levels:
-        if best and request.seconds_left <= 0:
+        if best and seconds_to_search(request) <= 0:
             finished = False
             break
         knapsack = _Knapsack(problem, int(level), best)
@@ -107,7 +108,7 @@ class _Knapsack:
         stack: list[tuple[_Use, tuple[_Option, ...]]] = [(_Use(), ())]
         while stack:
             # With the node off there is little to search, and that plan is the one to fall back on.
-            if self.level != OFF and self.problem.request.seconds_left <= 0:
+            if self.level != OFF and seconds_to_search(self.problem.request) <= 0:
                 return False
             used, chosen = stack.pop()
             if used.least > self.vcpu * (1 + FIT) or used.storage > self.storage * (1 + 1e-11):

@@ -15,7 +15,12 @@ from edgefare.optimizer.kernels.tables import OFF, Decision, new_decision
 from edgefare.optimizer.paper import deadline
 from edgefare.optimizer.paper.algebra import Row, Sum
 from edgefare.optimizer.paper.bilevel import Bilevel, Optimality, OutOfTime
-from edgefare.optimizer.paper.conclusion import crude_bound, refuse_work_limit, without_plan
+from edgefare.optimizer.paper.conclusion import (
+    crude_bound,
+    refuse_work_limit,
+    seconds_to_search,
+    without_plan,
+)
 from edgefare.optimizer.paper.solvers import Job, Outcome
 from edgefare.optimizer.plan import Plan
 from edgefare.optimizer.problem import Candidate, Problem
@@ -130,9 +135,7 @@ class _Search:
 
         while True:
             matrix = model.program.matrix(objective, [*rows, *self.cuts])
-            # The rest of the time is for the verifier.
-            seconds = request.seconds_left - min(0.03 * request.time_limit, 1.0)
-            if seconds <= 0:
+            if (seconds := seconds_to_search(request)) <= 0:
                 raise OutOfTime
             outcome = deadline.run(Job(matrix, request.solver, seconds, request.seed), watch)
             watch(outcome)
