@@ -38,7 +38,7 @@ class Times:
             return time.astimezone(UTC)
         except KeyError as zone:
             raise ValueError(f"the zone {zone} is not clear; write it as +01:00") from None
-        except (ValueError, OverflowError, OSError):
+        except (ValueError, ArithmeticError, OSError):
             cause = f"should be a time such as 2026-03-01T09:30:00Z, not {cell[:60]!r}"
             raise ValueError(cause) from None
 

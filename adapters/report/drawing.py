@@ -13,7 +13,7 @@ from edgefare.optimizer import Market, Plan
 
 MAX_POINTS = 1000
 MAX_FLOWS = 2000
-MAX_POINT_LABELS = 60
+MAX_LABELS = 60
 NODE_RADIUS = 8
 COLOURS = ("#2a78d6", "#e8702a", "#1a9e77", "#c2479c", "#8a63d2", "#b8960c", "#17a2b8", "#d64550")
 
@@ -122,13 +122,15 @@ def _arc(start: Mark, end: Mark) -> str:
 
 def _labels(nodes: dict[str, Mark], points: dict[str, Mark]) -> list[Label]:
     """Each label takes the first free side of its mark. One with no room is left to the tooltip."""
-    named = points if len(points) <= MAX_POINT_LABELS else {}
+    named = points if len(points) <= MAX_LABELS else {}
     taken, circles = (
         [_box(mark) for mark in nodes.values()],
         [_box(mark) for mark in named.values()],
     )
-    by_importance = sorted(nodes.values(), key=lambda mark: mark.colour is None)[:120]
+    by_importance = sorted(nodes.values(), key=lambda mark: mark.colour is None)
     wanted = [(mark, mark.tip, "node" if mark.colour else "point") for mark in by_importance]
+    if len(nodes) > MAX_LABELS:
+        wanted = []
     wanted += [(mark, name, "point") for name, mark in named.items()]
     labels = []
     for mark, text, kind in wanted:

@@ -32,7 +32,7 @@ def profit_parts(books: Accounts) -> list[tuple[str, float]]:
 
 
 def delay_limit(service: Service, plan: Plan) -> str:
-    limit = "none" if service.max_delay_ms is None else f"{service.max_delay_ms:g}"
+    limit = "none" if service.max_delay_ms is None else f"{round(service.max_delay_ms, 1):g}"
     return f"{limit} waived" if plan.services[service.name].waived else limit
 
 
