@@ -99,12 +99,7 @@ def solve(
                 **terms,
             )
         )
-    if as_json:
-        print(json.dumps(plan.to_dict()))
-    else:
-        from edgefare.cli.plan_text import print_plan
-
-        print_plan(market, plan)
+    # Files first, since printing ends the command if a pipe closes early.
     if html:
         from edgefare.adapters.report import render_page
 
@@ -121,5 +116,11 @@ def solve(
 
         write_model(model_of_plan(Request(market, scheme, **terms), method, plan), model_file)
         solving.announce(f"Wrote {model_file}")
+    if as_json:
+        print(json.dumps(plan.to_dict()))
+    else:
+        from edgefare.cli.plan_text import print_plan
+
+        print_plan(market, plan)
     if plan.status == "infeasible":
         raise typer.Exit(INFEASIBLE)
