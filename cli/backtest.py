@@ -120,15 +120,24 @@ def plot(runs: Sequence[Run], path: Path) -> None:
 
     figure = Figure(figsize=(10, 7), layout="constrained")
     earned, overload, missed = figure.subplots(3, sharex=True, height_ratios=[3, 1, 1])
+    schemes, headrooms = [run.scheme for run in runs], sorted({run.headroom for run in runs})
     for run in runs:
         times, _, outcomes = zip(*run.rows, strict=True)
-        style: dict[str, Any] = {"drawstyle": "steps-post", "linewidth": 1}
+        style: dict[str, Any] = {
+            "drawstyle": "steps-post",
+            "linewidth": 1.2,
+            "color": f"C{schemes.index(run.scheme) // len(headrooms)}",
+            "linestyle": ("-", "--", ":", "-.")[headrooms.index(run.headroom) % 4],
+        }
         earned.plot(times, [o.earned for o in outcomes], label=run.label, **style)
         overload.plot(times, [sum(o.overload_vcpu.values()) for o in outcomes], **style)
         missed.plot(times, [len(o.missed) for o in outcomes], **style)
     earned.set_ylabel("Profit earned per hour")
     overload.set_ylabel("Overload (vCPU)")
     missed.set(ylabel="Missed limits", xlabel="UTC")
+    for counts in (overload, missed):
+        top = max(1, counts.get_ylim()[1])
+        counts.set_ylim(-0.05 * top, top)
     missed.yaxis.get_major_locator().set_params(integer=True)
     missed.xaxis.set_major_formatter(ConciseDateFormatter(missed.xaxis.get_major_locator()))
     figure.legend(loc="outside upper center", ncols=min(len(runs), 6), frameon=False)
