@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
 
-from edgefare.adapters.kubernetes.api import Api, ApiError, Object
+from edgefare.adapters.kubernetes.api import TIMEOUT_SECONDS, Api, ApiError, Object
 from edgefare.daemon.ports import ClusterError
 
 log = logging.getLogger(__name__)
@@ -59,7 +59,7 @@ class LeaseElection:
                 if not failing and not lost_the_race:
                     log.warning("cannot use the Lease %s: %s", self._name, error)
                 failing = not lost_the_race
-            self._closing.wait(self._seconds / ROUNDS_PER_LEASE)
+            self._closing.wait(min(1.0, self._seconds / ROUNDS_PER_LEASE))
 
     def _try_to_hold(self) -> None:
         lease = self._read()
@@ -92,4 +92,4 @@ class LeaseElection:
 
     def _call(self, method: str, lease: Object | None = None) -> Object:
         path = self._api.leases if method == "POST" else f"{self._api.leases}/{self._name}"
-        return self._api.call(method, path, lease, timeout=self._seconds / 3)
+        return self._api.call(method, path, lease, timeout=min(TIMEOUT_SECONDS, self._seconds / 3))
