@@ -14,6 +14,7 @@ from edgefare.daemon.settings import Settings
 from edgefare.optimizer.errors import Fault, InputError, unknown
 
 PREFIX = "EDGEFARE_"
+FILE_VARIABLE = "EDGEFARE_CONFIG"
 NAMES = tuple(Settings.model_fields)
 # What Kubernetes sets in every pod for a Service whose name begins with "edgefare".
 _SERVICE_LINK = re.compile(r".*_SERVICE_(HOST|PORT).*|.*_PORT_\d+_[A-Z]+(_[A-Z]+)?")
@@ -22,9 +23,12 @@ Given = dict[str, tuple[Any, str]]
 """For each name, its value and where that was written."""
 
 
-def load_settings(file: Path | None = None, flags: Mapping[str, Any] | None = None) -> Settings:
+def load_settings(
+    file: Path | str | None = None, flags: Mapping[str, Any] | None = None
+) -> Settings:
     """Raise `InputError` with every fault. No message repeats a value: it may be a secret."""
-    given = _from_file(file) if file else {}
+    path = file or os.environ.get(FILE_VARIABLE)
+    given = _from_file(Path(path)) if path else {}
     given |= dict(_from_variables())
     for name, value in (flags or {}).items():
         if value is not None:
@@ -52,7 +56,7 @@ def _from_variables() -> Iterator[tuple[str, tuple[str, str]]]:
         name = variable.removeprefix(PREFIX).lower()
         linked = _SERVICE_LINK.fullmatch(variable) or value.startswith(("tcp://", "udp://"))
         ours = name in NAMES or (not linked and difflib.get_close_matches(name, NAMES, 1, 0.75))
-        if variable.startswith(PREFIX) and value and ours:
+        if variable.startswith(PREFIX) and value and ours and variable != FILE_VARIABLE:
             yield name, (value, variable)
 
 

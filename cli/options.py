@@ -13,7 +13,7 @@ FOLLOW_PANEL = "Follow the market"
 ANY_SETTING: dict[str, Any] = {"allow_extra_args": True, "ignore_unknown_options": True}
 
 Config = Annotated[
-    Path | None, typer.Option(envvar="EDGEFARE_CONFIG", metavar="FILE", help="A settings file.")
+    Path | None, typer.Option(metavar="FILE", help="A settings file; EDGEFARE_CONFIG if unset.")
 ]
 Servers = Annotated[
     str | None, typer.Option(metavar="HOST:PORT", help="Kafka's address; localhost:9092 if unset.")

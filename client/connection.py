@@ -33,7 +33,7 @@ class Client:
     ) -> None:
         """TLS, SASL and all that is not given come from `EDGEFARE_*` or the `config` file."""
         flags = {"kafka_servers": kafka_servers, "topic_prefix": topic_prefix}
-        self._settings = load_settings(Path(config) if config else None, flags)
+        self._settings = load_settings(config, flags)
         self._writers: dict[Topic, Writer] = {}
 
     def __enter__(self) -> Self:

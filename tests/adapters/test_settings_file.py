@@ -17,7 +17,8 @@ def test_flags_outrank_variables_and_variables_the_file(file, monkeypatch):
     file.write_text("period_seconds: 1\nlease_seconds: 5\nbackoff_seconds: 1\n")
     monkeypatch.setenv("EDGEFARE_LEASE_SECONDS", "6")
     monkeypatch.setenv("EDGEFARE_BACKOFF_SECONDS", "2")
-    settings = load_settings(file, {"backoff_seconds": "3", "period_seconds": None})
+    monkeypatch.setenv("EDGEFARE_CONFIG", str(file))
+    settings = load_settings(None, {"backoff_seconds": "3", "period_seconds": None})
     assert (settings.period_seconds, settings.lease_seconds, settings.backoff_seconds) == (1, 6, 3)
 
 

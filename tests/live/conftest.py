@@ -1,5 +1,6 @@
 """The real servers, started once for all live tests. Here a skipped test is a failed one."""
 
+import signal
 from contextlib import closing
 
 import pytest
@@ -8,6 +9,9 @@ from tests.daemon.markets import small_market
 from tests.live.servers.broker import Broker
 from tests.live.servers.kube import Kube
 from tests.live.site import Site
+
+# A shell ignores Ctrl-C for what it runs in the background, and children would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.hookimpl(wrapper=True)

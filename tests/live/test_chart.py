@@ -120,8 +120,8 @@ def test_the_chart_installs_runs_a_period_upgrades_and_uninstalls(site, monkeypa
     wait_for(lambda: len(pods_of(site, site.name)) == 2, "two pods that the profile admits")
 
     daemon, token, environment = run_pod(site, site.name)
-    site.await_placement(first_placement(site.prefix))
     daemon.await_metric("edgefare_profit", pytest.approx(PROFIT))
+    site.await_placement(first_placement(site.prefix))
     assert site.records("plans")[0]["market"]["limits"] == {"max_price_steps": 1, "max_moves": 4}
     site.demand("games", "coast", 7)
     site.replan()
