@@ -11,7 +11,7 @@ def test_the_daemon_runs_on_a_method_of_the_paper(method):
         market["nodes"] = market["nodes"][:1]
         name = market["nodes"][0]["name"]
         for point in market["access_points"]:
-            point["delay_ms"] = {name: point["delay_ms"][name]}
+            point["delay_ms"] = {n: ms for n, ms in point["delay_ms"].items() if n == name}
     plans = {}
     for chosen in (method, "auto"):
         rig = Rig(market, method=chosen)
