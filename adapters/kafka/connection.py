@@ -50,7 +50,7 @@ def open_client(kind: Any, settings: Settings, **options: Any) -> Any:
         for opened in networks:
             with suppress(Exception):
                 opened.close()
-        raise _explain(causes.last or error, settings) from None
+        raise causes.explain(error, settings) from None
     finally:
         logging.getLogger("kafka.net").removeHandler(causes)
 
@@ -99,32 +99,33 @@ def within(seconds: float, doing: str, call: Callable[[], Result]) -> Result:
 
 
 class _ConnectionFaults(logging.Handler):
-    """The library raises a bare timeout, and tells the cause only to its log."""
+    """The library raises a bare timeout, and tells the causes only to its log."""
 
-    last: Exception | None = None
+    def __init__(self) -> None:
+        super().__init__()
+        self._lines: list[str] = []
 
     def emit(self, record: logging.LogRecord) -> None:
-        refused = any(word in repr(self.last) for word in ("Sasl", "CERTIFICATE"))
-        for argument in () if refused else record.args or ():
-            if isinstance(argument, Exception) and "Unable to bootstrap" not in str(argument):
-                self.last = argument
+        if "Connection lost: " in (line := record.getMessage()):
+            self._lines.append(line)
 
-
-def _explain(cause: Exception, settings: Settings) -> BusError:
-    broker, text = settings.kafka_servers, repr(cause)
-    if isinstance(cause, errors.UnsupportedSaslMechanismError):
-        return LoginRefused(f"{broker} does not offer {settings.kafka_sasl_mechanism}: {cause}")
-    if isinstance(cause, errors.SaslAuthenticationFailedError):
-        return LoginRefused(
-            f"{broker} refused the login of {settings.kafka_username!r}; "
-            "check kafka_username, the password and kafka_sasl_mechanism"
+    def explain(self, error: Exception, settings: Settings) -> BusError:
+        broker, causes = settings.kafka_servers, [n.partition("lost: ")[2] for n in self._lines]
+        if untrusted := [cause for cause in causes if "CERTIFICATE" in cause]:
+            return LoginRefused(f"TLS with {broker} failed ({untrusted[0]}); check kafka_ca_file")
+        # A broker hangs up as it refuses a login, and the library often loses its last words.
+        greeted = (line for line in self._lines if "broker_version=unknown" not in line)
+        hang_ups = sum("socket disconnected" in line for line in greeted)
+        if settings.kafka_sasl_mechanism and (hang_ups > 1 or "Sasl" in str(causes)):
+            return LoginRefused(
+                f"{broker} refused the login of {settings.kafka_username!r} with "
+                f"{settings.kafka_sasl_mechanism}; "
+                "check kafka_username, the password and kafka_sasl_mechanism"
+            )
+        return BusError(
+            f"no broker answers at {broker} ({causes[0] if causes else error}); "
+            "check kafka_servers, and whether it needs kafka_tls or kafka_sasl_mechanism"
         )
-    if "CERTIFICATE" in text:
-        return LoginRefused(f"TLS with {broker} failed ({cause}); check kafka_ca_file")
-    return BusError(
-        f"no broker answers at {broker} ({cause}); "
-        "check kafka_servers, and whether it needs kafka_tls or kafka_sasl_mechanism"
-    )
 
 
 def _password(settings: Settings) -> str:

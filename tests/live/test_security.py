@@ -49,7 +49,7 @@ def test_it_runs_over_tls_and_scram_and_logs_no_secret(site):
 
 
 def test_wrong_credentials_and_certificates_are_named(site):
-    right = login(site, "trusted") | {"kafka_timeout_seconds": 4, "http_port": 0}
+    right = login(site, "trusted") | {"http_port": 0, "seconds": 90}
     refused = site.command("run", status=2, **right | {"kafka_password": "wrong-pass-1188"})
     assert "refused the login of 'trusted'" in refused.stderr
     assert "wrong-pass-1188" not in refused.stderr
@@ -60,7 +60,7 @@ def test_wrong_credentials_and_certificates_are_named(site):
         in site.command("run", status=2, **right | {"kafka_ca_file": stranger}).stderr
     )
     other = right | {"kafka_sasl_mechanism": "SCRAM-SHA-256"}
-    assert "does not offer SCRAM-SHA-256" in site.command("run", status=2, **other).stderr
+    assert "with SCRAM-SHA-256; check" in site.command("run", status=2, **other).stderr
 
 
 def test_doctor_names_the_missing_acls_and_the_documented_ones_suffice(site):
