@@ -26,7 +26,9 @@ def change_faults(request: Request, plan: Plan) -> Iterator[str]:
     cost, exceeded = 0.0, False
     if previous:
         cost += sum(services[name].install_cost for name, _ in placements - previous.placements)
-        cost += sum(nodes[name].startup_cost for name in plan.prices.keys() - previous.prices.keys())
+        cost += sum(
+            nodes[name].startup_cost for name in plan.prices.keys() - previous.prices.keys()
+        )
         moved = (placements ^ present(previous.placements)) - pins.placed - pins.barred
         limits = market.limits
         exceeded = limits.max_moves is not None and len(moved) > limits.max_moves

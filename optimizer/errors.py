@@ -13,7 +13,9 @@ class Fault:
     cause: str
 
     def __str__(self) -> str:
-        return f"{self.place}: {self.cause}" if self.place else self.cause
+        text = f"{self.place}: {self.cause}" if self.place else self.cause
+        # Both can hold users' names, which must not steer a terminal or forge a line.
+        return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 class InputError(ValueError):

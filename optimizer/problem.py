@@ -63,7 +63,9 @@ class Problem:
             float(tables.services["priority"][waived].sum()),
             int(tables.excess_steps[on, level[on]].sum())
             + max(int(moves - tables.terms["max_moves"][0]), 0),
-            float(earned - tables.nodes["fixed_cost"][on].sum() - tables.pairs["cost"][placed].sum()),
+            float(
+                earned - tables.nodes["fixed_cost"][on].sum() - tables.pairs["cost"][placed].sum()
+            ),
         )
         flows = self._settlement.flows[: self._settlement.count[0]].copy()
         return Candidate(decision.copy(), score, flows)

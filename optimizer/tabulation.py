@@ -85,7 +85,9 @@ def _eligible(market: Market, delay: Array) -> Array:
 def _describe_services(market: Market, tables: Tables) -> None:
     cloud_price, top_price = market.cloud.price, tables.terms["top_price"][0]
     lowest_price = tables.price.min(initial=np.inf)
-    farthest = tables.delay.max(initial=tables.cloud_delay.max(initial=0), where=tables.delay < 1e300)
+    farthest = tables.delay.max(
+        initial=tables.cloud_delay.max(initial=0), where=tables.delay < 1e300
+    )
     for k, service in enumerate(market.services):
         demand, penalty = tables.demand[k].sum(), service.delay_penalty
         spare = _or_inf(service.budget) - cloud_price * demand

@@ -78,7 +78,9 @@ def _name_faults(market: Market, plan: Plan) -> Iterator[str]:
             yield f"{name} routes to nodes that it is not placed on: {sorted(odd)}"
 
 
-def _program(market: Market, network: _Network, service: Service, plan: Plan, strict: bool) -> _Program:
+def _program(
+    market: Market, network: _Network, service: Service, plan: Plan, strict: bool
+) -> _Program:
     share = plan.services[service.name]
     demand = np.array([service.demand.get(point, 0.0) for point in network.points], float)
     reach = math.inf if service.max_access_delay_ms is None else service.max_access_delay_ms
@@ -124,7 +126,12 @@ def _flows(network: _Network, share: Allocation) -> Floats:
 
 
 def _service_faults(
-    market: Market, network: _Network, service: Service, plan: Plan, strict: bool, highs: highspy.Highs
+    market: Market,
+    network: _Network,
+    service: Service,
+    plan: Plan,
+    strict: bool,
+    highs: highspy.Highs,
 ) -> Iterator[str]:
     share = plan.services[service.name]
     program, flows = _program(market, network, service, plan, strict), _flows(network, share)

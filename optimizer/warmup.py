@@ -1,6 +1,7 @@
 """Compiles the kernels, or loads them from the cache, before a solve's clock starts."""
 
 import functools
+import gc
 from collections.abc import Callable
 
 from edgefare.optimizer.market import Market
@@ -21,13 +22,20 @@ def warm_up(announce: Callable[[str], None] | None = None) -> None:
 @functools.cache
 def _load() -> None:
     from edgefare.optimizer import verifier  # noqa: F401
-    from edgefare.optimizer.kernels import annealing, settlement, tables, tree
+    from edgefare.optimizer.kernels import annealing, relaxation, settlement, tables, tree
     from edgefare.optimizer.kernels.jit import new_meter
     from edgefare.optimizer.tabulation import tabulate
 
-    empty, _ = tabulate(Request(Market.model_validate(_EMPTY)))
+    empty, roots = tabulate(Request(Market.model_validate(_EMPTY)))
     meter, decision = new_meter(), tables.new_decision(empty)
     meter["limit"] = 0
-    settlement.settle_decision(empty, settlement.new_settlement(empty), decision, meter)
-    annealing.anneal(empty, annealing.new_annealing(empty, 0), meter)
-    tree.explore(empty, tree.new_tree(empty, 1), meter)
+    collects = gc.isenabled()
+    gc.disable()  # the compiler makes millions of objects, and scanning them costs seconds
+    try:
+        settlement.settle_decision(empty, settlement.new_settlement(empty), decision, meter)
+        annealing.anneal(empty, annealing.new_annealing(empty, 0), meter)
+        relaxation.evaluate(empty, relaxation.new_relaxation(empty), roots[0], meter)
+        tree.explore(empty, tree.new_tree(empty, 1), meter)
+    finally:
+        if collects:
+            gc.enable()

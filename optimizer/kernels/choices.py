@@ -32,15 +32,21 @@ def new_choices(tables: Tables) -> Choices:
     return Choices(
         np.zeros(nodes, np.int64),
         np.zeros(services + 1, np.int64),
-        np.zeros(most, CHOICE),
-        np.zeros((most, width + 3)),
+        np.empty(most, CHOICE),
+        np.empty((most, width + 3)),
         np.zeros(1 << width, np.bool_),
     )
 
 
 @kernel
 def list_choices(
-    tables: Tables, menus: Menus, choices: Choices, level: Array, width: int, moves: int, meter: Array
+    tables: Tables,
+    menus: Menus,
+    choices: Choices,
+    level: Array,
+    width: int,
+    moves: int,
+    meter: Array,
 ) -> bool:
     """List them for the first `width` active nodes. False if halted, or if they are too many."""
     count = 0

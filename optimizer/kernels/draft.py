@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from edgefare.optimizer.kernels.jit import Array, inlined, kernel, record, scramble
-from edgefare.optimizer.kernels.menus import REFUSED, Menus, look_up
+from edgefare.optimizer.kernels.menus import REFUSED, Menus, glance
 from edgefare.optimizer.kernels.response import clear_menu, offer
 from edgefare.optimizer.kernels.tables import OFF, RANGE, Decision, Tables
 
 KEPT, TRIAL = 0, 1
 
-SITE = record("load stored", "level tenants")
+# `pending` of a node's tenants have yet to answer, and are not in its `load`.
+SITE = record("load stored", "level tenants pending")
 # A `changed` service has to answer again before the trial can be judged.
 TENANT = record("cost", "moves", "waived changed")
 LEASE = record("vcpu scarcity", flags="placed")
@@ -91,6 +92,19 @@ def remove(tables: Tables, draft: Draft, k: int, j: int) -> None:
 
 
 @kernel
+def reopen(tables: Tables, draft: Draft, k: int) -> None:
+    """Withdraw what the service bought from its old menu."""
+    tenant, leases, sites = draft.tenants[TRIAL, k], draft.leases[TRIAL, k], draft.sites[TRIAL]
+    tenant.cost, tenant.moves = 0.0, tables.services[k].had
+    for j in range(len(sites)):
+        if leases[j].placed:
+            sites[j].load -= leases[j].vcpu
+            sites[j].pending += 1
+            tenant.cost += tables.pairs[k, j].cost
+            tenant.moves += tables.pairs[k, j].move
+
+
+@kernel
 def answer(tables: Tables, draft: Draft, menus: Menus, k: int, meter: Array) -> bool:
     """Let the service buy from its trial menu, waived if need be, and drop what it shuns."""
     tenant, leases, sites = draft.tenants[TRIAL, k], draft.leases[TRIAL, k], draft.sites[TRIAL]
@@ -99,24 +113,23 @@ def answer(tables: Tables, draft: Draft, menus: Menus, k: int, meter: Array) -> 
         for j in range(len(sites)):
             if leases[j].placed:
                 offer(menus.program, j, sites[j].level, leases[j].scarcity)
-        position = look_up(tables, menus, k, tenant.waived, meter)
+        position = glance(tables, menus, k, tenant.waived, meter)
         if position != REFUSED:
             break
         if tenant.waived or not tables.services[k].waivable:
             return False
         tenant.waived = True
-    tenant.cost, tenant.moves = 0.0, tables.services[k].had
     for j in range(len(sites)):
         if leases[j].placed:
             purchase, pair = menus.purchases[position], tables.pairs[k, j]
             position += 1
-            sites[j].load += purchase.vcpu - leases[j].vcpu
+            sites[j].load += purchase.vcpu
+            sites[j].pending -= 1
             leases[j].vcpu, leases[j].scarcity = purchase.vcpu, purchase.scarcity
             if purchase.vcpu <= 1e-12 * tables.services[k].demand and not pair.may_idle:
                 remove(tables, draft, k, j)
-            else:
-                tenant.cost += pair.cost
-                tenant.moves += pair.move
+                tenant.cost -= pair.cost
+                tenant.moves -= pair.move
     return True
 
 

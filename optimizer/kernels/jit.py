@@ -13,7 +13,7 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
-from edgefare.optimizer.kernels.linking import LinkOnlyCompiler
+from edgefare.optimizer.kernels.linking import EntryCompiler, InlinedCompiler, KernelCompiler
 
 Array = Any  # numpy's stubs know nothing of record fields, so a stricter type would only mislead
 Record = Any
@@ -61,19 +61,20 @@ def is_cached() -> bool:
 
 def kernel(function: Function) -> Function:
     """Compile into the kernels that call it."""
-    return register_jitable(pipeline_class=LinkOnlyCompiler, **_OPTIONS)(function)
+    return register_jitable(pipeline_class=KernelCompiler, **_OPTIONS)(function)
 
 
 def inlined(function: Function) -> Function:
     """A kernel so small or so hot that a call would cost more than its body."""
-    return register_jitable(pipeline_class=LinkOnlyCompiler, forceinline=True, **_OPTIONS)(function)
+    return register_jitable(pipeline_class=InlinedCompiler, **_OPTIONS)(function)
 
 
 def entry(function: Function) -> Function:
     """A kernel that Python calls. It is cached, and lets other threads run."""
     usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(CACHE_FOLDER or "")
     try:
-        return numba.njit(cache=CACHE_FOLDER is not None, nogil=True, **_OPTIONS)(function)
+        options = {**_OPTIONS, "cache": CACHE_FOLDER is not None, "nogil": True}
+        return numba.njit(pipeline_class=EntryCompiler, **options)(function)
     finally:
         numba.config.CACHE_DIR = usual
 

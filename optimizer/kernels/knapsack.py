@@ -51,13 +51,13 @@ def new_knapsack(tables: Tables) -> Knapsack:
     choices, services = new_choices(tables), len(tables.services)
     most, resources = choices.use.shape
     return Knapsack(
-        new_menus(tables, True),
+        new_menus(tables, 1 << 21),
         choices,
         new_settlement(tables),
         new_decision(tables),
         new_decision(tables),
         np.zeros(resources, RESOURCE),
-        np.zeros(most, np.int64),
+        np.empty(most, np.int64),
         np.zeros(services + 1, FRAME),
         np.zeros((services + 1, services), OPEN),
         np.zeros((services + 1, resources)),

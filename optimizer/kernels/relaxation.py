@@ -15,14 +15,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgefare.optimizer.kernels.jit import Array, Record, halted, inlined, kernel, record
-from edgefare.optimizer.kernels.tables import FIT, TIE, Tables, lateness_of, may_waive, willing_price
+from edgefare.optimizer.kernels.jit import Array, Record, entry, halted, inlined, kernel, record
+from edgefare.optimizer.kernels.tables import (
+    FIT,
+    TIE,
+    Tables,
+    lateness_of,
+    may_waive,
+    willing_price,
+)
 
-DESCENT = record("ceiling stride", "turn rounds stalled")
+DESCENT = record("ceiling stride", "turn rounds", "prepared")
 # One for each node, then for each service's budget, then for the waiver allowance.
 MULTIPLIER = record("value best floor reach slack heading")
 # Running means of a node's relaxed sales, and of their prices and squared prices.
 SALES = record("vcpu revenue square")
+# What a service's relaxed purchases earn, and take from its budget and the waiver allowance.
+ANSWER = record("earned overspent waived")
+# What a vCPU earns, net of rent, if the service at hand has to buy it; -inf if it cannot.
+OFFER = record("forced forced_price")
 # The best mix at an access point among the nodes within `delay`. Node -1 is the cloud.
 MIX = record("delay value share near_price far_price", "near far")
 CANDIDATE = record("lateness value price", "node")
@@ -36,7 +47,12 @@ class Relaxation(NamedTuple):
     mix_count: Array  # [waived, i]
     hull: Array  # upper hull of the options within the limit
     anchor_value: Array  # [j], and last for buying nothing
-    rent: Array  # [j]: what a vCPU costs the platform when the service at hand buys it
+    willing: Array  # [k, i, j]: the highest level paid without being forced; -1 for none
+    dither: Array  # [i % 32, j], never negative: taken off the rent, it spreads out near ties
+    loads: Array  # [k, j]: each service's relaxed purchases
+    answers: Array  # [k]
+    offers: Array  # [j]
+    net: Array  # [j, 1 + willing level]: what a vCPU earns, net of rent
 
 
 def new_relaxation(tables: Tables) -> Relaxation:
@@ -60,7 +76,12 @@ def new_relaxation(tables: Tables) -> Relaxation:
         np.zeros((2, points), np.int64),
         np.zeros(nodes + 1, CANDIDATE),
         np.zeros(nodes + 1),
-        np.zeros(nodes),
+        np.empty(tables.eligible.shape, np.int16),
+        np.zeros((32, nodes)),
+        np.zeros((services, nodes)),
+        np.zeros(services, ANSWER),
+        np.zeros(nodes, OFFER),
+        np.zeros((nodes, tables.price.shape[1] + 1)),
     )
 
 
@@ -73,49 +94,61 @@ def begin_descent(tables: Tables, relaxation: Relaxation, ranges: Array, rounds:
         if c < len(ranges) and ranges[c].may_rest:  # below this, the node is better off resting
             multipliers[c].floor = tables.nodes[c].fixed_cost / tables.nodes[c].vcpu
         multipliers[c].value = max(multipliers[c].best, multipliers[c].floor)
-    descent.ceiling, descent.stride = np.inf, 1.0
-    descent.turn, descent.rounds, descent.stalled = 0, rounds, 0
+    descent.ceiling, descent.stride = np.inf, 1.2
+    descent.turn, descent.rounds = 0, rounds
 
 
 @kernel
 def tighten(
-    tables: Tables, relaxation: Relaxation, ranges: Array, cutoff: float, target: float, meter: Array
+    tables: Tables,
+    relaxation: Relaxation,
+    ranges: Array,
+    cutoff: float,
+    target: float,
+    meter: Array,
 ) -> bool:
     """Take deflected subgradient steps towards `target`. False if halted before the last."""
     multipliers, descent = relaxation.multipliers, relaxation.descent[0]
-    memory = 0.5 if descent.rounds < 50 else 0.8
     while descent.turn < descent.rounds and descent.ceiling > cutoff:
         if halted(meter):
             return False
-        value = _evaluate(tables, relaxation, ranges, 0.8 if descent.turn else 0.0)
-        meter[0].work += 6 * tables.eligible.size + 100
-        descent.turn, descent.stalled = descent.turn + 1, descent.stalled + 1
+        value = _evaluate(tables, relaxation, ranges, 0.8 if descent.turn else 0.0, meter)
+        descent.turn += 1
         if value < descent.ceiling:
-            descent.ceiling, descent.stalled = value, 0
+            descent.ceiling = value
             for multiplier in multipliers:
                 multiplier.best = multiplier.value
-        if descent.stalled > 2 + descent.rounds // 40:
-            descent.stride, descent.stalled = descent.stride / 2, 0
+        else:
+            descent.stride *= 0.9
         length = 0.0
         for multiplier in multipliers:
             slack = multiplier.slack
             if multiplier.value <= multiplier.floor:
                 slack = min(slack, 0.0)
-            multiplier.heading = memory * multiplier.heading + slack
+            multiplier.heading = 0.4 * multiplier.heading + slack
             length += multiplier.reach * multiplier.heading**2
         if length < 1e-18 * tables.terms[0].top_price or value <= cutoff:
             break
-        step = descent.stride * 1.2 * (value - target) / length
+        step = descent.stride * (value - target) / length
         for multiplier in multipliers:
             moved = multiplier.value - step * multiplier.reach * multiplier.heading
             multiplier.value = min(max(moved, multiplier.floor), 1e6 * tables.terms[0].top_price)
     return True
 
 
+@entry
+def evaluate(tables: Tables, relaxation: Relaxation, ranges: Array, meter: Array) -> float:
+    return _evaluate(tables, relaxation, ranges, 0.0, meter)
+
+
 @kernel
-def _evaluate(tables: Tables, relaxation: Relaxation, ranges: Array, memory: float) -> float:
+def _evaluate(
+    tables: Tables, relaxation: Relaxation, ranges: Array, memory: float, meter: Array
+) -> float:
     """The ceiling at the multipliers' `value`; each one's `slack` becomes its subgradient."""
     multipliers, (services, nodes) = relaxation.multipliers, tables.pairs.shape
+    if not relaxation.descent[0].prepared:
+        _list_willing_levels(tables, relaxation)
     allowance = multipliers[nodes + services]
     allowance.slack = tables.terms[0].waiver_allowance
     total = allowance.value * allowance.slack
@@ -127,28 +160,106 @@ def _evaluate(tables: Tables, relaxation: Relaxation, ranges: Array, memory: flo
         total += multipliers[j].value * multipliers[j].slack - tables.nodes[j].fixed_cost * is_open
     for k in range(services):
         service, budget = tables.services[k], multipliers[nodes + k]
+        limited = service.spare_budget < np.inf
+        budget.value *= limited
+        weight = tables.terms[0].revenue_weight - budget.value
         for j in range(nodes):
-            node, pair = tables.nodes[j], tables.pairs[k, j]
-            most = max(min(node.vcpu, service.demand), 1e-9)
-            relaxation.rent[j] = multipliers[j].value + node.unit_cost + pair.cost / most
-            if pair.barred or ranges[j].low > ranges[j].high:
-                relaxation.rent[j] = np.inf
+            offer, level = relaxation.offers[j], ranges[j].high if weight > 0 else ranges[j].low
+            offer.forced = -np.inf
+            if ranges[j].low <= ranges[j].high and not tables.pairs[k, j].barred:
+                offer.forced_price = tables.price[j, level]
+                offer.forced = weight * offer.forced_price - multipliers[j].value
+                offer.forced += budget.value * tables.terms[0].cloud_price - _unit_cost(
+                    tables, k, j
+                )
+        meter[0].work += tables.delay.size // 2 + 20
         best, best_anchor, best_waived = -np.inf, 0, 0
-        for waived in range(2):
-            if not waived or may_waive(tables, k):
-                anchor = _best_anchor(tables, relaxation, ranges, k, waived)
-                value = relaxation.anchor_value[anchor] + budget.value * _spare(tables, k, waived)
-                value -= allowance.value * service.priority * waived
-                if value > best:
-                    best, best_anchor, best_waived = value, anchor, waived
+        if service.carefree and not limited:
+            total += _book_carefree(tables, relaxation, ranges, k, 1 - memory)
+            budget.slack = 0.0
+            continue
+        for waived in range(1 + may_waive(tables, k)):
+            anchor = _best_anchor(tables, relaxation, ranges, k, waived)
+            meter[0].work += 6 * tables.delay.size
+            value = relaxation.anchor_value[anchor] + budget.value * _spare(tables, k, waived)
+            value -= allowance.value * service.priority * waived
+            if value > best:
+                best, best_anchor, best_waived = value, anchor, waived
         if best == -np.inf:
             return best
         total += best
         allowance.slack -= service.priority * best_waived
         spent = _book(tables, relaxation, k, best_waived, best_anchor, 1 - memory)
-        limited = service.spare_budget < np.inf
         budget.slack = _spare(tables, k, best_waived) - spent if limited else 0.0
+        answer = relaxation.answers[k]
+        answer.overspent, answer.waived = -budget.slack, service.priority * best_waived
     return total
+
+
+@inlined
+def _list_willing_levels(tables: Tables, relaxation: Relaxation) -> None:
+    relaxation.descent[0].prepared = True
+    for k in range(len(tables.services)):
+        for i in range(len(tables.cloud_delay)):
+            for j in range(len(tables.nodes)):
+                level = -1
+                if tables.eligible[k, i, j]:
+                    most, level = willing_price(tables, k, i, j), tables.price.shape[1] - 1
+                    while level >= 0 and tables.price[j, level] > most:
+                        level -= 1
+                relaxation.willing[k, i, j] = level
+
+
+@inlined
+def _book_carefree(
+    tables: Tables, relaxation: Relaxation, ranges: Array, k: int, weight: float
+) -> float:
+    """With neither limit nor budget in play, each access point takes the route that earns most."""
+    net, loads, nodes = relaxation.net, relaxation.loads[k], len(ranges)
+    revenue_weight, total, earned = tables.terms[0].revenue_weight, 0.0, 0.0
+    for j in range(nodes):
+        offer, low, high = relaxation.offers[j], ranges[j].low, ranges[j].high
+        loads[j] = 0.0
+        for level in range(-1, tables.price.shape[1]):
+            net[j, level + 1] = -np.inf
+            if level >= low and offer.forced > -np.inf:
+                discount = offer.forced_price - tables.price[j, min(level, high)]
+                net[j, level + 1] = offer.forced - revenue_weight * discount
+    for i in range(len(tables.cloud_delay)):
+        willing, dither, best, chosen = relaxation.willing[k, i], relaxation.dither[i & 31], 0.0, -1
+        for j in range(nodes):
+            value = net[j, np.uint16(willing[j] + 1)] + dither[j]
+            chosen, best = j if value > best else chosen, max(value, best)
+        if chosen >= 0:
+            vcpu = tables.demand[k, i]
+            price = tables.price[chosen, min(willing[chosen], ranges[chosen].high)]
+            _note_sale(relaxation.sales[chosen], weight * vcpu, price)
+            loads[chosen] += vcpu
+            total, earned = total + vcpu * best, earned + vcpu * price * revenue_weight
+    _close_books(tables, relaxation, k, earned)
+    return total
+
+
+@inlined
+def _note_sale(sales: Record, vcpu: float, price: float) -> None:
+    sales.vcpu += vcpu
+    sales.revenue += vcpu * price
+    sales.square += vcpu * price * price
+
+
+@inlined
+def _close_books(tables: Tables, relaxation: Relaxation, k: int, revenue: float) -> None:
+    for j in range(len(tables.nodes)):
+        relaxation.multipliers[j].slack -= relaxation.loads[k, j]
+        revenue -= relaxation.loads[k, j] * _unit_cost(tables, k, j)
+    relaxation.answers[k].earned = revenue
+
+
+@inlined
+def _unit_cost(tables: Tables, k: int, j: int) -> float:
+    """With the placement's cost spread over the most that the service could buy."""
+    most = max(min(tables.nodes[j].vcpu, tables.services[k].demand), 1e-9)
+    return tables.nodes[j].unit_cost + tables.pairs[k, j].cost / most
 
 
 @inlined
@@ -161,22 +272,17 @@ def _spare(tables: Tables, k: int, waived: int) -> float:
 
 
 @inlined
-def _reach(tables: Tables, k: int, i: int, anchor: int) -> float:
-    """The greatest delay that access point i can be made to accept beside this anchor."""
-    if anchor == len(tables.nodes):
-        return -1.0
-    service = tables.services[k]
-    if not tables.eligible[k, i, anchor]:
-        return np.inf
-    return tables.delay[i, anchor] + 4 * TIE * service.cost_scale / service.penalty
+def _tied_delay(tables: Tables, k: int) -> float:
+    """A difference in delay that is too small for the service to notice."""
+    return 4 * TIE * tables.services[k].cost_scale / tables.services[k].penalty
 
 
 @kernel
 def _best_anchor(tables: Tables, relaxation: Relaxation, ranges: Array, k: int, waived: int) -> int:
     nodes, values = len(tables.nodes), relaxation.anchor_value
     for j in range(nodes):
-        values[j] = 0.0 if relaxation.rent[j] < np.inf else -np.inf
-    values[nodes] = 0.0
+        values[j] = 0.0 if relaxation.offers[j].forced > -np.inf else -np.inf
+    values[nodes], tied_delay = 0.0, _tied_delay(tables, k)
     for i in range(tables.demand.shape[1]):
         demand, mixes = tables.demand[k, i], relaxation.mixes[waived, i]
         if demand == 0:
@@ -184,14 +290,11 @@ def _best_anchor(tables: Tables, relaxation: Relaxation, ranges: Array, k: int, 
         count = _list_mixes(tables, relaxation, ranges, k, i, waived)
         relaxation.mix_count[waived, i] = count
         values[nodes] += demand * mixes[0].value
-        n = 0
-        for j in tables.by_delay[i]:
-            reach = _reach(tables, k, i, j)
-            if reach == np.inf:
-                values[j] += demand * mixes[count - 1].value
-                continue
-            while n + 1 < count and mixes[n + 1].delay <= reach:
-                n += 1
+        delays, eligible = tables.delay[i], tables.eligible[k, i]
+        for j in range(nodes):
+            n = count - 1
+            while eligible[j] and mixes[n].delay > delays[j] + tied_delay:
+                n -= 1
             values[j] += demand * mixes[n].value
     best = nodes
     for j in range(nodes):
@@ -206,36 +309,32 @@ def _list_mixes(
 ) -> int:
     """Walk outwards from the access point, and note each node that improves the best mix."""
     terms, mixes, hull = tables.terms[0], relaxation.mixes[waived, i], relaxation.hull
-    budget_dual = relaxation.multipliers[len(ranges) + k].value
-    weight, refund = terms.revenue_weight - budget_dual, budget_dual * terms.cloud_price
+    weight = terms.revenue_weight - relaxation.multipliers[len(ranges) + k].value
     limit = np.inf if waived else tables.limit[k, i]
     cloud_lateness = lateness_of(tables.cloud_delay[i], limit)
     best = 0.0 if cloud_lateness <= 0 else -np.inf
     _write_mix(mixes[0], -1.0, best, 1.0, -1, 0.0, -1, 0.0)
-    count, corners = 1, 0
+    count, corners, may_mix = 1, 0, not (waived or tables.services[k].carefree)
+    delays, eligible, dither = tables.delay[i], tables.eligible[k, i], relaxation.dither[i & 31]
     for j in tables.by_delay[i]:
-        if relaxation.rent[j] == np.inf or not tables.eligible[k, i, j]:
+        offer, delay = relaxation.offers[j], delays[j]
+        forced, forced_price, before = offer.forced + dither[j], offer.forced_price, best
+        if (forced <= best and not may_mix) or not eligible[j] or forced == -np.inf:
             continue
-        delay, low, level = tables.delay[i, j], ranges[j].low, np.int64(ranges[j].high)
-        lateness, base = lateness_of(delay, limit), refund - relaxation.rent[j]
-        forced_price = tables.price[j, level if weight > 0 else low]
-        forced, before = weight * forced_price + base, best
-        if lateness <= 0:
-            if limit < np.inf:
-                corners = _extend_hull(hull, corners, lateness, forced, forced_price, j)
+        lateness = lateness_of(delay, limit)
+        if may_mix and lateness <= 0:
+            corners = _extend_hull(hull, corners, lateness, forced, forced_price, j)
             if forced <= best and best >= 0:
                 continue
-        most = willing_price(tables, k, i, j)
-        while level >= low and tables.price[j, level] > most:
-            level -= 1
+        low, level = ranges[j].low, min(ranges[j].high, relaxation.willing[k, i, j])
         price = tables.price[j, level if weight > 0 and level >= low else low]
-        value = weight * price + base if level >= low else -np.inf
+        value = forced - weight * (forced_price - price) if level >= low else -np.inf
         if lateness <= 0:
             if value > best:
                 best = value
                 _write_mix(mixes[count], delay, best, 1.0, j, price, -1, 0.0)
-            share = cloud_lateness / (cloud_lateness - lateness)
-            if cloud_lateness > 0 and share * forced > best:
+            if cloud_lateness > 0 and cloud_lateness * forced > best * (cloud_lateness - lateness):
+                share = cloud_lateness / (cloud_lateness - lateness)
                 best = share * forced
                 _write_mix(mixes[count], delay, best, share, j, forced_price, -1, 0.0)
         else:
@@ -291,22 +390,29 @@ def _book(
     tables: Tables, relaxation: Relaxation, k: int, waived: int, anchor: int, weight: float
 ) -> float:
     """Enter the service's relaxed purchases, and return what they cost beyond the cloud."""
-    spent = 0.0
+    spent, earned, loads = 0.0, 0.0, relaxation.loads[k]
+    tied_delay = _tied_delay(tables, k)
+    for j in range(len(loads)):
+        loads[j] = 0.0
     for i in range(tables.demand.shape[1]):
         demand, mixes = tables.demand[k, i], relaxation.mixes[waived, i]
         if demand == 0:
             continue
-        reach, n = _reach(tables, k, i, anchor), relaxation.mix_count[waived, i] - 1
+        reach, n = -1.0, relaxation.mix_count[waived, i] - 1
+        if anchor < len(loads):
+            reach = (
+                tables.delay[i, anchor] + tied_delay if tables.eligible[k, i, anchor] else np.inf
+            )
         while mixes[n].delay > reach:
             n -= 1
         mix = mixes[n]
         parts = (mix.near, mix.share, mix.near_price), (mix.far, 1 - mix.share, mix.far_price)
         for j, share, price in parts:
             if j >= 0:
-                vcpu, sales = share * demand, relaxation.sales[j]
-                relaxation.multipliers[j].slack -= vcpu
-                sales.vcpu += weight * vcpu
-                sales.revenue += weight * vcpu * price
-                sales.square += weight * vcpu * price * price
+                vcpu = share * demand
+                loads[j] += vcpu
+                earned += vcpu * price * tables.terms[0].revenue_weight
+                _note_sale(relaxation.sales[j], weight * vcpu, price)
                 spent += vcpu * (price - tables.terms[0].cloud_price)
+    _close_books(tables, relaxation, k, earned)
     return spent

@@ -8,7 +8,7 @@ import numpy as np
 from edgefare.optimizer.kernels.blocks import Program, next_breakpoint, priced
 from edgefare.optimizer.kernels.jit import Array, Record, inlined, kernel
 from edgefare.optimizer.kernels.simplex import aim, minimise
-from edgefare.optimizer.kernels.tables import FIT, TIE, Tables, lateness_of
+from edgefare.optimizer.kernels.tables import FIT, TIE, Tables, lateness_of, margin
 
 
 @inlined
@@ -31,8 +31,13 @@ def reset_row(row: Record, limit: float, scale: float) -> None:
 
 
 @kernel
-def respond(tables: Tables, program: Program, k: int, waived: bool, meter: Array) -> bool:
-    """Solve the service's program for the menu. False if it cannot meet its limits."""
+def respond(
+    tables: Tables, program: Program, k: int, waived: bool, favour: float, meter: Array
+) -> bool:
+    """Solve the service's program for the menu. False if it cannot meet its limits.
+
+    A `favour` below TIE tips ties towards what pays the platform.
+    """
     shape, rows = program.shape[0], program.rows
     service, terms = tables.services[k], tables.terms[0]
     options, penalty = shape.options, service.penalty / service.cost_scale
@@ -42,6 +47,8 @@ def respond(tables: Tables, program: Program, k: int, waived: bool, meter: Array
         markup = tables.price[rows[e].node, rows[e].level] - terms.cloud_price
         reset_row(rows[e], vcpu, vcpu)
         rows[e].fee, rows[e].markup = markup / service.cost_scale, markup / terms.top_price
+        earned = margin(tables, rows[e].node, rows[e].level) / terms.top_price
+        rows[e].fee -= favour * max(earned, -1.0)
     spare = max(service.spare_budget, 0.0) if waived else service.spare_budget
     reset_row(rows[options], spare / terms.top_price, service.demand)
     rows[options].dual = 0.0
@@ -60,6 +67,41 @@ def respond(tables: Tables, program: Program, k: int, waived: bool, meter: Array
             arcs[e].cost = penalty * delay if is_open else np.inf
             arcs[e].lateness = lateness_of(delay, limit)
     return minimise(program, meter)
+
+
+@kernel
+def respond_freely(tables: Tables, program: Program, k: int, waived: bool, meter: Array) -> bool:
+    """Load the rows with each access point's cheapest option. False if that breaks any limit.
+
+    This is the answer for most menus with many nodes, at a fraction of the cost of `respond`.
+    Ties go to the dearer node.
+    """
+    rows, options, service = program.rows, program.shape[0].options, tables.services[k]
+    cloud_price, favour = tables.terms[0].cloud_price, TIE / 8 * service.cost_scale
+    if service.spare_budget < np.inf:
+        return False
+    for e in range(1, options):
+        if rows[e].dual > 0:
+            return False
+        earned = margin(tables, rows[e].node, rows[e].level) / tables.terms[0].top_price
+        price = tables.price[rows[e].node, rows[e].level]
+        rows[e].load, rows[e].fee = 0.0, price - favour * max(earned, -1.0)
+    for i in range(tables.demand.shape[1]):
+        if tables.demand[k, i] == 0:
+            continue
+        meter[0].work += options + 2
+        best, least = 0, cloud_price + service.penalty * tables.cloud_delay[i]
+        for e in range(1, options):
+            cost = rows[e].fee + service.penalty * tables.delay[i, rows[e].node]
+            cheaper = (cost < least) & tables.eligible[k, i, rows[e].node]
+            best, least = e if cheaper else best, cost if cheaper else least
+        delay = tables.delay[i, rows[best].node] if best else tables.cloud_delay[i]
+        rows[best].load += tables.demand[k, i]
+        if delay > tables.limit[k, i] and not waived:
+            return False
+        if best and rows[best].load > tables.nodes[rows[best].node].vcpu:
+            return False
+    return True
 
 
 @inlined

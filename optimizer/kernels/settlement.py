@@ -61,7 +61,7 @@ def settle(tables: Tables, settlement: Settlement, decision: Decision, meter: Ar
         for j in range(nodes):
             if decision.placed[k, j]:
                 offer(program, j, decision.level[j], 0.0)
-        if not respond(tables, program, k, decision.waived[k], meter):
+        if not respond(tables, program, k, decision.waived[k], 0.0, meter):
             return -np.inf
         tied = is_tied(program)
         for e in range(1, program.shape[0].options):

@@ -25,6 +25,7 @@ from edgefare.optimizer.kernels.relaxation import Relaxation, begin_descent, new
 from edgefare.optimizer.kernels.tables import OFF, RANGE, Tables
 
 NO_BOX = -1
+_ROUNDS = 14
 _POOL_BYTES = 200_000_000
 
 # `size` boxes are open and `used` slots have ever been taken; `vacant` of those are free again.
@@ -55,30 +56,63 @@ def new_tree(tables: Tables, roots: int) -> Tree:
     return Tree(
         np.zeros(1, POOL),
         np.zeros(1, GOAL),
-        np.zeros(slots, HEAP_ITEM),
-        np.zeros(slots, np.int64),
-        np.zeros(slots, BOX),
-        np.zeros((slots, nodes), RANGE),
-        np.zeros((slots, nodes + services + 1), np.float32),
+        np.empty(slots, HEAP_ITEM),
+        np.empty(slots, np.int64),
+        np.empty(slots, BOX),
+        np.empty((slots, nodes), RANGE),
+        np.empty((slots, nodes + services + 1), np.float32),
         np.zeros(nodes),
         new_relaxation(tables),
         new_knapsack(tables),
     )
 
 
-def plant(tree: Tree, roots: Array, ceiling: float, rounds: int) -> None:
+def plant(tree: Tree, roots: Array, ceiling: float) -> None:
     """Start afresh from these boxes."""
     count = len(roots)
     tree.pool[0] = (-np.inf, count, count, 0, 0, 0, NO_BOX)
     tree.ranges[:count], tree.multipliers[:count] = roots, 0
-    tree.boxes[:count] = (ceiling, rounds, 0, 0)
+    tree.boxes[:count] = (ceiling, _ROUNDS, 0, 0)
     tree.heap["key"][:count], tree.heap["item"][:count] = -ceiling, np.arange(count)
 
 
 def highest_ceiling(tree: Tree) -> float:
     pool, ceilings = tree.pool[0], tree.boxes["ceiling"]
-    highest = max(pool["parked"], -np.inf if pool["current"] == NO_BOX else ceilings[pool["current"]])
+    highest = max(
+        pool["parked"], -np.inf if pool["current"] == NO_BOX else ceilings[pool["current"]]
+    )
     return float(ceilings[tree.heap["item"][: pool["size"]]].max(initial=highest))
+
+
+def share(one: Tree, other: Tree) -> None:
+    """Even out the work: the tree with far more open boxes gives away every second of its best."""
+    giver, taker = sorted((one, other), key=lambda tree: -_promising(tree))
+    if _promising(giver) < 2 + 4 * _promising(taker):
+        return
+    given, taken = giver.pool[0], taker.pool[0]
+    heap = np.sort(giver.heap[: given["size"]], order="key")  # sorted, an array is a heap
+    free = np.append(
+        taker.vacant[: taken["vacant"]], np.arange(taken["used"], len(taker.heap))[:999]
+    )
+    moved = np.arange(1, len(heap), 2)[: len(free)]
+    source, target = heap["item"][moved], free[: len(moved)]
+    for part in ("boxes", "ranges", "multipliers"):
+        getattr(taker, part)[target] = getattr(giver, part)[source]
+    left = taker.vacant[len(moved) : taken["vacant"]].copy()
+    taker.vacant[: len(left)], taken["vacant"] = left, len(left)
+    taken["used"] = max(taken["used"], target.max(initial=-1) + 1)
+    giver.vacant[given["vacant"] : given["vacant"] + len(moved)] = source
+    given["vacant"] += len(moved)
+    heap["item"][moved] = target
+    joined = np.sort(np.append(taker.heap[: taken["size"]], heap[moved]), order="key")
+    taker.heap[: len(joined)], taken["size"] = joined, len(joined)
+    given["size"] -= len(moved)
+    giver.heap[: given["size"]] = np.delete(heap, moved)
+
+
+def _promising(tree: Tree) -> int:
+    ceilings = tree.boxes["ceiling"][tree.heap["item"][: tree.pool["size"][0]]]
+    return int((ceilings > tree.goal["cutoff"][0]).sum())
 
 
 @entry
@@ -202,7 +236,7 @@ def _split(tree: Tree, b: int, dive: bool) -> None:
     else:
         twin = pool.used
         pool.used += 1
-    box.rounds = 12
+    box.rounds = _ROUNDS
     tree.boxes[twin] = box
     for j in range(tree.ranges.shape[1]):
         tree.ranges[twin, j] = tree.ranges[b, j]

@@ -1,34 +1,57 @@
-"""Runs the annealing kernel in ever longer cycles, so that a good plan exists at any moment."""
+"""Runs the annealing kernel in cycles, each from the best plan so far.
+
+A cycle that is long enough begins with soft stages. In these, nodes may be overfilled at about
+the rent that the relaxation puts on them, and demand is sampled. So a service can move to a dearer
+class of nodes before anyone has made room for it. The stages grow stiffer and more exact, and the
+last one is the true market.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from edgefare.optimizer.kernels import draft
 from edgefare.optimizer.kernels.annealing import anneal, best_score, new_annealing
 from edgefare.optimizer.kernels.jit import Array, new_meter
-from edgefare.optimizer.kernels.tables import OFF, Decision
+from edgefare.optimizer.kernels.tables import Decision
 from edgefare.optimizer.problem import Problem, Score
 from edgefare.optimizer.search.budget import WORK_PER_SECOND
+from edgefare.optimizer.search.continuity import within
+from edgefare.optimizer.search.sampling import Sampler
 
-import os
-HOT = float(os.environ.get("HOT", 0.05))
-COLD = float(os.environ.get("COLD", 0.002))
+
+class Recipe(NamedTuple):
+    """First and last values. Temperatures are shares of a node's revenue. `give` is the overflow,
+    as a share of the node, at which one more vCPU costs the top price more than the rent."""
+
+    temperature: tuple[float, float]
+    give: tuple[float, float] | None = None
+    sample: tuple[int, int] = (96, 400)
+
+
+SHAKE = Recipe((0.05, 0.002))
+REPAIR = Recipe((0.001, 0.0003))
+RESHAPE = Recipe((0.01, 0.0003), (20, 0.1))
+REFINE = Recipe((0.002, 0.0003), (0.5, 0.1), (300, 500))
+
+_SOFT_STAGES, _SOFT_SHARE = 60, 0.75
 
 
 class Annealer:
-    def __init__(self, problem: Problem, seed: int) -> None:
+    def __init__(self, problem: Problem, sampler: Sampler, seed: int) -> None:
         self.meter = new_meter()
-        self._tables, self._roots = problem.tables, problem.roots
+        self._tables, self._roots, self._sampler = problem.tables, problem.roots, sampler
         self._state = new_annealing(problem.tables, seed)
         self._schedule = self._state.schedule
-        self._schedule["progress"] = 1
-        self._random = np.random.default_rng(seed % 2**32)
-        services, nodes = problem.tables.pairs.shape
-        self._node_revenue = max(problem.most_revenue / max(nodes, services, 1), 1e-300)
-        costs = problem.tables.nodes["fixed_cost"].sum() + problem.tables.pairs["cost"].sum()
-        least_priority = problem.tables.services["priority"].min(initial=np.inf)
+        self._seed = seed % 2**32
+        self._node_revenue = max(problem.most_revenue / max(*self._tables.pairs.shape, 1), 1e-300)
+        costs = self._tables.nodes["fixed_cost"].sum() + self._tables.pairs["cost"].sum()
+        least_priority = self._tables.services["priority"].min(initial=np.inf)
         self._schedule["waiver_fine"] = (problem.most_revenue + costs) / least_priority
-        self._cycles = 0
-        self._speed = WORK_PER_SECOND
+        self._schedule["progress"] = 1
+        self._recipe, self._speed = SHAKE, WORK_PER_SECOND
+        self._taken, self._accounted = Score(*best_score(self._state)), 0
+        self.cycles = 0
         self.seconds_left = 0.0
         """Of the current cycle."""
 
@@ -36,31 +59,37 @@ class Annealer:
     def resting(self) -> bool:
         return bool(self._schedule["progress"][0] >= 1)
 
-    @property
-    def best(self) -> tuple[Score, Decision]:
-        return Score(*best_score(self._state)), self._state.best
+    def take_best(self) -> tuple[Score, Decision] | None:
+        """Its best plan, if that has changed since the last call."""
+        taken, self._taken = self._taken, Score(*best_score(self._state))
+        return (self._taken, self._state.best) if self._taken != taken else None
 
-    def begin(self, start: Decision, seconds: float, heat: float) -> None:
-        """A cycle from `start`. At `heat` 1 it forgets that plan, and near 0 it only polishes."""
-        ranges = self._state.draft.ranges
-        ranges[:] = self._choose_root(start)
-        draft.load(self._tables, self._state.draft, within(ranges, start))
-        self._state.fines[:] = self._tables.terms["top_price"][0]
-        cold = COLD * self._node_revenue
-        self._schedule["hot"], self._schedule["cold"] = cold * (HOT / COLD) ** heat, cold
-        self._schedule["excess_fine"] = self._node_revenue
-        self._schedule["progress"], self._schedule["loaded"] = 0, True
-        self._cycles += 1
-        self.seconds_left = seconds
+    def begin(
+        self, start: Decision, seconds: float, recipe: Recipe, root: int, rents: Array | None
+    ) -> None:
+        self.cycles += 1
+        self._recipe, self.seconds_left = recipe, seconds
+        state, schedule = self._state, self._schedule
+        state.draft.ranges[:] = self._roots[root]
+        draft.load(self._tables, state.draft, within(state.draft.ranges, start))
+        state.fines[:] = self._tables.terms["top_price"][0]
+        state.rents[:] = 0 if rents is None else rents
+        schedule["hot"], schedule["cold"] = (t * self._node_revenue for t in recipe.temperature)
+        schedule["excess_fine"] = self._node_revenue
+        schedule["progress"], schedule["until"] = 0, 0
         self._set_pace()
 
     def run(self) -> None:
-        anneal(self._tables, self._state, self.meter)
+        while not self.resting and self.meter["work"][0] < self.meter["limit"][0]:
+            if self._schedule["progress"][0] >= self._schedule["until"][0]:
+                self._enter_stage()
+            anneal(self._stage, self._state, self.meter)
 
-    def account(self, seconds: float, work: int) -> None:
+    def account(self, seconds: float) -> None:
         """Learn from a round how fast the work goes, so that the cycle ends on time."""
+        work, self._accounted = self.meter["work"][0] - self._accounted, self.meter["work"][0]
         if not self.resting and seconds > 0 and work > 0:
-            self._speed = (self._speed + work / seconds) / 2
+            self._speed += (work / seconds - self._speed) * min(4 * seconds, 0.5)
         self.seconds_left -= seconds
         self._set_pace()
 
@@ -68,21 +97,20 @@ class Annealer:
         work_left = max(self.seconds_left * self._speed, 1.0)
         self._schedule["pace"] = (1 - self._schedule["progress"]) / work_left
 
-    def _choose_root(self, start: Decision) -> Array:
-        """Under one flat price, cycles take turns at the best price so far and at others."""
-        on = start.level != OFF
-        low, high = self._roots["low"][:, on], self._roots["high"][:, on]
-        holding = np.flatnonzero(((low <= start.level[on]) & (start.level[on] <= high)).all(axis=1))
-        if len(holding) != 1:
-            return self._roots[len(self._roots) * 2 // 3]
-        stride = self._random.integers(1, 2 + len(self._roots) // 8) * self._random.choice((-1, 1))
-        wander = self.seconds_left < 0.2 and self._cycles % 2
-        return self._roots[np.clip(holding[0] + stride * wander, 0, len(self._roots) - 1)]
+    def _enter_stage(self) -> None:
+        schedule, (_, give, sample) = self._schedule, self._recipe
+        stage = int(schedule["progress"][0] / _SOFT_SHARE * _SOFT_STAGES + 1e-9)
+        if give and stage < _SOFT_STAGES:
+            part, edition = stage / (_SOFT_STAGES - 1), 1 + self.cycles % 200 * _SOFT_STAGES + stage
+            random = np.random.default_rng((self._seed, edition))
+            self._stage = self._sampler.sample(int(_between(sample, part)), random)
+            schedule["give"] = _between(give, part) / self._tables.terms["top_price"][0]
+            schedule["until"] = _SOFT_SHARE * (stage + 1) / _SOFT_STAGES
+        else:
+            self._stage, edition, schedule["give"], schedule["until"] = self._tables, 0, 0, 1
+        self._state.menus.usage["edition"] = 0 if self._stage is self._tables else edition
+        schedule["loaded"], self._state.draft.tenants["changed"] = True, True
 
 
-def within(ranges: Array, decision: Decision) -> Decision:
-    """The decision with its prices moved into the ranges."""
-    wanted = (decision.level != OFF) | ~ranges["may_rest"]
-    on = wanted & (ranges["low"] <= ranges["high"])
-    level = np.where(on, np.clip(decision.level, ranges["low"], ranges["high"]), OFF)
-    return Decision(level, decision.placed & on, decision.waived)
+def _between(ends: tuple[float, float], part: float) -> float:
+    return ends[0] * (ends[1] / ends[0]) ** part

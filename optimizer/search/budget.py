@@ -8,7 +8,7 @@ from typing import Protocol
 from edgefare.optimizer.kernels.jit import Array
 from edgefare.optimizer.request import Request
 
-WORK_PER_SECOND = 400e6
+WORK_PER_SECOND = 250e6
 CORES = 2
 _POLL_SECONDS = 0.02
 _NO_LIMIT = 2**62
@@ -28,9 +28,9 @@ class Budget:
     depends on timing.
     """
 
-    def __init__(self, request: Request, reserve: float, on_poll: Callable[[], None]) -> None:
+    def __init__(self, request: Request, on_poll: Callable[[], None]) -> None:
         self._request, self._on_poll = request, on_poll
-        self.reserve = reserve
+        self.reserve = 0.0
         """Seconds kept back for what follows the search."""
         self._nominal = 0.0
         self._started = request.elapsed
@@ -45,8 +45,12 @@ class Budget:
         return self._nominal if self.counts_work else self._request.elapsed - self._started
 
     @property
+    def clock_left(self) -> float:
+        return self._request.seconds_left - self.reserve
+
+    @property
     def left(self) -> float:
-        seconds, work_limit = self._request.seconds_left - self.reserve, self._request.work_limit
+        seconds, work_limit = self.clock_left, self._request.work_limit
         return seconds if work_limit is None or seconds <= 0 else work_limit / CORES - self._nominal
 
     def run_here(self, job: Job, seconds: float) -> None:
@@ -54,10 +58,10 @@ class Budget:
         before = int(job.meter["work"][0])
         job.meter["limit"] = before + int(seconds * WORK_PER_SECOND)
         job.run()
-        self._nominal += (job.meter["work"][0] - before) / WORK_PER_SECOND / CORES
+        self._nominal += (job.meter["work"][0] - before + 1000) / WORK_PER_SECOND / CORES
 
-    def run_together(self, jobs: Sequence[Job], seconds: float, over: Callable[[], bool]) -> None:
-        """One round. By the clock, it also ends as soon as a job returns and `over` holds."""
+    def run_together(self, jobs: Sequence[Job], seconds: float) -> None:
+        """One round. By the clock, it also ends as soon as a job has nothing left to do."""
         seconds = min(seconds, self.left)
         for job in jobs:
             allowed = job.meter["work"][0] + int(seconds * WORK_PER_SECOND) + 1
@@ -68,8 +72,8 @@ class Budget:
         running = set(futures)
         try:
             while running:
-                left = min(end - time.perf_counter(), self._request.seconds_left - self.reserve)
-                if left <= 0 or (len(running) < len(jobs) and not self.counts_work and over()):
+                left = min(end - time.perf_counter(), self.clock_left)
+                if left <= 0 or (len(running) < len(jobs) and not self.counts_work):
                     break
                 running = wait(running, min(left, _POLL_SECONDS), "FIRST_COMPLETED").not_done
                 self._on_poll()

@@ -10,14 +10,14 @@ from edgefare.optimizer.problem import Candidate, Problem
 _MOST_REASONS = 5
 
 
-def infeasible_plan(problem: Problem, closest: Candidate) -> Plan:
+def infeasible_plan(problem: Problem, closest: Candidate | None) -> Plan:
     """`closest` is the plan that waived the least of those that were found."""
     services = problem.request.market.services
-    waived = ", ".join(services[k].name for k in np.flatnonzero(closest.decision.waived))
-    reasons = list(_own_reasons(problem))[:_MOST_REASONS] or [
-        f"no prices and placement meet all delay limits and budgets within the nodes' vCPU and "
-        f"storage; waiving {waived} would be enough"
-    ]
+    reason = "no prices and placement meet all delay limits and budgets within the nodes' capacity"
+    if closest:
+        waived = ", ".join(services[k].name for k in np.flatnonzero(closest.decision.waived))
+        reason += f"; waiving {waived} would be enough"
+    reasons = list(_own_reasons(problem))[:_MOST_REASONS] or [reason]
     return Plan(
         status="infeasible",
         scheme=problem.request.scheme,

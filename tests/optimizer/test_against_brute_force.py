@@ -1,0 +1,99 @@
+"""Seeded markets against an enumeration. EDGEFARE_TEST_SEEDS asks for more of them."""
+
+import os
+
+import numpy as np
+import pytest
+
+from edgefare.optimizer import InputError, solve
+from edgefare.optimizer.kernels.jit import new_meter
+from edgefare.optimizer.kernels.relaxation import evaluate, new_relaxation
+from edgefare.optimizer.problem import Problem
+from edgefare.optimizer.request import Request
+from edgefare.optimizer.search import driver, provers, sampling
+from tests.optimizer.brute_force import optimum
+from tests.optimizer.random_markets import random_history, random_market
+
+SEEDS = range(int(os.environ.get("EDGEFARE_TEST_SEEDS", "30")))
+SCHEMES = ("dyn", "dyn", "flat", "dyn", "avg")
+CLOSE = 1e-6
+
+
+def waived_priority(market, plan):
+    return sum(s.priority for s in market.services if plan.services[s.name].waived)
+
+
+def assert_optimal(market, plan, best):
+    assert (plan.status, plan.waivers_proven_least) == ("optimal", True)
+    assert (waived_priority(market, plan), plan.limits_exceeded) == (best.waived, best.excess > 0)
+    assert plan.profit == pytest.approx(best.profit, abs=CLOSE)
+    assert plan.bound == plan.profit
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_one_period(seed):
+    market, scheme = random_market(seed), SCHEMES[seed % 5]
+    assert_optimal(market, solve(market, scheme), optimum(market, scheme))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_strict(seed):
+    market, scheme = random_market(10**6 + seed), SCHEMES[seed % 5]
+    plan, best = solve(market, scheme, strict=True), optimum(market, scheme, strict=True)
+    if best:
+        assert_optimal(market, plan, best)
+    else:
+        assert plan.status == "infeasible"
+        assert plan.reason
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_after_a_plan_with_limits_and_pins(seed):
+    market, scheme = random_market(2 * 10**6 + seed, limits=True), SCHEMES[seed % 5]
+    history = random_history(seed, market)
+    if best := optimum(market, scheme, **history):
+        assert_optimal(market, solve(market, scheme, **history), best)
+    else:
+        with pytest.raises(InputError, match="pin"):
+            solve(market, scheme, **history)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_tree_alone_finds_the_optimum(seed, monkeypatch):
+    monkeypatch.setattr(driver.Annealer, "take_best", lambda self: None)
+    monkeypatch.setattr(driver, "_OPENING_SECONDS", 0)
+    market, scheme = random_market(3 * 10**6 + seed), SCHEMES[seed % 5]
+    assert_optimal(market, solve(market, scheme), optimum(market, scheme))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_path_of_large_markets_brackets_the_optimum(seed, monkeypatch):
+    """Soft annealing on samples, and no bound but the root's."""
+    for module in (driver, provers):
+        monkeypatch.setattr(module, "FEW_NODES", 0)
+    monkeypatch.setattr(driver, "_PROVABLE_NODES", 0)
+    monkeypatch.setattr(provers.tree, "explore", lambda *_: None)
+    sample = sampling.Sampler.sample
+    monkeypatch.setattr(sampling.Sampler, "sample", lambda self, _, dice: sample(self, 2, dice))
+    market, scheme = random_market(4 * 10**6 + seed, points=5), SCHEMES[seed % 5]
+    plan, best = solve(market, scheme, work_limit=0.04, seed=seed), optimum(market, scheme)
+    waived = waived_priority(market, plan)
+    assert best.profit <= plan.bound + CLOSE
+    assert waived >= best.waived
+    assert waived == best.waived or not plan.waivers_proven_least
+    assert waived > best.waived or plan.profit <= best.profit + CLOSE
+    assert plan.status == "feasible" or plan.profit == pytest.approx(best.profit, abs=CLOSE)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_any_multipliers_give_a_ceiling(seed):
+    market = random_market(5 * 10**6 + seed, points=5)
+    best, problem = optimum(market), Problem(Request(market))
+    tables, dice = problem.tables, np.random.default_rng(seed)
+    tables.terms["waiver_allowance"] = best.waived
+    relaxation, floor = new_relaxation(tables), tables.nodes["fixed_cost"] / tables.nodes["vcpu"]
+    for _ in range(50):
+        values = dice.exponential(1, len(relaxation.multipliers)) * dice.integers(0, 2)
+        values[: len(floor)] = floor + 0.01 * dice.integers(0, 3, len(floor))
+        relaxation.multipliers["value"] = values
+        assert evaluate(tables, relaxation, problem.roots[0], new_meter()) >= best.profit - CLOSE
