@@ -77,5 +77,9 @@ class Status:
 
     def show(self, period: Period | None) -> None:
         if period and (not self.period or period.time != self.period.time):
-            self.history = (*self.history[1 - HISTORY :], (period.time, period.plan))
+            # Routing is nearly all of a large plan, and the history shows none of it.
+            shares = period.plan.services.items()
+            brief = {name: share.model_copy(update={"routing": {}}) for name, share in shares}
+            plan = period.plan.model_copy(update={"services": brief})
+            self.history = (*self.history[1 - HISTORY :], (period.time, plan))
         self.period = period
