@@ -3,7 +3,7 @@
 import json
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -31,6 +31,9 @@ def replay(
         typer.Option(min=0, max=10, help="0.1 plans for 10% more. Repeat it to compare."),
     ] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the outcome: .png, .svg, .pdf.")] = None,
+    method: Annotated[
+        Literal["auto", "kkt", "duality", "single-node"], typer.Option(help="As for solve.")
+    ] = "auto",
     time_limit: Annotated[float, typer.Option(metavar="S", help="For each solve.")] = 60,
     encoding: Encoding = None,
     decimal: Decimal = None,
@@ -58,12 +61,11 @@ def replay(
         backtest.check_plot(plot)
     start_logging("text", "error")
     simulation.load_kernels()
+    solving = {"method": method, "time_limit_seconds": time_limit}
 
     if not (compare or lag or headroom or plot):
         rows, profit = PeriodRows([node.name for node in market.nodes]), 0.0
-        for period in simulation.replay(
-            market, trace, scheme=scheme, time_limit_seconds=time_limit
-        ):
+        for period in simulation.replay(market, trace, scheme=scheme, **solving):
             profit += period.plan.profit / len(trace)
             _print_json(period.time, period.plan.to_dict()) if as_json else rows.show(period)
         if not as_json:
@@ -74,7 +76,7 @@ def replay(
     runs = [backtest.Run(name, extra) for name in schemes for extra in headroom or [0.0]]
     for run in runs:
         settings = {"scheme": run.scheme, "demand_headroom": run.headroom}
-        periods = backtest.backtest(market, trace, lag, time_limit_seconds=time_limit, **settings)
+        periods = backtest.backtest(market, trace, lag, **solving, **settings)
         quiet = as_json or not console.is_terminal
         shown = track(periods, run.label, len(trace) - lag, console=console, disable=quiet)
         for time, plan, outcome in shown:

@@ -73,6 +73,12 @@ def test_replay_prints_a_plan_for_each_time(edgefare):
     assert "over 3 periods: 0.8667" in edgefare("replay", "market.json", "trace.csv").out
 
 
+def test_replay_uses_the_method_asked_for(edgefare):
+    write_trace(6)
+    [plan] = lines(edgefare("replay", "market.json", "trace.csv", "--json", "--method=duality"))
+    assert (plan["method"], plan["profit"]) == ("duality", pytest.approx(PROFIT))
+
+
 def test_a_lagged_plan_earns_only_what_its_node_can_hold(edgefare):
     write_trace(6, 8, 30)
     rows = lines(edgefare("replay", "market.json", "trace.csv", "--lag=1", "--json"))
