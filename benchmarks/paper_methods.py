@@ -21,7 +21,8 @@ from edgefare.optimizer.request import Request
 from edgefare.optimizer.warmup import warm_up
 from edgefare.research.generator import first_draw_without_waivers, generate
 from edgefare.research.recipe import Recipe
-from tests.optimizer.paper.markets import answers, case, outcome, random_request
+from tests.optimizer.cases import answers, case
+from tests.optimizer.paper.markets import outcome, random_request
 
 METHODS = [(method, solver) for method in ("duality", "kkt") for solver in ("highs", "gurobi")]
 METHODS.append(("single-node", "highs"))

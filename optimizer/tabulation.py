@@ -88,6 +88,7 @@ def _describe_services(market: Market, tables: Tables) -> None:
     farthest = tables.delay.max(
         initial=tables.cloud_delay.max(initial=0), where=tables.delay < 1e300
     )
+    saved = np.maximum(tables.cloud_delay - tables.delay.min(axis=1, initial=np.inf), 1e-9)
     for k, service in enumerate(market.services):
         demand, penalty = tables.demand[k].sum(), service.delay_penalty
         spare = _or_inf(service.budget) - cloud_price * demand
@@ -106,6 +107,7 @@ def _describe_services(market: Market, tables: Tables) -> None:
             spare,
             service.priority,
             demand,
+            tables.demand[k] @ np.clip((tables.cloud_delay - limit) / saved, 0, 1),
             top_price + penalty * min(farthest, 10 * tables.cloud_delay.max(initial=0) + 100),
             0,
             needs_edge,

@@ -1,7 +1,7 @@
 """Checks a plan from the market's own words, with no code of any method.
 
-Each service's linear program is solved afresh by HiGHS, and the plan's allocation has to be as
-cheap. This proves that the plan is valid, not that it is the best.
+Each service's linear program is solved afresh, by HiGHS where it is not plain, and the plan's
+allocation has to be as cheap. This proves that the plan is valid, not that it is the best.
 """
 
 import math
@@ -152,9 +152,12 @@ def _service_faults(
     stated = np.array([*share.vcpu.values(), share.cloud_vcpu])
     if (np.abs(stated - np.append(bought, demand.sum() - bought.sum())) > slack).any():
         yield "states amounts that differ from its routing"
-    if program.is_open.any():
+    paid = (program.cost * flows).sum()
+    # No allocation is cheaper than each access point's cheapest route, whatever the limits.
+    floor = demand @ program.cost.min(axis=1, where=program.is_open, initial=0.0)
+    if paid > floor + COST_TOLERANCE * dearest * demand.sum():
         all_cloud = demand @ (market.cloud.price + service.delay_penalty * network.cloud_delay)
-        paid, least = (program.cost * flows).sum(), _least_cost(program, highs)
+        least = _least_cost(program, highs)
         if least is None:
             yield "has no allocation that meets its limits"
         elif paid > least + COST_TOLERANCE * max(all_cloud + least, dearest * demand.sum()):
@@ -163,7 +166,10 @@ def _service_faults(
 
 def _least_cost(program: _Program, highs: highspy.Highs) -> float | None:
     """Variables are the shares of each point's demand, which keeps all rows near 1."""
-    point, node = np.nonzero(program.is_open)
+    may_help = (program.cost < 0) | (program.markup < 0) | (program.delay_room < np.inf)[:, None]
+    point, node = np.nonzero(program.is_open & may_help)
+    if not len(point):
+        return 0.0
     (points, nodes), demand = program.is_open.shape, program.demand[point]
     mean_room = program.delay_room / np.maximum(program.demand, 1e-300)
     slowest = program.added_delay.max(axis=1, initial=0.0)

@@ -18,8 +18,11 @@ _KEPT, _TRIED, _BEST = range(3)
 
 # The temperature falls from `hot` to `cold` as `progress` goes to 1, by `pace` a unit of work.
 # A plan that was just `loaded` is kept whatever it scores. With `give`, in node sizes per unit of
-# price, capacity is soft, and no plan counts as the best.
-SCHEDULE = record("hot cold progress until pace give waiver_fine excess_fine", "trials", "loaded")
+# price, capacity is soft, and no plan counts as the best. A stage runs from progress `since` to
+# `until`, and has `landed` once a kept plan fits.
+SCHEDULE = record(
+    "hot cold progress since until pace give waiver_fine excess_fine", "trials", "loaded landed"
+)
 SCORE = record("waived excess profit overflow merit")
 # Running sums for each kind of move, and its weight in the draw.
 KIND = record("tried gained work weight")
@@ -70,6 +73,7 @@ def anneal(tables: Tables, annealing: Annealing, meter: Array) -> None:
             propose(tables, draft, kind, _pick_node(tables, annealing))
         keep = _try(tables, annealing, -np.inf if schedule.loaded else threshold, meter)
         if keep and not schedule.give:
+            schedule.landed |= tried.overflow == 0
             _remember_if_best(annealing, tried)
         annealing.kinds[kind].tried += 1
         if keep and not schedule.loaded:
@@ -81,7 +85,7 @@ def anneal(tables: Tables, annealing: Annealing, meter: Array) -> None:
             annealing.scores[_KEPT] = tried
         schedule.loaded = False
         schedule.trials += 1
-        if schedule.trials % (20 + nodes) == 0:
+        if schedule.trials % (20 + min(nodes, 60)) == 0:
             _adjust_fines(tables, annealing)
             _adjust_weights(annealing.kinds)
         meter[0].work += 30 + 2 * (nodes + services)
@@ -222,11 +226,12 @@ def _remember_if_best(annealing: Annealing, score: Record) -> None:
 def _adjust_fines(tables: Tables, annealing: Annealing) -> None:
     schedule, kept = annealing.schedule[0], annealing.scores[_KEPT]
     top_price = tables.terms[0].top_price
+    least = 0.05 * top_price
+    if not schedule.landed and not schedule.give:  # a stage that is running out of time must land
+        least *= 1e9 ** ((schedule.progress - schedule.since) / (schedule.until - schedule.since))
     for j in range(len(tables.nodes)):
         factor = 1.2 if _overflow(tables, annealing, j) else 0.99
-        annealing.fines[j] = min(
-            max(annealing.fines[j] * factor, 0.05 * top_price), 1e9 * top_price
-        )
+        annealing.fines[j] = min(max(annealing.fines[j] * factor, least), 1e9 * top_price)
     fine = schedule.excess_fine * (1.1 if kept.excess else 0.95)
     schedule.excess_fine = min(max(fine, schedule.cold), 0.01 * schedule.waiver_fine)
     _score(tables, annealing, kept)

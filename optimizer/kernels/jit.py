@@ -34,7 +34,8 @@ def _writable(folder: Path) -> bool:
 
 def _cache_folder() -> Path | None:
     """A folder named after all the kernels' source, since numba misses edits to callees."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    paths = sorted(Path(__file__).parent.glob("*.py"))
+    sources = b"".join(path.read_bytes() for path in paths) + os.fsencode(paths[0].parent)
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     root = Path(numba.config.CACHE_DIR or Path(home, "edgefare"))
     folder = root / f"kernels-{hashlib.sha256(sources).hexdigest()[:16]}"
@@ -87,6 +88,7 @@ def record(floats: str = "", integers: str = "", flags: str = "") -> np.dtype:
 
 # One unit of work is about one route looked at. Another thread stops a kernel by setting `limit`.
 METER = record(integers="work limit lost_answers")
+ABANDON = -1  # a limit that also ends steps which cannot be resumed
 
 
 def new_meter() -> Array:

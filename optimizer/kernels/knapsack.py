@@ -66,15 +66,20 @@ def new_knapsack(tables: Tables) -> Knapsack:
 
 
 @kernel
-def pack(tables: Tables, knapsack: Knapsack, rents: Array, goal: Record, meter: Array) -> bool:
-    """Search all placements at the levels in `trial`. False if halted, or if they are too many."""
+def pack(
+    tables: Tables, knapsack: Knapsack, rents: Array, goal: Record, effort: int, meter: Array
+) -> float:
+    """Search the placements at the levels in `trial`, for about `effort` after listing the choices.
+
+    Returns a ceiling on those that are left: -inf for none, inf if they could not be listed.
+    """
     choices, level, terms = knapsack.choices, knapsack.trial.level, tables.terms[0]
     width, fixed_cost, moves = 0, 0.0, terms.max_moves + terms.excess_allowance
     room, total = knapsack.room[0], 0.0
     for j in range(len(level)):
         if level[j] != OFF:
             if width == MOST_NODES:
-                return False
+                return np.inf
             node = tables.nodes[j]
             choices.active[width], knapsack.resources[width].price = j, rents[j]
             room[width] = node.vcpu * (1 + FIT)
@@ -87,18 +92,21 @@ def pack(tables: Tables, knapsack: Knapsack, rents: Array, goal: Record, meter: 
     room[width + WAIVERS] = terms.waiver_allowance
     for r in range(width, width + 3):
         knapsack.resources[r].price = 0.0
+    began = meter[0].work
     if not list_choices(tables, knapsack.menus, choices, level, width, moves, meter):
-        return False
-    if _price_resources(knapsack, width + 3, goal.cutoff + fixed_cost, goal.margin, meter):
-        _search(tables, knapsack, width, fixed_cost, goal, meter)
-    return not halted(meter)
+        return np.inf
+    ceiling = _price_resources(knapsack, width + 3, goal.cutoff + fixed_cost, goal.margin, meter)
+    until = meter[0].work + max(effort, 4 * (meter[0].work - began))
+    if ceiling == -np.inf or _search(tables, knapsack, width, fixed_cost, goal, until, meter):
+        return -np.inf
+    return ceiling - fixed_cost
 
 
 @kernel
 def _price_resources(
     knapsack: Knapsack, count: int, cutoff: float, margin: float, meter: Array
-) -> bool:
-    """Set the prices and reduced values. False if they already prove that the cutoff stands."""
+) -> float:
+    """Set the prices and reduced values. Returns their ceiling, or -inf if it is below the cutoff."""
     start, choices, use = knapsack.choices.start, knapsack.choices.choices, knapsack.choices.use
     resources, room = knapsack.resources, knapsack.room[0]
     ceiling, stride, rounds = np.inf, 1.5, 8 + 2 * count
@@ -119,13 +127,13 @@ def _price_resources(
                 if reduced > top:
                     top, best = reduced, c
             if best < 0:
-                return False
+                return -np.inf
             value += top
             for r in range(count):
                 resources[r].slack -= use[best, r]
         meter[0].work += start[len(start) - 1] * count // 4 + 20
         if value <= cutoff:
-            return False
+            return -np.inf
         if turn == rounds:
             break
         length, improved = 1e-12, value < ceiling
@@ -141,13 +149,20 @@ def _price_resources(
         for r in range(count):
             moved = resources[r].price - step * resources[r].slack / max(room[r], 1e-9)
             resources[r].price = max(moved, 0.0)
-    return True
+    return ceiling
 
 
 @kernel
 def _search(
-    tables: Tables, knapsack: Knapsack, width: int, fixed_cost: float, goal: Record, meter: Array
-) -> None:
+    tables: Tables,
+    knapsack: Knapsack,
+    width: int,
+    fixed_cost: float,
+    goal: Record,
+    until: int,
+    meter: Array,
+) -> bool:
+    """False if it had to stop before the end."""
     start, choices, use = knapsack.choices.start, knapsack.choices.choices, knapsack.choices.use
     frames, order, services = knapsack.frames, knapsack.order, len(tables.services)
     for c in range(start[services]):
@@ -156,7 +171,7 @@ def _search(
         knapsack.open[0, k].count, knapsack.open[0, k].top = start[k + 1] - start[k], 0.0
     frames[0].gained, frames[0].ceiling = -fixed_cost, np.inf
     depth, arrived = 0, True
-    while depth >= 0 and not halted(meter):
+    while depth >= 0 and meter[0].work < until and not halted(meter):
         frame = frames[depth]
         if arrived:
             arrived = False
@@ -189,6 +204,7 @@ def _search(
             stored = tables.services[k].size * (choices[c].mask >> r & 1)
             knapsack.storage[depth + 1, r] = knapsack.storage[depth, r] - stored
         depth, arrived = depth + 1, True
+    return depth < 0
 
 
 @inlined

@@ -224,11 +224,15 @@ def _rebuild(tables: Tables, draft: Draft, k: int) -> None:
         for j in range(nodes):
             remove(tables, draft, k, j)
     wanted = tables.services[k].demand * (1 + roll(draft, 10)) / 8
+    if tables.services[k].need and roll(draft, 4):
+        wanted = tables.services[k].need * (1 + roll(draft, 8) / 10)
+        level = level if roll(draft, 2) else tables.price.shape[1]
     for _ in range(nodes):
         j = roll(draft, nodes)
-        for _ in range(roll(draft, 12)):  # spare the nodes of services that depend on them
+        for _ in range(roll(draft, 40)):  # spare the nodes of services that depend on them
             tenant = _tenant_of(draft, j)
-            if draft.sites[KEPT, j].tenants == 0 or not tables.services[tenant].waivable:
+            spared = tables.services[tenant].waivable or draft.leases[TRIAL, k, j].placed
+            if draft.sites[TRIAL, j].tenants == 0 or not spared:
                 break
             j = roll(draft, nodes)
         _dedicate(tables, draft, k, j, level)

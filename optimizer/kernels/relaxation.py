@@ -15,7 +15,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgefare.optimizer.kernels.jit import Array, Record, entry, halted, inlined, kernel, record
+from edgefare.optimizer.kernels.jit import (
+    ABANDON,
+    Array,
+    Record,
+    entry,
+    halted,
+    inlined,
+    kernel,
+    record,
+)
 from edgefare.optimizer.kernels.tables import (
     FIT,
     TIE,
@@ -159,6 +168,8 @@ def _evaluate(
         multipliers[j].slack = tables.nodes[j].vcpu * (1 + FIT) * is_open
         total += multipliers[j].value * multipliers[j].slack - tables.nodes[j].fixed_cost * is_open
     for k in range(services):
+        if meter[0].limit == ABANDON:
+            return np.inf
         service, budget = tables.services[k], multipliers[nodes + k]
         limited = service.spare_budget < np.inf
         budget.value *= limited

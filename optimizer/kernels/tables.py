@@ -13,8 +13,11 @@ FIT = 1e-9  # a load this far over a capacity, as a share of it, still fits
 # `fixed_cost` includes any start-up cost.
 NODE = record("vcpu storage fixed_cost unit_cost")
 # `spare_budget` is what the budget leaves after an all-cloud bill; inf where it cannot bind. `had`
-# counts its earlier placements. A `carefree` service never has to mind its delay limit.
-SERVICE = record("penalty size spare_budget priority demand cost_scale", "had", "waivable carefree")
+# counts its earlier placements, and `need` is the least edge vCPU that meets its delay limit.
+# A `carefree` service never has to mind its delay limit.
+SERVICE = record(
+    "penalty size spare_budget priority demand need cost_scale", "had", "waivable carefree"
+)
 # `cost` includes any install cost. `move` is what placing adds to the count of moves: 1, or -1
 # where the service is there already. With `may_idle` it may stay though it buys nothing.
 PAIR = record("cost", "move", "required barred may_idle")

@@ -26,14 +26,16 @@ from edgefare.optimizer.kernels.tables import OFF, RANGE, Tables
 
 NO_BOX = -1
 _ROUNDS = 14
+_FIRST_EFFORT = 200_000
 _POOL_BYTES = 200_000_000
 
 # `size` boxes are open and `used` slots have ever been taken; `vacant` of those are free again.
 # `parked` is the highest ceiling among boxes that were too large to search. The `current` box
 # is out of the heap; it stays current while its work is interrupted.
 POOL = record("parked", "size used vacant visits leaves current")
-# `rounds` of tightening are still owed to the box. `node` and `cut` say how to split it.
-BOX = record("ceiling", "rounds node cut")
+# `rounds` of tightening are still owed to the box. `node` and `cut` say how to split it;
+# if it cannot be split, its knapsack gets `effort`.
+BOX = record("ceiling", "rounds node cut effort")
 
 
 class Tree(NamedTuple):
@@ -72,7 +74,7 @@ def plant(tree: Tree, roots: Array, ceiling: float) -> None:
     count = len(roots)
     tree.pool[0] = (-np.inf, count, count, 0, 0, 0, NO_BOX)
     tree.ranges[:count], tree.multipliers[:count] = roots, 0
-    tree.boxes[:count] = (ceiling, _ROUNDS, 0, 0)
+    tree.boxes[:count] = (ceiling, _ROUNDS, 0, 0, _FIRST_EFFORT)
     tree.heap["key"][:count], tree.heap["item"][:count] = -ceiling, np.arange(count)
 
 
@@ -135,11 +137,16 @@ def explore(tables: Tables, tree: Tree, meter: Array) -> None:
         elif box.node >= 0 and pool.size + 2 <= len(heap):
             _split(tree, b, any_will_do)
         else:
-            if box.node >= 0 or not _search_leaf(tables, tree, b, meter):
-                if halted(meter):
-                    return
+            left = np.inf if box.node >= 0 else _search_leaf(tables, tree, b, meter)
+            box.ceiling = min(box.ceiling, left)
+            if left > -np.inf and halted(meter):
+                return
+            if np.isfinite(left):  # a hard knapsack waits until nothing else is more promising
+                box.effort = min(4 * box.effort, 1 << 50)
+                _push(tree, b, False)
+            else:
                 pool.parked = max(pool.parked, box.ceiling)
-            _vacate(tree, b)
+                _vacate(tree, b)
         pool.current = NO_BOX
 
 
@@ -253,11 +260,11 @@ def _split(tree: Tree, b: int, dive: bool) -> None:
 
 
 @inlined
-def _search_leaf(tables: Tables, tree: Tree, b: int, meter: Array) -> bool:
+def _search_leaf(tables: Tables, tree: Tree, b: int, meter: Array) -> float:
     tree.pool[0].leaves += 1
     for j in range(len(tree.rents)):
         open_levels = tree.ranges[b, j]
         is_on = open_levels.low == open_levels.high
         tree.knapsack.trial.level[j] = open_levels.low if is_on else OFF
         tree.rents[j] = tree.multipliers[b, j]
-    return pack(tables, tree.knapsack, tree.rents, tree.goal[0], meter)
+    return pack(tables, tree.knapsack, tree.rents, tree.goal[0], tree.boxes[b].effort, meter)

@@ -13,7 +13,7 @@ import numpy as np
 from edgefare.optimizer.kernels import draft
 from edgefare.optimizer.kernels.annealing import anneal, best_score, new_annealing
 from edgefare.optimizer.kernels.jit import Array, new_meter
-from edgefare.optimizer.kernels.tables import Decision
+from edgefare.optimizer.kernels.tables import Decision, Tables
 from edgefare.optimizer.problem import Problem, Score
 from edgefare.optimizer.search.budget import WORK_PER_SECOND
 from edgefare.optimizer.search.continuity import within
@@ -27,21 +27,24 @@ class Recipe(NamedTuple):
     temperature: tuple[float, float]
     give: tuple[float, float] | None = None
     sample: tuple[int, int] = (96, 400)
+    fine: float = 1.0
+    """At first, for each vCPU too many, in top prices."""
 
 
 SHAKE = Recipe((0.05, 0.002))
-REPAIR = Recipe((0.001, 0.0003))
-RESHAPE = Recipe((0.01, 0.0003), (20, 0.1))
-REFINE = Recipe((0.002, 0.0003), (0.5, 0.1), (300, 500))
+REPAIR = Recipe((0.001, 0.0003), fine=1e4)
+RESHAPE = Recipe((0.01, 0.0003), (20, 0.02))
+REFINE = Recipe((0.001, 0.0003), (0.15, 0.02), (500, 1000))
 
-_SOFT_STAGES, _SOFT_SHARE = 60, 0.75
+_SOFT_STAGES = 60
+LANDING_WORK_A_ROUTE = 40  # about what it takes to make a plan fit
 
 
 class Annealer:
-    def __init__(self, problem: Problem, sampler: Sampler, seed: int) -> None:
+    def __init__(self, problem: Problem, tables: Tables, sampler: Sampler, seed: int) -> None:
         self.meter = new_meter()
-        self._tables, self._roots, self._sampler = problem.tables, problem.roots, sampler
-        self._state = new_annealing(problem.tables, seed)
+        self._tables, self._roots, self._sampler = tables, problem.roots, sampler
+        self._state = new_annealing(tables, seed)
         self._schedule = self._state.schedule
         self._seed = seed % 2**32
         self._node_revenue = max(problem.most_revenue / max(*self._tables.pairs.shape, 1), 1e-300)
@@ -51,7 +54,7 @@ class Annealer:
         self._schedule["progress"] = 1
         self._recipe, self._speed = SHAKE, WORK_PER_SECOND
         self._taken, self._accounted = Score(*best_score(self._state)), 0
-        self.cycles = 0
+        self.cycles = self.root = 0
         self.seconds_left = 0.0
         """Of the current cycle."""
 
@@ -64,20 +67,23 @@ class Annealer:
         taken, self._taken = self._taken, Score(*best_score(self._state))
         return (self._taken, self._state.best) if self._taken != taken else None
 
-    def begin(
-        self, start: Decision, seconds: float, recipe: Recipe, root: int, rents: Array | None
-    ) -> None:
+    def begin(self, start: Decision, seconds: float, recipe: Recipe, root: int) -> None:
         self.cycles += 1
         self._recipe, self.seconds_left = recipe, seconds
+        landing = LANDING_WORK_A_ROUTE * self._tables.eligible.size / (seconds * self._speed)
+        self._soft_share = min(max(1 - landing, 0.3), 0.85)
         state, schedule = self._state, self._schedule
         state.draft.ranges[:] = self._roots[root]
         draft.load(self._tables, state.draft, within(state.draft.ranges, start))
-        state.fines[:] = self._tables.terms["top_price"][0]
-        state.rents[:] = 0 if rents is None else rents
+        state.fines[:] = recipe.fine * self._tables.terms["top_price"][0]
+        self.root = root
         schedule["hot"], schedule["cold"] = (t * self._node_revenue for t in recipe.temperature)
         schedule["excess_fine"] = self._node_revenue
         schedule["progress"], schedule["until"] = 0, 0
         self._set_pace()
+
+    def set_rents(self, multipliers: Array) -> None:
+        self._state.rents[:] = multipliers[: len(self._state.rents)]
 
     def run(self) -> None:
         while not self.resting and self.meter["work"][0] < self.meter["limit"][0]:
@@ -98,18 +104,27 @@ class Annealer:
         self._schedule["pace"] = (1 - self._schedule["progress"]) / work_left
 
     def _enter_stage(self) -> None:
-        schedule, (_, give, sample) = self._schedule, self._recipe
-        stage = int(schedule["progress"][0] / _SOFT_SHARE * _SOFT_STAGES + 1e-9)
+        schedule, give, sample = self._schedule, self._recipe.give, self._recipe.sample
+        stage = int(schedule["progress"][0] / self._soft_share * _SOFT_STAGES + 1e-9)
         if give and stage < _SOFT_STAGES:
             part, edition = stage / (_SOFT_STAGES - 1), 1 + self.cycles % 200 * _SOFT_STAGES + stage
             random = np.random.default_rng((self._seed, edition))
             self._stage = self._sampler.sample(int(_between(sample, part)), random)
             schedule["give"] = _between(give, part) / self._tables.terms["top_price"][0]
-            schedule["until"] = _SOFT_SHARE * (stage + 1) / _SOFT_STAGES
+            schedule["until"] = self._soft_share * (stage + 1) / _SOFT_STAGES
         else:
             self._stage, edition, schedule["give"], schedule["until"] = self._tables, 0, 0, 1
         self._state.menus.usage["edition"] = 0 if self._stage is self._tables else edition
+        schedule["since"], schedule["landed"] = schedule["progress"], False
         schedule["loaded"], self._state.draft.tenants["changed"] = True, True
+
+
+def frugal_tables(tables: Tables) -> Tables:
+    """Nothing earns, and nodes cost by their size. So nodes come free to serve waived services."""
+    terms, nodes, pairs = tables.terms.copy(), tables.nodes.copy(), tables.pairs.copy()
+    terms["revenue_weight"], nodes["unit_cost"], pairs["cost"] = 0, 0, 0
+    nodes["fixed_cost"] = 0.3 * terms["top_price"] * nodes["vcpu"]
+    return tables._replace(terms=terms, nodes=nodes, pairs=pairs)
 
 
 def _between(ends: tuple[float, float], part: float) -> float:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Protocol
 
-from edgefare.optimizer.kernels.jit import Array
+from edgefare.optimizer.kernels.jit import ABANDON, Array
 from edgefare.optimizer.request import Request
 
 WORK_PER_SECOND = 250e6
@@ -79,9 +79,10 @@ class Budget:
                 self._on_poll()
         finally:
             for job in jobs:
-                job.meter["limit"] = 0
+                job.meter["limit"] = 0 if self.clock_left > 0 else ABANDON
             for future in futures:
                 future.result()
 
     def close(self) -> None:
         self._threads.shutdown()
+        del self._on_poll  # a cycle would keep the search's arrays until the next collection

@@ -49,20 +49,32 @@ def undo_needless_changes(
     problem: Problem, best: Candidate, before: Decision, may_go_on: Callable[[], bool]
 ) -> Candidate:
     """Take back each change that gains nothing: two equal nodes should not swap for no reason."""
-    score = best.score
+    score, roots = best.score, problem.roots
     for nodes, services in _changes(best.decision, before):
-        if not may_go_on():
-            break
-        level, placed, _ = trial = best.decision.copy()
-        placed[np.ix_(services, nodes)] = before.placed[np.ix_(services, nodes)]
-        reverted = nodes if len(services) == len(placed) else nodes[level[nodes] == OFF]
-        level[reverted] = before.level[reverted]
-        level[~placed.any(axis=0) & problem.roots["may_rest"][0]] = OFF
-        allowed = within(problem.roots[root_of(problem.roots, trial)], trial)
-        candidate = problem.evaluate(allowed) if (allowed.level == level).all() else None
-        if candidate and not score.beats(candidate.score, problem.money_noise):
-            best = candidate
+        for levels in _old_or_new_prices(problem, best.decision, before, nodes):
+            if not may_go_on():
+                return best
+            level, placed, _ = trial = best.decision.copy()
+            placed[np.ix_(services, nodes)] = before.placed[np.ix_(services, nodes)]
+            repriced = (len(services) == len(placed)) | (level[nodes] == OFF)
+            level[nodes] = np.where(repriced, levels, level[nodes])
+            level[~placed.any(axis=0) & roots["may_rest"][0]] = OFF
+            allowed = within(roots[root_of(roots, trial)], trial)
+            candidate = problem.evaluate(allowed) if (allowed.level == level).all() else None
+            if candidate and not score.beats(candidate.score, problem.money_noise):
+                best = candidate
+                break
     return best
+
+
+def _old_or_new_prices(
+    problem: Problem, now: Decision, before: Decision, nodes: Array
+) -> Iterator[Array]:
+    """Levels for these nodes: those that they had, or a price that one of them has now."""
+    yield before.level[nodes]
+    on, price = nodes[now.level[nodes] != OFF], problem.tables.price
+    for asked in np.unique(price[on, now.level[on]]):
+        yield np.abs(price[nodes] - asked).argmin(axis=1)
 
 
 def _changes(now: Decision, before: Decision) -> Iterator[tuple[Array, Array]]:

@@ -13,6 +13,7 @@ from edgefare.optimizer.kernels.relaxation import Relaxation, evaluate
 from edgefare.optimizer.kernels.tables import Tables
 
 _MOST_STEPS = 150
+_PIVOTS_A_STEP = 300  # so that the search can be stopped in between
 
 
 class Master:
@@ -43,7 +44,6 @@ class Master:
 
     def step(self, cutoff: float, meter: Array) -> None:
         """The farther the ceiling is above `cutoff`, the less precise it needs to be."""
-        self._steps += 1
         if self._highs is None:
             self._highs = self._new_program()
             self.ceiling = self._add_answers(self.centre, 0.0, meter)
@@ -54,8 +54,8 @@ class Master:
             return
         trial, promised = self._propose(meter)
         if trial is None:
-            self.converged = True
             return
+        self._steps += 1
         reach = np.abs(trial - self.centre) / (self._radius * self._usual)
         hope = self.ceiling - promised
         precision = max(
@@ -89,6 +89,7 @@ class Master:
         highs = highspy.Highs()
         for option, value in (("output_flag", False), ("presolve", "off"), ("simplex_strategy", 4)):
             highs.setOptionValue(option, value)
+        highs.setOptionValue("simplex_iteration_limit", _PIVOTS_A_STEP)
         count, services = len(self._size), len(self._tables.services)
         sides = np.append(self._room / self._size, np.ones(services))
         highs.addRows(len(sides), sides, sides, 0, [], [], [])
@@ -104,7 +105,7 @@ class Master:
         )
         value = evaluate(self._tables, relaxation, self._ranges, meter)
         relaxation.dither[:] = 0
-        if value > -np.inf:
+        if np.isfinite(value):
             use = np.column_stack(
                 [relaxation.loads, np.diag(answers["overspent"]), answers["waived"]]
             )
@@ -122,7 +123,8 @@ class Master:
         highs.run()
         pivots = highs.getInfo().simplex_iteration_count
         meter["work"] += 100_000 + pivots * (highs.getNumNz() // 4 + 2000)
-        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
+            self.converged = status != highspy.HighsModelStatus.kIterationLimit
             return None, 0.0
         duals = -np.array(highs.getSolution().row_dual[:count]) * self._money / self._size
         promised = -highs.getObjectiveValue() * self._money - self._fixed_cost

@@ -30,6 +30,10 @@ class Standing:
     def _concedes_least(self) -> bool:
         return self._concessions is None or self._concessions.exhausted
 
+    @property
+    def may_waive_less(self) -> bool:
+        return self._concessions is not None and not self._concessions.waivers_least
+
     def open_proofs(self) -> list[Prover]:
         provers = [self._concessions, self.profit if self._usable else None]
         return [prover for prover in provers if prover and not (prover.exhausted or prover.stuck)]

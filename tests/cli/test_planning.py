@@ -11,7 +11,7 @@ from pathlib import Path
 import highspy
 import pytest
 
-from tests.optimizer.paper.markets import CASES
+from tests.optimizer.cases import CASES
 
 EUROPE = Path(__file__).parents[2] / "examples/europe"
 TINY = CASES / "tiny/tiny-03.json"

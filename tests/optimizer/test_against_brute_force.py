@@ -10,17 +10,14 @@ from edgefare.optimizer.kernels.jit import new_meter
 from edgefare.optimizer.kernels.relaxation import evaluate, new_relaxation
 from edgefare.optimizer.problem import Problem
 from edgefare.optimizer.request import Request
-from edgefare.optimizer.search import driver, provers, sampling
+from edgefare.optimizer.search import driver, provers, sampling, team
 from tests.optimizer.brute_force import optimum
+from tests.optimizer.cases import waived_priority
 from tests.optimizer.random_markets import random_history, random_market
 
 SEEDS = range(int(os.environ.get("EDGEFARE_TEST_SEEDS", "30")))
 SCHEMES = ("dyn", "dyn", "flat", "dyn", "avg")
 CLOSE = 1e-6
-
-
-def waived_priority(market, plan):
-    return sum(s.priority for s in market.services if plan.services[s.name].waived)
 
 
 def assert_optimal(market, plan, best):
@@ -60,7 +57,7 @@ def test_after_a_plan_with_limits_and_pins(seed):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_tree_alone_finds_the_optimum(seed, monkeypatch):
-    monkeypatch.setattr(driver.Annealer, "take_best", lambda self: None)
+    monkeypatch.setattr(team.Team, "hand_in", lambda self: None)
     monkeypatch.setattr(driver, "_OPENING_SECONDS", 0)
     market, scheme = random_market(3 * 10**6 + seed), SCHEMES[seed % 5]
     assert_optimal(market, solve(market, scheme), optimum(market, scheme))
@@ -71,7 +68,9 @@ def test_the_path_of_large_markets_brackets_the_optimum(seed, monkeypatch):
     """Soft annealing on samples, and no bound but the root's."""
     for module in (driver, provers):
         monkeypatch.setattr(module, "FEW_NODES", 0)
-    monkeypatch.setattr(driver, "_PROVABLE_NODES", 0)
+    monkeypatch.setattr(driver, "_OPENING_NODES", 0)
+    for module in (driver, team):
+        monkeypatch.setattr(module, "PROVABLE_NODES", 0)
     monkeypatch.setattr(provers.tree, "explore", lambda *_: None)
     sample = sampling.Sampler.sample
     monkeypatch.setattr(sampling.Sampler, "sample", lambda self, _, dice: sample(self, 2, dice))

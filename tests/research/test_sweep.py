@@ -10,7 +10,7 @@ from edgefare.research.study import MEASURES, Study
 from edgefare.research.sweep import sweep
 from edgefare.research.variation import parse_axes, scaled, subset
 from edgefare.research.workers import in_process, workers
-from tests.optimizer.paper.markets import answers, case
+from tests.optimizer.cases import answers, case
 
 STUDY = Study(case("tiny-06"), {"demand": (0.5, 1.0)})
 

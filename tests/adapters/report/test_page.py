@@ -9,7 +9,7 @@ from edgefare.adapters.report import render_page
 from edgefare.adapters.report.changes import changes
 from edgefare.adapters.report.layout import lay_out
 from edgefare.optimizer import Market, Pins, solve
-from tests.optimizer.paper.markets import answers, case
+from tests.optimizer.cases import answers, case
 
 HOSTILE = '<script src="x">"\'&</script>'
 

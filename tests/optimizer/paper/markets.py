@@ -1,25 +1,9 @@
 """Small random requests in round numbers, so that ties, budgets and waivers are common."""
 
-import json
 import random
-from pathlib import Path
 
 from edgefare.optimizer import InputError, Market, Pins, solve
-
-CASES = Path(__file__).parents[2] / "cases"
-
-
-def case(name):
-    folder = "tiny" if name.startswith("tiny") else "table"
-    return Market.from_dict(json.loads((CASES / folder / f"{name}.json").read_text()))
-
-
-def answers(folder):
-    return json.loads((CASES / folder / "answers.json").read_text())
-
-
-def waived_priority(market, plan):
-    return sum(s.priority for s in market.services if plan.services[s.name].waived)
+from tests.optimizer.cases import waived_priority
 
 
 def random_market(rng, nodes, most_services=3):

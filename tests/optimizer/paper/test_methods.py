@@ -16,7 +16,8 @@ from edgefare.optimizer.paper.options import MilpOptions
 from edgefare.optimizer.paper.solvers import Job, run_here
 from edgefare.optimizer.problem import Problem
 from edgefare.optimizer.request import Request
-from tests.optimizer.paper.markets import answers, case, outcome, random_request
+from tests.optimizer.cases import answers, case
+from tests.optimizer.paper.markets import outcome, random_request
 
 TINY = [(name, scheme) for name, known in answers("tiny").items() for scheme in known]
 MILPS = [(method, solver) for solver in ("highs", "gurobi") for method in ("duality", "kkt")]
