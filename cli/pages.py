@@ -49,11 +49,10 @@ class _LiveView:
 
         period, notice = self._status.period, self._notice()
         if period and self._drawn[0] != (shown := (period.number, period.time, notice)):
-            when = f"{period.time:%Y-%m-%d %H:%M:%S} UTC"
             html = render_page(
                 period.market,
                 period.plan,
-                title=f"{self._settings.name}: period {period.number}, {when}",
+                title=f"{self._settings.name}: period {period.number}",
                 history=self._status.history,
                 refresh_seconds=REFRESH_SECONDS,
                 notice=notice,

@@ -139,7 +139,7 @@ _DECODERS = {topic: msgspec.json.Decoder(kind) for topic, kind in EVENT_TYPES.it
 
 def decode(topic: Topic, value: bytes | None) -> Event:
     if not value:
-        raise Rejected("malformed", "the record has no value")
+        raise Rejected("malformed", "the record has no value, or cannot be read")
     if len(value) > MAX_EVENT_BYTES:
         raise Rejected("too-large", f"{len(value):,} bytes; the limit is {MAX_EVENT_BYTES:,}")
     try:

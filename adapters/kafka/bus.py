@@ -58,7 +58,12 @@ class KafkaReader:
 
     def poll(self, seconds: float) -> list[Incoming]:
         with translated("read"):
-            batches = self._consumer.poll(timeout_ms=seconds * 1000)
+            try:
+                batches = self._consumer.poll(timeout_ms=seconds * 1000)
+            except errors.CorruptRecordError as error:
+                if "invalid record structure" not in str(error):
+                    raise
+                return [self._step_over()]
         return [
             Incoming(
                 self._topics[place.topic],
@@ -86,6 +91,17 @@ class KafkaReader:
 
     def close(self) -> None:
         self._clients.close()
+
+    def _step_over(self) -> Incoming:
+        """An empty record for one that the library cannot parse, or cannot reach in its batch.
+
+        A header whose name is not UTF-8 is enough, and would otherwise block the partition.
+        """
+        partition = self._consumer._fetcher._next_partition_records.topic_partition
+        place = self._place(partition)
+        offset = self.positions()[place]
+        self._consumer.seek(partition, offset + 1)
+        return Incoming(*place, offset, None, None, None)
 
     def _discover(self) -> list[Any]:
         def partitions() -> list[Any]:

@@ -43,6 +43,20 @@ class TestKafka(BusContract):
             with pytest.raises(MessageSizeTooLargeError):
                 receipt.get(60)
 
+    def test_a_record_that_cannot_be_parsed_does_not_block_its_partition(self, bus, bare_site):
+        class Latin(str):
+            def encode(self, *_):
+                return super().encode("latin-1")
+
+        topic = f"{bare_site.name}.demand"
+        with closing(bus.reader([Topic.DEMAND])) as reader:
+            with closing(bare_site.broker.producer(linger_ms=10_000)) as producer:
+                for value, header in [(b"1", "a"), (b"2", Latin("ü")), (b"3", "a")]:
+                    producer.send(topic, value, headers=[(header, b"")])
+                producer.flush()
+                producer.send(topic, b"4")
+            assert values(reader) == [b"1", None, None, b"4"]
+
     def test_an_added_partition_is_found(self, bus, bare_site):
         topic = f"{bare_site.name}.demand"
         with closing(bus.reader([Topic.DEMAND])) as reader:

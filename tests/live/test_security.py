@@ -48,6 +48,17 @@ def test_it_runs_over_tls_and_scram_and_logs_no_secret(site):
     assert PASSWORDS["trusted"] not in shown and "Bearer" not in shown
 
 
+def test_it_runs_over_mutual_tls(site):
+    site.lead(
+        kafka_servers=site.broker.mutual_address,
+        kafka_tls=True,
+        kafka_ca_file=site.broker.certificate,
+        kafka_cert_file=site.broker.client_certificate,
+        kafka_key_file=site.broker.client_key,
+    )
+    assert site.records("plans")[0]["plan"]["profit"] == pytest.approx(PROFIT)
+
+
 def test_wrong_credentials_and_certificates_are_named(site):
     right = login(site, "trusted") | {"http_port": 0, "seconds": 90}
     refused = site.command("run", status=2, **right | {"kafka_password": "wrong-pass-1188"})

@@ -1,4 +1,4 @@
-"""One Apache Kafka broker, with a plain listener and one that wants TLS and SCRAM."""
+"""One Apache Kafka broker, with listeners for plain text, TLS with SCRAM, and mutual TLS."""
 
 import subprocess
 
@@ -13,12 +13,15 @@ MECHANISM = "SCRAM-SHA-512"
 
 class Broker:
     def __init__(self, folder):
-        plain, secure, controller = (f"127.0.0.1:{free_port()}" for _ in range(3))
-        self.address, self.secure_address = plain, secure
+        plain, secure, mutual, controller = (f"127.0.0.1:{free_port()}" for _ in range(4))
+        self.address, self.secure_address, self.mutual_address = plain, secure, mutual
+        self.client_certificate, self.client_key = self_signed(folder, "client")
         self.certificate, key = self_signed(folder, "broker")
         keystore = folder / "keystore.pem"
         keystore.write_text(key.read_text() + self.certificate.read_text())
-        listeners = f"PLAINTEXT://{plain},SASL_SSL://{secure},CONTROLLER://{controller}"
+        listeners = (
+            f"PLAINTEXT://{plain},SASL_SSL://{secure},SSL://{mutual},CONTROLLER://{controller}"
+        )
         login = "org.apache.kafka.common.security.scram.ScramLoginModule required;"
         properties = {
             "process.roles": "broker,controller",
@@ -28,7 +31,7 @@ class Broker:
             "controller.listener.names": "CONTROLLER",
             "controller.quorum.bootstrap.servers": controller,
             "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,"
-            "CONTROLLER:PLAINTEXT",
+            "SSL:SSL,CONTROLLER:PLAINTEXT",
             "log.dirs": folder / "data",
             "auto.create.topics.enable": "false",
             "offsets.topic.replication.factor": 1,
@@ -40,10 +43,13 @@ class Broker:
             "log.initial.task.delay.ms": 1000,
             "ssl.keystore.type": "PEM",
             "ssl.keystore.location": keystore,
+            "ssl.truststore.type": "PEM",
+            "ssl.truststore.location": self.client_certificate,
+            "listener.name.ssl.ssl.client.auth": "required",
             "sasl.enabled.mechanisms": MECHANISM,
             f"listener.name.sasl_ssl.{MECHANISM.lower()}.sasl.jaas.config": login,
             "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
-            "super.users": "User:ANONYMOUS;User:trusted",
+            "super.users": "User:ANONYMOUS;User:trusted;User:CN=client",
         }
         config = folder / "server.properties"
         config.write_text("".join(f"{name}={value}\n" for name, value in properties.items()))
