@@ -17,13 +17,15 @@ log = logging.getLogger(__name__)
 DAY_MS = 86_400_000
 # Only closed segments are compacted, and a starting daemon reads all of the state topic.
 _COMPACTED = {"cleanup.policy": "compact", "segment.ms": "600000", "segment.bytes": "16777216"}
+# A reader that is up to a day behind still sees every period whole.
+_PUBLISHED = _COMPACTED | {"min.compaction.lag.ms": str(DAY_MS)}
 # The broker's clock dates an event's arrival the same for every replica. Storing batches
 # uncompressed has the broker refuse one that would inflate to more than it takes in a record.
 _INPUT = {"message.timestamp.type": "LogAppendTime", "compression.type": "uncompressed"}
 CONFIGS: dict[Topic, dict[str, str]] = {
     **dict.fromkeys(INPUTS, _INPUT),
-    Topic.PRICES: _COMPACTED,
-    Topic.ALLOCATIONS: _COMPACTED,
+    Topic.PRICES: _PUBLISHED,
+    Topic.ALLOCATIONS: _PUBLISHED,
     Topic.STATE: _COMPACTED,
     Topic.PLANS: {"retention.ms": str(30 * DAY_MS)},
     Topic.DEAD_LETTERS: {"retention.ms": str(7 * DAY_MS), "retention.bytes": str(2**30)},
