@@ -106,7 +106,7 @@ def pack(
 def _price_resources(
     knapsack: Knapsack, count: int, cutoff: float, margin: float, meter: Array
 ) -> float:
-    """Set the prices and reduced values. Returns their ceiling, or -inf if it is below the cutoff."""
+    """Set the prices and reduced values. Returns their ceiling; -inf if below the cutoff."""
     start, choices, use = knapsack.choices.start, knapsack.choices.choices, knapsack.choices.use
     resources, room = knapsack.resources, knapsack.room[0]
     ceiling, stride, rounds = np.inf, 1.5, 8 + 2 * count

@@ -26,17 +26,17 @@ class Recipe(NamedTuple):
 
     temperature: tuple[float, float]
     give: tuple[float, float] | None = None
-    sample: tuple[int, int] = (96, 400)
     fine: float = 1.0
     """At first, for each vCPU too many, in top prices."""
 
 
-SHAKE = Recipe((0.05, 0.002))
-REPAIR = Recipe((0.001, 0.0003), fine=1e4)
-RESHAPE = Recipe((0.01, 0.0003), (20, 0.02))
-REFINE = Recipe((0.001, 0.0003), (0.15, 0.02), (500, 1000))
+SHAKE = Recipe((0.05, 0.002))  # forgets the plan that it starts from
+REPAIR = Recipe((0.001, 0.0003), fine=1e4)  # for cycles too short for anything else
+RESHAPE = Recipe((0.01, 0.0003), (20, 0.02))  # finds the pools of a large market
+REFINE = Recipe((0.001, 0.0003))  # keeps the shape of the last period's plan
 
 _SOFT_STAGES = 60
+_SAMPLE = (96, 400)  # access points in the first and the last soft stage
 LANDING_WORK_A_ROUTE = 40  # about what it takes to make a plan fit
 
 
@@ -71,7 +71,7 @@ class Annealer:
         self.cycles += 1
         self._recipe, self.seconds_left = recipe, seconds
         landing = LANDING_WORK_A_ROUTE * self._tables.eligible.size / (seconds * self._speed)
-        self._soft_share = min(max(1 - landing, 0.3), 0.85)
+        self._soft_share = min(max(1 - landing, 0.3), 0.75)
         state, schedule = self._state, self._schedule
         state.draft.ranges[:] = self._roots[root]
         draft.load(self._tables, state.draft, within(state.draft.ranges, start))
@@ -104,12 +104,12 @@ class Annealer:
         self._schedule["pace"] = (1 - self._schedule["progress"]) / work_left
 
     def _enter_stage(self) -> None:
-        schedule, give, sample = self._schedule, self._recipe.give, self._recipe.sample
+        schedule, give = self._schedule, self._recipe.give
         stage = int(schedule["progress"][0] / self._soft_share * _SOFT_STAGES + 1e-9)
         if give and stage < _SOFT_STAGES:
             part, edition = stage / (_SOFT_STAGES - 1), 1 + self.cycles % 200 * _SOFT_STAGES + stage
             random = np.random.default_rng((self._seed, edition))
-            self._stage = self._sampler.sample(int(_between(sample, part)), random)
+            self._stage = self._sampler.sample(int(_between(_SAMPLE, part)), random)
             schedule["give"] = _between(give, part) / self._tables.terms["top_price"][0]
             schedule["until"] = self._soft_share * (stage + 1) / _SOFT_STAGES
         else:
