@@ -1,14 +1,16 @@
 """The market: nodes, access points and services, as users describe them."""
 
+import statistics
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from edgefare.optimizer.errors import InputError
+from edgefare.optimizer.errors import Fault, InputError
 from edgefare.optimizer.market_faults import reference_faults, shape_faults, size_faults
 
 MAX_PRICE_BITS = 8
 MAX_AMOUNT = 1e9
+MAX_PRICE_SPREAD = 10_000
 
 
 def _not_boolean(value: object) -> object:
@@ -148,9 +150,21 @@ class Market(Part):
             market = cls.model_validate(data)
         except ValidationError as error:
             raise InputError(shape_faults(error, data, cls) + faults) from None
-        if faults:
+        if faults := faults or market._spread_faults():
             raise InputError(faults)
         return market
+
+    def _spread_faults(self) -> list[Fault]:
+        """Costs are compared to a share of the highest price, so an absurd one blurs them all."""
+        levels = {node.name: self.levels(node) for node in self.nodes}
+        prices = {self.cloud.price}.union(*levels.values()) - {0}
+        most = MAX_PRICE_SPREAD * statistics.median_low(prices or [0])
+        cause = f"is more than {MAX_PRICE_SPREAD:,} times the market's median price"
+        highest = {f"nodes.{name}": max(own) for name, own in levels.items()}
+        highest["cloud.price"] = self.cloud.price
+        return [
+            Fault(at, f"the price {top:g} {cause}") for at, top in highest.items() if top > most
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         return self.model_dump(mode="json", exclude_defaults=True)

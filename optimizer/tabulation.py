@@ -111,7 +111,7 @@ def _describe_services(market: Market, tables: Tables) -> None:
             top_price + penalty * min(farthest, 10 * tables.cloud_delay.max(initial=0) + 100),
             0,
             needs_edge,
-            not needs_edge and not may_tempt.any(),
+            not needs_edge and not may_tempt.any() and spare == np.inf,
         )
 
 

@@ -122,6 +122,8 @@ def tighten(
         if halted(meter):
             return False
         value = _evaluate(tables, relaxation, ranges, 0.8 if descent.turn else 0.0, meter)
+        if value == np.inf:  # abandoned
+            return False
         descent.turn += 1
         if value < descent.ceiling:
             descent.ceiling = value
@@ -141,7 +143,7 @@ def tighten(
         step = descent.stride * (value - target) / length
         for multiplier in multipliers:
             moved = multiplier.value - step * multiplier.reach * multiplier.heading
-            multiplier.value = min(max(moved, multiplier.floor), 1e6 * tables.terms[0].top_price)
+            multiplier.value = max(min(moved, 1e6 * tables.terms[0].top_price), multiplier.floor)
     return True
 
 
@@ -185,7 +187,7 @@ def _evaluate(
                 )
         meter[0].work += tables.delay.size // 2 + 20
         best, best_anchor, best_waived = -np.inf, 0, 0
-        if service.carefree and not limited:
+        if service.carefree:
             total += _book_carefree(tables, relaxation, ranges, k, 1 - memory)
             budget.slack = 0.0
             continue

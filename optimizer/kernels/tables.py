@@ -14,7 +14,7 @@ FIT = 1e-9  # a load this far over a capacity, as a share of it, still fits
 NODE = record("vcpu storage fixed_cost unit_cost")
 # `spare_budget` is what the budget leaves after an all-cloud bill; inf where it cannot bind. `had`
 # counts its earlier placements, and `need` is the least edge vCPU that meets its delay limit.
-# A `carefree` service never has to mind its delay limit.
+# A `carefree` service never has to mind its delay limit or budget.
 SERVICE = record(
     "penalty size spare_budget priority demand need cost_scale", "had", "waivable carefree"
 )

@@ -14,6 +14,7 @@ from edgefare.optimizer.warmup import warm_up
 
 _OPENING_SECONDS, _OPENING_NODES = 0.02, 5
 _REPORT_SECONDS = 0.1
+_ENDLESS_SECONDS = 60
 # What it takes to write out and verify a plan.
 _SECONDS_A_SERVICE, _SECONDS_A_DEMAND, _SECONDS_A_ROUTE = 1e-3, 1.5e-5, 2e-6
 
@@ -35,7 +36,7 @@ class Search:
         try:
             self._open()
             turn = 0
-            while not self._standing.settled and self._budget.left > 0:
+            while not self._standing.settled and self._budget.left > 0 and not self._is_endless():
                 self._play_round(turn)
                 turn += 1
         finally:
@@ -46,6 +47,11 @@ class Search:
                 self._problem, best, before, lambda: self._budget.clock_left > 0
             )
         return self._standing.plan(best)
+
+    def _is_endless(self) -> bool:
+        """Without any limit, a search that can prove no more would never return."""
+        unlimited = self._budget.left == math.inf and self._budget.used > _ENDLESS_SECONDS
+        return unlimited and not self._standing.open_proofs()
 
     def _open(self) -> None:
         """Find a first plan, and settle a small market, without starting a thread."""

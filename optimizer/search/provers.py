@@ -127,7 +127,8 @@ class ProfitProver(Prover):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem.tables, problem.roots)
-        self._ceiling, self._margin = problem.most_revenue, problem.money_noise
+        self._ceiling = self._most_revenue = problem.most_revenue
+        self._margin = problem.money_noise
         self._score: Score | None = None
 
     @property
@@ -136,8 +137,9 @@ class ProfitProver(Prover):
 
     def aim(self, score: Score) -> None:
         if self._score is None or score.concedes_less(self._score):
-            # Fewer concessions leave fewer plans, so the bound so far still holds.
-            self._restart(score.waived, score.excess, self.bound)
+            # The bound so far holds on, unless fewer waivers came with more excess.
+            holds = self._score is not None and score.excess <= self._score.excess
+            self._restart(score.waived, score.excess, self.bound if holds else self._most_revenue)
         self._score = score
         # Twice the tree's own margin, so that this cutoff covers the boxes that a find closed.
         self._cutoff = score.profit + 2 * max(self._margin, 2e-7 * abs(score.profit))
@@ -152,6 +154,9 @@ class ConcessionProver(Prover):
         nodes["fixed_cost"], nodes["unit_cost"], pairs["cost"] = 0, 0, 0
         if not tables.excess_steps.any():  # where running costs nothing, no node needs to rest
             roots["may_rest"] &= roots["low"] > roots["high"]
+        useful = (tables.eligible.any(axis=1) & ~pairs["barred"]).any(axis=0)
+        idle = ~useful & problem.roots["may_rest"][0] & ~pairs["may_idle"].any(axis=0)
+        roots[:, idle] = (0, -1, True)
         super().__init__(tables._replace(nodes=nodes, pairs=pairs), roots)
         self._tables.terms["revenue_weight"] = 0
         # Every plan earns 0 here, so a ceiling below 0 proves that there is none.
@@ -176,12 +181,14 @@ class ConcessionProver(Prover):
         if changed and not self._seeks_fewer_waivers:
             self._restart(score.waived, score.excess - 1, 0.0 if score.excess else -math.inf)
         elif changed and not self._strict:
-            self._restart(max(score.waived - _least_step(self._priorities), 0), UNLIMITED, 0.0)
+            self._restart(
+                max(score.waived - _least_step(self._priorities, score.waived), 0), UNLIMITED, 0.0
+            )
 
 
-def _least_step(priorities: Array) -> float:
-    """The least by which two sums of these priorities can differ."""
+def _least_step(priorities: Array, waived: float) -> float:
+    """The least by which a sum of these priorities can be below `waived`."""
     thousandths = np.round(priorities * 1000)
     if np.allclose(thousandths, priorities * 1000, rtol=1e-14, atol=0):
         return math.gcd(*map(int, thousandths)) / 1000
-    return 1e-10 * float(priorities.sum())
+    return 1e-11 * waived
