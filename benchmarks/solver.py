@@ -6,12 +6,12 @@ python -m benchmarks.solver [compile] [ratio] [proof] [large] [growth] [duality]
 import argparse
 import multiprocessing
 import os
-import resource
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.solver_markets import m5, next_period, roomy, stored
@@ -37,10 +37,12 @@ def head(*titles: str) -> None:
 
 
 def _run_here(market: Market, arguments: dict) -> Run:
-    warm_up()
+    solve(roomy(2, 2, 2, 0))  # loads the kernels
     trace: list[Progress] = []
     plan = solve(market, progress=trace.append, **arguments)
-    return Run(plan, trace, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    # Not getrusage, whose peak a child inherits from its parent.
+    peak = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
+    return Run(plan, trace, int(peak) / 1024)
 
 
 def run_apart(market: Market, **arguments: object) -> Run:

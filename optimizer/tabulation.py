@@ -84,35 +84,31 @@ def _eligible(market: Market, delay: Array) -> Array:
 
 def _describe_services(market: Market, tables: Tables) -> None:
     cloud_price, top_price = market.cloud.price, tables.terms["top_price"][0]
-    lowest_price = tables.price.min(initial=np.inf)
-    farthest = tables.delay.max(
-        initial=tables.cloud_delay.max(initial=0), where=tables.delay < 1e300
+    services, cloud_delay, limit = tables.services, tables.cloud_delay, tables.limit
+    terms = [(s.delay_penalty, s.size_gb, s.priority, _or_inf(s.budget)) for s in market.services]
+    penalty, services["size"], services["priority"], budget = np.reshape(terms, (-1, 4)).T
+    demand, wanted = tables.demand.sum(axis=1), tables.demand > 0
+
+    spare = budget - cloud_price * demand
+    spare[np.abs(spare) <= 1e-12 * cloud_price * demand] = 0.0
+    most_markup = (top_price - cloud_price) * np.minimum(demand, tables.nodes["vcpu"].sum())
+    spare[spare >= most_markup] = np.inf
+    services["penalty"], services["demand"], services["spare_budget"] = penalty, demand, spare
+    services["waivable"] = (spare < 0) | (wanted & (cloud_delay > limit + 1e-9)).any(axis=1)
+
+    slowest_cloud = cloud_delay.max(initial=0)
+    farthest = tables.delay.max(initial=slowest_cloud, where=tables.delay < np.inf)
+    services["cost_scale"] = top_price + penalty * min(farthest, 10 * slowest_cloud + 100)
+    most_saved = np.maximum(cloud_delay - tables.delay.min(axis=1, initial=np.inf), 1e-9)
+    services["need"] = (tables.demand * np.clip((cloud_delay - limit) / most_saved, 0, 1)).sum(
+        axis=1
     )
-    saved = np.maximum(tables.cloud_delay - tables.delay.min(axis=1, initial=np.inf), 1e-9)
-    for k, service in enumerate(market.services):
-        demand, penalty = tables.demand[k].sum(), service.delay_penalty
-        spare = _or_inf(service.budget) - cloud_price * demand
-        if abs(spare) <= 1e-12 * cloud_price * demand:
-            spare = 0.0
-        if spare >= (top_price - cloud_price) * min(demand, tables.nodes["vcpu"].sum()):
-            spare = np.inf
-        wanted, limit = tables.demand[k] > 0, tables.limit[k]
-        needs_edge = spare < 0 or (wanted & (tables.cloud_delay > limit + 1e-9)).any()
-        # A node beyond the limit can tempt the service only if it is cheap enough.
-        least_loss = penalty * (limit - tables.cloud_delay) if penalty else np.zeros(len(limit))
-        may_tempt = wanted & (limit < farthest) & (lowest_price + least_loss <= cloud_price + 1e-8)
-        tables.services[k] = (
-            penalty,
-            service.size_gb,
-            spare,
-            service.priority,
-            demand,
-            tables.demand[k] @ np.clip((tables.cloud_delay - limit) / saved, 0, 1),
-            top_price + penalty * min(farthest, 10 * tables.cloud_delay.max(initial=0) + 100),
-            0,
-            needs_edge,
-            not needs_edge and not may_tempt.any() and spare == np.inf,
-        )
+
+    # A node beyond the limit can tempt the service only if it is cheap enough.
+    least_loss = penalty[:, None] * (np.minimum(limit, farthest) - cloud_delay)
+    is_cheap = tables.price.min(initial=np.inf) + least_loss <= cloud_price + 1e-6 * top_price
+    may_tempt = (wanted & (limit < farthest) & is_cheap).any(axis=1)
+    services["carefree"] = ~services["waivable"] & ~may_tempt & (spare == np.inf)
 
 
 def _pair_mask(market: Market, pairs: frozenset[tuple[str, str]]) -> Array:

@@ -7,60 +7,23 @@ allocation has to be as cheap. This proves that the plan is valid, not that it i
 import math
 from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
 
-import highspy
 import numpy as np
-from numpy.typing import NDArray
 
-from edgefare.optimizer.market import Market, Service
-from edgefare.optimizer.plan import Allocation, Plan
+from edgefare.optimizer.market import Market
+from edgefare.optimizer.plan import Plan
+from edgefare.optimizer.verifier_programs import Floats, Programs
 
 VCPU_TOLERANCE = 1e-7  # as a share of the amounts involved
 COST_TOLERANCE = 5e-8  # as a share of the service's whole cost
 
-Floats = NDArray[np.float64]
-
-
-class _Network(NamedTuple):
-    points: dict[str, int]
-    nodes: dict[str, int]
-    delay: Floats  # [point, node]; inf where there is no route
-    cloud_delay: Floats
-
-
-class _Program(NamedTuple):
-    """A service's choice of edge flows [point, node]; what is left goes to the cloud."""
-
-    demand: Floats
-    is_open: NDArray[np.bool_]
-    added_delay: Floats  # over the cloud's
-    delay_room: Floats  # what the flows may add at each point; inf without a limit
-    vcpu: Floats
-    markup: Floats
-    spare_budget: float
-    cost: Floats  # over the cloud's
-
 
 def verify(market: Market, plan: Plan, strict: bool = False) -> list[str]:
     """Everything that is wrong with the plan; empty if it holds."""
-    if faults := list(_name_faults(market, plan)):
-        return faults
-    nodes = {node.name: j for j, node in enumerate(market.nodes)}
-    delays = [[p.delay_ms.get(name, np.inf) for name in nodes] for p in market.access_points]
-    network = _Network(
-        {point.name: i for i, point in enumerate(market.access_points)},
-        nodes,
-        np.array(delays, float).reshape(len(delays), len(nodes)),
-        np.array([market.cloud_delay(point) for point in market.access_points], float),
-    )
-    highs = highspy.Highs()
-    for option, value in (("output_flag", False), ("presolve", "off")):
-        highs.setOptionValue(option, value)
-    for service in market.services:
-        found = _service_faults(market, network, service, plan, strict, highs)
-        faults += [f"{service.name} {fault}" for fault in found]
-    return faults + list(_platform_faults(market, plan))
+    return list(_name_faults(market, plan)) or [
+        *_service_faults(market, plan, strict),
+        *_platform_faults(market, plan),
+    ]
 
 
 def _name_faults(market: Market, plan: Plan) -> Iterator[str]:
@@ -78,133 +41,61 @@ def _name_faults(market: Market, plan: Plan) -> Iterator[str]:
             yield f"{name} routes to nodes that it is not placed on: {sorted(odd)}"
 
 
-def _program(
-    market: Market, network: _Network, service: Service, plan: Plan, strict: bool
-) -> _Program:
-    share = plan.services[service.name]
-    demand = np.array([service.demand.get(point, 0.0) for point in network.points], float)
-    reach = math.inf if service.max_access_delay_ms is None else service.max_access_delay_ms
-    eligible = np.isfinite(network.delay) & (network.delay <= reach)
-    for j, node in enumerate(market.nodes if service.requires else ()):
-        eligible[:, j] &= service.requires.items() <= node.labels.items()
-    for point, names in service.excluded.items():
-        for name in names:
-            if point in network.points and name in network.nodes:
-                eligible[network.points[point], network.nodes[name]] = False
-
-    delay_room = np.full(len(demand), np.inf)
-    if (limit := service.max_delay_ms) is not None and not share.waived:
-        nearest = network.delay.min(axis=1, where=eligible, initial=np.inf)
-        applies = strict | (np.minimum(nearest, network.cloud_delay) <= limit)
-        delay_room = np.where(applies, (limit - network.cloud_delay) * demand, np.inf)
-    spare = math.inf if service.budget is None else service.budget
-    spare -= market.cloud.price * demand.sum()
-
-    menu = [network.nodes[name] for name in share.vcpu]
-    is_open = eligible[:, menu] & (demand > 0)[:, None]
-    added_delay = np.where(is_open, network.delay[:, menu] - network.cloud_delay[:, None], 0.0)
-    markup = np.array([plan.prices[name] - market.cloud.price for name in share.vcpu], float)
-    return _Program(
-        demand=demand,
-        is_open=is_open,
-        added_delay=added_delay,
-        delay_room=delay_room,
-        vcpu=np.array([market.nodes[j].vcpu for j in menu], float),
-        markup=markup,
-        spare_budget=max(spare, 0.0) if share.waived else spare,
-        cost=markup + service.delay_penalty * added_delay,
-    )
-
-
-def _flows(network: _Network, share: Allocation) -> Floats:
-    column = {name: n for n, name in enumerate(share.vcpu)}
-    flows = np.zeros((len(network.points), len(column)))
-    for point, routes in share.routing.items():
-        for node, vcpu in routes.items():
-            flows[network.points[point], column[node]] = vcpu
+def _flows(market: Market, plan: Plan, shape: tuple[int, ...]) -> Floats:
+    points = {point.name: i for i, point in enumerate(market.access_points)}
+    flows, first = np.zeros(shape), 0
+    for service in market.services:
+        share = plan.services[service.name]
+        row = {name: first + n for n, name in enumerate(share.vcpu)}
+        first += len(row)
+        for point, routes in share.routing.items():
+            for node, vcpu in routes.items():
+                flows[row[node], points[point]] = vcpu
     return flows
 
 
-def _service_faults(
-    market: Market,
-    network: _Network,
-    service: Service,
-    plan: Plan,
-    strict: bool,
-    highs: highspy.Highs,
-) -> Iterator[str]:
-    share = plan.services[service.name]
-    program, flows = _program(market, network, service, plan, strict), _flows(network, share)
-    demand, bought = program.demand, flows.sum(axis=0)
-    slack = VCPU_TOLERANCE * demand.sum()
-    if strict and share.waived:
-        yield "is waived, which strict forbids"
-    if (flows < 0).any() or flows[~program.is_open].any():
-        yield "has flows that are negative or on routes that are not open to it"
-    if (flows.sum(axis=1) > demand * (1 + VCPU_TOLERANCE)).any():
-        yield "buys more than its demand"
-    late = (flows * program.added_delay).sum(axis=1) - program.delay_room
-    if (late > VCPU_TOLERANCE * demand * (1 + network.cloud_delay)).any():
-        yield f"breaks its delay limit at {market.access_points[int(late.argmax())].name}"
-    dearest = market.cloud.price + np.abs(program.markup).max(initial=0)
-    if program.markup @ bought > program.spare_budget + slack * dearest:
-        yield "breaks its budget"
-    stated = np.array([*share.vcpu.values(), share.cloud_vcpu])
-    if (np.abs(stated - np.append(bought, demand.sum() - bought.sum())) > slack).any():
-        yield "states amounts that differ from its routing"
-    paid = (program.cost * flows).sum()
+def _service_faults(market: Market, plan: Plan, strict: bool) -> Iterator[str]:
+    programs, services = Programs.of(market, plan, strict), market.services
+    shares, by_service = [plan.services[s.name] for s in services], programs.by_service
+    flows, demand = _flows(market, plan, programs.cost.shape), programs.demand
+    bought, served, total = flows.sum(axis=1), by_service(flows), demand.sum(axis=1)
+    dearest = market.cloud.price + by_service(np.abs(programs.markup), np.maximum)
+    slack = VCPU_TOLERANCE * total
+
+    added = by_service(flows * programs.added_delay) / np.maximum(demand, 1e-300)
+    late = added > programs.delay_room + VCPU_TOLERANCE * (1 + programs.cloud_delay)
+    stated = np.array([vcpu for share in shares for vcpu in share.vcpu.values()])
+    misstated = np.abs([share.cloud_vcpu for share in shares] + served.sum(axis=1) - total)
+    closed = ((flows < 0) | (flows > 0) & ~programs.is_open).any(axis=1)
+    broken = {
+        "is waived, which strict forbids": np.array([strict and s.waived for s in shares], bool),
+        "has flows that are negative or not open to it": by_service(closed, np.maximum) > 0,
+        "buys more than its demand": (served > demand * (1 + VCPU_TOLERANCE)).any(axis=1),
+        "breaks its delay limit": late.any(axis=1),
+        "breaks its budget": by_service(programs.markup * bought)
+        > programs.spare_budget + slack * dearest,
+        "states amounts that differ from its routing": misstated + by_service(abs(stated - bought))
+        > slack,
+    }
+    is_broken = np.array(list(broken.values()))
+    for cause, k in np.argwhere(is_broken):
+        text = list(broken)[cause]
+        place = f" at {market.access_points[late[k].argmax()].name}" if "delay" in text else ""
+        yield f"{services[k].name} {text}{place}"
+
     # No allocation is cheaper than each access point's cheapest route, whatever the limits.
-    floor = demand @ program.cost.min(axis=1, where=program.is_open, initial=0.0)
-    if paid > floor + COST_TOLERANCE * dearest * demand.sum():
-        all_cloud = demand @ (market.cloud.price + service.delay_penalty * network.cloud_delay)
-        least = _least_cost(program, highs)
-        if least is None:
-            yield "has no allocation that meets its limits"
-        elif paid > least + COST_TOLERANCE * max(all_cloud + least, dearest * demand.sum()):
-            yield f"would not follow the plan: it costs {all_cloud + paid}, not {all_cloud + least}"
-
-
-def _least_cost(program: _Program, highs: highspy.Highs) -> float | None:
-    """Variables are the shares of each point's demand, which keeps all rows near 1."""
-    may_help = (program.cost < 0) | (program.markup < 0) | (program.delay_room < np.inf)[:, None]
-    point, node = np.nonzero(program.is_open & may_help)
-    if not len(point):
-        return 0.0
-    (points, nodes), demand = program.is_open.shape, program.demand[point]
-    mean_room = program.delay_room / np.maximum(program.demand, 1e-300)
-    slowest = program.added_delay.max(axis=1, initial=0.0)
-    money = np.abs(program.markup).max() * demand.mean() or 1.0
-    limits = np.concatenate(
-        [
-            np.ones(points),
-            np.where(slowest > mean_room, mean_room + 1e-9, np.inf),
-            program.vcpu / demand.mean(),
-            [program.spare_budget / money],
-        ]
-    )
-    rows = np.stack([point, points + point, 2 * points + node, 0 * node + 2 * points + nodes], 1)
-    weights = [
-        np.ones(len(point)),
-        program.added_delay[point, node],
-        demand / demand.mean(),
-        demand * program.markup[node] / money,
-    ]
-    binding = np.isfinite(limits)
-    kept, cost = binding[rows], program.cost[point, node] * demand
-    scale = np.abs(cost).mean() / 1e3 or 1.0
-
-    model = highspy.HighsLp()
-    model.num_col_, model.num_row_ = len(point), int(binding.sum())
-    model.col_cost_ = cost / scale
-    model.col_lower_, model.col_upper_ = np.zeros(len(point)), np.ones(len(point))
-    model.row_lower_, model.row_upper_ = np.full(model.num_row_, -np.inf), limits[binding]
-    model.a_matrix_.start_ = np.append(0, kept.sum(axis=1).cumsum())
-    model.a_matrix_.index_ = (binding.cumsum() - 1)[rows[kept]]
-    model.a_matrix_.value_ = np.stack(weights, 1)[kept]
-    highs.passModel(model)
-    highs.run()
-    solved = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
-    return highs.getObjectiveValue() * scale if solved else None
+    floor = (demand * np.minimum(by_service(programs.cost, np.minimum), 0)).sum(axis=1)
+    paid = by_service((programs.cost * flows).sum(axis=1))
+    doubtful = (paid > floor + COST_TOLERANCE * dearest * total) & ~is_broken.any(axis=0)
+    least = programs.least_costs(doubtful) if doubtful.any() else floor
+    for k in np.flatnonzero(doubtful):
+        cloud = demand[k] @ (market.cloud.price + services[k].delay_penalty * programs.cloud_delay)
+        tolerance = COST_TOLERANCE * max(cloud + least[k], dearest[k] * total[k])
+        if math.isnan(least[k]):
+            yield f"{services[k].name} has a linear program that HiGHS cannot solve"
+        elif paid[k] > least[k] + tolerance:
+            costs = f"it costs {cloud + paid[k]}, not {cloud + least[k]}"
+            yield f"{services[k].name} would not follow the plan: {costs}"
 
 
 def _platform_faults(market: Market, plan: Plan) -> Iterator[str]:
