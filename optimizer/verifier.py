@@ -66,10 +66,10 @@ def _service_faults(market: Market, plan: Plan, strict: bool) -> Iterator[str]:
     late = added > programs.delay_room + VCPU_TOLERANCE * (1 + programs.cloud_delay)
     stated = np.array([vcpu for share in shares for vcpu in share.vcpu.values()])
     misstated = np.abs([share.cloud_vcpu for share in shares] + served.sum(axis=1) - total)
-    closed = ((flows < 0) | (flows > 0) & ~programs.is_open).any(axis=1)
+    closed = (flows < 0) | (flows > 0) & ~programs.is_open
     broken = {
         "is waived, which strict forbids": np.array([strict and s.waived for s in shares], bool),
-        "has flows that are negative or not open to it": by_service(closed, np.maximum) > 0,
+        "has flows that are negative or not open to it": by_service(closed, np.maximum).any(axis=1),
         "buys more than its demand": (served > demand * (1 + VCPU_TOLERANCE)).any(axis=1),
         "breaks its delay limit": late.any(axis=1),
         "breaks its budget": by_service(programs.markup * bought)

@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 from edgefare.optimizer.market import Market, Service
 from edgefare.optimizer.plan import Plan
 
-Floats, Flags, Indices = NDArray[np.float64], NDArray[np.bool_], NDArray[np.intp]
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Indices = NDArray[np.intp]
 _ROUTES_A_SOLVE = 500  # small programs are quicker solved side by side, and large ones alone
 
 
@@ -136,9 +138,8 @@ class Programs(NamedTuple):
         highs.passModel(model)
         highs.run()
         solved = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
-        return np.bincount(
-            k, cost * (highs.getSolution().col_value if solved else np.nan), services
-        )
+        shares = highs.getSolution().col_value if solved else np.nan
+        return np.bincount(k, cost * shares, services).astype(float)
 
 
 def _positions(parts: tuple) -> dict[str, int]:
