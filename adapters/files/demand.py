@@ -134,7 +134,7 @@ def _entries(
                 continue
             pair = pairs.setdefault((service, point), (service, point))
             if not 0 <= vcpu <= MAX_AMOUNT:
-                table.fault(row, heading, f"should be from 0 to {MAX_AMOUNT:g}, not {vcpu:g}")
+                table.fault(row, heading, f"should be from 0 to {MAX_AMOUNT:,.0f}, not {vcpu:g}")
             elif (time, pair) in first_lines:
                 line = first_lines[time, pair]
                 table.fault(row, "", f"{service!r} at {point!r} was given on line {line} already")

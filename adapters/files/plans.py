@@ -5,7 +5,7 @@ from pathlib import Path
 from edgefare.adapters.files.documents import parse_document
 from edgefare.adapters.files.origins import located
 from edgefare.adapters.files.text import read_text
-from edgefare.optimizer.errors import InputError
+from edgefare.optimizer.errors import Fault, InputError
 from edgefare.optimizer.plan import Plan
 
 
@@ -13,6 +13,8 @@ def load_plan(path: str | Path) -> Plan:
     path = Path(path)
     text = read_text(path)
     data = parse_document(text, path)
+    if not isinstance(data, dict) or not data.keys() & {"status", "profit", "prices"}:
+        raise InputError([Fault(str(path), "is not a plan; `edgefare solve --json` writes one")])
     try:
         return Plan.from_dict(data)
     except InputError as error:

@@ -68,7 +68,10 @@ class Sites:
         if len(found) > 1:
             raise ValueError(f"{len(found)} sites are called {name!r}; use one of {listed(found)}")
         if not found:
-            raise ValueError(unknown("site", name, [*self.aliases, *self.positions]))
+            known = list(dict.fromkeys([*self.aliases, *self.positions]))
+            cause = unknown("site", name, known)
+            has_hint = cause.endswith("?") or not known
+            raise ValueError(cause if has_hint else f"{cause}; the sites are {listed(known)}")
         return found[0]
 
 

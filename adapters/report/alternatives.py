@@ -44,7 +44,7 @@ def details(plan: Plan, alternative: "Alternative") -> list[str]:
             "Nothing would be bought there: a price low enough to sell would earn no more."
         )
     if alternative.worth is not None:
-        lines.append(f"Unless its limit forces it, it pays at most {alternative.worth:.4g} there.")
+        lines.append(f"Of its own will, it pays at most {alternative.worth:.4g} there.")
     return lines
 
 

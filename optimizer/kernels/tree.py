@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edgefare.optimizer.kernels.descent import begin_descent, tighten
 from edgefare.optimizer.kernels.jit import (
     HEAP_ITEM,
     Array,
@@ -21,7 +22,7 @@ from edgefare.optimizer.kernels.jit import (
     sift_up,
 )
 from edgefare.optimizer.kernels.knapsack import GOAL, Knapsack, new_knapsack, pack
-from edgefare.optimizer.kernels.relaxation import Relaxation, begin_descent, new_relaxation, tighten
+from edgefare.optimizer.kernels.relaxation import Relaxation, new_relaxation
 from edgefare.optimizer.kernels.tables import OFF, RANGE, Tables
 
 NO_BOX = -1

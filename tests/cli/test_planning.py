@@ -54,6 +54,12 @@ def test_names_cannot_steer_the_terminal(started):
     assert "[red]\\x1b[2J" in text and "\x1b" not in text
 
 
+def test_a_market_is_not_taken_for_a_plan(started):
+    assert (
+        "market.yaml: is not a plan" in started("diff", "market.yaml", "market.yaml", status=2).err
+    )
+
+
 def test_a_what_if_shows_in_a_diff(started):
     Path("now.json").write_text(started("solve", "market.yaml", "--json").out)
     cheaper = ("--set", "nodes.edge-phoenix.fixed_cost=0")
