@@ -1,6 +1,6 @@
 """Measures the default method, and prints the tables of docs/performance.md.
 
-python -m benchmarks.solver [compile] [ratio] [proof] [large] [growth] [duality] [--plot FILE]
+python -m benchmarks.solver [compile] [ratio] [proof] [large] [profile] [growth] [duality]
 """
 
 import argparse
@@ -11,12 +11,18 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
+from unittest.mock import patch
 
 from benchmarks.solver_markets import m5, next_period, roomy, stored
-from edgefare.optimizer import InputError, Market, Plan, solve
+from edgefare.optimizer import InputError, Market, Plan, solve, verifier
+from edgefare.optimizer.kernels import tree
 from edgefare.optimizer.request import Progress
+from edgefare.optimizer.search import annealer, master
 from edgefare.optimizer.warmup import warm_up
 
 
@@ -141,6 +147,39 @@ def plot(traces: dict[str, list[Progress]], path: str) -> None:
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right upper", frameon=False, fontsize="small")
     figure.savefig(path, dpi=110)
+
+
+def measure_profile(options: argparse.Namespace) -> None:
+    """Shares of the processor time in a minute's solve, on the markets with the widest gaps."""
+    parts = {
+        "Annealing": (annealer, "anneal"),
+        "Relaxation at the root": (master, "evaluate"),
+        "Its linear program": (master.Master, "_propose"),
+        "Splitting boxes": (tree, "explore"),
+        "Verifying": (verifier, "verify"),
+    }
+    spent: Counter[str] = Counter()
+
+    def timed(title: str, function: Callable) -> Callable:
+        def call(*arguments: object) -> object:
+            began = time.thread_time()
+            result = function(*arguments)
+            spent[title] += time.thread_time() - began
+            return result
+
+        return call
+
+    head("Market", *parts)
+    with ExitStack() as stack:
+        for title, (owner, name) in parts.items():
+            stack.enter_context(patch.object(owner, name, timed(title, getattr(owner, name))))
+        for name, market in stored("large").items():
+            if len(market.nodes) >= 30:
+                spent.clear()
+                began = time.process_time()
+                solve(market, time_limit=60 * options.scale)
+                total = time.process_time() - began
+                row(name, *(f"{spent[title] / total:.1%}" for title in parts))
 
 
 def measure_growth(options: argparse.Namespace) -> None:
