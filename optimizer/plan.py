@@ -11,6 +11,10 @@ Scheme = Literal["dyn", "flat", "avg"]
 Status = Literal["optimal", "feasible", "infeasible"]
 
 
+def relative_gap(profit: float, bound: float) -> float:
+    return 0.0 if bound <= profit else (bound - profit) / max(abs(bound), abs(profit))
+
+
 class Allocation(BaseModel):
     """What one service buys."""
 
@@ -54,9 +58,7 @@ class Plan(BaseModel):
     @property
     def gap(self) -> float:
         """How far below the optimum the profit can be, as a share of the bound."""
-        if self.bound is None or self.bound <= self.profit:
-            return 0.0
-        return (self.bound - self.profit) / max(abs(self.bound), abs(self.profit))
+        return 0.0 if self.bound is None else relative_gap(self.profit, self.bound)
 
     @property
     def placements(self) -> frozenset[tuple[str, str]]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from edgefare.optimizer.market import Market
 from edgefare.optimizer.paper.options import MilpOptions
 from edgefare.optimizer.pins import Pins
-from edgefare.optimizer.plan import Plan, Scheme
+from edgefare.optimizer.plan import Plan, Scheme, relative_gap
 
 
 class Progress(NamedTuple):
@@ -24,9 +24,7 @@ class Progress(NamedTuple):
     def gap(self) -> float | None:
         if self.profit is None or self.bound is None:
             return None
-        if self.bound <= self.profit:
-            return 0.0
-        return (self.bound - self.profit) / max(abs(self.bound), abs(self.profit))
+        return relative_gap(self.profit, self.bound)
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,13 @@ def tabulate(request: Request) -> tuple[Tables, Array]:
     return tables, _roots(request, tables, levels)
 
 
+def without_money(tables: Tables) -> Tables:
+    """A copy in which the platform earns and pays nothing, while services answer as before."""
+    terms, nodes, pairs = tables.terms.copy(), tables.nodes.copy(), tables.pairs.copy()
+    terms["revenue_weight"], nodes["fixed_cost"], nodes["unit_cost"], pairs["cost"] = 0, 0, 0, 0
+    return tables._replace(terms=terms, nodes=nodes, pairs=pairs)
+
+
 def _or_inf(limit: float | None) -> float:
     return np.inf if limit is None else limit
 

@@ -33,7 +33,7 @@ _POOL_BYTES = 200_000_000
 # `size` boxes are open and `used` slots have ever been taken; `vacant` of those are free again.
 # `parked` is the highest ceiling among boxes that were too large to search. The `current` box
 # is out of the heap; it stays current while its work is interrupted.
-POOL = record("parked", "size used vacant visits leaves current")
+POOL = record("parked", "size used vacant visits current")
 # `rounds` of tightening are still owed to the box. `node` and `cut` say how to split it;
 # if it cannot be split, its knapsack gets `effort`.
 BOX = record("ceiling", "rounds node cut effort")
@@ -73,7 +73,7 @@ def new_tree(tables: Tables, roots: int) -> Tree:
 def plant(tree: Tree, roots: Array, ceiling: float) -> None:
     """Start afresh from these boxes."""
     count = len(roots)
-    tree.pool[0] = (-np.inf, count, count, 0, 0, 0, NO_BOX)
+    tree.pool[0] = (-np.inf, count, count, 0, 0, NO_BOX)
     tree.ranges[:count], tree.multipliers[:count] = roots, 0
     tree.boxes[:count] = (ceiling, _ROUNDS, 0, 0, _FIRST_EFFORT)
     tree.heap["key"][:count], tree.heap["item"][:count] = -ceiling, np.arange(count)
@@ -89,8 +89,9 @@ def highest_ceiling(tree: Tree) -> float:
 
 def share(one: Tree, other: Tree) -> None:
     """Even out the work: the tree with far more open boxes gives away every second of its best."""
-    giver, taker = sorted((one, other), key=lambda tree: -_promising(tree))
-    if _promising(giver) < 2 + 4 * _promising(taker):
+    counts = _promising(one), _promising(other)
+    giver, taker = (one, other) if counts[0] >= counts[1] else (other, one)
+    if max(counts) < 2 + 4 * min(counts):
         return
     given, taken = giver.pool[0], taker.pool[0]
     heap = np.sort(giver.heap[: given["size"]], order="key")  # sorted, an array is a heap
@@ -262,7 +263,6 @@ def _split(tree: Tree, b: int, dive: bool) -> None:
 
 @inlined
 def _search_leaf(tables: Tables, tree: Tree, b: int, meter: Array) -> float:
-    tree.pool[0].leaves += 1
     for j in range(len(tree.rents)):
         open_levels = tree.ranges[b, j]
         is_on = open_levels.low == open_levels.high

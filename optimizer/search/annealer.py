@@ -18,6 +18,7 @@ from edgefare.optimizer.problem import Problem, Score
 from edgefare.optimizer.search.budget import WORK_PER_SECOND
 from edgefare.optimizer.search.continuity import within
 from edgefare.optimizer.search.sampling import Sampler
+from edgefare.optimizer.tabulation import without_money
 
 
 class Recipe(NamedTuple):
@@ -121,10 +122,9 @@ class Annealer:
 
 def frugal_tables(tables: Tables) -> Tables:
     """Nothing earns, and nodes cost by their size. So nodes come free to serve waived services."""
-    terms, nodes, pairs = tables.terms.copy(), tables.nodes.copy(), tables.pairs.copy()
-    terms["revenue_weight"], nodes["unit_cost"], pairs["cost"] = 0, 0, 0
-    nodes["fixed_cost"] = 0.3 * terms["top_price"] * nodes["vcpu"]
-    return tables._replace(terms=terms, nodes=nodes, pairs=pairs)
+    frugal = without_money(tables)
+    frugal.nodes["fixed_cost"] = 0.3 * tables.terms["top_price"] * tables.nodes["vcpu"]
+    return frugal
 
 
 def _between(ends: tuple[float, float], part: float) -> float:

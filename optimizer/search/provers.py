@@ -9,7 +9,7 @@ from edgefare.optimizer.kernels.jit import Array, new_meter
 from edgefare.optimizer.kernels.tables import Decision, Tables
 from edgefare.optimizer.problem import Problem, Score
 from edgefare.optimizer.search.master import Master
-from edgefare.optimizer.tabulation import UNLIMITED
+from edgefare.optimizer.tabulation import UNLIMITED, without_money
 
 FEW_NODES = 8  # up to here, splitting boxes is quicker than perfecting the roots' multipliers
 
@@ -76,13 +76,14 @@ class Prover:
 
     def jobs(self, cores: int) -> list[Explorer]:
         """The explorers for the next round; fewer than `cores` if there is little to share."""
-        if cores > 1 and self.branches:
-            if len(self._explorers) == 1:
-                self._explorers.append(Explorer(self._tables, self._roots))
-                tree.plant(self._explorers[1].tree, self._roots[:0], 0.0)
-            self._set_goals()
+        shares = cores > 1 and self.branches
+        if shares and len(self._explorers) == 1:
+            self._explorers.append(Explorer(self._tables, self._roots))
+            tree.plant(self._explorers[1].tree, self._roots[:0], 0.0)
+        for explorer in self._explorers:
+            explorer.tree.goal[0] = (self._cutoff, 0.0, self._margin, False)
+        if shares:
             tree.share(*(explorer.tree for explorer in self._explorers))
-        self._set_goals()
         if len(self._explorers) == 1:
             return self._explorers
         ceilings = {explorer: tree.highest_ceiling(explorer.tree) for explorer in self._explorers}
@@ -103,10 +104,6 @@ class Prover:
             closed = max(each.goal["cutoff"][0] for each in trees)
             highest = max(closed, *map(tree.highest_ceiling, trees))
             self._ceiling = min(self._ceiling, float(highest))
-
-    def _set_goals(self) -> None:
-        for explorer in self._explorers:
-            explorer.tree.goal[0] = (self._cutoff, 0.0, self._margin, False)
 
     def _restart(self, waived: float, excess: float, ceiling: float) -> None:
         self._tables.terms["waiver_allowance"] = waived * (1 + 1e-12)
@@ -149,16 +146,13 @@ class ConcessionProver(Prover):
     """Looks for any plan that waives less than the best one, and then for less excess."""
 
     def __init__(self, problem: Problem) -> None:
-        tables, roots = problem.tables, problem.roots.copy()
-        nodes, pairs = tables.nodes.copy(), tables.pairs.copy()
-        nodes["fixed_cost"], nodes["unit_cost"], pairs["cost"] = 0, 0, 0
+        tables, roots = without_money(problem.tables), problem.roots.copy()
         if not tables.excess_steps.any():  # where running costs nothing, no node needs to rest
             roots["may_rest"] &= roots["low"] > roots["high"]
-        useful = (tables.eligible.any(axis=1) & ~pairs["barred"]).any(axis=0)
-        idle = ~useful & problem.roots["may_rest"][0] & ~pairs["may_idle"].any(axis=0)
+        useful = (tables.eligible.any(axis=1) & ~tables.pairs["barred"]).any(axis=0)
+        idle = ~useful & problem.roots["may_rest"][0] & ~tables.pairs["may_idle"].any(axis=0)
         roots[:, idle] = (0, -1, True)
-        super().__init__(tables._replace(nodes=nodes, pairs=pairs), roots)
-        self._tables.terms["revenue_weight"] = 0
+        super().__init__(tables, roots)
         # Every plan earns 0 here, so a ceiling below 0 proves that there is none.
         self._margin = 1e-5 * (problem.most_revenue or 1.0)
         self._cutoff = -self._margin / 10
