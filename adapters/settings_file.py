@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from edgefare.adapters.files import read_document
 from edgefare.daemon.settings import Settings
-from edgefare.optimizer.errors import Fault, InputError, unknown
+from edgefare.optimizer.model.errors import Fault, InputError, unknown
 
 PREFIX = "EDGEFARE_"
 FILE_VARIABLE = "EDGEFARE_CONFIG"

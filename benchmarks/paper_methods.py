@@ -12,11 +12,11 @@ import sys
 import pytest
 
 from edgefare.optimizer import solve
+from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.paper.bilevel import Bilevel
 from edgefare.optimizer.paper.duality import as_printed
 from edgefare.optimizer.paper.options import MilpOptions
 from edgefare.optimizer.paper.solvers import Job, run_here
-from edgefare.optimizer.problem import Problem
 from edgefare.optimizer.request import Request
 from edgefare.optimizer.warmup import warm_up
 from edgefare.research.generator import first_draw_without_waivers, generate

@@ -19,10 +19,11 @@ from typing import NamedTuple
 from unittest.mock import patch
 
 from benchmarks.solver_markets import m5, next_period, roomy, stored
-from edgefare.optimizer import InputError, Market, Plan, solve, verifier
-from edgefare.optimizer.kernels import tree
+from edgefare.optimizer import InputError, Market, Plan, solve
+from edgefare.optimizer.engine.anneal import annealer
+from edgefare.optimizer.engine.bound import master, tree
 from edgefare.optimizer.request import Progress
-from edgefare.optimizer.search import annealer, master
+from edgefare.optimizer.verifier import plans as verifier
 from edgefare.optimizer.warmup import warm_up
 
 

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 from edgefare.adapters.files import TracePeriod
 from edgefare.cli.simulation import replay
-from edgefare.daemon.period import Period
+from edgefare.daemon.planning.period import Period
 from edgefare.optimizer import InputError, Market, Plan, SolveError
-from edgefare.optimizer.accounts import accounts
-from edgefare.optimizer.plan import Allocation
+from edgefare.optimizer.analysis.accounts import accounts
+from edgefare.optimizer.model.plan import Allocation
 
 TOLERANCE = 1e-6
 HEADINGS = (
@@ -78,7 +78,7 @@ def outcome(planned_for: Market, plan: Plan, demand: Mapping[str, dict[str, floa
 
 
 def _answer(market: Market, plan: Plan, service: str) -> Allocation:
-    from edgefare.optimizer.response import best_response
+    from edgefare.optimizer.engine.response.best_response import best_response
 
     planned = plan.services[service]
     menu = {node: plan.prices[node] for node in planned.vcpu}

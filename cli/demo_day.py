@@ -9,7 +9,7 @@ from itertools import count
 import yaml
 
 from edgefare.cli.simulation import demand_events
-from edgefare.daemon.events import Event, NodeStatus, Replan
+from edgefare.daemon.wire.events import Event, NodeStatus, Replan
 from edgefare.optimizer import Market
 
 STEP = timedelta(minutes=30)

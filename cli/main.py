@@ -42,7 +42,7 @@ def main() -> None:
         # Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ValueError, RuntimeError, OSError) as error:
-        from edgefare.optimizer.errors import InputError, SolveError
+        from edgefare.optimizer.model.errors import InputError, SolveError
 
         if not isinstance(error, InputError | SolveError | OSError):
             raise

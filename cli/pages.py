@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from edgefare.adapters.host import WatchedMarket
-from edgefare.adapters.prometheus import CONTENT_TYPE, Exporter
+from edgefare.adapters.prometheus.exporter import CONTENT_TYPE, Exporter
 from edgefare.adapters.web import Response, WebServer
 from edgefare.daemon.ports import Clock
 from edgefare.daemon.settings import Settings

@@ -6,7 +6,7 @@ from rich.console import Console
 from rich.text import Text
 
 from edgefare.cli.plan_text import printable
-from edgefare.daemon.period import Cause, Period
+from edgefare.daemon.planning.period import Cause, Period
 
 MAX_NODE_COLUMNS = 8
 MAX_MOVES_LISTED = 6

@@ -10,7 +10,7 @@ from rich.text import Text
 
 from edgefare.adapters.report.wording import delay_limit, headline, money, notes, profit_parts
 from edgefare.optimizer import Market, Plan
-from edgefare.optimizer.accounts import accounts
+from edgefare.optimizer.analysis.accounts import accounts
 
 
 def printable(text: str) -> str:

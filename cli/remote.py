@@ -8,13 +8,13 @@ from datetime import UTC, datetime
 import msgspec
 
 from edgefare.adapters.kafka import KafkaBus
-from edgefare.daemon import events
-from edgefare.daemon.journal import MEMORY
-from edgefare.daemon.memory import Memory
-from edgefare.daemon.parts import Assembler
-from edgefare.daemon.ports import BusError
+from edgefare.daemon.session.journal import MEMORY
 from edgefare.daemon.settings import Settings
-from edgefare.daemon.topics import Topic
+from edgefare.daemon.state.memory import Memory
+from edgefare.daemon.wire import codec, events
+from edgefare.daemon.wire.bus import BusError
+from edgefare.daemon.wire.parts import Assembler
+from edgefare.daemon.wire.topics import Topic
 from edgefare.optimizer import InputError
 
 TAKING_SECONDS = 30
@@ -35,7 +35,7 @@ class Remote:
 
     def tell(self, event: events.Event, seconds: float = TAKING_SECONDS) -> Memory:
         """Return the daemon's memory once the event is in it, or raise why it was rejected."""
-        record = events.checked([event])[0]
+        record = codec.checked([event])[0]
         before = self._control.ends()
         self._writer.write([record])
         ends = self._control.ends()

@@ -13,10 +13,11 @@ from edgefare.adapters.solver import ProcessSolver
 from edgefare.cli.logs import start_logging
 from edgefare.cli.pages import serve
 from edgefare.daemon.loop import Daemon, Ports
-from edgefare.daemon.ports import BusError, Election
+from edgefare.daemon.ports import Election
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.status import Status
-from edgefare.daemon.topics import Topic
+from edgefare.daemon.wire.bus import BusError
+from edgefare.daemon.wire.topics import Topic
 from edgefare.optimizer import InputError
 
 log = logging.getLogger(__name__)

@@ -11,10 +11,10 @@ from edgefare.adapters.host import FixedMarket, SoleReplica
 from edgefare.adapters.memory import MemoryBus, SimulatedCluster, VirtualClock
 from edgefare.adapters.solver import InlineSolver
 from edgefare.cli.solving import announce
-from edgefare.daemon import events
 from edgefare.daemon.loop import Daemon, Ports
-from edgefare.daemon.period import Period
+from edgefare.daemon.planning.period import Period
 from edgefare.daemon.settings import MAX_SECONDS, Settings
+from edgefare.daemon.wire import codec, events
 from edgefare.optimizer import Market, SolveError
 
 
@@ -31,7 +31,7 @@ class Simulation:
         """Move on to `time`, tell the daemon, and return the period with which it answers."""
         status, before = self.daemon.status, self.daemon.status.period
         self.clock.time = time.timestamp()
-        self.bus.writer().write(events.checked(told))
+        self.bus.writer().write(codec.checked(told))
         self.daemon.step(wait=0)
         self.bus.compact()
         if status.period is None or status.period is before:

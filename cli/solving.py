@@ -7,9 +7,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
+
+from edgefare.optimizer.model.options import Scheme
 
 if TYPE_CHECKING:
     from edgefare.optimizer.request import Progress
@@ -20,7 +22,7 @@ MarketArgument = Annotated[
     Path, typer.Argument(metavar="MARKET", help="A market file, YAML or JSON.", show_default=False)
 ]
 SchemeOption = Annotated[
-    Literal["dyn", "flat", "avg"],
+    Scheme,
     typer.Option(help="A price for each node, one for all, or each node's mean level."),
 ]
 ChangesOption = Annotated[
@@ -49,7 +51,7 @@ def check_output(
     path: Path | None, inputs: Iterable[Path] = (), endings: Sequence[str] = ()
 ) -> None:
     """Refuse a file that could not or should not be written, before the work that fills it."""
-    from edgefare.optimizer.errors import InputError
+    from edgefare.optimizer.model.errors import InputError
 
     if path is None:
         return

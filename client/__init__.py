@@ -3,8 +3,8 @@
 from edgefare.adapters.files import load_market
 from edgefare.client.answer import Answer, best_answer
 from edgefare.client.connection import Client
-from edgefare.daemon.ports import BusError
-from edgefare.daemon.records import Price, ServiceAllocation
+from edgefare.daemon.wire.bus import BusError
+from edgefare.daemon.wire.records import Price, ServiceAllocation
 
 __all__ = [
     "Answer",

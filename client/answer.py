@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from edgefare.daemon.records import ServiceAllocation
+from edgefare.daemon.wire.records import ServiceAllocation
 from edgefare.optimizer import InputError, Market
-from edgefare.optimizer.errors import unknown
+from edgefare.optimizer.model.errors import unknown
 
 TOLERANCE = 1e-6
 Routing = Mapping[str, Mapping[str, float]]
@@ -32,7 +32,7 @@ def best_answer(market: Market, published: ServiceAllocation) -> Answer:
 
     `market` gives the nodes, the delays and this service's terms; it needs no other service.
     """
-    from edgefare.optimizer.response import best_response
+    from edgefare.optimizer.engine.response.best_response import best_response
 
     name = published.service
     services = {service.name: service for service in market.services}

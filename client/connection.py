@@ -11,11 +11,11 @@ from msgspec import UNSET, UnsetType
 
 from edgefare.adapters.kafka import KafkaBus
 from edgefare.adapters.settings_file import load_settings
-from edgefare.daemon import events
-from edgefare.daemon.ports import Incoming, Reader, Writer
-from edgefare.daemon.reading import batches_to_end
-from edgefare.daemon.records import Price, ServiceAllocation
-from edgefare.daemon.topics import Topic
+from edgefare.daemon.wire import codec, events
+from edgefare.daemon.wire.bus import Incoming, Reader, Writer
+from edgefare.daemon.wire.reading import batches_to_end
+from edgefare.daemon.wire.records import Price, ServiceAllocation
+from edgefare.daemon.wire.topics import Topic
 from edgefare.optimizer import InputError
 
 Record = TypeVar("Record", Price, ServiceAllocation)
@@ -94,7 +94,7 @@ class Client:
         return KafkaBus(self._settings, [topic], create=False)
 
     def _publish(self, topic: Topic, *told: events.Event) -> None:
-        records = events.checked(told)
+        records = codec.checked(told)
         if topic not in self._writers:
             self._writers[topic] = self._bus(topic).writer()
         try:

@@ -5,20 +5,12 @@ import threading
 from dataclasses import dataclass
 
 from edgefare.daemon.planner import Planner
-from edgefare.daemon.ports import (
-    Bus,
-    BusError,
-    Clock,
-    Cluster,
-    ClusterError,
-    Election,
-    MarketSource,
-    Solver,
-)
-from edgefare.daemon.session import Session
+from edgefare.daemon.ports import Clock, Cluster, ClusterError, Election, MarketSource, Solver
+from edgefare.daemon.session.session import Session
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.status import Status
 from edgefare.daemon.surroundings import Surroundings
+from edgefare.daemon.wire.bus import Bus, BusError
 
 log = logging.getLogger(__name__)
 

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable, Collection
 
-from edgefare.daemon import health
 from edgefare.daemon.ports import (
     Clock,
     Cluster,
@@ -14,8 +13,9 @@ from edgefare.daemon.ports import (
     ViewOutdated,
     WorkloadRefused,
 )
-from edgefare.daemon.rollout import Step, next_steps, sizes
-from edgefare.daemon.state import State
+from edgefare.daemon.rollout.steps import Step, next_steps, sizes
+from edgefare.daemon.state import health
+from edgefare.daemon.state.overlay import State
 from edgefare.daemon.status import Status
 from edgefare.optimizer import Plan
 

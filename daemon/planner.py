@@ -5,12 +5,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, datetime
 
-from edgefare.daemon import health
-from edgefare.daemon.period import Cause, Period
 from edgefare.daemon.placer import Placer
+from edgefare.daemon.planning.period import Cause, Period
+from edgefare.daemon.planning.snapshot import market_now, pins_now
 from edgefare.daemon.ports import Clock, Cluster, Job, Notice, Solver
-from edgefare.daemon.session import Session
-from edgefare.daemon.snapshot import market_now, pins_now
+from edgefare.daemon.session.session import Session
+from edgefare.daemon.state import health
 from edgefare.daemon.status import Hold, Status
 from edgefare.daemon.surroundings import Surroundings
 from edgefare.optimizer import InputError, Pins, Plan, SolveError
@@ -106,7 +106,7 @@ class Planner:
         state.memory.requests_served = requests
         number = last.number + 1 if last else 1
         period = Period(number, datetime.fromtimestamp(now, UTC), cause, job, plan)
-        session.save(period)
+        session.save(period, period.records(list(state.nodes)))
         self._status.periods[cause] += 1
         self._show_hold(None, "")
         _log_period(period)

@@ -1,21 +1,14 @@
-"""What the daemon needs from the outside world."""
+"""What the daemon needs from the outside world, beside the bus."""
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
-from edgefare.daemon.topics import Topic
 from edgefare.optimizer import Market, Pins, Plan
 
 Pair = tuple[str, str]
 """A service and a node."""
-Offsets = dict[tuple[Topic, int], int]
-"""The next offset to read in each partition."""
-
-
-class BusError(OSError):
-    """The bus did not do what was asked. A commit may have happened all the same."""
 
 
 class ClusterError(OSError):
@@ -34,52 +27,10 @@ class Clock(Protocol):
     def now(self) -> float:
         """Seconds since the epoch."""
 
+    def monotonic(self) -> float:
+        """Seconds that never jump, for deadlines. They mean nothing to another process."""
+
     def sleep(self, seconds: float) -> None: ...
-
-
-class Incoming(NamedTuple):
-    topic: Topic
-    partition: int
-    offset: int
-    key: bytes | None
-    value: bytes | None
-    arrived: float | None
-    """When the broker took it, if the topic records that."""
-
-
-class Outgoing(NamedTuple):
-    topic: Topic
-    key: str
-    value: bytes
-
-
-class Reader(Protocol):
-    """Reads committed records, from the earliest unless told otherwise."""
-
-    def poll(self, seconds: float) -> list[Incoming]: ...
-
-    def positions(self) -> Offsets: ...
-
-    def ends(self) -> Offsets:
-        """Where each partition ends now. It asks the bus, so it fails when that is away."""
-
-    def close(self) -> None: ...
-
-
-class Writer(Protocol):
-    def write(self, records: Sequence[Outgoing]) -> None: ...
-
-    def close(self) -> None: ...
-
-
-class Bus(Protocol):
-    def reader(self, topics: Sequence[Topic], start: Offsets | None = None) -> Reader: ...
-
-    def writer(self) -> Writer:
-        """A writer of events; any number may exist."""
-
-    def sole_writer(self) -> Writer:
-        """A writer whose every `write` is atomic, and which shuts out all earlier ones."""
 
 
 @dataclass(frozen=True)

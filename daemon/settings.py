@@ -1,11 +1,13 @@
 """Every setting. Each is also a variable: `period_seconds` is `EDGEFARE_PERIOD_SECONDS`."""
 
-import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, SecretStr, model_validator
+from pydantic import Field
 from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from edgefare.daemon.wire.settings import KafkaSettings, matching
+from edgefare.optimizer.model.options import Method, Scheme, SolverName
 
 MAX_SECONDS = 366 * 86400
 
@@ -13,23 +15,13 @@ Seconds = Annotated[float, Field(gt=0, le=MAX_SECONDS)]
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
-def _matching(pattern: str, wanted: str) -> AfterValidator:
-    def check(value: str) -> str:
-        if not re.fullmatch(pattern, value):
-            raise ValueError(f"should be {wanted}")
-        return value
-
-    return AfterValidator(check)
-
-
 Label = Annotated[
     str,
-    _matching(r"[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?", "at most 63 small letters, digits and dashes"),
+    matching(r"[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?", "at most 63 small letters, digits and dashes"),
 ]
-_SERVER = r"\s*([-\w.]+|\[[0-9a-fA-F:]+\])(:\d{1,5})?\s*"
 
 
-class Settings(BaseSettings):
+class Settings(BaseSettings, KafkaSettings):
     model_config = SettingsConfigDict(
         env_prefix="EDGEFARE_",
         env_ignore_empty=True,
@@ -51,11 +43,11 @@ class Settings(BaseSettings):
 
     period_seconds: Seconds = 300
     """Time from one scheduled plan to the next."""
-    scheme: Literal["dyn", "flat", "avg"] = "dyn"
+    scheme: Scheme = "dyn"
     """A price for each node, one for all, or the mean of each node's levels."""
-    method: Literal["auto", "kkt", "duality", "single-node"] = "auto"
+    method: Method = "auto"
     """How plans are found."""
-    solver: Literal["highs", "gurobi"] = "highs"
+    solver: SolverName = "highs"
     """The MILP solver of the methods `kkt` and `duality`."""
     time_limit_seconds: Seconds = 60
     """The most that one solve may take."""
@@ -107,34 +99,6 @@ class Settings(BaseSettings):
     lease_seconds: Annotated[int, Field(ge=2, le=600)] = 12
     """A standby takes over when the Lease has not been renewed for this long."""
 
-    kafka_servers: Annotated[
-        str, _matching(f"{_SERVER}(,{_SERVER})*", "host:port, or several with commas between")
-    ] = "localhost:9092"
-    """Bootstrap servers, with commas between."""
-    topic_prefix: Annotated[
-        str, _matching(r"[-A-Za-z0-9_.]{1,200}", "letters, digits, dots, dashes and underscores")
-    ] = "edgefare"
-    """Begins the name of each topic and of the transactional id. One for each market."""
-    create_topics: bool = True
-    """Create the topics that are missing."""
-    kafka_timeout_seconds: Annotated[float, Field(ge=1, le=300)] = 10
-    """How long to wait for the broker before starting over."""
-    kafka_tls: bool = False
-    """Connect with TLS."""
-    kafka_ca_file: Path | None = None
-    """The broker's certificate authority, in PEM; by default the system's."""
-    kafka_cert_file: Path | None = None
-    """The client's certificate, in PEM, for mutual TLS."""
-    kafka_key_file: Path | None = None
-    """The key of that certificate."""
-    kafka_sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = None
-    """Log in with SASL."""
-    kafka_username: str | None = None
-    """The SASL user."""
-    kafka_password: SecretStr | None = None
-    """The SASL password."""
-    kafka_password_file: Path | None = None
-    """A file that holds the password. It is read at each new connection, so it may be rotated."""
     checkpoint_seconds: Seconds = 10
     """How often the state is saved between periods, if events have changed it."""
 
@@ -149,40 +113,10 @@ class Settings(BaseSettings):
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     """The least severe message that is logged."""
 
-    @model_validator(mode="after")
-    def _credentials_are_whole(self) -> Self:
-        password = self.kafka_password or self.kafka_password_file
-        if self.kafka_sasl_mechanism and not (self.kafka_username and password):
-            raise ValueError(
-                "kafka_sasl_mechanism needs kafka_username, and kafka_password or "
-                "kafka_password_file"
-            )
-        if (self.kafka_username or password) and not self.kafka_sasl_mechanism:
-            raise ValueError("kafka_username and kafka_password need kafka_sasl_mechanism")
-        if self.kafka_password and self.kafka_password_file:
-            raise ValueError("give kafka_password or kafka_password_file, not both")
-        if (self.kafka_ca_file or self.kafka_cert_file) and not self.kafka_tls:
-            raise ValueError("kafka_ca_file and kafka_cert_file need kafka_tls")
-        if bool(self.kafka_cert_file) != bool(self.kafka_key_file):
-            raise ValueError("kafka_cert_file and kafka_key_file go together")
-        return self
-
     @property
     def places(self) -> bool:
         """Whether the daemon writes to a cluster."""
         return self.cluster != "none" and not self.dry_run
-
-    @property
-    def transactional_id(self) -> str:
-        return f"{self.topic_prefix}.leader"
-
-    def topic(self, name: str) -> str:
-        return f"{self.topic_prefix}.{name}"
-
-    def password(self) -> str | None:
-        if self.kafka_password_file:
-            return self.kafka_password_file.read_text("utf-8-sig").rstrip("\r\n")
-        return self.kafka_password.get_secret_value() if self.kafka_password else None
 
     @classmethod
     def isolated(cls, **values: Any) -> Self:

@@ -4,13 +4,10 @@ from collections import Counter
 from dataclasses import dataclass, field
 from datetime import datetime
 from enum import StrEnum
-from typing import get_args
 
-from edgefare.daemon.events import Reason
-from edgefare.daemon.period import Cause, Period
-from edgefare.daemon.ports import Offsets
-from edgefare.daemon.snapshot import Freshness
-from edgefare.daemon.topics import INPUTS
+from edgefare.daemon.intake_status import IntakeStatus, zeros
+from edgefare.daemon.planning.period import Cause, Period
+from edgefare.daemon.planning.snapshot import Freshness
 from edgefare.optimizer import Plan
 
 HISTORY = 48
@@ -25,14 +22,8 @@ class Hold(StrEnum):
     SOLVER_FAILED = "solver-failed"
 
 
-def _zeros(*keys: object) -> Counter:
-    # All keys exist from the start: a reader in another thread never sees the size change,
-    # and Prometheus sees the first increase.
-    return Counter(dict.fromkeys(keys, 0))
-
-
 @dataclass
-class Status:
+class Status(IntakeStatus):
     """Collections that can change size are replaced whole, so reading them needs no lock."""
 
     heartbeat: float
@@ -49,23 +40,15 @@ class Status:
     history: tuple[tuple[datetime, Plan], ...] = ()
     node_usable: dict[str, bool] = field(default_factory=dict)
     freshness: Freshness = field(default_factory=lambda: Freshness({}, 0.0))
-    lag: dict[str, int] = field(default_factory=dict)
     placements_pending: int = 0
     placements_backed_off: int = 0
     services_without_template: int = 0
     rollout_seconds: float = 0.0
 
-    periods: Counter = field(default_factory=lambda: _zeros(*Cause))
+    periods: Counter = field(default_factory=lambda: zeros(*Cause))
     solver_failures: int = 0
-    counted: Offsets = field(default_factory=dict)
-    """How far events have been counted. A new session reads some of them again."""
-    accepted: Counter = field(default_factory=lambda: _zeros(*INPUTS))
-    ignored: Counter = field(default_factory=lambda: _zeros(*INPUTS))
-    rejected: Counter = field(
-        default_factory=lambda: _zeros(*((t, r) for t in INPUTS for r in get_args(Reason)))
-    )
     cluster_writes: Counter = field(
-        default_factory=lambda: _zeros("create", "resize", "replace", "update", "repair", "remove")
+        default_factory=lambda: zeros("create", "resize", "replace", "update", "repair", "remove")
     )
 
     def progressing(self, now: float, stall_seconds: float) -> bool:

@@ -2,10 +2,10 @@
 
 import logging
 
-from edgefare.daemon import health
+from edgefare.daemon.planning.snapshot import freshness
 from edgefare.daemon.ports import Cluster, ClusterError, MarketSource
-from edgefare.daemon.session import Session
-from edgefare.daemon.snapshot import freshness
+from edgefare.daemon.session.session import Session
+from edgefare.daemon.state import health
 from edgefare.daemon.status import Status
 from edgefare.optimizer import InputError
 

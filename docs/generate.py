@@ -15,12 +15,15 @@ import yaml
 
 from edgefare.adapters.kafka.admin import CONFIGS
 from edgefare.adapters.kafka.checks import needed_operations
-from edgefare.adapters.prometheus import Metric, daemon_metrics, market_metrics
+from edgefare.adapters.prometheus.daemon import daemon_metrics
+from edgefare.adapters.prometheus.market import market_metrics
+from edgefare.adapters.prometheus.metric import Metric
 from edgefare.cli.demo_day import demo_market
 from edgefare.cli.simulation import Simulation
-from edgefare.daemon import events, records
 from edgefare.daemon.settings import Settings
-from edgefare.daemon.topics import INPUTS, Topic
+from edgefare.daemon.wire import events, records
+from edgefare.daemon.wire.dead_letters import DeadLetter
+from edgefare.daemon.wire.topics import INPUTS, Topic
 
 DOCS = Path(__file__).parent
 # Each topic's key, and what its values can be. The state is the daemon's own affair.
@@ -32,7 +35,7 @@ TOPICS: dict[Topic, tuple[str, tuple[Any, ...]]] = {
     Topic.PRICES: ("node", (records.Price,)),
     Topic.ALLOCATIONS: ("service", (records.ServiceAllocation,)),
     Topic.PLANS: ("period, or period/part", (records.PeriodRecord, records.Part)),
-    Topic.DEAD_LETTERS: ("topic/partition/offset", (records.DeadLetter,)),
+    Topic.DEAD_LETTERS: ("topic/partition/offset", (DeadLetter,)),
 }
 # The chart sets these from values of its own.
 CHART_OWNS = re.compile(

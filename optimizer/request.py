@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from edgefare.optimizer.market import Market
-from edgefare.optimizer.paper.options import MilpOptions
-from edgefare.optimizer.pins import Pins
-from edgefare.optimizer.plan import Plan, Scheme, relative_gap
+from edgefare.optimizer.model.market import Market
+from edgefare.optimizer.model.options import MilpOptions
+from edgefare.optimizer.model.pins import Pins
+from edgefare.optimizer.model.plan import Plan, Scheme, relative_gap
 
 
 class Progress(NamedTuple):

@@ -4,24 +4,19 @@ import importlib
 import math
 import threading
 from collections.abc import Callable
-from typing import cast, get_args
+from typing import cast
 
-from edgefare.optimizer.change_verifier import change_faults
-from edgefare.optimizer.errors import InputError, SolveError, unknown
-from edgefare.optimizer.market import Market
-from edgefare.optimizer.paper.options import MilpOptions
-from edgefare.optimizer.pins import Pins
-from edgefare.optimizer.plan import Plan, Scheme
+from edgefare.optimizer.model.errors import InputError, SolveError, unknown
+from edgefare.optimizer.model.market import Market
+from edgefare.optimizer.model.options import METHODS, SCHEMES, SOLVERS, MilpOptions, Scheme
+from edgefare.optimizer.model.pins import Pins
+from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.request import Progress, Request
+from edgefare.optimizer.verifier.changes import change_faults
 
 # Imported on first use: numba and HiGHS take longer to load than most markets take to solve.
-METHODS = {
-    "auto": "edgefare.optimizer.search.driver",
-    "kkt": "edgefare.optimizer.paper.kkt",
-    "duality": "edgefare.optimizer.paper.duality",
-    "single-node": "edgefare.optimizer.paper.single_node",
-}
-SOLVERS = ("highs", "gurobi")
+_MODULES: dict[str, str] = {method: f"paper.{method.replace('-', '_')}" for method in METHODS}
+_MODULES["auto"] = "engine.driver"
 
 
 def solve(
@@ -49,7 +44,7 @@ def solve(
     """
     if not isinstance(market, Market):
         raise InputError("market: should be a Market; build one with Market.from_dict")
-    choices = {"scheme": (scheme, get_args(Scheme)), "method": (method, METHODS)}
+    choices = {"scheme": (scheme, SCHEMES), "method": (method, METHODS)}
     for kind, (name, known) in {**choices, "solver": (solver, SOLVERS)}.items():
         if name not in known:
             raise InputError(f"{unknown(kind, str(name), known)} (one of {', '.join(known)})")
@@ -72,7 +67,7 @@ def solve(
         work_limit=work_limit,
         milp=milp or MilpOptions(),
     )
-    plan: Plan = importlib.import_module(METHODS[method]).plan(request)
+    plan: Plan = importlib.import_module(f"edgefare.optimizer.{_MODULES[method]}").plan(request)
     if plan.status != "infeasible" and (
         faults := verify(market, plan, strict) or list(change_faults(request, plan))
     ):
@@ -82,6 +77,6 @@ def solve(
 
 def verify(market: Market, plan: Plan, strict: bool = False) -> list[str]:
     """Everything that is wrong with the plan; empty if every service would follow it."""
-    from edgefare.optimizer import verifier
+    from edgefare.optimizer.verifier import plans
 
-    return verifier.verify(market, plan, strict)
+    return plans.verify(market, plan, strict)

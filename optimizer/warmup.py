@@ -4,7 +4,7 @@ import functools
 import gc
 from collections.abc import Callable
 
-from edgefare.optimizer.market import Market
+from edgefare.optimizer.model.market import Market
 from edgefare.optimizer.request import Request
 
 _EMPTY = {"version": 1, "cloud": {"price": 0}, "nodes": (), "access_points": (), "services": ()}
@@ -12,7 +12,7 @@ _EMPTY = {"version": 1, "cloud": {"price": 0}, "nodes": (), "access_points": (),
 
 def warm_up(announce: Callable[[str], None] | None = None) -> None:
     """Do nothing if this was done before. `announce` hears of a compilation before it begins."""
-    from edgefare.optimizer.kernels.jit import is_cached
+    from edgefare.optimizer.engine.jit import is_cached
 
     if announce and not _load.cache_info().currsize and not is_cached():
         announce("Compiling the solver. This takes about half a minute, and is needed only once.")
@@ -21,10 +21,13 @@ def warm_up(announce: Callable[[str], None] | None = None) -> None:
 
 @functools.cache
 def _load() -> None:
-    from edgefare.optimizer import verifier  # noqa: F401
-    from edgefare.optimizer.kernels import annealing, relaxation, settlement, tables, tree
-    from edgefare.optimizer.kernels.jit import new_meter
-    from edgefare.optimizer.tabulation import tabulate
+    from edgefare.optimizer.engine import tables
+    from edgefare.optimizer.engine.anneal import annealing
+    from edgefare.optimizer.engine.bound import relaxation, tree
+    from edgefare.optimizer.engine.jit import new_meter
+    from edgefare.optimizer.engine.response import settlement
+    from edgefare.optimizer.engine.tabulation import tabulate
+    from edgefare.optimizer.verifier import plans  # noqa: F401
 
     empty, roots = tabulate(Request(Market.model_validate(_EMPTY)))
     meter, decision = new_meter(), tables.new_decision(empty)

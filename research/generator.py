@@ -8,8 +8,8 @@ from typing import Any
 import networkx as nx
 
 from edgefare.optimizer import InputError, Market, SolveError, solve
-from edgefare.optimizer.errors import Fault
-from edgefare.optimizer.market_faults import size_faults
+from edgefare.optimizer.model.errors import Fault
+from edgefare.optimizer.model.market_faults import size_faults
 from edgefare.research.recipe import Recipe, Span
 
 MAX_GRAPH_LINKS = 200_000

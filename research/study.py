@@ -9,15 +9,15 @@ from math import prod
 from typing import NamedTuple
 
 from edgefare.optimizer import InputError, Market, solve
-from edgefare.optimizer.accounts import accounts
-from edgefare.optimizer.errors import unknown
+from edgefare.optimizer.analysis.accounts import accounts
+from edgefare.optimizer.model.errors import unknown
+from edgefare.optimizer.model.options import SCHEMES
 from edgefare.optimizer.solving import METHODS
 from edgefare.optimizer.warmup import warm_up
 from edgefare.research.generator import first_draw_without_waivers, generate
 from edgefare.research.recipe import Recipe
 from edgefare.research.variation import COUNTS, scaled, subset
 
-SCHEMES = ("dyn", "flat", "avg")
 MAX_RUNS = 1_000_000
 MEASURES = (
     *("status", "profit", "bound", "revenue", "edge_vcpu", "cloud_vcpu", "mean_price"),

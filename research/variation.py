@@ -7,7 +7,7 @@ from typing import Any
 
 from edgefare.adapters.files.overrides import with_changes
 from edgefare.optimizer import InputError, Market
-from edgefare.optimizer.errors import unknown
+from edgefare.optimizer.model.errors import unknown
 
 FACTORS = {
     "cloud_price": "cloud.price",

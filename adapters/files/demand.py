@@ -11,8 +11,8 @@ from edgefare.adapters.files.sources import Source
 from edgefare.adapters.files.tables import REMARKS, Row, Sheet, Table, as_spelt_in, key
 from edgefare.adapters.files.text import log, refusal
 from edgefare.adapters.files.times import Times
-from edgefare.optimizer.errors import InputError, unknown
-from edgefare.optimizer.market import MAX_AMOUNT, Market
+from edgefare.optimizer.model.errors import InputError, unknown
+from edgefare.optimizer.model.market import MAX_AMOUNT, Market
 
 COLUMNS = {
     "time": ("timestamp", "datetime", "date", "time_utc"),

@@ -16,7 +16,7 @@ from typing import Any
 import yaml
 
 from edgefare.adapters.files.text import composed, read_text, refusal
-from edgefare.optimizer.errors import Fault, InputError
+from edgefare.optimizer.model.errors import Fault, InputError
 
 MAX_DEPTH = 20
 MAX_VALUES = 5_000_000

@@ -13,7 +13,7 @@ from edgefare.adapters.files.sites import Position, Sites, listed
 from edgefare.adapters.files.sources import Source
 from edgefare.adapters.files.tables import Row, Sheet, Table, key
 from edgefare.adapters.files.text import composed, log, read_text, refusal
-from edgefare.optimizer.errors import Fault, InputError
+from edgefare.optimizer.model.errors import Fault, InputError
 
 _DELAYS = ("delay_ms", "latency_ms", "delay", "latency", "rtt_ms", "rtt", "ms")
 _LENGTHS = ("km", "length_km", "distance_km")

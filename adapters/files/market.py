@@ -14,9 +14,9 @@ from edgefare.adapters.files.origins import in_reading_order, located
 from edgefare.adapters.files.parts import read_part
 from edgefare.adapters.files.sources import Network, Pointers, Source
 from edgefare.adapters.files.text import read_text, refusal
-from edgefare.optimizer.errors import Fault, InputError, unknown
-from edgefare.optimizer.market import Market
-from edgefare.optimizer.market_faults import shape_faults, size_faults
+from edgefare.optimizer.model.errors import Fault, InputError, unknown
+from edgefare.optimizer.model.market import Market
+from edgefare.optimizer.model.market_faults import shape_faults, size_faults
 
 if TYPE_CHECKING:
     from edgefare.adapters.files.network import Topology

@@ -9,7 +9,7 @@ from edgefare.adapters.files.sites import listed
 from edgefare.adapters.files.sources import Source
 from edgefare.adapters.files.tables import Row, Sheet, Table, as_spelt_in
 from edgefare.adapters.files.text import refusal
-from edgefare.optimizer.errors import InputError
+from edgefare.optimizer.model.errors import InputError
 
 Delays = dict[str, dict[str, float]]
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from edgefare.adapters.files.documents import Steps, lines_of
-from edgefare.optimizer.errors import Fault
+from edgefare.optimizer.model.errors import Fault
 
 
 def located(

@@ -7,8 +7,8 @@ from typing import Any
 
 from edgefare.adapters.files.documents import parse_document
 from edgefare.adapters.files.text import refusal
-from edgefare.optimizer.errors import Fault, InputError, unknown
-from edgefare.optimizer.market import Market
+from edgefare.optimizer.model.errors import Fault, InputError, unknown
+from edgefare.optimizer.model.market import Market
 
 _CHANGE = re.compile(r"(.+?)((?<!\.)\*)?=(.*)", re.DOTALL)
 

@@ -5,8 +5,8 @@ from pathlib import Path
 from edgefare.adapters.files.documents import parse_document
 from edgefare.adapters.files.origins import located
 from edgefare.adapters.files.text import read_text
-from edgefare.optimizer.errors import Fault, InputError
-from edgefare.optimizer.plan import Plan
+from edgefare.optimizer.model.errors import Fault, InputError
+from edgefare.optimizer.model.plan import Plan
 
 
 def load_plan(path: str | Path) -> Plan:

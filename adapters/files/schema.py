@@ -4,7 +4,7 @@ from typing import Any
 
 from edgefare.adapters.files.market import PARTS
 from edgefare.adapters.files.sources import Pointers
-from edgefare.optimizer.market import Market
+from edgefare.optimizer.model.market import Market
 
 
 def market_schema() -> dict[str, Any]:

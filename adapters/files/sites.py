@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from edgefare.adapters.files.sources import Source
 from edgefare.adapters.files.tables import Sheet
-from edgefare.optimizer.errors import unknown
+from edgefare.optimizer.model.errors import unknown
 
 EARTH_RADIUS_KM = 6371.0
 

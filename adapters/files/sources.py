@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
-from edgefare.optimizer.market import Amount, Part, Positive
+from edgefare.optimizer.model.market import Amount, Part, Positive
 
 
 class Source(Part):

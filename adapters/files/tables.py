@@ -14,7 +14,7 @@ from typing import NamedTuple
 from edgefare.adapters.files.numbers import Numbers
 from edgefare.adapters.files.sources import Source
 from edgefare.adapters.files.text import composed, log, read_text, refusal
-from edgefare.optimizer.errors import Fault, InputError
+from edgefare.optimizer.model.errors import Fault, InputError
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 MAX_TITLE_ROWS = 30

@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Collection
 from pathlib import Path
 
-from edgefare.optimizer.errors import Fault, InputError
+from edgefare.optimizer.model.errors import Fault, InputError
 
 MAX_BYTES = 256 * 2**20
 

@@ -8,9 +8,9 @@ from typing import Any
 from kafka import KafkaAdminClient, errors
 
 from edgefare.adapters.kafka.connection import open_client, within
-from edgefare.daemon.ports import BusError
 from edgefare.daemon.settings import Settings
-from edgefare.daemon.topics import INPUTS, Topic
+from edgefare.daemon.wire.bus import BusError
+from edgefare.daemon.wire.topics import INPUTS, Topic
 
 log = logging.getLogger(__name__)
 

@@ -8,9 +8,9 @@ from kafka import KafkaConsumer, KafkaProducer, TopicPartition, errors
 
 from edgefare.adapters.kafka.admin import require_topics
 from edgefare.adapters.kafka.connection import open_client, translated, within
-from edgefare.daemon.ports import BusError, Incoming, Offsets, Outgoing
 from edgefare.daemon.settings import Settings
-from edgefare.daemon.topics import Topic
+from edgefare.daemon.wire.bus import BusError, Incoming, Offsets, Outgoing
+from edgefare.daemon.wire.topics import Topic
 
 LOG_APPEND_TIME = 1
 BATCH_RECORDS = 1000

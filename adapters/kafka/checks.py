@@ -10,9 +10,9 @@ from kafka.admin import ConfigResource, ConfigResourceType
 from edgefare.adapters.finding import Finding
 from edgefare.adapters.kafka.admin import CONFIGS, describe
 from edgefare.adapters.kafka.connection import open_client, within
-from edgefare.daemon.ports import BusError
 from edgefare.daemon.settings import Settings
-from edgefare.daemon.topics import INPUTS, Topic
+from edgefare.daemon.wire.bus import BusError
+from edgefare.daemon.wire.topics import INPUTS, Topic
 
 
 def needed_operations(topic: Topic) -> set[str]:

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 from kafka import errors
 from kafka.net.compat import KafkaNetClient
 
-from edgefare.daemon.ports import BusError
 from edgefare.daemon.settings import Settings
+from edgefare.daemon.wire.bus import BusError
 from edgefare.optimizer import InputError
 
 Result = TypeVar("Result")

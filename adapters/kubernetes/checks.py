@@ -8,7 +8,7 @@ from edgefare.adapters.kubernetes.api import Api, ApiError, Object
 from edgefare.adapters.kubernetes.cluster import KubernetesCluster
 from edgefare.daemon.ports import ClusterError
 from edgefare.optimizer import Market
-from edgefare.optimizer.errors import unknown
+from edgefare.optimizer.model.errors import unknown
 
 # Group, resource, whether in all namespaces, and verbs.
 PERMISSIONS = (

@@ -3,8 +3,9 @@
 from bisect import bisect_left
 from collections.abc import Sequence
 
-from edgefare.daemon.ports import BusError, Clock, Incoming, Offsets, Outgoing
-from edgefare.daemon.topics import Topic
+from edgefare.daemon.ports import Clock
+from edgefare.daemon.wire.bus import BusError, Incoming, Offsets, Outgoing
+from edgefare.daemon.wire.topics import Topic
 
 BATCH_RECORDS = 1000
 

@@ -6,8 +6,13 @@ from dataclasses import dataclass
 @dataclass
 class VirtualClock:
     time: float
+    error: float = 0.0
+    """How far the time of day has been set off, as by an operator or NTP."""
 
     def now(self) -> float:
+        return self.time + self.error
+
+    def monotonic(self) -> float:
         return self.time
 
     def sleep(self, seconds: float) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from edgefare.daemon.ports import ClusterView, Notice, Pair, Template, Workload
-from edgefare.optimizer.market import MAX_AMOUNT
+from edgefare.optimizer.model.market import MAX_AMOUNT
 
 UNLIMITED = int(MAX_AMOUNT) * 1000
 

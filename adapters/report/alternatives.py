@@ -7,7 +7,7 @@ from edgefare.adapters.report.wording import money
 from edgefare.optimizer import Market, Plan
 
 if TYPE_CHECKING:
-    from edgefare.optimizer.explanation import Alternative
+    from edgefare.optimizer.analysis.explanation import Alternative
 
 MOST_CHANGES = 6
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgefare.adapters.files.market import Geography
-from edgefare.optimizer.market import AccessPoint, Node
+from edgefare.optimizer.model.market import AccessPoint, Node
 
 WIDTH, HEIGHT, MARGIN = 760, 520, 38
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from edgefare.adapters.report import wording
 from edgefare.adapters.report.changes import changes
 from edgefare.optimizer import Market, Plan
-from edgefare.optimizer.accounts import Accounts, accounts
+from edgefare.optimizer.analysis.accounts import Accounts, accounts
 
 if TYPE_CHECKING:
     from jinja2 import Template

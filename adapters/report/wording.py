@@ -1,8 +1,8 @@
 """The sentences about a plan that the terminal and the page share."""
 
 from edgefare.optimizer import Plan
-from edgefare.optimizer.accounts import Accounts
-from edgefare.optimizer.market import Service
+from edgefare.optimizer.analysis.accounts import Accounts
+from edgefare.optimizer.model.market import Service
 
 
 def money(amount: float, sign: str = "") -> str:

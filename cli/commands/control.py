@@ -30,7 +30,7 @@ def connect(
 
     def tell(kind: str, *fields: Any) -> None:
         from edgefare.cli.remote import Remote
-        from edgefare.daemon import events
+        from edgefare.daemon.wire import events
 
         settings = settings_from(config, kafka_servers=kafka_servers, topic_prefix=topic_prefix)
         with closing(Remote(settings)) as remote:

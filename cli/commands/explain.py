@@ -10,7 +10,7 @@ import typer
 from edgefare.cli import solving
 
 if TYPE_CHECKING:
-    from edgefare.optimizer.explanation import Explainer
+    from edgefare.optimizer.analysis.explanation import Explainer
 
 
 def register(app: typer.Typer) -> None:
@@ -39,7 +39,7 @@ def explain(
     from edgefare.adapters.files import load_market, load_plan
     from edgefare.adapters.files.overrides import with_changes
     from edgefare.optimizer import InputError, Market, Pins, Plan, solve, verify
-    from edgefare.optimizer.explanation import Explainer, find_node, find_service
+    from edgefare.optimizer.analysis.explanation import Explainer, find_node, find_service
     from edgefare.optimizer.request import Request
     from edgefare.optimizer.warmup import warm_up
 

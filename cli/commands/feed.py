@@ -48,8 +48,8 @@ def feed(
     from edgefare.adapters.kafka import KafkaBus
     from edgefare.cli.remote import Remote
     from edgefare.cli.simulation import demand_events
-    from edgefare.daemon import events
-    from edgefare.daemon.topics import Topic
+    from edgefare.daemon.wire import codec
+    from edgefare.daemon.wire.topics import Topic
 
     settings = settings_from(config, kafka_servers=kafka_servers, topic_prefix=topic_prefix)
     trace = load_trace(trace_file, encoding=encoding, decimal=decimal, day_first=day_first)
@@ -60,7 +60,7 @@ def feed(
         for number, moment in enumerate(trace):
             time.sleep(interval if number else 0)
             when = moment.time if keep_times else datetime.now(UTC)
-            writer.write(events.checked(demand_events(when, moment.demand)))
+            writer.write(codec.checked(demand_events(when, moment.demand)))
             if remote:
                 remote.replan()
     count, topic = sum(len(moment.demand) for moment in trace), settings.topic(Topic.DEMAND)

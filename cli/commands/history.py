@@ -13,7 +13,7 @@ import typer
 from edgefare.cli.options import FOLLOW_PANEL, Config, Prefix, Servers, settings_from
 
 if TYPE_CHECKING:
-    from edgefare.daemon.period import Period
+    from edgefare.daemon.planning.period import Period
     from edgefare.daemon.settings import Settings
 
 
@@ -40,7 +40,7 @@ def history(
 ) -> None:
     """List the recorded periods, show one, or solve it again."""
     from edgefare.cli.plan_text import print_plan
-    from edgefare.daemon.period import Period
+    from edgefare.daemon.planning.period import Period
     from edgefare.optimizer import InputError
 
     if number is None and (solve or market):
@@ -62,9 +62,9 @@ def history(
 
 def _recorded(settings: "Settings") -> Iterator[bytes]:
     from edgefare.adapters.kafka import KafkaBus
-    from edgefare.daemon.parts import Assembler
-    from edgefare.daemon.reading import batches_to_end
-    from edgefare.daemon.topics import Topic
+    from edgefare.daemon.wire.parts import Assembler
+    from edgefare.daemon.wire.reading import batches_to_end
+    from edgefare.daemon.wire.topics import Topic
 
     assembler = Assembler()
     with closing(KafkaBus(settings, [Topic.PLANS], create=False).reader([Topic.PLANS])) as reader:
@@ -83,7 +83,7 @@ def _saved(file: Path) -> Iterator[bytes]:
 
 
 def _find(documents: Iterator[bytes], number: int) -> "Period":
-    from edgefare.daemon.period import Period, read_record
+    from edgefare.daemon.planning.period import Period, read_record
     from edgefare.optimizer import InputError
 
     numbers, found = [], None

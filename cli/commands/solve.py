@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from edgefare.cli import solving
+from edgefare.optimizer.model.options import Method, SolverName
 
 INFEASIBLE = 3
 MILPS = "For the methods kkt and duality"
@@ -21,11 +22,11 @@ def solve(
     as_json: solving.JsonOption = False,
     scheme: solving.SchemeOption = "dyn",
     method: Annotated[
-        Literal["auto", "kkt", "duality", "single-node"],
+        Method,
         typer.Option(help="Edgefare's own search, or one of the paper's methods."),
     ] = "auto",
     solver: Annotated[
-        Literal["highs", "gurobi"], typer.Option(help="The MILP solver.", rich_help_panel=MILPS)
+        SolverName, typer.Option(help="The MILP solver.", rich_help_panel=MILPS)
     ] = "highs",
     time_limit: Annotated[float, typer.Option(metavar="S", help="Seconds to search.")] = 60,
     strict: Annotated[

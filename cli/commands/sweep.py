@@ -1,11 +1,12 @@
 """`edgefare sweep`: solve a market over a grid of changes."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
 from edgefare.cli import sweeping
+from edgefare.optimizer.model.options import Method
 
 
 def register(app: typer.Typer) -> None:
@@ -33,7 +34,7 @@ def sweep(
     no_waivers: Annotated[
         bool, typer.Option("--no-waivers", help="Keep only draws whose base case needs no waiver.")
     ] = False,
-    method: Literal["auto", "kkt", "duality", "single-node"] = "auto",
+    method: Method = "auto",
     time_limit: Annotated[float, typer.Option(metavar="S", help="Seconds for each run.")] = 60,
     jobs: sweeping.JobsOption = None,
     scheduler: sweeping.SchedulerOption = None,

@@ -6,13 +6,13 @@ from math import floor, log10
 import numpy as np
 from numpy.typing import NDArray
 
-from edgefare.optimizer.errors import InputError
-from edgefare.optimizer.kernels.tables import Decision, new_decision
+from edgefare.optimizer.engine.problem import Problem
+from edgefare.optimizer.engine.tables import Decision, new_decision
+from edgefare.optimizer.model.errors import InputError
 from edgefare.optimizer.paper.algebra import Program, Row, Sum, total
 from edgefare.optimizer.paper.follower import Follower
 from edgefare.optimizer.paper.leader import Leader
 from edgefare.optimizer.paper.multipliers import Buyer, bounds
-from edgefare.optimizer.problem import Problem
 
 MAX_ROUTES = 150_000
 

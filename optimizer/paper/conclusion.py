@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from edgefare.optimizer.errors import InputError, SolveError
-from edgefare.optimizer.plan import Plan
-from edgefare.optimizer.problem import Problem
+from edgefare.optimizer.engine.problem import Problem
+from edgefare.optimizer.model.errors import InputError, SolveError
+from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.request import Request
 
 

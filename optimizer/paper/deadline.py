@@ -14,7 +14,7 @@ import time
 from contextlib import suppress
 from typing import IO
 
-from edgefare.optimizer.errors import InputError, SolveError
+from edgefare.optimizer.model.errors import InputError, SolveError
 from edgefare.optimizer.paper.solvers import Job, Outcome, Watcher, run_here
 
 # Below this, a solver looks at its clock more often than a child takes to start.

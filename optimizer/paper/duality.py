@@ -1,9 +1,9 @@
 """The paper's second MILP (P2): each service's cost is held to the value of its dual."""
 
+from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.paper.algebra import Sum
 from edgefare.optimizer.paper.follower import Follower
 from edgefare.optimizer.paper.stages import solve_in_stages
-from edgefare.optimizer.plan import Plan
 from edgefare.optimizer.request import Request
 
 

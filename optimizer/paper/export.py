@@ -3,11 +3,11 @@
 from dataclasses import replace
 from math import inf
 
-from edgefare.optimizer.errors import InputError
+from edgefare.optimizer.engine.problem import Problem
+from edgefare.optimizer.model.errors import InputError
+from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.paper import duality, kkt
 from edgefare.optimizer.paper.bilevel import Bilevel
-from edgefare.optimizer.plan import Plan
-from edgefare.optimizer.problem import Problem
 from edgefare.optimizer.request import Request
 
 FORMULATIONS = {"kkt": kkt.optimality, "duality": duality.optimality}

@@ -1,9 +1,9 @@
 """The paper's first MILP (P1): each service is replaced by its Karush-Kuhn-Tucker conditions."""
 
+from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.paper.algebra import Sum, total
 from edgefare.optimizer.paper.follower import Follower
 from edgefare.optimizer.paper.stages import solve_in_stages
-from edgefare.optimizer.plan import Plan
 from edgefare.optimizer.request import Request
 
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 from numpy.typing import NDArray
 
-from edgefare.optimizer.market import PriceRange
+from edgefare.optimizer.engine.problem import Problem
+from edgefare.optimizer.model.market import PriceRange
 from edgefare.optimizer.paper.algebra import Program, Sum, total
 from edgefare.optimizer.paper.conclusion import open_levels
-from edgefare.optimizer.problem import Problem
 from edgefare.optimizer.request import Request
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from edgefare.optimizer.kernels.tables import TIE, Tables
+from edgefare.optimizer.engine.tables import TIE, Tables
 
 
 @dataclass(frozen=True)

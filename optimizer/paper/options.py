@@ -1,21 +1,5 @@
 """Choices that only the paper's MILPs have."""
 
-import math
-from dataclasses import dataclass
-from typing import Literal
+from edgefare.optimizer.model.options import MilpOptions
 
-from edgefare.optimizer.errors import InputError
-
-
-@dataclass(frozen=True)
-class MilpOptions:
-    price_encoding: Literal["one-hot", "binary"] = "one-hot"
-    """How a `price_range` is written: a binary for each price, or one for each bit."""
-    big_m: float = 10.0
-    """The cap on the multipliers for which the data proves none; see `multipliers`."""
-
-    def __post_init__(self) -> None:
-        if self.price_encoding not in ("one-hot", "binary"):
-            raise InputError(f"price_encoding is one-hot or binary, not {self.price_encoding!r}")
-        if not 0 < self.big_m < math.inf:
-            raise InputError(f"big_m should be a number above 0, not {self.big_m!r}")
+__all__ = ["MilpOptions"]

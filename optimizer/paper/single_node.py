@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from edgefare.optimizer.errors import InputError
-from edgefare.optimizer.kernels.settlement import FLOW
-from edgefare.optimizer.kernels.tables import FIT, OFF, new_decision
+from edgefare.optimizer.engine.problem import Candidate, Problem, Score
+from edgefare.optimizer.engine.response.settlement import FLOW
+from edgefare.optimizer.engine.tables import FIT, OFF, new_decision
+from edgefare.optimizer.model.errors import InputError
+from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.paper.conclusion import (
     crude_bound,
     open_levels,
@@ -21,8 +23,6 @@ from edgefare.optimizer.paper.conclusion import (
     without_plan,
 )
 from edgefare.optimizer.paper.one_node_answer import Answer, answer
-from edgefare.optimizer.plan import Plan
-from edgefare.optimizer.problem import Candidate, Problem, Score
 from edgefare.optimizer.request import Progress, Request
 
 _RATES = np.array([0, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 0.9, 0.97, 0.99, 1])

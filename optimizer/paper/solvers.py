@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from edgefare.optimizer.errors import InputError, SolveError
+from edgefare.optimizer.model.errors import InputError, SolveError
 from edgefare.optimizer.paper.algebra import Matrix
 
 RELATIVE_GAP = 2e-7

@@ -11,7 +11,9 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
-from edgefare.optimizer.kernels.tables import OFF, Decision, new_decision
+from edgefare.optimizer.engine.problem import Candidate, Problem
+from edgefare.optimizer.engine.tables import OFF, Decision, new_decision
+from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.paper import deadline
 from edgefare.optimizer.paper.algebra import Row, Sum
 from edgefare.optimizer.paper.bilevel import Bilevel, Optimality, OutOfTime
@@ -22,8 +24,6 @@ from edgefare.optimizer.paper.conclusion import (
     without_plan,
 )
 from edgefare.optimizer.paper.solvers import Job, Outcome
-from edgefare.optimizer.plan import Plan
-from edgefare.optimizer.problem import Candidate, Problem
 from edgefare.optimizer.request import Progress, Request
 
 REPORT_SECONDS = 0.25

@@ -4,9 +4,10 @@ from contextlib import closing, suppress
 
 import pytest
 
-from edgefare.daemon.ports import BusError, Outgoing, ViewOutdated
-from edgefare.daemon.reading import batches_to_end
-from edgefare.daemon.topics import Topic
+from edgefare.daemon.ports import ViewOutdated
+from edgefare.daemon.wire.bus import BusError, Outgoing
+from edgefare.daemon.wire.reading import batches_to_end
+from edgefare.daemon.wire.topics import Topic
 from tests.live.servers.processes import wait_for
 
 

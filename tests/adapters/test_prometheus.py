@@ -3,7 +3,7 @@ import json
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from edgefare.adapters.prometheus import Exporter
+from edgefare.adapters.prometheus.exporter import Exporter
 from tests.daemon.markets import PROFIT, small_market
 from tests.daemon.rig import Rig
 

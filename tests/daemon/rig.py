@@ -7,9 +7,9 @@ from edgefare.adapters.host import FixedMarket
 from edgefare.adapters.memory import MemoryBus, SimulatedCluster, VirtualClock
 from edgefare.adapters.solver import InlineSolver
 from edgefare.daemon.loop import Daemon, Ports
-from edgefare.daemon.ports import Outgoing
 from edgefare.daemon.settings import Settings
-from edgefare.daemon.topics import Topic
+from edgefare.daemon.wire.bus import Outgoing
+from edgefare.daemon.wire.topics import Topic
 from edgefare.optimizer import Market
 from tests.daemon.markets import small_market
 

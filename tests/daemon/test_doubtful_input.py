@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 
 import pytest
 
-from edgefare.daemon.session import MAX_DEAD_LETTERS
-from edgefare.daemon.topics import Topic
+from edgefare.daemon.session.session import MAX_DEAD_LETTERS
+from edgefare.daemon.wire.topics import Topic
 from tests.daemon.markets import PROFIT, first_placement
 from tests.daemon.rig import START, Rig, demand_of
 

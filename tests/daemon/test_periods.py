@@ -2,7 +2,7 @@
 
 import pytest
 
-from edgefare.daemon.topics import OUTPUTS
+from edgefare.daemon.wire.topics import OUTPUTS
 from tests.daemon.markets import (
     PROFIT,
     PROFIT_ON_NORTH,

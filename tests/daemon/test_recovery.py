@@ -7,9 +7,10 @@ from datetime import UTC, datetime
 import pytest
 
 from edgefare.adapters.memory.bus import MemoryWriter
-from edgefare.daemon import parts
-from edgefare.daemon.ports import BusError, ClusterError, Incoming
-from edgefare.daemon.topics import Topic
+from edgefare.daemon.ports import ClusterError
+from edgefare.daemon.wire import parts
+from edgefare.daemon.wire.bus import BusError, Incoming
+from edgefare.daemon.wire.topics import Topic
 from edgefare.optimizer import InputError, Market, SolveError
 from tests.daemon.markets import PROFIT_ON_NORTH, first_placement, placement_on_north, small_market
 from tests.daemon.rig import Election, Rig, demand_of

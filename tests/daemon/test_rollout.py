@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import replace
 
 from edgefare.daemon.ports import ClusterView, Template, Workload
-from edgefare.daemon.rollout import next_steps
+from edgefare.daemon.rollout.steps import next_steps
 from tests.daemon.markets import first_placement, placement_on_north
 from tests.daemon.rig import START, Rig
 

@@ -13,8 +13,8 @@ import yaml
 
 from edgefare.adapters.files import load_market, load_trace
 from edgefare.adapters.settings_file import load_settings
-from edgefare.daemon import events
-from edgefare.daemon.topics import Topic
+from edgefare.daemon.wire import codec, events
+from edgefare.daemon.wire.topics import Topic
 
 ROOT = Path(__file__).parents[2]
 DOCS = ROOT / "docs"
@@ -28,7 +28,7 @@ def test_the_generated_references_are_up_to_date():
 
 def test_the_page_on_topics_has_a_valid_example_and_every_reason():
     page = (DOCS / "topics.md").read_text()
-    assert events.decode(Topic.DEMAND, re.search(r"```json\n(.*)\n", page)[1].encode()).vcpu == 21.5
+    assert codec.decode(Topic.DEMAND, re.search(r"```json\n(.*)\n", page)[1].encode()).vcpu == 21.5
     assert all(f"| `{reason}` |" in page for reason in get_args(events.Reason))
 
 
@@ -43,7 +43,7 @@ def test_the_page_on_topics_has_a_valid_example_and_every_reason():
     ],
 )
 def test_the_schemas_accept_what_the_daemon_does_and_no_more(kind, fields):
-    record = events.encode(kind(1, datetime.now(UTC), *fields))
+    record = codec.encode(kind(1, datetime.now(UTC), *fields))
     schema = json.loads((DOCS / f"schemas/{record.topic}.json").read_text())
     jsonschema.validate(json.loads(record.value), schema)
     with pytest.raises(jsonschema.ValidationError):

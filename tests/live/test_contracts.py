@@ -6,9 +6,10 @@ from kafka.errors import MessageSizeTooLargeError
 
 from edgefare.adapters.kafka import KafkaBus
 from edgefare.adapters.kubernetes import Api, KubernetesCluster
-from edgefare.daemon.ports import BusError, Outgoing, WorkloadRefused
+from edgefare.daemon.ports import WorkloadRefused
 from edgefare.daemon.settings import Settings
-from edgefare.daemon.topics import Topic
+from edgefare.daemon.wire.bus import BusError, Outgoing
+from edgefare.daemon.wire.topics import Topic
 from tests.adapters.contracts import BusContract, ClusterContract, values
 from tests.live.servers.processes import wait_for
 from tests.live.site import template

@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 
 from edgefare.optimizer import InputError, solve
-from edgefare.optimizer.kernels.jit import new_meter
-from edgefare.optimizer.kernels.relaxation import evaluate, new_relaxation
-from edgefare.optimizer.problem import Problem
+from edgefare.optimizer.engine import driver
+from edgefare.optimizer.engine import portfolio as team
+from edgefare.optimizer.engine.anneal import sampling
+from edgefare.optimizer.engine.bound import provers
+from edgefare.optimizer.engine.bound.relaxation import evaluate, new_relaxation
+from edgefare.optimizer.engine.jit import new_meter
+from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.request import Request
-from edgefare.optimizer.search import driver, provers, sampling, team
 from tests.optimizer.brute_force import optimum
 from tests.optimizer.cases import waived_priority
 from tests.optimizer.random_markets import random_history, random_market
@@ -57,7 +60,7 @@ def test_after_a_plan_with_limits_and_pins(seed):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_tree_alone_finds_the_optimum(seed, monkeypatch):
-    monkeypatch.setattr(team.Team, "hand_in", lambda self: None)
+    monkeypatch.setattr(team.Portfolio, "hand_in", lambda self: None)
     monkeypatch.setattr(driver, "_OPENING_SECONDS", 0)
     market, scheme = random_market(3 * 10**6 + seed), SCHEMES[seed % 5]
     assert_optimal(market, solve(market, scheme), optimum(market, scheme))

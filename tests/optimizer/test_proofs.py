@@ -3,10 +3,10 @@
 import pytest
 
 from edgefare.optimizer import InputError, solve
-from edgefare.optimizer.problem import Problem, Score
+from edgefare.optimizer.engine import portfolio as team
+from edgefare.optimizer.engine.bound.provers import ProfitProver
+from edgefare.optimizer.engine.problem import Problem, Score
 from edgefare.optimizer.request import Request
-from edgefare.optimizer.search import team
-from edgefare.optimizer.search.provers import ProfitProver
 from tests.optimizer.brute_force import optimum
 from tests.optimizer.cases import node, service, town
 from tests.optimizer.test_against_brute_force import assert_optimal
@@ -36,7 +36,7 @@ CORNERS = {
 @pytest.mark.parametrize("scheme", ["dyn", "flat"])
 @pytest.mark.parametrize("corner", CORNERS)
 def test_the_tree_alone_finds_the_optimum(corner, scheme, monkeypatch):
-    monkeypatch.setattr(team.Team, "hand_in", lambda self: None)
+    monkeypatch.setattr(team.Portfolio, "hand_in", lambda self: None)
     market = CORNERS[corner]
     assert_optimal(market, solve(market, scheme), optimum(market, scheme))
 

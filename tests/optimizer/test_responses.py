@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from edgefare.optimizer import verify
-from edgefare.optimizer.problem import Problem
+from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.request import Request
 from tests.optimizer.random_markets import random_market
 from tests.optimizer.test_against_brute_force import SEEDS

@@ -3,8 +3,8 @@
 import pytest
 
 from edgefare.optimizer import Pins, Plan, verify
-from edgefare.optimizer.change_verifier import change_faults
 from edgefare.optimizer.request import Request
+from edgefare.optimizer.verifier.changes import change_faults
 from tests.optimizer.cases import node, service, town
 
 

@@ -9,12 +9,12 @@ import threading
 import pytest
 
 from edgefare.optimizer import InputError, Market, solve
+from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.paper import deadline, duality
 from edgefare.optimizer.paper.bilevel import Bilevel
 from edgefare.optimizer.paper.export import profit_model
 from edgefare.optimizer.paper.options import MilpOptions
 from edgefare.optimizer.paper.solvers import Job, run_here
-from edgefare.optimizer.problem import Problem
 from edgefare.optimizer.request import Request
 from tests.optimizer.cases import answers, case
 from tests.optimizer.paper.markets import outcome, random_request

@@ -1,0 +1,1 @@
+"""Metrics for Prometheus. They observe the daemon, and steer nothing."""

@@ -1,0 +1,54 @@
+"""The metrics of the daemon's own health."""
+
+from collections.abc import Iterator
+from importlib.metadata import version
+
+from edgefare.adapters.prometheus.intake import intake_metrics
+from edgefare.adapters.prometheus.metric import Metric
+from edgefare.daemon.status import Hold, Status
+
+
+def daemon_metrics(status: Status, period_seconds: float) -> Iterator[Metric]:
+    period = status.period
+    holds = {hold: hold is status.hold for hold in Hold}
+    ages, stale = status.freshness
+    yield from (
+        Metric("build_info", "Always 1.", {version("edgefare"): 1}, ("version",)),
+        Metric("leader", "1 on the replica that plans.", status.leader),
+        Metric("caught_up", "1 once this replica has read its topics.", status.caught_up),
+        Metric("kafka_up", "1 while the broker answers.", status.bus_up),
+        Metric("kubernetes_up", "1 while the API server answers.", status.cluster_up),
+        Metric("held", "1 for the reason why the last plan stands.", holds, ("reason",)),
+        Metric(
+            "market_file_faulty",
+            "1 while an edit of the market is refused.",
+            bool(status.market_file_fault),
+        ),
+        Metric("pins_ignored", "1 while the pins cannot be met.", bool(status.pins_fault)),
+        Metric("period_seconds", "The time between scheduled plans.", period_seconds),
+        Metric("period", "The last period's number.", period.number if period else 0),
+        Metric(
+            "last_plan_timestamp_seconds",
+            "When the last period began; 0 before the first.",
+            period.time.timestamp() if period else 0,
+        ),
+        Metric("periods_total", "Periods published.", status.periods, ("cause",)),
+        Metric("solver_failures_total", "Solves that gave no plan.", status.solver_failures),
+        Metric("node_usable", "1 if plans may use the node.", status.node_usable, ("node",)),
+        Metric("input_age_seconds", "The age of the oldest demand reading.", ages, ("service",)),
+        Metric("stale_demand_ratio", "The share of demanded vCPU that is stale.", stale),
+        *intake_metrics(status),
+        Metric("placements_pending", "Workloads not yet as planned.", status.placements_pending),
+        Metric(
+            "placements_backed_off",
+            "Pairs of service and node that plans avoid.",
+            status.placements_backed_off,
+        ),
+        Metric(
+            "services_without_template",
+            "Services that cannot be placed.",
+            status.services_without_template,
+        ),
+        Metric("rollout_seconds", "The last plan's wait for its pods.", status.rollout_seconds),
+        Metric("cluster_writes_total", "Changes to workloads.", status.cluster_writes, ("action",)),
+    )

@@ -1,0 +1,1 @@
+"""The demand to plan for: windows, history, forecast, margins and staleness."""

@@ -1,0 +1,1 @@
+"""Work on the bus: reading events, and committing state and records together."""

@@ -1,0 +1,70 @@
+"""The daemon's saved state: its memory and its last period, on a compacted topic."""
+
+from datetime import UTC, datetime
+
+import msgspec
+
+from edgefare.daemon.planning.period import Period
+from edgefare.daemon.settings import Settings
+from edgefare.daemon.state.memory import Memory
+from edgefare.daemon.wire.bus import Bus, Incoming, Outgoing
+from edgefare.daemon.wire.parts import Assembler, split
+from edgefare.daemon.wire.reading import batches_to_end
+from edgefare.daemon.wire.topics import Topic
+from edgefare.optimizer import InputError
+
+MEMORY, PERIOD = "memory", "period"
+
+
+def saved(memory: Memory, period: Period | None) -> list[Outgoing]:
+    time = datetime.fromtimestamp(memory.time, UTC)
+    records = split(Topic.STATE, MEMORY, msgspec.json.encode(memory), time)
+    return records + (split(Topic.STATE, PERIOD, period.document, time) if period else [])
+
+
+class Journal:
+    """Follows the topic, and keeps the newest of each document."""
+
+    def __init__(self, bus: Bus, settings: Settings) -> None:
+        self._settings = settings
+        self._reader = bus.reader([Topic.STATE])
+        self._assembler = Assembler()
+        self._documents: dict[str, bytes] = {}
+
+    def catch_up(self) -> None:
+        for batch in batches_to_end(self._reader):
+            self._keep(batch)
+
+    def follow(self) -> bool:
+        """Take what has come, and return whether a period was among it."""
+        return PERIOD in self._keep(self._reader.poll(0))
+
+    def period(self) -> Period | None:
+        document = self._documents.get(PERIOD)
+        return Period.from_document(document) if document else None
+
+    def memory(self, now: float) -> Memory:
+        name, topic = self._settings.name, self._settings.topic(Topic.STATE)
+        namespace = self._settings.namespace if self._settings.places else None
+        if MEMORY not in self._documents:
+            return Memory(version=1, time=now, market=name, since=now, namespace=namespace)
+        try:
+            memory = msgspec.json.decode(self._documents[MEMORY], type=Memory)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{topic}: this release cannot read the state: {error}") from None
+        memory.namespace = memory.namespace or namespace
+        if memory.market != name or namespace not in (None, memory.namespace):
+            where = f" in the namespace {memory.namespace!r}" if memory.namespace else ""
+            raise InputError(
+                f"topic_prefix: {topic} belongs to the market {memory.market!r}{where}; "
+                "give each market a prefix of its own"
+            )
+        return memory
+
+    def close(self) -> None:
+        self._reader.close()
+
+    def _keep(self, batch: list[Incoming]) -> set[str]:
+        documents = dict(filter(None, map(self._assembler.add, batch)))
+        self._documents |= {name: documents[name] for name in (MEMORY, PERIOD) if name in documents}
+        return set(documents)

@@ -1,0 +1,217 @@
+"""Why a plan is as it is. Each answer comes from solving the market with the other choice made."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgefare.optimizer.engine.problem import Problem
+from edgefare.optimizer.engine.response.best_response import best_response
+from edgefare.optimizer.model.errors import InputError, SolveError, unknown
+from edgefare.optimizer.model.market import Market, Node, Service
+from edgefare.optimizer.model.pins import Pins
+from edgefare.optimizer.model.plan import Plan
+from edgefare.optimizer.request import Request
+
+MOST_ALTERNATIVES = 8
+
+Solver = Callable[[Market, Pins], Plan]
+
+
+@dataclass(frozen=True)
+class Alternative:
+    choice: str
+    plan: Plan | None = None
+    """The best plan with that choice made; None if there is none."""
+    obstacle: str = ""
+    """Why there is none."""
+    alone: str = ""
+    """What would happen if this choice changed and no other."""
+    sold: float | None = None
+    """The vCPU in question: all that the node sells, or what the service buys on it."""
+    worth: float | None = None
+    """The most that the service would pay there for a vCPU, unless its delay limit forced it."""
+
+
+class Explainer:
+    def __init__(self, request: Request, plan: Plan, solver: Solver) -> None:
+        self.request, self.market, self.plan, self.solver = request, request.market, plan, solver
+        self.problem = Problem(request)
+        self.waived = {name for name, share in plan.services.items() if share.waived}
+
+    def of_node(self, name: str) -> tuple[str, Iterator[Alternative]]:
+        """The fact to explain, and its alternatives, each solved when it is asked for."""
+        node, price = find_node(self.market, name), self.plan.prices.get(name)
+        if price is None:
+            return f"{name} is off", self._other_prices(node)
+        sold = _sold(self.plan, name)
+        return f"{name} asks {price:g}, and sells {sold:,.1f} vCPU", self._other_prices(node)
+
+    def of_service(self, name: str, node: str | None = None) -> tuple[str, Iterator[Alternative]]:
+        service, bought = find_service(self.market, name), self.plan.services[name].vcpu
+        if node is not None:
+            fact = f"buys {bought[node]:,.1f} vCPU on" if node in bought else "is not on"
+            nodes = [find_node(self.market, node)]
+            return f"{name} {fact} {node}", (self._other_placement(service, n) for n in nodes)
+        if name in self.waived:
+            return f"{name} is waived", map(self._not_waived, [service])
+        nodes = sorted(
+            self.market.nodes, key=lambda n: (n.name not in bought, n.name not in self.plan.prices)
+        )
+        fact = f"{name} is on {', '.join(bought) or 'no node'}"
+        return fact, (self._other_placement(service, n) for n in nodes[:MOST_ALTERNATIVES])
+
+    def _other_prices(self, node: Node) -> Iterator[Alternative]:
+        name, plan = node.name, self.plan
+        levels = sorted(set(self.problem.tables.price[self.market.nodes.index(node)].tolist()))
+        if name in plan.prices:
+            levels.sort(key=lambda level: abs(level - plan.prices[name]))
+            levels = sorted(levels[1 : MOST_ALTERNATIVES + 1])
+        else:
+            levels = levels[:: -(-len(levels) // MOST_ALTERNATIVES)]
+        for level in levels:
+            moved = plan.prices if plan.scheme == "flat" else [name]
+            prices = plan.prices | dict.fromkeys(moved, level)
+            alone = self._alone(prices, plan.placements) if name in plan.prices else ""
+            found = self._solved(f"{name} at {level:g}", Pins(prices={name: level}), alone)
+            yield replace(found, sold=_sold(found.plan, name) if found.plan else None)
+        if name in plan.prices:
+            barred = frozenset((service.name, name) for service in self.market.services)
+            prices = {other: price for other, price in plan.prices.items() if other != name}
+            alone = self._alone(prices, plan.placements - barred)
+            yield self._solved(f"{name} off", Pins(barred=barred), alone)
+
+    def _other_placement(self, service: Service, node: Node) -> Alternative:
+        pair, plan = frozenset({(service.name, node.name)}), self.plan
+        if pair <= plan.placements:
+            alone = self._alone(plan.prices, plan.placements - pair)
+            return self._solved(f"{service.name} not on {node.name}", Pins(barred=pair), alone)
+        choice = f"{service.name} on {node.name}"
+        if obstacle := self._unfit(service, node):
+            return Alternative(choice, obstacle=obstacle)
+        alone = self._alone(plan.prices, plan.placements | pair) if node.name in plan.prices else ""
+        found = self._solved(choice, Pins(placed=pair), alone)
+        sold = found.plan.services[service.name].vcpu[node.name] if found.plan else None
+        tables, (usable, delay) = self.problem.tables, self._routes(service, node)
+        saved = (tables.cloud_delay - delay)[usable].max()
+        worth = self.market.cloud.price + service.delay_penalty * float(saved)
+        return replace(found, sold=sold, worth=worth)
+
+    def _routes(self, service: Service, node: Node) -> tuple[NDArray, NDArray]:
+        """For each access point: whether the service could use the node, and the delay to it."""
+        tables = self.problem.tables
+        k, j = self.market.services.index(service), self.market.nodes.index(node)
+        wanted = tables.demand[k] > 0
+        return tables.eligible[k, :, j] & wanted, np.where(wanted, tables.delay[:, j], np.inf)
+
+    def _not_waived(self, service: Service) -> Alternative:
+        choice = f"{service.name} not waived"
+        if obstacle := self._beyond_help(service):
+            return Alternative(choice, obstacle=obstacle)
+        outranking = {"priority": 2 * sum(other.priority for other in self.market.services)}
+        found = self._solved(choice, Pins(), market=_with(self.market, service, outranking))
+        if found.plan and found.plan.services[service.name].waived:
+            proven = found.plan.waivers_proven_least
+            cause = "no prices serve it" if proven else "no plan that serves it was found in time"
+            return Alternative(choice, obstacle=f"{cause}, even with every other service waived")
+        return found
+
+    def _solved(
+        self, choice: str, pins: Pins, alone: str = "", market: Market | None = None
+    ) -> Alternative:
+        try:
+            plan = self.solver(market or self.market, pins)
+        except (InputError, SolveError) as error:
+            return Alternative(choice, obstacle=str(error), alone=alone)
+        if plan.status == "infeasible":
+            return Alternative(choice, obstacle=str(plan.reason), alone=alone)
+        return Alternative(choice, plan, alone=alone)
+
+    def _alone(self, prices: dict[str, float], placements: frozenset[tuple[str, str]]) -> str:
+        for node in self.market.nodes:
+            if node.name in prices and not self._offers(node, prices[node.name]):
+                return f"{node.name} does not have this price among its levels"
+            stored = sum(
+                s.size_gb for s in self.market.services if (s.name, node.name) in placements
+            )
+            if stored > node.storage_gb * (1 + 1e-11):
+                return f"{node.name} would need {stored:,g} GB, and has {node.storage_gb:,g}"
+        if plan := self.problem.recompute(prices, placements, self.waived):
+            return f"profit would change by {plan.profit - self.plan.profit:+z,.4f}"
+        asked = dict.fromkeys(prices, 0.0)
+        for service in self.market.services:
+            menu = {node: prices[node] for name, node in placements if name == service.name}
+            answer = best_response(self.market, service.name, menu, service.name in self.waived)
+            if answer is None:
+                return f"{service.name} could not keep its {self._broken_term(service, menu)}"
+            for name, vcpu in answer.vcpu.items():
+                asked[name] += vcpu
+        node = max(self.market.nodes, key=lambda n: asked.get(n.name, 0.0) / n.vcpu)
+        return (
+            f"{node.name} would be asked for {asked[node.name]:,.1f} vCPU, and has {node.vcpu:,g}"
+        )
+
+    def _offers(self, node: Node, price: float) -> bool:
+        levels = self.problem.tables.price[self.market.nodes.index(node)]
+        return bool(abs(levels - price).min() <= 1e-9 * price)
+
+    def _broken_term(self, service: Service, menu: dict[str, float]) -> str:
+        if best_response(_with(self.market, service, {"budget": None}), service.name, menu):
+            return f"budget of {service.budget:g}"
+        return f"delay limit of {service.max_delay_ms:g} ms"
+
+    def _unfit(self, service: Service, node: Node) -> str:
+        if lacking := sorted(service.requires.items() - node.labels.items()):
+            return f"the node lacks the label {', '.join('='.join(label) for label in lacking)}"
+        if service.size_gb > node.storage_gb:
+            return f"it needs {service.size_gb:,g} GB, and the node has {node.storage_gb:,g}"
+        if not any(service.demand.values()):
+            return "it has no demand"
+        usable, delay = self._routes(service, node)
+        if usable.any():
+            return ""
+        nearest, most = delay.min(), service.max_access_delay_ms
+        if nearest == np.inf:
+            return "none of its access points reaches the node"
+        if most is not None and nearest > most:
+            return f"the node is {nearest:g} ms from its nearest users; it accepts {most:g}"
+        return "it excludes the node wherever the node is near enough"
+
+    def _beyond_help(self, service: Service) -> str:
+        """Why the service would fail even with the whole platform to itself, if it would."""
+        cheapest = self.problem.tables.price[:, 0].tolist()
+        menu = {
+            node.name: price
+            for node, price in zip(self.market.nodes, cheapest, strict=True)
+            if not self._unfit(service, node)
+        }
+        if best_response(self.market, service.name, menu):
+            return ""
+        return (
+            f"it could not keep its {self._broken_term(service, menu)} even if it had every node "
+            "that can host it to itself, at the lowest prices"
+        )
+
+
+def find_node(market: Market, name: str) -> Node:
+    nodes = {node.name: node for node in market.nodes}
+    if name not in nodes:
+        raise InputError(unknown("node", name, nodes))
+    return nodes[name]
+
+
+def find_service(market: Market, name: str) -> Service:
+    services = {service.name: service for service in market.services}
+    if name not in services:
+        raise InputError(unknown("service", name, services))
+    return services[name]
+
+
+def _sold(plan: Plan, node: str) -> float:
+    return sum(share.vcpu.get(node, 0.0) for share in plan.services.values())
+
+
+def _with(market: Market, service: Service, terms: dict) -> Market:
+    services = [s.model_copy(update=terms) if s is service else s for s in market.services]
+    return market.model_copy(update={"services": tuple(services)})

@@ -1,0 +1,1 @@
+"""Finds good plans, and proves nothing about them."""

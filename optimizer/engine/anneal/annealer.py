@@ -1,0 +1,131 @@
+"""Runs the annealing kernel in cycles, each from the best plan so far.
+
+A cycle that is long enough begins with soft stages. In these, nodes may be overfilled at about
+the rent that the relaxation puts on them, and demand is sampled. So a service can move to a dearer
+class of nodes before anyone has made room for it. The stages grow stiffer and more exact, and the
+last one is the true market.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.engine.anneal import draft
+from edgefare.optimizer.engine.anneal.annealing import anneal, best_score, new_annealing
+from edgefare.optimizer.engine.anneal.sampling import Sampler
+from edgefare.optimizer.engine.continuity import within
+from edgefare.optimizer.engine.jit import Array, new_meter
+from edgefare.optimizer.engine.problem import Problem, Score
+from edgefare.optimizer.engine.tables import Decision, Tables
+from edgefare.optimizer.engine.tabulation import without_money
+from edgefare.optimizer.engine.timekeeper import WORK_PER_SECOND
+
+
+class Recipe(NamedTuple):
+    """First and last values. Temperatures are shares of a node's revenue. `give` is the overflow,
+    as a share of the node, at which one more vCPU costs the top price more than the rent."""
+
+    temperature: tuple[float, float]
+    give: tuple[float, float] | None = None
+    fine: float = 1.0
+    """At first, for each vCPU too many, in top prices."""
+
+
+SHAKE = Recipe((0.05, 0.002))  # forgets the plan that it starts from
+REPAIR = Recipe((0.001, 0.0003), fine=1e4)  # for cycles too short for anything else
+RESHAPE = Recipe((0.01, 0.0003), (20, 0.02))  # finds the pools of a large market
+REFINE = Recipe((0.001, 0.0003))  # keeps the shape of the last period's plan
+
+_SOFT_STAGES = 60
+_SAMPLE = (96, 400)  # access points in the first and the last soft stage
+LANDING_WORK_A_ROUTE = 40  # about what it takes to make a plan fit
+
+
+class Annealer:
+    def __init__(self, problem: Problem, tables: Tables, sampler: Sampler, seed: int) -> None:
+        self.meter = new_meter()
+        self._tables, self._roots, self._sampler = tables, problem.roots, sampler
+        self._state = new_annealing(tables, seed)
+        self._schedule = self._state.schedule
+        self._seed = seed % 2**32
+        self._node_revenue = max(problem.most_revenue / max(*self._tables.pairs.shape, 1), 1e-300)
+        costs = self._tables.nodes["fixed_cost"].sum() + self._tables.pairs["cost"].sum()
+        least_priority = self._tables.services["priority"].min(initial=np.inf)
+        self._schedule["waiver_fine"] = (problem.most_revenue + costs) / least_priority
+        self._schedule["progress"] = 1
+        self._recipe, self._speed = SHAKE, WORK_PER_SECOND
+        self._taken, self._accounted = Score(*best_score(self._state)), 0
+        self.cycles = self.root = 0
+        self.seconds_left = 0.0
+        """Of the current cycle."""
+
+    @property
+    def resting(self) -> bool:
+        return bool(self._schedule["progress"][0] >= 1)
+
+    def take_best(self) -> tuple[Score, Decision] | None:
+        """Its best plan, if that has changed since the last call."""
+        taken, self._taken = self._taken, Score(*best_score(self._state))
+        return (self._taken, self._state.best) if self._taken != taken else None
+
+    def begin(self, start: Decision, seconds: float, recipe: Recipe, root: int) -> None:
+        self.cycles += 1
+        self._recipe, self.seconds_left = recipe, seconds
+        landing = LANDING_WORK_A_ROUTE * self._tables.eligible.size / (seconds * self._speed)
+        self._soft_share = min(max(1 - landing, 0.3), 0.75)
+        state, schedule = self._state, self._schedule
+        state.draft.ranges[:] = self._roots[root]
+        draft.load(self._tables, state.draft, within(state.draft.ranges, start))
+        state.fines[:] = recipe.fine * self._tables.terms["top_price"][0]
+        self.root = root
+        schedule["hot"], schedule["cold"] = (t * self._node_revenue for t in recipe.temperature)
+        schedule["excess_fine"] = self._node_revenue
+        schedule["progress"], schedule["until"] = 0, 0
+        self._set_pace()
+
+    def set_rents(self, multipliers: Array) -> None:
+        self._state.rents[:] = multipliers[: len(self._state.rents)]
+
+    def run(self) -> None:
+        while not self.resting and self.meter["work"][0] < self.meter["limit"][0]:
+            if self._schedule["progress"][0] >= self._schedule["until"][0]:
+                self._enter_stage()
+            anneal(self._stage, self._state, self.meter)
+
+    def account(self, seconds: float) -> None:
+        """Learn from a round how fast the work goes, so that the cycle ends on time."""
+        work, self._accounted = self.meter["work"][0] - self._accounted, self.meter["work"][0]
+        if not self.resting and seconds > 0 and work > 0:
+            self._speed += (work / seconds - self._speed) * min(4 * seconds, 0.5)
+        self.seconds_left -= seconds
+        self._set_pace()
+
+    def _set_pace(self) -> None:
+        work_left = max(self.seconds_left * self._speed, 1.0)
+        self._schedule["pace"] = (1 - self._schedule["progress"]) / work_left
+
+    def _enter_stage(self) -> None:
+        schedule, give = self._schedule, self._recipe.give
+        stage = int(schedule["progress"][0] / self._soft_share * _SOFT_STAGES + 1e-9)
+        if give and stage < _SOFT_STAGES:
+            part, edition = stage / (_SOFT_STAGES - 1), 1 + self.cycles % 200 * _SOFT_STAGES + stage
+            random = np.random.default_rng((self._seed, edition))
+            self._stage = self._sampler.sample(int(_between(_SAMPLE, part)), random)
+            schedule["give"] = _between(give, part) / self._tables.terms["top_price"][0]
+            schedule["until"] = self._soft_share * (stage + 1) / _SOFT_STAGES
+        else:
+            self._stage, edition, schedule["give"], schedule["until"] = self._tables, 0, 0, 1
+        self._state.menus.usage["edition"] = 0 if self._stage is self._tables else edition
+        schedule["since"], schedule["landed"] = schedule["progress"], False
+        schedule["loaded"], self._state.draft.tenants["changed"] = True, True
+
+
+def frugal_tables(tables: Tables) -> Tables:
+    """Nothing earns, and nodes cost by their size. So nodes come free to serve waived services."""
+    frugal = without_money(tables)
+    frugal.nodes["fixed_cost"] = 0.3 * tables.terms["top_price"] * tables.nodes["vcpu"]
+    return frugal
+
+
+def _between(ends: tuple[float, float], part: float) -> float:
+    return ends[0] * (ends[1] / ends[0]) ** part

@@ -1,0 +1,245 @@
+"""Simulated annealing over prices and placement.
+
+A trial may overfill a node or exceed the limits on change, at a fine that rises for as long as
+the kept plan does so. Only plans that fit are remembered as the best.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.engine.anneal.draft import (
+    TRIAL,
+    Draft,
+    answer,
+    conclude,
+    new_draft,
+    reopen,
+    roll,
+)
+from edgefare.optimizer.engine.anneal.moves import KINDS, propose
+from edgefare.optimizer.engine.jit import Array, Record, entry, halted, inlined, kernel, record
+from edgefare.optimizer.engine.response.menus import Menus, new_menus
+from edgefare.optimizer.engine.tables import FIT, OFF, Decision, Tables, margin, new_decision
+
+_KEPT, _TRIED, _BEST = range(3)
+
+# The temperature falls from `hot` to `cold` as `progress` goes to 1, by `pace` a unit of work.
+# A plan that was just `loaded` is kept whatever it scores. With `give`, in node sizes per unit of
+# price, capacity is soft, and no plan counts as the best. A stage runs from progress `since` to
+# `until`, and has `landed` once a kept plan fits.
+SCHEDULE = record(
+    "hot cold progress since until pace give waiver_fine excess_fine", "trials", "loaded landed"
+)
+SCORE = record("waived excess profit overflow merit")
+# Running sums for each kind of move, and its weight in the draw.
+KIND = record("tried gained work weight")
+
+
+class Annealing(NamedTuple):
+    schedule: Array  # one SCHEDULE record
+    scores: Array  # of the kept, the tried and the best plan
+    fines: Array  # [j], for each vCPU too many
+    rents: Array  # [j]: what a vCPU is thought to be worth
+    kinds: Array
+    draft: Draft
+    menus: Menus
+    best: Decision
+
+
+def new_annealing(tables: Tables, seed: int) -> Annealing:
+    scores = np.zeros(3, SCORE)
+    scores[_BEST] = (np.inf, np.inf, -np.inf, 0, 0)
+    return Annealing(
+        np.zeros(1, SCHEDULE),
+        scores,
+        np.zeros(len(tables.nodes)),
+        np.zeros(len(tables.nodes)),
+        np.ones(KINDS, KIND),
+        new_draft(tables, seed),
+        new_menus(tables, 1 << 19),
+        new_decision(tables),
+    )
+
+
+def best_score(annealing: Annealing) -> tuple[float, float, float]:
+    """Priority waived, excess over the limits, and profit."""
+    return annealing.scores[_BEST].item()[:3]
+
+
+@entry
+def anneal(tables: Tables, annealing: Annealing, meter: Array) -> None:
+    """Work until halted, or until the progress reaches `until`."""
+    schedule, draft = annealing.schedule[0], annealing.draft
+    kept, tried = annealing.scores[_KEPT], annealing.scores[_TRIED]
+    services, nodes = tables.pairs.shape
+    while schedule.progress < schedule.until and not halted(meter):
+        before, kind = meter[0].work, _pick_kind(annealing)
+        temperature = schedule.hot * (schedule.cold / schedule.hot) ** schedule.progress
+        threshold = kept.merit + temperature * np.log((1 + roll(draft, 1 << 30)) / (1 << 30))
+        if not schedule.loaded:
+            propose(tables, draft, kind, _pick_node(tables, annealing))
+        keep = _try(tables, annealing, -np.inf if schedule.loaded else threshold, meter)
+        if keep and not schedule.give:
+            schedule.landed |= tried.overflow == 0
+            _remember_if_best(annealing, tried)
+        annealing.kinds[kind].tried += 1
+        if keep and not schedule.loaded:
+            annealing.kinds[kind].gained += min(max(tried.merit - kept.merit, 0.0), 5 * temperature)
+        conclude(draft, keep)
+        if schedule.loaded and not keep:
+            schedule.progress = 1.0
+        if keep:
+            annealing.scores[_KEPT] = tried
+        schedule.loaded = False
+        schedule.trials += 1
+        if schedule.trials % (20 + min(nodes, 60)) == 0:
+            _adjust_fines(tables, annealing)
+            _adjust_weights(annealing.kinds)
+        meter[0].work += 30 + 2 * (nodes + services)
+        annealing.kinds[kind].work += meter[0].work - before
+        schedule.progress += schedule.pace * (meter[0].work - before)
+
+
+@inlined
+def _pick_kind(annealing: Annealing) -> int:
+    total = 0.0
+    for kind in range(KINDS):
+        total += annealing.kinds[kind].weight
+    total *= roll(annealing.draft, 1 << 20) / (1 << 20)
+    for kind in range(KINDS - 1):
+        total -= annealing.kinds[kind].weight
+        if total < 0:
+            return kind
+    return KINDS - 1
+
+
+@inlined
+def _adjust_weights(kinds: Array) -> None:
+    """Give more of the work to the kinds that have lately gained most for it, and some to all."""
+    mean = 1e-300
+    for kind in range(KINDS):
+        mean += kinds[kind].gained / kinds[kind].work / KINDS
+    for kind in range(KINDS):
+        sums = kinds[kind]
+        sums.weight = (0.15 + sums.gained / sums.work / mean) * sums.tried / sums.work
+        sums.tried, sums.work = 0.995 * sums.tried + 1e-3, 0.995 * sums.work + 1e-3
+        sums.gained = 0.995 * sums.gained + 1e-200
+
+
+@inlined
+def _pick_node(tables: Tables, annealing: Annealing) -> int:
+    """Often one that is overfull, if there is any."""
+    draft, nodes = annealing.draft, len(tables.nodes)
+    j = roll(draft, nodes)
+    if annealing.scores[_KEPT].overflow and roll(draft, 2):
+        for _ in range(nodes):
+            if _overflow(tables, annealing, j):
+                break
+            j = roll(draft, nodes)
+    return j
+
+
+@inlined
+def _try(tables: Tables, annealing: Annealing, threshold: float, meter: Array) -> bool:
+    """Whether the trial reaches the threshold. Services answer only while it still can."""
+    draft, tried, services = annealing.draft, annealing.scores[_TRIED], len(tables.services)
+    changes = 0
+    for k in range(services):
+        if draft.tenants[TRIAL, k].changed:
+            reopen(tables, draft, k)
+            changes += 1
+    if changes == 0:
+        return False
+    for k in range(services + 1):
+        if k == services or draft.tenants[TRIAL, k].changed:
+            meter[0].work += len(tables.nodes) + services
+            _score(tables, annealing, tried)
+            if tried.merit < threshold:
+                return False
+            if k < services and not answer(tables, draft, annealing.menus, k, meter):
+                return False
+    return True
+
+
+@inlined
+def _overflow(tables: Tables, annealing: Annealing, j: int) -> float:
+    """vCPU too many; a lack of storage counts as part of the node."""
+    site, node = annealing.draft.sites[TRIAL, j], tables.nodes[j]
+    over = 0.0 if annealing.schedule[0].give else max(site.load - node.vcpu * (1 + FIT), 0.0)
+    if site.stored > node.storage * (1 + 1e-12):
+        over += node.vcpu * (1.2 - node.storage / site.stored)
+    return over + 0.02 * node.vcpu if over else 0.0
+
+
+@inlined
+def _worth_of_room(room: float, rent: float, give: float) -> float:
+    """Room is worth `rent` a vCPU on a full node; less as it grows, and more as it is overdrawn."""
+    room = min(room, rent * give)
+    return room * (rent - room / (2 * give))
+
+
+@kernel
+def _score(tables: Tables, annealing: Annealing, score: Record) -> None:
+    """Hopes for the best from services that have yet to answer."""
+    draft, schedule = annealing.draft, annealing.schedule[0]
+    waived, steps, moves, profit, overflow, fines = 0.0, 0, 0, 0.0, 0.0, 0.0
+    for j in range(len(tables.nodes)):
+        site, node = draft.sites[TRIAL, j], tables.nodes[j]
+        rent, give = annealing.rents[j], schedule.give * node.vcpu
+        if site.level == OFF:
+            if give:
+                profit += max(_worth_of_room(node.vcpu, rent, give) - node.fixed_cost, 0.0)
+            continue
+        earned, sold = margin(tables, j, site.level), site.load
+        if site.pending and earned > 0:
+            sold = max(sold, node.vcpu + (earned - rent) * give)
+        if give:
+            profit += earned * sold + _worth_of_room(node.vcpu - sold, rent, give)
+        else:
+            profit += earned * min(sold, node.vcpu)
+        profit -= node.fixed_cost
+        steps += tables.excess_steps[j, site.level]
+        over = _overflow(tables, annealing, j)
+        overflow, fines = overflow + over, fines + over * annealing.fines[j]
+    for k in range(len(tables.services)):
+        tenant = draft.tenants[TRIAL, k]
+        profit, moves = profit - tenant.cost, moves + tenant.moves
+        waived += tenant.waived * tables.services[k].priority
+    score.waived, score.profit, score.overflow = waived, profit, overflow
+    score.excess = steps + max(moves - tables.terms[0].max_moves, 0)
+    score.merit = profit - fines - schedule.waiver_fine * waived
+    score.merit -= schedule.excess_fine * score.excess
+
+
+@kernel
+def _remember_if_best(annealing: Annealing, score: Record) -> None:
+    best, draft = annealing.scores[_BEST], annealing.draft
+    if score.overflow > 0 or score.waived > best.waived * (1 + 1e-12):
+        return
+    if score.waived >= best.waived * (1 - 1e-12):
+        gain = score.profit - best.profit
+        if score.excess > best.excess or (score.excess == best.excess and gain <= 1e-12):
+            return
+    annealing.scores[_BEST] = score
+    for j in range(draft.sites.shape[1]):
+        annealing.best.level[j] = draft.sites[TRIAL, j].level
+    for k in range(draft.tenants.shape[1]):
+        annealing.best.waived[k] = draft.tenants[TRIAL, k].waived
+        for j in range(draft.sites.shape[1]):
+            annealing.best.placed[k, j] = draft.leases[TRIAL, k, j].placed
+
+
+@kernel
+def _adjust_fines(tables: Tables, annealing: Annealing) -> None:
+    schedule, kept = annealing.schedule[0], annealing.scores[_KEPT]
+    top_price = tables.terms[0].top_price
+    least = 0.05 * top_price
+    if not schedule.landed and not schedule.give:  # a stage that is running out of time must land
+        least *= 1e9 ** ((schedule.progress - schedule.since) / (schedule.until - schedule.since))
+    for j in range(len(tables.nodes)):
+        factor = 1.2 if _overflow(tables, annealing, j) else 0.99
+        annealing.fines[j] = min(max(annealing.fines[j] * factor, least), 1e9 * top_price)
+    fine = schedule.excess_fine * (1.1 if kept.excess else 0.95)
+    schedule.excess_fine = min(max(fine, schedule.cold), 0.01 * schedule.waiver_fine)
+    _score(tables, annealing, kept)

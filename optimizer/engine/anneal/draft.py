@@ -1,0 +1,148 @@
+"""A plan under local search: the one that is kept, and a trial that differs by one move."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.engine.jit import Array, inlined, kernel, record, scramble
+from edgefare.optimizer.engine.response.answer import clear_menu, offer
+from edgefare.optimizer.engine.response.menus import REFUSED, Menus, glance
+from edgefare.optimizer.engine.tables import OFF, RANGE, Decision, Tables
+
+KEPT, TRIAL = 0, 1
+
+# `pending` of a node's tenants have yet to answer, and are not in its `load`.
+SITE = record("load stored", "level tenants pending")
+# A `changed` service has to answer again before the trial can be judged.
+TENANT = record("cost", "moves", "waived changed")
+LEASE = record("vcpu scarcity", flags="placed")
+
+
+class Draft(NamedTuple):
+    dice: Array  # the count of random numbers drawn
+    ranges: Array  # [j]
+    sites: Array  # [KEPT or TRIAL, j]
+    tenants: Array  # [KEPT or TRIAL, k]
+    leases: Array  # [KEPT or TRIAL, k, j]
+
+
+def new_draft(tables: Tables, seed: int) -> Draft:
+    services, nodes = tables.pairs.shape
+    return Draft(
+        np.array([seed % 2**23 << 40], np.int64),
+        np.zeros(nodes, RANGE),
+        np.zeros((2, nodes), SITE),
+        np.zeros((2, services), TENANT),
+        np.zeros((2, services, nodes), LEASE),
+    )
+
+
+def load(tables: Tables, draft: Draft, decision: Decision) -> None:
+    """Make the decision the trial, with every service still to answer."""
+    draft.sites[:], draft.tenants[:], draft.leases[:] = 0, 0, 0
+    draft.sites["level"] = decision.level
+    draft.sites["tenants"] = decision.placed.sum(axis=0)
+    draft.sites["stored"] = tables.services["size"] @ decision.placed
+    draft.tenants["waived"], draft.tenants["changed"] = decision.waived, True
+    draft.leases["placed"] = decision.placed
+
+
+@inlined
+def roll(draft: Draft, sides: int) -> int:
+    draft.dice[0] += 1
+    return (scramble(draft.dice[0]) >> 31) * sides >> 32
+
+
+@kernel
+def reprice(draft: Draft, j: int, level: int) -> None:
+    level = min(max(level, draft.ranges[j].low), draft.ranges[j].high)
+    if level != draft.sites[TRIAL, j].level:
+        draft.sites[TRIAL, j].level = level
+        for k in range(draft.tenants.shape[1]):
+            draft.tenants[TRIAL, k].changed |= draft.leases[TRIAL, k, j].placed
+
+
+@kernel
+def place(tables: Tables, draft: Draft, k: int, j: int, level: int) -> None:
+    """Put the service on the node if it may go there. A node that was off opens at `level`."""
+    site, lease = draft.sites[TRIAL, j], draft.leases[TRIAL, k, j]
+    if lease.placed or tables.pairs[k, j].barred or draft.ranges[j].low > draft.ranges[j].high:
+        return
+    if site.tenants == 0:
+        reprice(draft, j, level)
+    lease.placed, draft.tenants[TRIAL, k].changed = True, True
+    site.tenants += 1
+    site.stored += tables.services[k].size
+
+
+@kernel
+def remove(tables: Tables, draft: Draft, k: int, j: int) -> None:
+    site, lease = draft.sites[TRIAL, j], draft.leases[TRIAL, k, j]
+    if not lease.placed or tables.pairs[k, j].required:
+        return
+    site.tenants -= 1
+    site.stored -= tables.services[k].size
+    site.load -= lease.vcpu
+    lease.placed, lease.vcpu, lease.scarcity = False, 0.0, 0.0
+    draft.tenants[TRIAL, k].changed = True
+    if site.tenants == 0:
+        site.load, site.stored = 0.0, 0.0
+        if draft.ranges[j].may_rest:
+            site.level = OFF
+
+
+@kernel
+def reopen(tables: Tables, draft: Draft, k: int) -> None:
+    """Withdraw what the service bought from its old menu."""
+    tenant, leases, sites = draft.tenants[TRIAL, k], draft.leases[TRIAL, k], draft.sites[TRIAL]
+    tenant.cost, tenant.moves = 0.0, tables.services[k].had
+    for j in range(len(sites)):
+        if leases[j].placed:
+            sites[j].load -= leases[j].vcpu
+            sites[j].pending += 1
+            tenant.cost += tables.pairs[k, j].cost
+            tenant.moves += tables.pairs[k, j].move
+
+
+@kernel
+def answer(tables: Tables, draft: Draft, menus: Menus, k: int, meter: Array) -> bool:
+    """Let the service buy from its trial menu, waived if need be, and drop what it shuns."""
+    tenant, leases, sites = draft.tenants[TRIAL, k], draft.leases[TRIAL, k], draft.sites[TRIAL]
+    while True:
+        clear_menu(menus.program)
+        for j in range(len(sites)):
+            if leases[j].placed:
+                offer(menus.program, j, sites[j].level, leases[j].scarcity)
+        position = glance(tables, menus, k, tenant.waived, meter)
+        if position != REFUSED:
+            break
+        if tenant.waived or not tables.services[k].waivable:
+            return False
+        tenant.waived = True
+    for j in range(len(sites)):
+        if leases[j].placed:
+            purchase, pair = menus.purchases[position], tables.pairs[k, j]
+            position += 1
+            sites[j].load += purchase.vcpu
+            sites[j].pending -= 1
+            leases[j].vcpu, leases[j].scarcity = purchase.vcpu, purchase.scarcity
+            if purchase.vcpu <= 1e-12 * tables.services[k].demand and not pair.may_idle:
+                remove(tables, draft, k, j)
+                tenant.cost -= pair.cost
+                tenant.moves -= pair.move
+    return True
+
+
+@kernel
+def conclude(draft: Draft, keep: bool) -> None:
+    """Keep the trial, or go back to the plan before it."""
+    source, target = (TRIAL, KEPT) if keep else (KEPT, TRIAL)
+    nodes = draft.sites.shape[1]
+    for j in range(nodes):
+        draft.sites[target, j] = draft.sites[source, j]
+    for k in range(draft.tenants.shape[1]):
+        if draft.tenants[TRIAL, k].changed:
+            draft.tenants[source, k].changed = False
+            draft.tenants[target, k] = draft.tenants[source, k]
+            for j in range(nodes):
+                draft.leases[target, k, j] = draft.leases[source, k, j]

@@ -1,0 +1,241 @@
+"""The random changes that local search tries.
+
+Good plans give most nodes to one service each, which buys all of it, and let a few share the
+rest. So the moves hand over and exchange whole nodes as well as single placements.
+"""
+
+import numpy as np
+
+from edgefare.optimizer.engine.anneal.draft import KEPT, TRIAL, Draft, place, remove, reprice, roll
+from edgefare.optimizer.engine.jit import kernel
+from edgefare.optimizer.engine.tables import OFF, Tables
+
+KINDS = 14
+ADD, DROP, SHIFT, DEDICATE, REPLACE, SWAP_NODES, SWAP_PLACES, SWAP_MENUS = range(8)
+STEP_PRICE, STEP_MENU, JOIN, CLONE, REGRADE, REBUILD = range(8, KINDS)
+
+
+@kernel
+def propose(tables: Tables, draft: Draft, kind: int, j: int) -> None:
+    """Change the trial by one move of this kind, mostly about node j."""
+    services, nodes = tables.pairs.shape
+    k, other = roll(draft, services), roll(draft, nodes)
+    if not draft.tenants[KEPT, k].waived and roll(draft, 2):
+        k = _service_in_need(draft, k)
+    tenant, step = _tenant_of(draft, j), 2 * roll(draft, 2) - 1
+    level = draft.sites[KEPT, j].level
+    if kind == ADD:
+        k = k if draft.tenants[KEPT, k].waived or roll(draft, 4) == 0 else tenant
+        j = _roomy_node(tables, draft, level)
+        place(tables, draft, k, j, _likely_level(draft, k, j))
+    elif kind == DROP:
+        remove(tables, draft, tenant, j)
+    elif kind == SHIFT:
+        remove(tables, draft, tenant, j)
+        place(tables, draft, tenant, _roomy_node(tables, draft, level), level)
+    elif kind == DEDICATE:
+        _dedicate(tables, draft, k, j, _likely_level(draft, k, j))
+        if step > 0:  # the service that lost the node gets one of the winner's
+            back = _node_of(draft, k)
+            _dedicate(tables, draft, tenant, back, _likely_level(draft, tenant, back))
+            if roll(draft, 2):
+                back = _node_of(draft, k)
+                _dedicate(tables, draft, tenant, back, _likely_level(draft, tenant, back))
+    elif kind == REPLACE:
+        k = _tenant_of(draft, _peer(draft, level))
+        remove(tables, draft, tenant, j)
+        place(tables, draft, k, j, level)
+    elif kind == SWAP_NODES:
+        for _ in range(roll(draft, 8)):
+            if abs(tables.nodes[other].vcpu / tables.nodes[j].vcpu - 1) > 0.2:
+                other = roll(draft, nodes)
+        _swap_nodes(tables, draft, j, other)
+    elif kind == SWAP_PLACES:
+        other = _peer(draft, level)
+        k = _tenant_of(draft, other)
+        _swap_at(tables, draft, k, tenant, j)
+        _swap_at(tables, draft, k, tenant, other)
+    elif kind == SWAP_MENUS:
+        step *= roll(draft, 2)
+        for j in range(nodes):
+            _swap_at(tables, draft, k, tenant, j)
+        _step_menu(draft, k, step)
+    elif kind == STEP_PRICE:
+        if level != OFF:
+            stride = 1 + roll(draft, 1 + roll(draft, 1 + tables.price.shape[1] // 4))
+            reprice(draft, j, level + step * stride)
+    elif kind == STEP_MENU:
+        _step_menu(draft, tenant, step)
+    elif kind == JOIN:
+        _join(tables, draft, k, tenant)
+    elif kind == CLONE:
+        _clone(tables, draft, j, other)
+    elif kind == REGRADE:
+        _regrade(tables, draft, tenant, level + step)
+    else:
+        _rebuild(tables, draft, k)
+    for k in range(services):
+        trial = draft.tenants[TRIAL, k]
+        if trial.changed and tables.services[k].waivable:
+            trial.waived = roll(draft, 4 if trial.waived else 50) == 0
+
+
+@kernel
+def _service_in_need(draft: Draft, k: int) -> int:
+    """A waived service if a few tries find one, or else k."""
+    for _ in range(6):
+        other = roll(draft, draft.tenants.shape[1])
+        if draft.tenants[KEPT, other].waived:
+            return other
+    return k
+
+
+@kernel
+def _peer(draft: Draft, level: int) -> int:
+    """Mostly a node at this level."""
+    j = roll(draft, draft.sites.shape[1])
+    for _ in range(roll(draft, 12)):
+        if draft.sites[KEPT, j].level == level:
+            break
+        j = roll(draft, draft.sites.shape[1])
+    return j
+
+
+@kernel
+def _roomy_node(tables: Tables, draft: Draft, level: int) -> int:
+    """The one with most vCPU unsold among a few."""
+    chosen, most = 0, -np.inf
+    for _ in range(1 + roll(draft, 3)):
+        j = _peer(draft, level)
+        unsold = tables.nodes[j].vcpu - draft.sites[KEPT, j].load
+        if unsold > most:
+            chosen, most = j, unsold
+    return chosen
+
+
+@kernel
+def _tenant_of(draft: Draft, j: int) -> int:
+    """One of the node's services, or any if it has none."""
+    services, skip = draft.tenants.shape[1], roll(draft, draft.sites[KEPT, j].tenants)
+    for k in range(services):
+        skip -= draft.leases[KEPT, k, j].placed
+        if skip < 0:
+            return k
+    return roll(draft, services)
+
+
+@kernel
+def _node_of(draft: Draft, k: int) -> int:
+    """One of the service's nodes, or any if it has none."""
+    nodes = draft.sites.shape[1]
+    chosen, seen = roll(draft, nodes), 0
+    for j in range(nodes):
+        if draft.leases[KEPT, k, j].placed:
+            seen += 1
+            if roll(draft, seen) == 0:
+                chosen = j
+    return chosen
+
+
+@kernel
+def _likely_level(draft: Draft, k: int, j: int) -> int:
+    """Mostly a price that the service pays elsewhere."""
+    level, odds = draft.sites[KEPT, _node_of(draft, k)].level, roll(draft, 8)
+    if level == OFF or odds == 0:
+        low = draft.ranges[j].low
+        return low + roll(draft, max(draft.ranges[j].high - low + 1, 1))
+    return level + (odds == 1) - (odds == 2)
+
+
+@kernel
+def _dedicate(tables: Tables, draft: Draft, k: int, j: int, level: int) -> None:
+    for tenant in range(len(tables.services)):
+        if draft.leases[TRIAL, tenant, j].placed:
+            remove(tables, draft, tenant, j)
+    place(tables, draft, k, j, level)
+
+
+@kernel
+def _swap_nodes(tables: Tables, draft: Draft, j: int, other: int) -> None:
+    for source, target in ((j, other), (other, j)):
+        for k in range(len(tables.services)):
+            if draft.leases[KEPT, k, source].placed and not draft.leases[KEPT, k, target].placed:
+                remove(tables, draft, k, source)
+                place(tables, draft, k, target, draft.sites[KEPT, source].level)
+    for source, target in ((j, other), (other, j)):
+        if draft.sites[TRIAL, target].level != OFF and draft.sites[KEPT, source].level != OFF:
+            reprice(draft, target, draft.sites[KEPT, source].level)
+
+
+@kernel
+def _swap_at(tables: Tables, draft: Draft, k: int, other: int, j: int) -> None:
+    if draft.leases[TRIAL, k, j].placed != draft.leases[TRIAL, other, j].placed:
+        leaving, coming = (k, other) if draft.leases[TRIAL, k, j].placed else (other, k)
+        level = draft.sites[TRIAL, j].level
+        remove(tables, draft, leaving, j)
+        place(tables, draft, coming, j, level)
+
+
+@kernel
+def _step_menu(draft: Draft, k: int, step: int) -> None:
+    for j in range(draft.sites.shape[1]):
+        if draft.leases[TRIAL, k, j].placed:
+            reprice(draft, j, draft.sites[TRIAL, j].level + step)
+
+
+@kernel
+def _join(tables: Tables, draft: Draft, k: int, other: int) -> None:
+    """Give the service the menu of another."""
+    for j in range(len(tables.nodes)):
+        if draft.leases[KEPT, other, j].placed:
+            place(tables, draft, k, j, OFF)
+        else:
+            remove(tables, draft, k, j)
+
+
+@kernel
+def _clone(tables: Tables, draft: Draft, j: int, other: int) -> None:
+    """Give the node the price of another, and some of the services that pay it."""
+    level, odds = draft.sites[KEPT, other].level, 1 + roll(draft, 3)
+    for k in range(len(tables.services)):
+        remove(tables, draft, k, j)
+    for k in range(len(tables.services)):
+        if draft.leases[KEPT, k, other].placed and roll(draft, odds) == 0:
+            place(tables, draft, k, j, level)
+
+
+@kernel
+def _regrade(tables: Tables, draft: Draft, k: int, level: int) -> None:
+    """Move the service to nodes of another price."""
+    odds = 1 + roll(draft, 3)
+    for j in range(len(tables.nodes)):
+        if draft.sites[KEPT, j].level == level and level != OFF and roll(draft, odds) == 0:
+            place(tables, draft, k, j, level)
+        else:
+            remove(tables, draft, k, j)
+
+
+@kernel
+def _rebuild(tables: Tables, draft: Draft, k: int) -> None:
+    """Give the service several whole nodes at once, as it may need to meet its delay limit."""
+    nodes = len(tables.nodes)
+    level = _likely_level(draft, k, roll(draft, nodes))
+    if roll(draft, 2):
+        for j in range(nodes):
+            remove(tables, draft, k, j)
+    wanted = tables.services[k].demand * (1 + roll(draft, 10)) / 8
+    if tables.services[k].need and roll(draft, 4):
+        wanted = tables.services[k].need * (1 + roll(draft, 8) / 10)
+        level = level if roll(draft, 2) else tables.price.shape[1]
+    for _ in range(nodes):
+        j = roll(draft, nodes)
+        for _ in range(roll(draft, 40)):  # spare the nodes of services that depend on them
+            tenant = _tenant_of(draft, j)
+            spared = tables.services[tenant].waivable or draft.leases[TRIAL, k, j].placed
+            if draft.sites[TRIAL, j].tenants == 0 or not spared:
+                break
+            j = roll(draft, nodes)
+        _dedicate(tables, draft, k, j, level)
+        wanted -= tables.nodes[j].vcpu
+        if wanted <= 0:
+            break

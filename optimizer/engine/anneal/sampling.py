@@ -1,0 +1,39 @@
+"""Stand-ins for a market with many access points, on which trials cost a fraction."""
+
+import numpy as np
+
+from edgefare.optimizer.engine.jit import Array
+from edgefare.optimizer.engine.tables import Tables
+
+
+class Sampler:
+    def __init__(self, tables: Tables) -> None:
+        self._tables = tables
+        self.points = len(tables.cloud_delay)
+        self._order: Array | None = None
+
+    def sample(self, size: int, random: np.random.Generator) -> Tables:
+        """Each service's demand gathered at about `size` access points, spread over the map."""
+        tables = self._tables
+        if 1.5 * size > self.points:
+            return tables
+        if self._order is None:
+            delays = np.minimum(tables.delay, 2 * tables.cloud_delay.max() + 1)
+            self._order = _along_the_map(delays, np.arange(self.points))
+        totals = tables.services["demand"][:, None]
+        shares = tables.demand[:, self._order].cumsum(axis=1) / np.maximum(totals, 1e-300)
+        passed = np.floor(size * shares + random.random(totals.shape))
+        demand = np.empty_like(tables.demand)
+        demand[:, self._order] = np.diff(passed, prepend=0) * totals / size
+        return tables._replace(demand=demand)
+
+
+def _along_the_map(delays: Array, points: Array) -> Array:
+    """The points in an order that keeps neighbours together: halve along the longest way."""
+    if len(points) <= 3:
+        return points
+    own = delays[points]
+    first = own[((own - own[0]) ** 2).sum(axis=1).argmax()]
+    last = own[((own - first) ** 2).sum(axis=1).argmax()]
+    ordered = points[np.argsort((own * (last - first)).sum(axis=1), kind="stable")]
+    return np.concatenate([_along_the_map(delays, half) for half in np.array_split(ordered, 2)])

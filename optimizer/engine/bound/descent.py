@@ -1,0 +1,60 @@
+"""Lowers the relaxation's ceiling for one box, by a few steps from its parent's multipliers."""
+
+import numpy as np
+
+from edgefare.optimizer.engine.bound.relaxation import Relaxation, ceiling_at
+from edgefare.optimizer.engine.jit import Array, halted, kernel
+from edgefare.optimizer.engine.tables import Tables
+
+
+@kernel
+def begin_descent(tables: Tables, relaxation: Relaxation, ranges: Array, rounds: int) -> None:
+    """Start from the multipliers' `best` values."""
+    multipliers, descent = relaxation.multipliers, relaxation.descent[0]
+    for c in range(len(multipliers)):
+        multipliers[c].floor, multipliers[c].heading = 0.0, 0.0
+        if c < len(ranges) and ranges[c].may_rest:  # below this, the node is better off resting
+            multipliers[c].floor = tables.nodes[c].fixed_cost / tables.nodes[c].vcpu
+        multipliers[c].value = max(multipliers[c].best, multipliers[c].floor)
+    descent.ceiling, descent.stride = np.inf, 1.2
+    descent.turn, descent.rounds = 0, rounds
+
+
+@kernel
+def tighten(
+    tables: Tables,
+    relaxation: Relaxation,
+    ranges: Array,
+    cutoff: float,
+    target: float,
+    meter: Array,
+) -> bool:
+    """Take deflected subgradient steps towards `target`. False if halted before the last."""
+    multipliers, descent = relaxation.multipliers, relaxation.descent[0]
+    while descent.turn < descent.rounds and descent.ceiling > cutoff:
+        if halted(meter):
+            return False
+        value = ceiling_at(tables, relaxation, ranges, 0.8 if descent.turn else 0.0, meter)
+        if value == np.inf:  # abandoned
+            return False
+        descent.turn += 1
+        if value < descent.ceiling:
+            descent.ceiling = value
+            for multiplier in multipliers:
+                multiplier.best = multiplier.value
+        else:
+            descent.stride *= 0.9
+        length = 0.0
+        for multiplier in multipliers:
+            slack = multiplier.slack
+            if multiplier.value <= multiplier.floor:
+                slack = min(slack, 0.0)
+            multiplier.heading = 0.4 * multiplier.heading + slack
+            length += multiplier.reach * multiplier.heading**2
+        if length < 1e-18 * tables.terms[0].top_price or value <= cutoff:
+            break
+        step = descent.stride * (value - target) / length
+        for multiplier in multipliers:
+            moved = multiplier.value - step * multiplier.reach * multiplier.heading
+            multiplier.value = max(min(moved, 1e6 * tables.terms[0].top_price), multiplier.floor)
+    return True

@@ -1,0 +1,138 @@
+"""Finds the relaxation's best multipliers by column generation within a trust region.
+
+Subgradient steps crawl where many nodes are nearly alike: all services rush to whichever is a
+hair cheaper. A small linear program over the services' past answers sees all of them at once.
+It only proposes multipliers. Each ceiling comes from the relaxation, so HiGHS proves nothing.
+"""
+
+import highspy
+import numpy as np
+
+from edgefare.optimizer.engine.bound.relaxation import Relaxation, evaluate
+from edgefare.optimizer.engine.jit import Array
+from edgefare.optimizer.engine.tables import Tables
+
+_MOST_STEPS = 150
+_PIVOTS_A_STEP = 300  # so that the search can be stopped in between
+
+
+class Master:
+    """Rows: nodes, budgets and the waiver allowance, each scaled to about 1, then the services."""
+
+    def __init__(self, tables: Tables, relaxation: Relaxation, ranges: Array) -> None:
+        self._tables, self._relaxation, self._ranges = tables, relaxation, ranges
+        nodes, services, top_price = tables.nodes, tables.services, tables.terms["top_price"][0]
+        self._money = max(top_price * min(nodes["vcpu"].sum(), services["demand"].sum()), 1e-12)
+        self._money /= len(services)
+        is_open, unused = ranges["low"] <= ranges["high"], np.zeros(len(services) + 1)
+        spend = top_price * np.maximum(services["demand"], 1e-9)
+        self._size = np.concatenate([nodes["vcpu"], spend, [services["priority"].mean()]])
+        self._room = np.append(nodes["vcpu"] * is_open, unused)
+        self._room[-1] = tables.terms["waiver_allowance"][0]
+        self._floor = np.append(nodes["fixed_cost"] / nodes["vcpu"] * ranges["may_rest"], unused)
+        self._usual = np.append(np.full(len(nodes), top_price), unused + 1)
+        self._usual[-1] = self._money / self._size[-1]
+        self._fixed_cost = nodes["fixed_cost"] @ is_open
+        prices = np.unique(tables.price) * tables.terms["revenue_weight"][0]
+        self._common_rents = list(prices[:: 1 + len(prices) // 10])
+        self._radius, self._steps = 0.03, 0
+        self._random = np.random.default_rng(0)
+        self._highs: highspy.Highs | None = None
+        self.centre = self._floor.copy()
+        self.ceiling = np.inf
+        self.converged = False
+
+    def step(self, cutoff: float, meter: Array) -> None:
+        """The farther the ceiling is above `cutoff`, the less precise it needs to be."""
+        if self._highs is None:
+            self._highs = self._new_program()
+            self.ceiling = self._add_answers(self.centre, 0.0, meter)
+            self.converged = self.ceiling == -np.inf
+            return
+        if self._common_rents:
+            self._try_common_rent(meter)
+            return
+        trial, promised = self._propose(meter)
+        if trial is None:
+            return
+        self._steps += 1
+        reach = np.abs(trial - self.centre) / (self._radius * self._usual)
+        hope = self.ceiling - promised
+        precision = max(
+            1e-4 * abs(self.ceiling), 1e-6 * self._money, 0.01 * (self.ceiling - cutoff)
+        )
+        value = self._add_answers(trial, 0.0, meter)
+        self._add_answers(trial, self._radius / 2, meter)
+        if value < self.ceiling:
+            if self.ceiling - value > hope / 2 and reach.max() > 0.99:
+                self._radius *= 2
+            self.centre, self.ceiling = trial, value
+        elif value - self.ceiling > hope:
+            self._radius = max(0.7 * self._radius, 0.002)
+        self.converged = (hope < precision and reach.max() < 0.99) or hope < precision / 10
+        self.converged |= self._steps >= _MOST_STEPS
+
+    def _try_common_rent(self, meter: Array) -> None:
+        """Where vCPU is scarce everywhere, it is worth the lowest price at which it still sells."""
+        unit_cost, trial = self._tables.nodes["unit_cost"], self._floor.copy()
+        rents = self._common_rents.pop(0) - unit_cost
+        trial[: len(rents)] = np.maximum(trial[: len(rents)], rents)
+        if (trial == self.centre).all():
+            return
+        if (value := self._add_answers(trial, 0.0, meter)) <= self.ceiling:
+            self.centre, self.ceiling = trial, value
+        else:
+            self._common_rents.clear()
+
+    def _new_program(self) -> highspy.Highs:
+        """Each multiplier's bounds are two columns, which buy and sell its resource."""
+        highs = highspy.Highs()
+        for option, value in (("output_flag", False), ("presolve", "off"), ("simplex_strategy", 4)):
+            highs.setOptionValue(option, value)
+        highs.setOptionValue("simplex_iteration_limit", _PIVOTS_A_STEP)
+        count, services = len(self._size), len(self._tables.services)
+        sides = np.append(self._room / self._size, np.ones(services))
+        highs.addRows(len(sides), sides, sides, 0, [], [], [])
+        trades = np.hstack([np.eye(count), np.zeros((count, services))])
+        _add_columns(highs, np.zeros(2 * count), np.vstack([trades, -trades]))
+        return highs
+
+    def _add_answers(self, multipliers: Array, dither: float, meter: Array) -> float:
+        relaxation, answers = self._relaxation, self._relaxation.answers
+        relaxation.multipliers["value"] = multipliers
+        relaxation.dither[:] = (
+            self._random.random(relaxation.dither.shape) * dither * self._usual[0]
+        )
+        value = evaluate(self._tables, relaxation, self._ranges, meter)
+        relaxation.dither[:] = 0
+        if np.isfinite(value):
+            use = np.column_stack(
+                [relaxation.loads, np.diag(answers["overspent"]), answers["waived"]]
+            )
+            columns = np.hstack([use / self._size, np.eye(len(answers))])
+            _add_columns(self._highs, -answers["earned"] / self._money, columns)
+        return value
+
+    def _propose(self, meter: Array) -> tuple[Array | None, float]:
+        """The multipliers that the past answers favour, and the ceiling that they promise."""
+        assert self._highs
+        highs, count, reach = self._highs, len(self._size), self._radius * self._usual
+        low, high = np.maximum(self.centre - reach, self._floor), self.centre + reach
+        costs = np.append(-low * self._size, high * self._size) / self._money
+        highs.changeColsCost(2 * count, np.arange(2 * count), costs)
+        highs.run()
+        pivots = highs.getInfo().simplex_iteration_count
+        meter["work"] += 100_000 + pivots * (highs.getNumNz() // 4 + 2000)
+        if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
+            self.converged = status != highspy.HighsModelStatus.kIterationLimit
+            return None, 0.0
+        duals = -np.array(highs.getSolution().row_dual[:count]) * self._money / self._size
+        promised = -highs.getObjectiveValue() * self._money - self._fixed_cost
+        return np.clip(duals, low, high), promised
+
+
+def _add_columns(highs: highspy.Highs, costs: Array, columns: Array) -> None:
+    column, row = np.nonzero(np.abs(columns) > 1e-8)
+    starts = np.searchsorted(column, np.arange(len(costs)))
+    lower, upper = np.zeros(len(costs)), np.full(len(costs), np.inf)
+    highs.addCols(len(costs), costs, lower, upper, len(row), starts, row, columns[column, row])

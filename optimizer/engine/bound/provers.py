@@ -1,0 +1,188 @@
+"""Two uses of the tree: proving that no plan concedes less, and that none earns more."""
+
+import math
+
+import numpy as np
+
+from edgefare.optimizer.engine.bound import tree
+from edgefare.optimizer.engine.bound.master import Master
+from edgefare.optimizer.engine.jit import Array, new_meter
+from edgefare.optimizer.engine.problem import Problem, Score
+from edgefare.optimizer.engine.tables import Decision, Tables
+from edgefare.optimizer.engine.tabulation import UNLIMITED, without_money
+
+FEW_NODES = 8  # up to here, splitting boxes is quicker than perfecting the roots' multipliers
+
+
+class Explorer:
+    """One core's part of a proof. The first one starts by bounding the roots."""
+
+    def __init__(self, tables: Tables, roots: Array) -> None:
+        self.meter = new_meter()
+        self.tree = tree.new_tree(tables, len(roots))
+        self.masters: list[Master] = []
+        self._tables, self._master_steps = tables, 0
+
+    @property
+    def steps(self) -> int:
+        turn = self.tree.relaxation.descent["turn"][0]
+        return int(self.tree.pool["visits"][0] + turn + self._master_steps)
+
+    def run(self) -> None:
+        if self._bound_roots():
+            tree.explore(self._tables, self.tree, self.meter)
+
+    def _bound_roots(self) -> bool:
+        """Improve the multipliers of the root with the highest ceiling, until they are the best."""
+        ceilings, cutoff = self.tree.boxes["ceiling"], self.tree.goal["cutoff"][0]
+        while self.masters:
+            root = max(range(len(self.masters)), key=lambda root: self.masters[root].ceiling)
+            master = self.masters[root]
+            if master.converged or master.ceiling <= cutoff:
+                self.masters = []
+            elif self.meter["work"][0] >= self.meter["limit"][0]:
+                return False
+            else:
+                master.step(cutoff, self.meter)
+                self._master_steps += 1
+                ceilings[root] = min(ceilings[root], master.ceiling)
+                self.tree.multipliers[root] = master.centre
+        return True
+
+
+class Prover:
+    def __init__(self, tables: Tables, roots: Array) -> None:
+        self._tables, self._roots = tables._replace(terms=tables.terms.copy()), roots
+        self._explorers = [Explorer(self._tables, roots)]
+        self.masters: list[Master] = []
+        self._in_doubt = False
+        self._ceiling, self._cutoff, self._margin = math.inf, -math.inf, 0.0
+
+    @property
+    def exhausted(self) -> bool:
+        """No plan within the allowances beats the cutoff."""
+        return self._ceiling <= self._cutoff
+
+    @property
+    def stuck(self) -> bool:
+        """More work would not lower the ceiling."""
+        parked = max(explorer.tree.pool["parked"][0] for explorer in self._explorers)
+        return bool(self._in_doubt or self._ceiling <= parked)
+
+    @property
+    def branches(self) -> bool:
+        """The roots are bounded, and what remains is the slow work of splitting them."""
+        return not self._explorers[0].masters
+
+    def jobs(self, cores: int) -> list[Explorer]:
+        """The explorers for the next round; fewer than `cores` if there is little to share."""
+        shares = cores > 1 and self.branches
+        if shares and len(self._explorers) == 1:
+            self._explorers.append(Explorer(self._tables, self._roots))
+            tree.plant(self._explorers[1].tree, self._roots[:0], 0.0)
+        for explorer in self._explorers:
+            explorer.tree.goal[0] = (self._cutoff, 0.0, self._margin, False)
+        if shares:
+            tree.share(*(explorer.tree for explorer in self._explorers))
+        if len(self._explorers) == 1:
+            return self._explorers
+        ceilings = {explorer: tree.highest_ceiling(explorer.tree) for explorer in self._explorers}
+        ranked = sorted(ceilings, key=lambda explorer: -ceilings[explorer])
+        return ranked[: cores if ceilings[ranked[1]] > self._cutoff else 1]
+
+    def finds(self) -> list[Decision]:
+        trees = (explorer.tree for explorer in self._explorers)
+        return [each.knapsack.best for each in trees if each.goal["found"][0]]
+
+    def lower_ceiling(self, finds_hold: bool) -> None:
+        """After a numerical failure a box may have been closed wrongly, so the ceiling stays."""
+        lost = any(explorer.meter["lost_answers"][0] for explorer in self._explorers)
+        self._in_doubt |= lost or not finds_hold
+        if not self._in_doubt:
+            trees = [explorer.tree for explorer in self._explorers]
+            # A find raises its tree's cutoff, and boxes below that were closed.
+            closed = max(each.goal["cutoff"][0] for each in trees)
+            highest = max(closed, *map(tree.highest_ceiling, trees))
+            self._ceiling = min(self._ceiling, float(highest))
+
+    def _restart(self, waived: float, excess: float, ceiling: float) -> None:
+        self._tables.terms["waiver_allowance"] = waived * (1 + 1e-12)
+        self._tables.terms["excess_allowance"] = excess
+        self._ceiling, first = ceiling, self._explorers[0]
+        for explorer in self._explorers:
+            tree.plant(
+                explorer.tree, self._roots if explorer is first else self._roots[:0], ceiling
+            )
+        if len(self._tables.nodes) > FEW_NODES and self._tables.pairs.size:
+            relaxation = first.tree.relaxation
+            self.masters = [Master(self._tables, relaxation, ranges) for ranges in self._roots]
+            first.masters = self.masters
+
+
+class ProfitProver(Prover):
+    """Looks for more profit among the plans that concede no more than the best one."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem.tables, problem.roots)
+        self._ceiling = self._most_revenue = problem.most_revenue
+        self._margin = problem.money_noise
+        self._score: Score | None = None
+
+    @property
+    def bound(self) -> float:
+        return max(self._ceiling, self._cutoff)
+
+    def aim(self, score: Score) -> None:
+        if self._score is None or score.concedes_less(self._score):
+            # The bound so far holds on, unless fewer waivers came with more excess.
+            holds = self._score is not None and score.excess <= self._score.excess
+            self._restart(score.waived, score.excess, self.bound if holds else self._most_revenue)
+        self._score = score
+        # Twice the tree's own margin, so that this cutoff covers the boxes that a find closed.
+        self._cutoff = score.profit + 2 * max(self._margin, 2e-7 * abs(score.profit))
+
+
+class ConcessionProver(Prover):
+    """Looks for any plan that waives less than the best one, and then for less excess."""
+
+    def __init__(self, problem: Problem) -> None:
+        tables, roots = without_money(problem.tables), problem.roots.copy()
+        if not tables.excess_steps.any():  # where running costs nothing, no node needs to rest
+            roots["may_rest"] &= roots["low"] > roots["high"]
+        useful = (tables.eligible.any(axis=1) & ~tables.pairs["barred"]).any(axis=0)
+        idle = ~useful & problem.roots["may_rest"][0] & ~tables.pairs["may_idle"].any(axis=0)
+        roots[:, idle] = (0, -1, True)
+        super().__init__(tables, roots)
+        # Every plan earns 0 here, so a ceiling below 0 proves that there is none.
+        self._margin = 1e-5 * (problem.most_revenue or 1.0)
+        self._cutoff = -self._margin / 10
+        self._strict = problem.request.strict
+        self._priorities = tables.services["priority"][tables.services["waivable"]]
+        self._score: Score | None = None
+        self._seeks_fewer_waivers = True
+        self._restart(0 if self._strict else self._priorities.sum(), UNLIMITED, 0.0)
+
+    @property
+    def waivers_least(self) -> bool:
+        return not self._seeks_fewer_waivers or self.exhausted
+
+    def aim(self, score: Score) -> None:
+        changed = self._score is None or score.concedes_less(self._score)
+        proven = self.exhausted and not self._strict
+        if self._seeks_fewer_waivers and (score.waived == 0 or proven):
+            self._seeks_fewer_waivers, changed = False, True
+        self._score = score
+        if changed and not self._seeks_fewer_waivers:
+            self._restart(score.waived, score.excess - 1, 0.0 if score.excess else -math.inf)
+        elif changed and not self._strict:
+            self._restart(
+                max(score.waived - _least_step(self._priorities, score.waived), 0), UNLIMITED, 0.0
+            )
+
+
+def _least_step(priorities: Array, waived: float) -> float:
+    """The least by which a sum of these priorities can be below `waived`."""
+    thousandths = np.round(priorities * 1000)
+    if np.allclose(thousandths, priorities * 1000, rtol=1e-14, atol=0):
+        return math.gcd(*map(int, thousandths)) / 1000
+    return 1e-11 * waived

@@ -1,0 +1,377 @@
+"""A ceiling on the profit of all plans within a box of price ranges.
+
+Node capacity, budgets and the waiver allowance are priced instead of enforced. The platform may
+then choose each access point's flows and prices by itself, but only among those that a service
+could choose:
+
+- A route dearer than the cloud is used only to meet the delay limit, and then meets it exactly.
+- Of the nodes that a service uses, call the cheapest (scarcity included) its anchor. No access
+  point uses a node that is farther than the anchor, since the anchor would beat it on both counts.
+
+Any multipliers give a true ceiling; `descent.py` looks for those that give a low one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.engine.jit import (
+    ABANDON,
+    Array,
+    Record,
+    entry,
+    inlined,
+    kernel,
+    record,
+)
+from edgefare.optimizer.engine.tables import (
+    FIT,
+    TIE,
+    Tables,
+    lateness_of,
+    may_waive,
+    willing_price,
+)
+
+DESCENT = record("ceiling stride", "turn rounds", "prepared")
+# One for each node, then for each service's budget, then for the waiver allowance.
+MULTIPLIER = record("value best floor reach slack heading")
+# Running means of a node's relaxed sales, and of their prices and squared prices.
+SALES = record("vcpu revenue square")
+# What a service's relaxed purchases earn, and take from its budget and the waiver allowance.
+ANSWER = record("earned overspent waived")
+# What a vCPU earns, net of rent, if the service at hand has to buy it; -inf if it cannot.
+OFFER = record("forced forced_price")
+# The best mix at an access point among the nodes within `delay`. Node -1 is the cloud.
+MIX = record("delay value share near_price far_price", "near far")
+CANDIDATE = record("lateness value price", "node")
+
+
+class Relaxation(NamedTuple):
+    descent: Array  # one DESCENT record
+    multipliers: Array
+    sales: Array
+    mixes: Array  # [waived, i, n]: ever better mixes, as farther nodes come in
+    mix_count: Array  # [waived, i]
+    hull: Array  # upper hull of the options within the limit
+    anchor_value: Array  # [j], and last for buying nothing
+    willing: Array  # [k, i, j]: the highest level paid without being forced; -1 for none
+    dither: Array  # [i % 32, j], never negative: taken off the rent, it spreads out near ties
+    loads: Array  # [k, j]: each service's relaxed purchases
+    answers: Array  # [k]
+    offers: Array  # [j]
+    net: Array  # [j, 1 + willing level]: what a vCPU earns, net of rent
+
+
+def new_relaxation(tables: Tables) -> Relaxation:
+    services, points, nodes = tables.eligible.shape
+    top_price, vcpu = tables.terms["top_price"][0], tables.nodes["vcpu"]
+    multipliers = np.zeros(nodes + services + 1, MULTIPLIER)
+    # `reach` is a multiplier's usual size over its constraint's usual size.
+    multipliers["reach"] = np.concatenate(
+        [
+            top_price / vcpu,
+            1 / (top_price * np.maximum(tables.services["demand"], 1e-9)),
+            [top_price * vcpu.sum() / max((tables.services["priority"] ** 2).sum(), 1e-18)],
+        ]
+    )
+    multipliers["reach"][-1] /= max(services, 1)
+    return Relaxation(
+        np.zeros(1, DESCENT),
+        multipliers,
+        np.zeros(nodes, SALES),
+        np.zeros((2, points, nodes + 1), MIX),
+        np.zeros((2, points), np.int64),
+        np.zeros(nodes + 1, CANDIDATE),
+        np.zeros(nodes + 1),
+        np.empty(tables.eligible.shape, np.int16),
+        np.zeros((32, nodes)),
+        np.zeros((services, nodes)),
+        np.zeros(services, ANSWER),
+        np.zeros(nodes, OFFER),
+        np.zeros((nodes, tables.price.shape[1] + 1)),
+    )
+
+
+@entry
+def evaluate(tables: Tables, relaxation: Relaxation, ranges: Array, meter: Array) -> float:
+    return ceiling_at(tables, relaxation, ranges, 0.0, meter)
+
+
+@kernel
+def ceiling_at(
+    tables: Tables, relaxation: Relaxation, ranges: Array, memory: float, meter: Array
+) -> float:
+    """The ceiling at the multipliers' `value`; each one's `slack` becomes its subgradient."""
+    multipliers, (services, nodes) = relaxation.multipliers, tables.pairs.shape
+    if not relaxation.descent[0].prepared:
+        _list_willing_levels(tables, relaxation)
+    allowance = multipliers[nodes + services]
+    allowance.slack = tables.terms[0].waiver_allowance
+    total = allowance.value * allowance.slack
+    for j in range(nodes):
+        sales, is_open = relaxation.sales[j], ranges[j].low <= ranges[j].high
+        sales.vcpu, sales.revenue = memory * sales.vcpu, memory * sales.revenue
+        sales.square *= memory
+        multipliers[j].slack = tables.nodes[j].vcpu * (1 + FIT) * is_open
+        total += multipliers[j].value * multipliers[j].slack - tables.nodes[j].fixed_cost * is_open
+    for k in range(services):
+        if meter[0].limit == ABANDON:
+            return np.inf
+        service, budget = tables.services[k], multipliers[nodes + k]
+        limited = service.spare_budget < np.inf
+        budget.value *= limited
+        weight = tables.terms[0].revenue_weight - budget.value
+        for j in range(nodes):
+            offer, level = relaxation.offers[j], ranges[j].high if weight > 0 else ranges[j].low
+            offer.forced = -np.inf
+            if ranges[j].low <= ranges[j].high and not tables.pairs[k, j].barred:
+                offer.forced_price = tables.price[j, level]
+                offer.forced = weight * offer.forced_price - multipliers[j].value
+                offer.forced += budget.value * tables.terms[0].cloud_price - _unit_cost(
+                    tables, k, j
+                )
+        meter[0].work += tables.delay.size // 2 + 20
+        best, best_anchor, best_waived = -np.inf, 0, 0
+        if service.unconstrained:
+            total += _book_unconstrained(tables, relaxation, ranges, k, 1 - memory)
+            budget.slack = 0.0
+            continue
+        for waived in range(1 + may_waive(tables, k)):
+            anchor = _best_anchor(tables, relaxation, ranges, k, waived)
+            meter[0].work += 6 * tables.delay.size
+            value = relaxation.anchor_value[anchor] + budget.value * _spare(tables, k, waived)
+            value -= allowance.value * service.priority * waived
+            if value > best:
+                best, best_anchor, best_waived = value, anchor, waived
+        if best == -np.inf:
+            return best
+        total += best
+        allowance.slack -= service.priority * best_waived
+        spent = _book(tables, relaxation, k, best_waived, best_anchor, 1 - memory)
+        budget.slack = _spare(tables, k, best_waived) - spent if limited else 0.0
+        answer = relaxation.answers[k]
+        answer.overspent, answer.waived = -budget.slack, service.priority * best_waived
+    return total
+
+
+@inlined
+def _list_willing_levels(tables: Tables, relaxation: Relaxation) -> None:
+    relaxation.descent[0].prepared = True
+    for k in range(len(tables.services)):
+        for i in range(len(tables.cloud_delay)):
+            for j in range(len(tables.nodes)):
+                level = -1
+                if tables.eligible[k, i, j]:
+                    most, level = willing_price(tables, k, i, j), tables.price.shape[1] - 1
+                    while level >= 0 and tables.price[j, level] > most:
+                        level -= 1
+                relaxation.willing[k, i, j] = level
+
+
+@inlined
+def _book_unconstrained(
+    tables: Tables, relaxation: Relaxation, ranges: Array, k: int, weight: float
+) -> float:
+    """With neither limit nor budget in play, each access point takes the route that earns most."""
+    net, loads, nodes = relaxation.net, relaxation.loads[k], len(ranges)
+    revenue_weight, total, earned = tables.terms[0].revenue_weight, 0.0, 0.0
+    for j in range(nodes):
+        offer, low, high = relaxation.offers[j], ranges[j].low, ranges[j].high
+        loads[j] = 0.0
+        for level in range(-1, tables.price.shape[1]):
+            net[j, level + 1] = -np.inf
+            if level >= low and offer.forced > -np.inf:
+                discount = offer.forced_price - tables.price[j, min(level, high)]
+                net[j, level + 1] = offer.forced - revenue_weight * discount
+    for i in range(len(tables.cloud_delay)):
+        willing, dither, best, chosen = relaxation.willing[k, i], relaxation.dither[i & 31], 0.0, -1
+        for j in range(nodes):
+            value = net[j, np.uint16(willing[j] + 1)] + dither[j]
+            chosen, best = j if value > best else chosen, max(value, best)
+        if chosen >= 0:
+            vcpu = tables.demand[k, i]
+            price = tables.price[chosen, min(willing[chosen], ranges[chosen].high)]
+            _note_sale(relaxation.sales[chosen], weight * vcpu, price)
+            loads[chosen] += vcpu
+            total, earned = total + vcpu * best, earned + vcpu * price * revenue_weight
+    _close_books(tables, relaxation, k, earned)
+    return total
+
+
+@inlined
+def _note_sale(sales: Record, vcpu: float, price: float) -> None:
+    sales.vcpu += vcpu
+    sales.revenue += vcpu * price
+    sales.square += vcpu * price * price
+
+
+@inlined
+def _close_books(tables: Tables, relaxation: Relaxation, k: int, revenue: float) -> None:
+    for j in range(len(tables.nodes)):
+        relaxation.multipliers[j].slack -= relaxation.loads[k, j]
+        revenue -= relaxation.loads[k, j] * _unit_cost(tables, k, j)
+    relaxation.answers[k].earned = revenue
+
+
+@inlined
+def _unit_cost(tables: Tables, k: int, j: int) -> float:
+    """With the placement's cost spread over the most that the service could buy."""
+    most = max(min(tables.nodes[j].vcpu, tables.services[k].demand), 1e-9)
+    return tables.nodes[j].unit_cost + tables.pairs[k, j].cost / most
+
+
+@inlined
+def _spare(tables: Tables, k: int, waived: int) -> float:
+    service = tables.services[k]
+    if service.spare_budget == np.inf:
+        return 0.0
+    spare = max(service.spare_budget, 0.0) if waived else service.spare_budget
+    return spare + FIT * service.demand * tables.terms[0].top_price
+
+
+@inlined
+def _tied_delay(tables: Tables, k: int) -> float:
+    """A difference in delay that is too small for the service to notice."""
+    return 4 * TIE * tables.services[k].cost_scale / tables.services[k].penalty
+
+
+@kernel
+def _best_anchor(tables: Tables, relaxation: Relaxation, ranges: Array, k: int, waived: int) -> int:
+    nodes, values = len(tables.nodes), relaxation.anchor_value
+    for j in range(nodes):
+        values[j] = 0.0 if relaxation.offers[j].forced > -np.inf else -np.inf
+    values[nodes], tied_delay = 0.0, _tied_delay(tables, k)
+    for i in range(tables.demand.shape[1]):
+        demand, mixes = tables.demand[k, i], relaxation.mixes[waived, i]
+        if demand == 0:
+            continue
+        count = _list_mixes(tables, relaxation, ranges, k, i, waived)
+        relaxation.mix_count[waived, i] = count
+        values[nodes] += demand * mixes[0].value
+        delays, eligible = tables.delay[i], tables.eligible[k, i]
+        for j in range(nodes):
+            n = count - 1
+            while eligible[j] and mixes[n].delay > delays[j] + tied_delay:
+                n -= 1
+            values[j] += demand * mixes[n].value
+    best = nodes
+    for j in range(nodes):
+        if values[j] > values[best]:
+            best = j
+    return best
+
+
+@inlined
+def _list_mixes(
+    tables: Tables, relaxation: Relaxation, ranges: Array, k: int, i: int, waived: int
+) -> int:
+    """Walk outwards from the access point, and note each node that improves the best mix."""
+    terms, mixes, hull = tables.terms[0], relaxation.mixes[waived, i], relaxation.hull
+    weight = terms.revenue_weight - relaxation.multipliers[len(ranges) + k].value
+    limit = np.inf if waived else tables.limit[k, i]
+    cloud_lateness = lateness_of(tables.cloud_delay[i], limit)
+    best = 0.0 if cloud_lateness <= 0 else -np.inf
+    _write_mix(mixes[0], -1.0, best, 1.0, -1, 0.0, -1, 0.0)
+    count, corners, may_mix = 1, 0, not (waived or tables.services[k].unconstrained)
+    delays, eligible, dither = tables.delay[i], tables.eligible[k, i], relaxation.dither[i & 31]
+    for j in tables.by_delay[i]:
+        offer, delay = relaxation.offers[j], delays[j]
+        forced, forced_price, before = offer.forced + dither[j], offer.forced_price, best
+        if (forced <= best and not may_mix) or not eligible[j] or forced == -np.inf:
+            continue
+        lateness = lateness_of(delay, limit)
+        if may_mix and lateness <= 0:
+            corners = _extend_hull(hull, corners, lateness, forced, forced_price, j)
+            if forced <= best and best >= 0:
+                continue
+        low, level = ranges[j].low, min(ranges[j].high, relaxation.willing[k, i, j])
+        price = tables.price[j, level if weight > 0 and level >= low else low]
+        value = forced - weight * (forced_price - price) if level >= low else -np.inf
+        if lateness <= 0:
+            if value > best:
+                best = value
+                _write_mix(mixes[count], delay, best, 1.0, j, price, -1, 0.0)
+            if cloud_lateness > 0 and cloud_lateness * forced > best * (cloud_lateness - lateness):
+                share = cloud_lateness / (cloud_lateness - lateness)
+                best = share * forced
+                _write_mix(mixes[count], delay, best, share, j, forced_price, -1, 0.0)
+        else:
+            if lateness < cloud_lateness:  # late, but of more help with the limit than the cloud
+                value, price = forced, forced_price
+            share = lateness / (lateness - cloud_lateness)
+            if cloud_lateness < 0 and (1 - share) * value > best:
+                best = (1 - share) * value
+                _write_mix(mixes[count], delay, best, share, -1, 0.0, j, price)
+            for n in range(corners if value > -np.inf else 0):
+                near = hull[n]
+                share = lateness / (lateness - near.lateness)
+                mixed = value + share * (near.value - value)
+                if mixed > best:
+                    best = mixed
+                    _write_mix(mixes[count], delay, best, share, near.node, near.price, j, price)
+        count += best > before
+    return count
+
+
+@inlined
+def _extend_hull(
+    hull: Array, corners: int, lateness: float, value: float, price: float, j: int
+) -> int:
+    while corners > 1:
+        last, before = hull[corners - 1], hull[corners - 2]
+        rise = (value - before.value) * (last.lateness - before.lateness)
+        if rise <= (last.value - before.value) * (lateness - before.lateness):
+            break
+        corners -= 1
+    corner = hull[corners]
+    corner.lateness, corner.value, corner.price, corner.node = lateness, value, price, j
+    return corners + 1
+
+
+@inlined
+def _write_mix(
+    mix: Record,
+    delay: float,
+    value: float,
+    share: float,
+    near: int,
+    near_price: float,
+    far: int,
+    far_price: float,
+) -> None:
+    mix.delay, mix.value, mix.share = delay, value, share
+    mix.near, mix.near_price, mix.far, mix.far_price = near, near_price, far, far_price
+
+
+@kernel
+def _book(
+    tables: Tables, relaxation: Relaxation, k: int, waived: int, anchor: int, weight: float
+) -> float:
+    """Enter the service's relaxed purchases, and return what they cost beyond the cloud."""
+    spent, earned, loads = 0.0, 0.0, relaxation.loads[k]
+    tied_delay = _tied_delay(tables, k)
+    for j in range(len(loads)):
+        loads[j] = 0.0
+    for i in range(tables.demand.shape[1]):
+        demand, mixes = tables.demand[k, i], relaxation.mixes[waived, i]
+        if demand == 0:
+            continue
+        reach, n = -1.0, relaxation.mix_count[waived, i] - 1
+        if anchor < len(loads):
+            reach = (
+                tables.delay[i, anchor] + tied_delay if tables.eligible[k, i, anchor] else np.inf
+            )
+        while mixes[n].delay > reach:
+            n -= 1
+        mix = mixes[n]
+        parts = (mix.near, mix.share, mix.near_price), (mix.far, 1 - mix.share, mix.far_price)
+        for j, share, price in parts:
+            if j >= 0:
+                vcpu = share * demand
+                loads[j] += vcpu
+                earned += vcpu * price * tables.terms[0].revenue_weight
+                _note_sale(relaxation.sales[j], weight * vcpu, price)
+                spent += vcpu * (price - tables.terms[0].cloud_price)
+    _close_books(tables, relaxation, k, earned)
+    return spent

@@ -1,0 +1,271 @@
+"""Branch and bound over prices: split the box with the highest ceiling until none beats the goal.
+
+A box gives each node a range of levels. When all are single, the knapsack settles the placement.
+The highest ceiling among the open boxes is at every moment a proven bound.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.engine.bound.descent import begin_descent, tighten
+from edgefare.optimizer.engine.bound.knapsack import GOAL, Knapsack, new_knapsack, pack
+from edgefare.optimizer.engine.bound.relaxation import Relaxation, new_relaxation
+from edgefare.optimizer.engine.jit import (
+    HEAP_ITEM,
+    Array,
+    Record,
+    entry,
+    halted,
+    inlined,
+    kernel,
+    record,
+    sift_down,
+    sift_up,
+)
+from edgefare.optimizer.engine.tables import OFF, RANGE, Tables
+
+NO_BOX = -1
+_ROUNDS = 14
+_FIRST_EFFORT = 200_000
+_POOL_BYTES = 200_000_000
+
+# `size` boxes are open and `used` slots have ever been taken; `vacant` of those are free again.
+# `parked` is the highest ceiling among boxes that were too large to search. The `current` box
+# is out of the heap; it stays current while its work is interrupted.
+POOL = record("parked", "size used vacant visits current")
+# `rounds` of tightening are still owed to the box. `node` and `cut` say how to split it;
+# if it cannot be split, its knapsack gets `effort`.
+BOX = record("ceiling", "rounds node cut effort")
+
+
+class Tree(NamedTuple):
+    pool: Array  # one POOL record
+    goal: Array  # one GOAL record
+    heap: Array
+    vacant: Array
+    boxes: Array
+    ranges: Array  # [box, j]
+    multipliers: Array  # [box, multiplier]
+    rents: Array  # [j]
+    relaxation: Relaxation
+    knapsack: Knapsack
+
+
+def new_tree(tables: Tables, roots: int) -> Tree:
+    services, nodes = tables.pairs.shape
+    possible = (tables.price.shape[1] + 1) ** min(nodes, 32)
+    slots = min(possible, _POOL_BYTES // (10 * nodes + 4 * services + 64)) + roots + 2
+    return Tree(
+        np.zeros(1, POOL),
+        np.zeros(1, GOAL),
+        np.empty(slots, HEAP_ITEM),
+        np.empty(slots, np.int64),
+        np.empty(slots, BOX),
+        np.empty((slots, nodes), RANGE),
+        np.empty((slots, nodes + services + 1), np.float32),
+        np.zeros(nodes),
+        new_relaxation(tables),
+        new_knapsack(tables),
+    )
+
+
+def plant(tree: Tree, roots: Array, ceiling: float) -> None:
+    """Start afresh from these boxes."""
+    count = len(roots)
+    tree.pool[0] = (-np.inf, count, count, 0, 0, NO_BOX)
+    tree.ranges[:count], tree.multipliers[:count] = roots, 0
+    tree.boxes[:count] = (ceiling, _ROUNDS, 0, 0, _FIRST_EFFORT)
+    tree.heap["key"][:count], tree.heap["item"][:count] = -ceiling, np.arange(count)
+
+
+def highest_ceiling(tree: Tree) -> float:
+    pool, ceilings = tree.pool[0], tree.boxes["ceiling"]
+    highest = max(
+        pool["parked"], -np.inf if pool["current"] == NO_BOX else ceilings[pool["current"]]
+    )
+    return float(ceilings[tree.heap["item"][: pool["size"]]].max(initial=highest))
+
+
+def share(one: Tree, other: Tree) -> None:
+    """Even out the work: the tree with far more open boxes gives away every second of its best."""
+    counts = _promising(one), _promising(other)
+    giver, taker = (one, other) if counts[0] >= counts[1] else (other, one)
+    if max(counts) < 2 + 4 * min(counts):
+        return
+    given, taken = giver.pool[0], taker.pool[0]
+    heap = np.sort(giver.heap[: given["size"]], order="key")  # sorted, an array is a heap
+    free = np.append(
+        taker.vacant[: taken["vacant"]], np.arange(taken["used"], len(taker.heap))[:999]
+    )
+    moved = np.arange(1, len(heap), 2)[: len(free)]
+    source, target = heap["item"][moved], free[: len(moved)]
+    for part in ("boxes", "ranges", "multipliers"):
+        getattr(taker, part)[target] = getattr(giver, part)[source]
+    left = taker.vacant[len(moved) : taken["vacant"]].copy()
+    taker.vacant[: len(left)], taken["vacant"] = left, len(left)
+    taken["used"] = max(taken["used"], target.max(initial=-1) + 1)
+    giver.vacant[given["vacant"] : given["vacant"] + len(moved)] = source
+    given["vacant"] += len(moved)
+    heap["item"][moved] = target
+    joined = np.sort(np.append(taker.heap[: taken["size"]], heap[moved]), order="key")
+    taker.heap[: len(joined)], taken["size"] = joined, len(joined)
+    given["size"] -= len(moved)
+    giver.heap[: given["size"]] = np.delete(heap, moved)
+
+
+def _promising(tree: Tree) -> int:
+    ceilings = tree.boxes["ceiling"][tree.heap["item"][: tree.pool["size"][0]]]
+    return int((ceilings > tree.goal["cutoff"][0]).sum())
+
+
+@entry
+def explore(tables: Tables, tree: Tree, meter: Array) -> None:
+    """Work until halted or done; when any plan will do, until one is found."""
+    pool, goal, heap = tree.pool[0], tree.goal[0], tree.heap
+    any_will_do = tables.terms[0].revenue_weight == 0
+    while not halted(meter) and not (any_will_do and goal.found):
+        if pool.current == NO_BOX:
+            if pool.size == 0:
+                return
+            _pop(tables, tree)
+        b, box = pool.current, tree.boxes[pool.current]
+        if box.ceiling <= goal.cutoff:
+            _vacate(tree, b)
+        elif box.rounds:
+            if not _bound(tables, tree, b, meter):
+                return
+            _push(tree, b, any_will_do or box.ceiling <= goal.cutoff)
+        elif box.node >= 0 and pool.size + 2 <= len(heap):
+            _split(tree, b, any_will_do)
+        else:
+            left = np.inf if box.node >= 0 else _search_leaf(tables, tree, b, meter)
+            box.ceiling = min(box.ceiling, left)
+            if left > -np.inf and halted(meter):
+                return
+            if np.isfinite(left):  # a hard knapsack waits until nothing else is more promising
+                box.effort = min(4 * box.effort, 1 << 50)
+                _push(tree, b, False)
+            else:
+                pool.parked = max(pool.parked, box.ceiling)
+                _vacate(tree, b)
+        pool.current = NO_BOX
+
+
+@inlined
+def _pop(tables: Tables, tree: Tree) -> None:
+    pool, heap, multipliers = tree.pool[0], tree.heap, tree.relaxation.multipliers
+    b = pool.current = heap[0].item
+    pool.size -= 1
+    sift_down(heap, pool.size, 0, heap[pool.size].key, heap[pool.size].item)
+    if tree.boxes[b].rounds:
+        for c in range(len(multipliers)):
+            multipliers[c].best = tree.multipliers[b, c]
+        begin_descent(tables, tree.relaxation, tree.ranges[b], tree.boxes[b].rounds)
+        if not _within_limits(tables, tree.ranges[b]):
+            tree.boxes[b].ceiling = -np.inf
+
+
+@inlined
+def _vacate(tree: Tree, b: int) -> None:
+    tree.vacant[tree.pool[0].vacant] = b
+    tree.pool[0].vacant += 1
+
+
+@kernel
+def _push(tree: Tree, b: int, dive: bool) -> None:
+    """Queue by ceiling; depth first if asked to, or when memory runs short."""
+    pool = tree.pool[0]
+    pool.visits += 1
+    dive = dive or (len(tree.heap) > 10_000 and pool.size > 0.9 * len(tree.heap))
+    sift_up(tree.heap, pool.size, -1e30 * pool.visits if dive else -tree.boxes[b].ceiling, b)
+    pool.size += 1
+
+
+@inlined
+def _bound(tables: Tables, tree: Tree, b: int, meter: Array) -> bool:
+    box, goal, relaxation = tree.boxes[b], tree.goal[0], tree.relaxation
+    target = goal.cutoff - 1e3 * goal.margin
+    finished = tighten(tables, relaxation, tree.ranges[b], goal.cutoff, target, meter)
+    box.ceiling = min(box.ceiling, relaxation.descent[0].ceiling)
+    if finished:
+        box.rounds = 0
+        for c in range(len(relaxation.multipliers)):
+            tree.multipliers[b, c] = relaxation.multipliers[c].best
+        _choose_cut(tables, relaxation.sales, tree.ranges[b], box)
+    return finished
+
+
+@kernel
+def _within_limits(tables: Tables, ranges: Array) -> bool:
+    """Whether the price steps and moves that the box makes certain are allowed."""
+    terms, steps, moves = tables.terms[0], 0, 0
+    for j in range(len(ranges)):
+        if ranges[j].low > ranges[j].high:
+            for k in range(len(tables.services)):
+                moves += tables.pairs[k, j].move < 0
+        elif not ranges[j].may_rest:
+            least = tables.excess_steps[j, ranges[j].low]
+            for level in range(ranges[j].low, ranges[j].high + 1):
+                least = min(least, tables.excess_steps[j, level])
+            steps += least
+    return steps + max(moves - terms.max_moves, 0) <= terms.excess_allowance
+
+
+@kernel
+def _choose_cut(tables: Tables, sales: Array, ranges: Array, box: Record) -> None:
+    """Pick the node on which the relaxation cheats most, by selling at several prices at once.
+
+    Levels up to `cut` go to one half; below the range, `cut` parts off from on.
+    """
+    box.node, most = -1, -1.0
+    for j in range(len(ranges)):
+        low, high, node = ranges[j].low, ranges[j].high, tables.nodes[j]
+        if low > high or (low == high and not ranges[j].may_rest):
+            continue
+        sold = max(sales[j].vcpu, 1e-9 * node.vcpu)
+        mean, load = sales[j].revenue / sold, min(sold / node.vcpu, 1.0)
+        spread = np.sqrt(max(sales[j].square / sold - mean * mean, 0.0)) * load * node.vcpu
+        unpaid = node.fixed_cost * min(load, 1 - load) * ranges[j].may_rest
+        score = spread + unpaid + 0.02 * tables.terms[0].top_price * node.vcpu * (low < high)
+        if score > most:
+            box.node, box.cut, most = j, low - 1, score
+            if low < high and unpaid <= spread + 0.2 * node.fixed_cost:
+                box.cut = low
+                while box.cut + 1 < high and tables.price[j, box.cut + 1] < mean * (1 - 1e-6):
+                    box.cut += 1
+
+
+@kernel
+def _split(tree: Tree, b: int, dive: bool) -> None:
+    pool, box = tree.pool[0], tree.boxes[b]
+    if pool.vacant:
+        pool.vacant -= 1
+        twin = tree.vacant[pool.vacant]
+    else:
+        twin = pool.used
+        pool.used += 1
+    box.rounds = _ROUNDS
+    tree.boxes[twin] = box
+    for j in range(tree.ranges.shape[1]):
+        tree.ranges[twin, j] = tree.ranges[b, j]
+    for c in range(tree.multipliers.shape[1]):
+        tree.multipliers[twin, c] = tree.multipliers[b, c]
+    lower, upper = tree.ranges[b, box.node], tree.ranges[twin, box.node]
+    lower.high, upper.low = box.cut, box.cut + 1
+    if lower.low > lower.high:
+        upper.may_rest = False
+    else:
+        lower.may_rest = False
+    _push(tree, b, dive)
+    _push(tree, twin, dive)
+
+
+@inlined
+def _search_leaf(tables: Tables, tree: Tree, b: int, meter: Array) -> float:
+    for j in range(len(tree.rents)):
+        open_levels = tree.ranges[b, j]
+        is_on = open_levels.low == open_levels.high
+        tree.knapsack.trial.level[j] = open_levels.low if is_on else OFF
+        tree.rents[j] = tree.multipliers[b, j]
+    return pack(tables, tree.knapsack, tree.rents, tree.goal[0], tree.boxes[b].effort, meter)

@@ -1,0 +1,138 @@
+"""How kernels are compiled and cached, and the few tools that all of them use."""
+
+import atexit
+import hashlib
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba.extending import register_jitable
+
+from edgefare.optimizer.engine.linking import EntryCompiler, InlinedCompiler, KernelCompiler
+
+Array = Any  # numpy's stubs know nothing of record fields, so a stricter type would only mislead
+Record = Any
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Without numba's runtime there is no reference counting, and an allocation fails to compile.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_SHAPES_KERNELS = re.compile(rb"^(@kernel|@inlined|@entry|from numba)", re.MULTILINE)
+
+
+def _writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+def _cache_folder() -> Path | None:
+    """A folder named after all the kernels' source, since numba misses edits to callees."""
+    engine = Path(__file__).parent
+    texts = [path.read_bytes() for path in sorted(engine.rglob("*.py"))]
+    sources = b"".join(filter(_SHAPES_KERNELS.search, texts)) + os.fsencode(engine)
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    root = Path(numba.config.CACHE_DIR or Path(home, "edgefare"))
+    folder = root / f"kernels-{hashlib.sha256(sources).hexdigest()[:16]}"
+    if _writable(folder):
+        return folder
+    # numba reads a cache only where it could also write, so a read-only one is copied.
+    try:
+        copy = Path(tempfile.mkdtemp(prefix="edgefare-"))
+        atexit.register(shutil.rmtree, copy, ignore_errors=True)
+        for path in folder.glob("*/*.nb?"):
+            (copy / path.parent.name).mkdir(exist_ok=True)
+            shutil.copyfile(path, copy / path.parent.name / path.name)
+    except OSError:
+        return None
+    return copy
+
+
+CACHE_FOLDER = _cache_folder()
+
+
+def is_cached() -> bool:
+    return CACHE_FOLDER is not None and any(CACHE_FOLDER.glob("*/tree.explore*.nbc"))
+
+
+def kernel(function: Function) -> Function:
+    """Compile into the kernels that call it."""
+    return register_jitable(pipeline_class=KernelCompiler, **_OPTIONS)(function)
+
+
+def inlined(function: Function) -> Function:
+    """A kernel so small or so hot that a call would cost more than its body."""
+    return register_jitable(pipeline_class=InlinedCompiler, **_OPTIONS)(function)
+
+
+def entry(function: Function) -> Function:
+    """A kernel that Python calls. It is cached, and lets other threads run."""
+    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(CACHE_FOLDER or "")
+    try:
+        options = {**_OPTIONS, "cache": CACHE_FOLDER is not None, "nogil": True}
+        return numba.njit(pipeline_class=EntryCompiler, **options)(function)
+    finally:
+        numba.config.CACHE_DIR = usual
+
+
+def record(floats: str = "", integers: str = "", flags: str = "") -> np.dtype:
+    """A record type from the names of its fields."""
+    kinds = ((floats, np.float64), (integers, np.int64), (flags, np.bool_))
+    return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
+
+
+# One unit of work is about one route looked at. Another thread stops a kernel by setting `limit`.
+METER = record(integers="work limit lost_answers")
+ABANDON = -1  # a limit that also ends steps which cannot be resumed
+
+
+def new_meter() -> Array:
+    return np.array([(0, np.iinfo(np.int64).max, 0)], METER)
+
+
+@inlined
+def halted(meter: Array) -> bool:
+    return meter[0].work >= meter[0].limit
+
+
+@inlined
+def scramble(number: Any) -> Any:
+    """SplitMix64's output function: the hash behind cache keys and random numbers."""
+    bits = np.uint64(number) + np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(1))
+
+
+HEAP_ITEM = record(floats="key", integers="item")
+
+
+@kernel
+def sift_down(heap: Array, size: int, position: int, key: float, item: int) -> None:
+    """Put (key, item) at or below `position` in a heap with the least key on top."""
+    while 2 * position + 1 < size:
+        child = 2 * position + 1
+        if child + 1 < size and heap[child + 1].key < heap[child].key:
+            child += 1
+        if heap[child].key >= key:
+            break
+        heap[position].key, heap[position].item = heap[child].key, heap[child].item
+        position = child
+    heap[position].key, heap[position].item = key, item
+
+
+@kernel
+def sift_up(heap: Array, position: int, key: float, item: int) -> None:
+    while position > 0 and heap[(position - 1) // 2].key > key:
+        parent = (position - 1) // 2
+        heap[position].key, heap[position].item = heap[parent].key, heap[parent].item
+        position = parent
+    heap[position].key, heap[position].item = key, item

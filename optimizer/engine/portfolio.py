@@ -1,0 +1,113 @@
+"""The annealers of one search: which of them works, from which plan, and by which recipe."""
+
+import numpy as np
+
+from edgefare.optimizer.engine import continuity
+from edgefare.optimizer.engine.anneal.annealer import (
+    LANDING_WORK_A_ROUTE,
+    REFINE,
+    REPAIR,
+    RESHAPE,
+    SHAKE,
+    Annealer,
+    Recipe,
+    frugal_tables,
+)
+from edgefare.optimizer.engine.anneal.sampling import Sampler
+from edgefare.optimizer.engine.incumbent import Incumbent
+from edgefare.optimizer.engine.problem import Problem
+from edgefare.optimizer.engine.tables import Decision
+from edgefare.optimizer.engine.timekeeper import WORK_PER_SECOND, Timekeeper
+
+PROVABLE_NODES = 12  # beyond this, splitting boxes gains less than a second annealer
+_FIRST, _SECOND, _FRUGAL = range(3)
+
+
+class Portfolio:
+    def __init__(self, problem: Problem, incumbent: Incumbent, timekeeper: Timekeeper) -> None:
+        self._problem, self._incumbent, self._timekeeper = problem, incumbent, timekeeper
+        self._tables, self._sampler = problem.tables, Sampler(problem.tables)
+        self._members: dict[int, Annealer] = {}
+        self.before = continuity.previous_decision(problem)
+        self.bare = continuity.bare_decision(problem)
+
+    def opener(self, seconds: float) -> Annealer:
+        annealer = self._member(_FIRST)
+        self._begin(_FIRST, seconds, is_last=True)
+        return annealer
+
+    def for_round(self, cores: int) -> list[Annealer]:
+        early = self._timekeeper.used < self._timekeeper.left
+        roles = [_FIRST, _FRUGAL if early and self._incumbent.may_waive_less else _SECOND]
+        annealers = [
+            self._member(role) for role in roles[: cores if self._tables.pairs.size else 0]
+        ]
+        for role, annealer in zip(roles, annealers, strict=False):
+            if annealer.resting:
+                self._begin_next_cycle(role)
+            if masters := self._incumbent.profit.masters:
+                annealer.set_rents(masters[annealer.root].centre)
+        return annealers
+
+    def account(self, seconds: float) -> None:
+        for annealer in self._members.values():
+            annealer.account(seconds)
+
+    def hand_in(self) -> None:
+        for role, annealer in self._members.items():
+            if found := annealer.take_best():
+                score = found[0]._replace(profit=-np.inf) if role == _FRUGAL else found[0]
+                if self._incumbent.would_take(score):
+                    self._incumbent.offer(found[1])
+
+    def _member(self, role: int) -> Annealer:
+        if role not in self._members:
+            tables = frugal_tables(self._tables) if role == _FRUGAL else self._tables
+            seed = 3 * self._problem.request.seed + role
+            self._members[role] = Annealer(self._problem, tables, self._sampler, seed)
+        return self._members[role]
+
+    def _begin_next_cycle(self, role: int) -> None:
+        """A cycle lasts twice as long as all before it, and the last one runs to the end."""
+        left, seconds = self._timekeeper.left, max(2 * self._timekeeper.used, 0.01)
+        if len(self._tables.nodes) <= PROVABLE_NODES:  # fresh starts help more than slow cooling
+            seconds = min(seconds, 0.004 * self._tables.pairs.size)
+        if role == _FRUGAL or self._incumbent.may_waive_less:  # the best plan may yet be overturned
+            seconds = min(seconds, max(left / 5, self._timekeeper.used / 4, 0.01))
+        is_last = 4 * seconds > left
+        self._begin(role, max(0.99 * left, 1e-6) if is_last else seconds, is_last)
+
+    def _begin(self, role: int, seconds: float, is_last: bool) -> None:
+        annealer, recipe, best = (
+            self._members[role],
+            self._recipe(role, seconds),
+            self._incumbent.best,
+        )
+        start = best.decision if best else self.bare
+        # The best plan so far may be a hasty repair, which has lost what was good in the last one.
+        if self.before and (recipe is REFINE or not best or not annealer.cycles):
+            start = self.before
+        annealer.begin(start, seconds, recipe, self._root(role, start, is_last))
+
+    def _root(self, role: int, start: Decision, is_last: bool) -> int:
+        """Under one flat price, some cycles try the prices with the highest ceilings."""
+        roots, cycles = self._problem.roots, self._members[role].cycles
+        if role != _SECOND and (is_last or cycles % 2):
+            return continuity.root_of(roots, start)
+        masters = self._incumbent.profit.masters
+        ranked = np.argsort([-master.ceiling for master in masters] or -np.arange(len(roots)))
+        return int(ranked[0 if is_last else cycles // 2 % min(len(ranked), 4)])
+
+    def _recipe(self, role: int, seconds: float) -> Recipe:
+        if seconds * WORK_PER_SECOND < 1.5 * LANDING_WORK_A_ROUTE * self._tables.eligible.size:
+            return REPAIR
+        best, is_large = self._incumbent.best, self._tables.pairs.size > 500
+        if role == _FRUGAL or not self._incumbent.profit.masters:
+            return SHAKE
+        if best and best.score.waived and (role == _SECOND or not is_large):
+            return SHAKE  # soft capacity forgets how tightly the others had to be packed
+        if len(self._tables.nodes) <= PROVABLE_NODES:
+            return SHAKE if self._members[role].cycles % 2 else RESHAPE
+        if self.before and role == _FIRST:
+            return REFINE
+        return RESHAPE if role == _FIRST or is_large else SHAKE

@@ -1,0 +1,143 @@
+"""A request in the kernels' terms, and the way back from their decisions to plans."""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.engine.jit import Array, new_meter
+from edgefare.optimizer.engine.response.settlement import new_settlement, settle_decision
+from edgefare.optimizer.engine.tables import OFF, Decision, new_decision
+from edgefare.optimizer.engine.tabulation import tabulate
+from edgefare.optimizer.model.plan import Allocation, Plan
+from edgefare.optimizer.request import Request
+
+
+class Score(NamedTuple):
+    """The least priority waived comes first, then the least excess over the limits, then profit."""
+
+    waived: float
+    excess: float
+    profit: float
+
+    def concedes_less(self, other: "Score") -> bool:
+        if abs(self.waived - other.waived) > 1e-12 * min(self.waived, other.waived):
+            return self.waived < other.waived
+        return self.excess < other.excess
+
+    def beats(self, other: "Score", margin: float) -> bool:
+        if self.concedes_less(other) or other.concedes_less(self):
+            return self.concedes_less(other)
+        return self.profit > other.profit + margin
+
+
+class Candidate(NamedTuple):
+    """A decision that fits, with the services' answers."""
+
+    decision: Decision
+    score: Score
+    flows: Array
+
+
+class Problem:
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self.tables, self.roots = tabulate(request)
+        self._settlement = new_settlement(self.tables)
+        sellable = min(self.tables.nodes["vcpu"].sum(), self.tables.demand.sum())
+        self.most_revenue = float(sellable * self.tables.terms["top_price"][0])
+        self.money_noise = 1e-10 * self.most_revenue or 1e-12
+
+    def evaluate(self, decision: Decision) -> Candidate | None:
+        """None if the services' answers do not fit, or a service has none."""
+        tables, (level, placed, waived) = self.tables, decision
+        on = level != OFF
+        stored = tables.services["size"] @ placed
+        if placed[:, ~on].any() or (stored > tables.nodes["storage"] * (1 + 1e-11)).any():
+            return None
+        earned = settle_decision(tables, self._settlement, decision, new_meter())
+        if earned == -np.inf:
+            return None
+        moves = tables.services["had"].sum() + tables.pairs["move"][placed].sum()
+        score = Score(
+            float(tables.services["priority"][waived].sum()),
+            int(tables.excess_steps[on, level[on]].sum())
+            + max(int(moves - tables.terms["max_moves"][0]), 0),
+            float(
+                earned - tables.nodes["fixed_cost"][on].sum() - tables.pairs["cost"][placed].sum()
+            ),
+        )
+        flows = self._settlement.flows[: self._settlement.count[0]].copy()
+        return Candidate(decision.copy(), score, flows)
+
+    def decision_of(
+        self,
+        prices: Mapping[str, float],
+        placements: Collection[tuple[str, str]],
+        waived: Collection[str],
+    ) -> Decision:
+        """Names that the market lacks are left out, and each price becomes the nearest level."""
+        market, decision = self.request.market, new_decision(self.tables)
+        for j, node in enumerate(market.nodes):
+            if node.name in prices:
+                decision.level[j] = np.abs(self.tables.price[j] - prices[node.name]).argmin()
+            decision.placed[:, j] = [(s.name, node.name) in placements for s in market.services]
+        decision.waived[:] = [service.name in waived for service in market.services]
+        return decision
+
+    def recompute(
+        self,
+        prices: Mapping[str, float],
+        placements: Collection[tuple[str, str]],
+        waived: Collection[str] = frozenset(),
+    ) -> Plan | None:
+        """The plan that follows from these decisions alone, or None if they do not fit."""
+        candidate = self.evaluate(self.decision_of(prices, placements, waived))
+        return self.plan_of(candidate) if candidate else None
+
+    def plan_of(self, candidate: Candidate) -> Plan:
+        market, tables = self.request.market, self.tables
+        level, placed, waived = candidate.decision
+        nodes = [node.name for node in market.nodes]
+        points = [point.name for point in market.access_points]
+        bought: list[dict[str, float]] = [
+            {nodes[j]: 0.0 for j in np.flatnonzero(row)} for row in placed
+        ]
+        routing: list[dict[str, dict[str, float]]] = [{} for _ in bought]
+        for vcpu, k, i, j in np.sort(candidate.flows, order=("service", "point", "node")).tolist():
+            routes = routing[k].setdefault(points[i], {})
+            routes[nodes[j]] = routes.get(nodes[j], 0.0) + vcpu
+            bought[k][nodes[j]] += vcpu
+        services = {}
+        for k, service in enumerate(market.services):
+            demand = float(tables.services["demand"][k])
+            left = demand - sum(bought[k].values())
+            lifted = (tables.limit[k] == np.inf) & (tables.demand[k] > 0)
+            lifted &= service.max_delay_ms is not None
+            services[service.name] = Allocation(
+                vcpu=bought[k],
+                cloud_vcpu=left if left > 1e-13 * demand else 0.0,
+                waived=bool(waived[k]),
+                routing=routing[k],
+                unreachable=tuple(points[i] for i in np.flatnonzero(lifted)),
+            )
+        prices = {nodes[j]: float(tables.price[j, level[j]]) for j in np.flatnonzero(level != OFF)}
+        return Plan(
+            status="feasible",
+            scheme=self.request.scheme,
+            profit=candidate.score.profit,
+            prices=prices,
+            services=services,
+            transition_cost=self._transition_cost(prices, bought),
+            limits_exceeded=candidate.score.excess > 0,
+        )
+
+    def _transition_cost(self, prices: dict[str, float], bought: list[dict[str, float]]) -> float:
+        market, previous = self.request.market, self.request.previous
+        if previous is None:
+            return 0.0
+        started, had = prices.keys() - previous.prices.keys(), previous.placements
+        cost = sum(node.startup_cost for node in market.nodes if node.name in started)
+        for service, nodes in zip(market.services, bought, strict=True):
+            cost += service.install_cost * sum((service.name, node) not in had for node in nodes)
+        return cost / self.request.period_hours

@@ -1,0 +1,1 @@
+"""A service's answer to a menu. The platform's choices do not belong here."""

@@ -1,0 +1,187 @@
+"""A service's answer to a menu, and the set of answers among which it is indifferent.
+
+A menu is written into the rows of a program: `node` and `level` of rows 1 to `options - 1`.
+"""
+
+import numpy as np
+
+from edgefare.optimizer.engine.jit import Array, Record, inlined, kernel
+from edgefare.optimizer.engine.response.blocks import Program, next_breakpoint, priced
+from edgefare.optimizer.engine.response.simplex import aim, minimise
+from edgefare.optimizer.engine.tables import FIT, TIE, Tables, lateness_of, margin
+
+
+@inlined
+def clear_menu(program: Program) -> None:
+    program.shape[0].options = 1
+
+
+@inlined
+def offer(program: Program, j: int, level: int, scarcity: float) -> None:
+    """Add a node to the menu. `scarcity`, its dual in a similar menu, only saves time."""
+    row = program.rows[program.shape[0].options]
+    row.node, row.level, row.dual = j, level, scarcity
+    program.shape[0].options += 1
+
+
+@inlined
+def reset_row(row: Record, limit: float, scale: float) -> None:
+    row.limit, row.tolerance, row.exact = limit, 0.1 * FIT * scale, False
+    row.settled, row.owned, row.owner = 0.0, 0.0, -1
+
+
+@kernel
+def respond(
+    tables: Tables, program: Program, k: int, waived: bool, favour: float, meter: Array
+) -> bool:
+    """Solve the service's program for the menu. False if it cannot meet its limits.
+
+    A `favour` below TIE tips ties towards what pays the platform.
+    """
+    shape, rows = program.shape[0], program.rows
+    service, terms = tables.services[k], tables.terms[0]
+    options, penalty = shape.options, service.penalty / service.cost_scale
+    reset_row(rows[0], np.inf, 0.0)
+    for e in range(1, options):
+        vcpu = tables.nodes[rows[e].node].vcpu
+        markup = tables.price[rows[e].node, rows[e].level] - terms.cloud_price
+        reset_row(rows[e], vcpu, vcpu)
+        rows[e].fee, rows[e].markup = markup / service.cost_scale, markup / terms.top_price
+        earned = margin(tables, rows[e].node, rows[e].level) / terms.top_price
+        rows[e].fee -= favour * max(earned, -1.0)
+    spare = max(service.spare_budget, 0.0) if waived else service.spare_budget
+    reset_row(rows[options], spare / terms.top_price, service.demand)
+    rows[options].dual = 0.0
+    shape.rows, shape.blocks = options + 1, 0
+    for i in range(tables.demand.shape[1]):
+        if tables.demand[k, i] == 0:
+            continue
+        block, arcs = program.blocks[shape.blocks], program.arcs[shape.blocks]
+        shape.blocks += 1
+        block.demand, block.service, block.point = tables.demand[k, i], k, i
+        block.budget_row, block.exact = options, False
+        limit = np.inf if waived else tables.limit[k, i]
+        for e in range(options):
+            is_open = e == 0 or tables.eligible[k, i, rows[e].node]
+            delay = tables.delay[i, rows[e].node] if e and is_open else tables.cloud_delay[i]
+            arcs[e].cost = penalty * delay if is_open else np.inf
+            arcs[e].lateness = lateness_of(delay, limit)
+    return minimise(program, meter)
+
+
+@kernel
+def respond_freely(tables: Tables, program: Program, k: int, waived: bool, meter: Array) -> bool:
+    """Load the rows with each access point's cheapest option. False if that breaks any limit.
+
+    This is the answer for most menus with many nodes, at a fraction of the cost of `respond`.
+    Ties go to the dearer node.
+    """
+    rows, options, service = program.rows, program.shape[0].options, tables.services[k]
+    cloud_price, favour = tables.terms[0].cloud_price, TIE / 8 * service.cost_scale
+    if service.spare_budget < np.inf:
+        return False
+    for e in range(1, options):
+        if rows[e].dual > 0:
+            return False
+        earned = margin(tables, rows[e].node, rows[e].level) / tables.terms[0].top_price
+        price = tables.price[rows[e].node, rows[e].level]
+        rows[e].load, rows[e].fee = 0.0, price - favour * max(earned, -1.0)
+    for i in range(tables.demand.shape[1]):
+        if tables.demand[k, i] == 0:
+            continue
+        meter[0].work += options + 2
+        best, least = 0, cloud_price + service.penalty * tables.cloud_delay[i]
+        for e in range(1, options):
+            cost = rows[e].fee + service.penalty * tables.delay[i, rows[e].node]
+            cheaper = (cost < least) & tables.eligible[k, i, rows[e].node]
+            best, least = e if cheaper else best, cost if cheaper else least
+        delay = tables.delay[i, rows[best].node] if best else tables.cloud_delay[i]
+        rows[best].load += tables.demand[k, i]
+        if delay > tables.limit[k, i] and not waived:
+            return False
+        if best and rows[best].load > tables.nodes[rows[best].node].vcpu:
+            return False
+    return True
+
+
+@inlined
+def _support(block: Record, arcs: Array, rows: Array, options: int) -> tuple[float, float, bool]:
+    """The line under the block's options that proves its key cheapest: height, tilt, if tilted."""
+    dual = rows[block.budget_row].dual
+    height = block.share * priced(arcs[block.near], rows[block.near], dual)
+    height += (1 - block.share) * priced(arcs[block.far], rows[block.far], dual)
+    tilt = 0.0
+    if block.near != block.far or arcs[block.near].lateness == 0:
+        for e in range(options):
+            saving = height - priced(arcs[e], rows[e], dual)
+            if arcs[e].lateness > 0 and saving > max(TIE, tilt * arcs[e].lateness):
+                tilt = saving / arcs[e].lateness
+    return height, tilt, tilt > 0
+
+
+@kernel
+def is_tied(program: Program) -> bool:
+    """Whether another cheapest answer may buy other amounts. Marks the blocks that have a choice.
+
+    Answers that differ in routing alone are common, and make no difference to the platform.
+    """
+    shape, rows = program.shape[0], program.rows
+    freedom = 0
+    for b in range(shape.blocks):
+        block, arcs = program.blocks[b], program.arcs[b]
+        height, tilt, tilted = _support(block, arcs, rows, shape.options)
+        choices = -2 if tilted and block.near != block.far else -1
+        for e in range(shape.options):
+            cost = priced(arcs[e], rows[e], rows[block.budget_row].dual)
+            choices += cost + tilt * arcs[e].lateness <= height + TIE
+        block.loose = choices > 0 or block.extras > 0
+        freedom += max(choices, block.extras)
+    for r in range(1, shape.rows):
+        if rows[r].tight and rows[r].dual <= TIE:
+            return True
+    if freedom == shape.extras:
+        return False
+    for turn in range(2, 2 * shape.options):
+        if not rows[turn // 2].tight:
+            aim(program, turn // 2, -1, 1.0 if turn % 2 else -1.0)
+            for b in range(shape.blocks):
+                block = program.blocks[b]
+                if block.loose:
+                    step = next_breakpoint(block, program.arcs[b], rows, shape.options)
+                    if step < np.inf and step * block.next_rate <= TIE:
+                        return True
+    return False
+
+
+@kernel
+def copy_choices(program: Program, face: Program, budget_row: int, by_node: bool) -> None:
+    """Add to `face` the loose blocks, with only the routes that a cheapest answer may use.
+
+    What the other blocks buy is taken off the rows. The face's option for a node is the menu's,
+    or with `by_node` the node's index plus one. A row with a dual must stay full.
+    """
+    shape, rows = program.shape[0], program.rows
+    budget = rows[shape.options]
+    face.rows[budget_row].limit, face.rows[budget_row].exact = budget.limit, budget.dual > TIE
+    face.rows[budget_row].tolerance = 4 * budget.tolerance
+    for b in range(shape.blocks):
+        block, arcs = program.blocks[b], program.arcs[b]
+        if not block.loose:
+            for e, share in ((block.near, block.share), (block.far, 1 - block.share)):
+                row = face.rows[rows[e].node + 1 if by_node and e else e]
+                row.settled += share * block.demand
+                row.owned += share * block.demand * (rows[e].dual > TIE)
+                face.rows[budget_row].limit -= share * block.demand * rows[e].markup
+            continue
+        copy, copied = face.blocks[face.shape[0].blocks], face.arcs[face.shape[0].blocks]
+        face.shape[0].blocks += 1
+        height, tilt, copy.exact = _support(block, arcs, rows, shape.options)
+        copy.demand, copy.service, copy.point = block.demand, block.service, block.point
+        copy.budget_row = budget_row
+        for e in range(face.shape[0].options):
+            copied[e].cost, copied[e].lateness = np.inf, -1.0
+        for e in range(shape.options):
+            cost = priced(arcs[e], rows[e], budget.dual) + tilt * arcs[e].lateness
+            if cost <= height + TIE or e in (block.near, block.far):
+                arc = copied[rows[e].node + 1 if by_node and e else e]
+                arc.cost, arc.lateness = 0.0, arcs[e].lateness

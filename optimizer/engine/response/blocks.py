@@ -1,0 +1,173 @@
+"""The linear program behind every service's answer, and what one block of it does alone.
+
+A block is one service's demand at one access point. It splits that demand among options (0 is the
+cloud, the others are nodes) within its delay limit. The corners of its choices are a single option
+within the limit, or a `near` and a `far` one mixed to meet the limit exactly. Blocks are coupled
+only by rows: row e holds the load on option e, and the rows after those hold budgets.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.engine.jit import HEAP_ITEM, Array, Record, inlined, kernel, record
+
+PIVOT = 1e-9  # smaller rates of change are rounding noise
+
+# `lateness` is the delay less the limit. A closed arc costs inf.
+ARC = record("cost lateness")
+# `near` and `far` are the block's key corner (equal for a single option), `next_*` the corner that
+# replaces it at its next breakpoint. An `exact` block must meet its limit exactly.
+BLOCK = record(
+    "demand share next_rate",
+    "service point budget_row extras near far next_near next_far",
+    "exact loose",
+)
+# `fee` is the cost of the option that all blocks share, `markup` its weight in a budget.
+ROW = record(
+    "limit tolerance fee markup dual drift key_load load settled owned",
+    "node level owner",
+    "exact tight",
+)
+# A basic corner besides its block's key, and the tight row that is listed with it.
+EXTRA = record("share amount", "block near far row")
+SHAPE = record(integers="blocks options rows extras")
+
+
+class Program(NamedTuple):
+    shape: Array  # one SHAPE record: how much of each array is in use
+    blocks: Array
+    arcs: Array  # [block, option]
+    rows: Array
+    extras: Array
+    inverse: Array  # of the working basis, in its right half
+    heap: Array
+
+
+def new_program(blocks: int, options: int, budgets: int) -> Program:
+    rows = options + budgets
+    return Program(
+        np.zeros(1, SHAPE),
+        np.zeros(blocks, BLOCK),
+        np.zeros((blocks, options), ARC),
+        np.zeros(rows, ROW),
+        np.zeros(rows + 1, EXTRA),
+        np.zeros((rows, 2 * rows)),
+        np.zeros(blocks + 1, HEAP_ITEM),
+    )
+
+
+@inlined
+def priced(arc: Record, row: Record, budget_dual: float) -> float:
+    """An option's cost once the rows' duals are charged."""
+    return arc.cost + row.fee + row.dual + budget_dual * row.markup
+
+
+@inlined
+def near_share(arcs: Array, near: int, far: int) -> float:
+    return 1.0 if near == far else arcs[far].lateness / (arcs[far].lateness - arcs[near].lateness)
+
+
+@kernel
+def take_cheapest_corner(block: Record, arcs: Array, rows: Array, options: int) -> bool:
+    """Set the block's key: the lower hull of its (delay, cost) options, read at the limit."""
+    dual = rows[block.budget_row].dual
+    best, near_cost, far_cost = np.inf, np.inf, np.inf
+    near = -1
+    for e in range(options):
+        cost, lateness = priced(arcs[e], rows[e], dual), arcs[e].lateness
+        if lateness > 0:
+            far_cost = min(far_cost, cost)
+            continue
+        if lateness < 0 and cost < near_cost:
+            near, near_cost = e, cost
+        if cost < best and (lateness == 0 or not block.exact):
+            best, block.near, block.far = cost, e, e
+    if near >= 0 and far_cost < (np.inf if block.exact else best):
+        # Swing a line about its near end, then about its far end, until it touches the hull.
+        pivot, value = near, np.inf
+        for _ in range(2 * options):
+            pivot_cost, side = priced(arcs[pivot], rows[pivot], dual), arcs[pivot].lateness
+            partner = -1
+            for e in range(options):
+                if arcs[e].lateness * side < 0:
+                    weight = side / (side - arcs[e].lateness)
+                    mixed = pivot_cost + weight * (priced(arcs[e], rows[e], dual) - pivot_cost)
+                    if mixed < value - 1e-15:
+                        partner, value = e, mixed
+            if partner < 0:
+                break
+            if value < best:
+                best = value
+                block.near, block.far = (pivot, partner) if side < 0 else (partner, pivot)
+            pivot = partner
+    if best == np.inf:
+        return False
+    block.share = near_share(arcs, block.near, block.far)
+    return True
+
+
+@inlined
+def next_breakpoint(block: Record, arcs: Array, rows: Array, options: int) -> float:
+    """How far the duals can drift before a neighbouring corner is as cheap as the key."""
+    near, far, budget = block.near, block.far, rows[block.budget_row]
+    if near == far and arcs[near].lateness == 0:
+        return _breakpoint_from_the_limit(block, arcs, rows, options)
+    dual, drift = budget.dual, budget.drift
+    cost, fall = priced(arcs[near], rows[near], dual), rows[near].drift + drift * rows[near].markup
+    step, tilt, tilt_drift, entering = np.inf, 0.0, 0.0, -1
+    if near != far:  # the limit has a price, `tilt`, that makes both options equally dear
+        span = arcs[far].lateness - arcs[near].lateness
+        tilt = (cost - priced(arcs[far], rows[far], dual)) / span
+        tilt_drift = (fall - rows[far].drift - drift * rows[far].markup) / span
+        cost, fall = cost + tilt * arcs[near].lateness, fall + tilt_drift * arcs[near].lateness
+        if not block.exact and -tilt_drift * span > PIVOT:
+            step, entering = tilt / -tilt_drift, near
+    for e in range(options):
+        rate = fall - rows[e].drift - drift * rows[e].markup - tilt_drift * arcs[e].lateness
+        if rate > PIVOT:
+            extra = priced(arcs[e], rows[e], dual) + tilt * arcs[e].lateness - cost
+            if extra < step * rate:
+                step, entering = extra / rate, e
+    if entering < 0:
+        return np.inf
+    if arcs[entering].lateness > 0:
+        far = entering
+    elif arcs[entering].lateness == 0 or near == far or entering == near:
+        near = far = entering
+    else:
+        near = entering
+    share = near_share(arcs, near, far)
+    block.next_near, block.next_far = near, far
+    block.next_rate = fall - _corner_drift(rows, near, far, share, drift)
+    return step
+
+
+@inlined
+def _corner_drift(rows: Array, near: int, far: int, share: float, budget_drift: float) -> float:
+    near_drift = rows[near].drift + budget_drift * rows[near].markup
+    return share * near_drift + (1 - share) * (rows[far].drift + budget_drift * rows[far].markup)
+
+
+@kernel
+def _breakpoint_from_the_limit(block: Record, arcs: Array, rows: Array, options: int) -> float:
+    """A key that sits exactly on the limit has every other corner as its neighbour."""
+    key, budget = block.near, rows[block.budget_row]
+    cost = priced(arcs[key], rows[key], budget.dual)
+    fall = rows[key].drift + budget.drift * rows[key].markup
+    step = np.inf
+    for near in range(options):
+        lateness = arcs[near].lateness
+        if lateness > 0 or arcs[near].cost == np.inf:
+            continue
+        for far in range(options):
+            single = far == near and (lateness == 0 or not block.exact)
+            if single or (lateness < 0 < arcs[far].lateness and arcs[far].cost < np.inf):
+                share = near_share(arcs, near, far)
+                rate = fall - _corner_drift(rows, near, far, share, budget.drift)
+                extra = share * priced(arcs[near], rows[near], budget.dual) - cost
+                extra += (1 - share) * priced(arcs[far], rows[far], budget.dual)
+                if rate > PIVOT and extra < step * rate:
+                    step, block.next_rate = extra / rate, rate
+                    block.next_near, block.next_far = near, far
+    return step

@@ -1,0 +1,145 @@
+"""Remembers what each service buys from each menu, since that depends on the menu alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.engine.jit import Array, inlined, kernel, record, scramble
+from edgefare.optimizer.engine.response.answer import (
+    copy_choices,
+    is_tied,
+    reset_row,
+    respond,
+    respond_freely,
+)
+from edgefare.optimizer.engine.response.blocks import Program, new_program
+from edgefare.optimizer.engine.response.simplex import minimise
+from edgefare.optimizer.engine.tables import TIE, Tables, margin
+
+REFUSED, _UNKNOWN = -1, -2
+
+# Two independent 63-bit hashes stand for the menu. `start` is its first purchase, or REFUSED.
+SLOT = record(integers="key check start")
+# `vcpu` belongs to the cheapest answer that pays the platform best; `least` is the least over all
+# cheapest answers, and `total` the least that they buy from all nodes together.
+PURCHASE = record("vcpu least total scarcity", flags="tied")
+# Only the first `reach` slots are in use, so that a small search touches little memory. Menus of
+# one `edition` of the tables are never mistaken for those of another.
+USAGE = record(integers="reach slots purchases edition")
+
+
+class Menus(NamedTuple):
+    usage: Array  # one USAGE record
+    slots: Array
+    purchases: Array
+    program: Program
+    face: Program
+
+
+def new_menus(tables: Tables, most_slots: int) -> Menus:
+    """`most_slots` is a power of two."""
+    services, points, nodes = tables.eligible.shape
+    possible = 4 * services * (tables.price.shape[1] + 1) ** min(nodes, 24)
+    slots = min(1 << max(possible, 64).bit_length(), most_slots)
+    return Menus(
+        np.zeros(1, USAGE),
+        np.empty(slots, SLOT),
+        np.empty(2 * slots + 2 * nodes, PURCHASE),
+        new_program(points, nodes + 1, 1),
+        new_program(points, nodes + 1, 1),
+    )
+
+
+@inlined
+def look_up(tables: Tables, menus: Menus, k: int, waived: bool, meter: Array) -> int:
+    """Where the purchases from the menu in `menus.program` start, or REFUSED.
+
+    They are in the menu's order, and good until the next call.
+    """
+    slot = menus.slots[_find(menus, k, waived, meter)]
+    if slot.start == _UNKNOWN:
+        solved = respond(tables, menus.program, k, waived, 0.0, meter)
+        tied = solved and is_tied(menus.program)
+        slot.start = _store(menus, tied) if solved else REFUSED
+        if tied:
+            _explore_tie(tables, menus, menus.purchases[slot.start :], meter)
+    return slot.start
+
+
+@inlined
+def glance(tables: Tables, menus: Menus, k: int, waived: bool, meter: Array) -> int:
+    """A quicker `look_up` that gives only one of the cheapest answers, leaning to the platform."""
+    slot = menus.slots[_find(menus, k, waived, meter)]
+    if slot.start == _UNKNOWN:
+        solved = respond_freely(tables, menus.program, k, waived, meter)
+        solved = solved or respond(tables, menus.program, k, waived, TIE / 8, meter)
+        slot.start = _store(menus, False) if solved else REFUSED
+    return slot.start
+
+
+@kernel
+def _find(menus: Menus, k: int, waived: bool, meter: Array) -> int:
+    """The menu's slot; a new one if need be. When the memory is full, all is forgotten."""
+    program, slots, usage = menus.program, menus.slots, menus.usage[0]
+    options, buyer = program.shape[0].options, 2 * k + waived + (usage.edition << 48)
+    key, check = scramble(buyer), scramble(-1 - buyer)
+    for e in range(1, options):
+        code = (program.rows[e].node + 1 << 32) + (program.rows[e].level << 16)
+        key, check = key ^ scramble(code), check ^ scramble(-code)
+    meter[0].work += 30 + 2 * options
+    if 2 * usage.slots >= usage.reach or usage.purchases + options > len(menus.purchases):
+        usage.slots, usage.purchases = 0, 0
+        usage.reach = min(max(8 * usage.reach, 2048), len(slots))
+        for position in range(usage.reach):
+            slots[position].key = 0
+    position = key & usage.reach - 1
+    while slots[position].key != 0:
+        if slots[position].key == key and slots[position].check == check:
+            return position
+        position = position + 1 & usage.reach - 1
+    slots[position].key, slots[position].check, slots[position].start = key, check, _UNKNOWN
+    usage.slots += 1
+    return position
+
+
+@inlined
+def _store(menus: Menus, tied: bool) -> int:
+    start, options = menus.usage[0].purchases, menus.program.shape[0].options
+    menus.usage[0].purchases += options - 1
+    for e in range(1, options):
+        purchase, row = menus.purchases[start + e - 1], menus.program.rows[e]
+        purchase.vcpu = purchase.least = row.load
+        purchase.total, purchase.scarcity, purchase.tied = 0.0, row.dual, tied
+    return start
+
+
+@kernel
+def _explore_tie(tables: Tables, menus: Menus, purchases: Array, meter: Array) -> None:
+    program, face = menus.program, menus.face
+    options, rows = program.shape[0].options, face.rows
+    face.shape[0].options, face.shape[0].rows, face.shape[0].blocks = options, options + 1, 0
+    for e in range(1, options):
+        reset_row(rows[e], program.rows[e].limit, 4 * program.rows[e].limit)
+        rows[e].markup, rows[e].exact = program.rows[e].markup, program.rows[e].dual > TIE
+    copy_choices(program, face, options, False)
+    for e in range(1, options):
+        rows[e].limit -= rows[e].settled
+    # Goal 0 is the platform's favourite, goal e the least on node e, and the last the least total.
+    for goal in range(options + 1):
+        rows[options].dual = 0.0
+        for e in range(1, options):
+            earned = margin(tables, program.rows[e].node, program.rows[e].level)
+            rows[e].dual, rows[e].fee = 0.0, 1.0 if goal in (e, options) else 0.0
+            if goal == 0:
+                rows[e].fee = -earned / tables.terms[0].top_price
+        if not minimise(face, meter):
+            meter[0].lost_answers += 1
+            return
+        purchases[0].total = 0.0
+        for e in range(1, options):
+            bought = rows[e].settled + rows[e].load
+            purchases[0].total += bought
+            if goal == 0:
+                purchases[e - 1].vcpu = bought
+            elif goal == e:
+                purchases[e - 1].least = bought

@@ -1,0 +1,129 @@
+"""Turns a decision into flows, and settles all ties at once in the platform's favour."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.engine.jit import Array, Record, entry, inlined, kernel, record
+from edgefare.optimizer.engine.response.answer import (
+    clear_menu,
+    copy_choices,
+    is_tied,
+    offer,
+    reset_row,
+    respond,
+)
+from edgefare.optimizer.engine.response.blocks import Program, new_program
+from edgefare.optimizer.engine.response.simplex import key_amount, minimise
+from edgefare.optimizer.engine.tables import OFF, TIE, Decision, Tables, margin
+
+FLOW = record("vcpu", "service point node")
+
+
+class Settlement(NamedTuple):
+    count: Array  # of flows
+    flows: Array
+    program: Program
+    joint: Program
+
+
+def new_settlement(tables: Tables) -> Settlement:
+    services, points, nodes = tables.eligible.shape
+    return Settlement(
+        np.zeros(1, np.int64),
+        np.zeros(2 * (services + 1) * (points + nodes + 2), FLOW),
+        new_program(points, nodes + 1, 1),
+        new_program(services * points, nodes + 1, services),
+    )
+
+
+@kernel
+def settle(tables: Tables, settlement: Settlement, decision: Decision, meter: Array) -> float:
+    """The most that cheapest answers earn the platform within the nodes' vCPU, or -inf.
+
+    Fixed and placement costs are not taken off, and storage is not checked.
+    """
+    program, joint, terms = settlement.program, settlement.joint, tables.terms[0]
+    services, nodes = tables.pairs.shape
+    shape, rows = joint.shape[0], joint.rows
+    shape.options, shape.rows, shape.blocks = nodes + 1, nodes + 1 + services, 0
+    settlement.count[0] = 0
+    for r in range(1, shape.rows):
+        rows[r].dual = 0.0
+        reset_row(rows[r], np.inf, 0.0)
+    for j in range(nodes):
+        row, level = rows[j + 1], max(decision.level[j], 0)
+        reset_row(row, tables.nodes[j].vcpu, 20 * tables.nodes[j].vcpu)
+        row.node, row.fee = j, -margin(tables, j, level) / terms.top_price
+        row.markup = (tables.price[j, level] - terms.cloud_price) / terms.top_price
+    for k in range(services):
+        clear_menu(program)
+        for j in range(nodes):
+            if decision.placed[k, j]:
+                offer(program, j, decision.level[j], 0.0)
+        if not respond(tables, program, k, decision.waived[k], 0.0, meter):
+            return -np.inf
+        tied = is_tied(program)
+        for e in range(1, program.shape[0].options):
+            row = rows[program.rows[e].node + 1]
+            if not tied:
+                row.settled += program.rows[e].load
+            elif program.rows[e].dual > TIE:
+                if row.exact:
+                    return -np.inf
+                row.exact, row.owner = True, k
+        if tied:
+            copy_choices(program, joint, nodes + 1 + k, True)
+        _note_flows(settlement, program, tied)
+    if not _reserve_owned_nodes(joint) or not minimise(joint, meter):
+        return -np.inf
+    _note_flows(settlement, joint, False)
+    earned = 0.0
+    for j in range(nodes):
+        if decision.level[j] != OFF:
+            sold = rows[j + 1].settled + rows[j + 1].load
+            earned += sold * margin(tables, j, decision.level[j])
+    return earned
+
+
+@kernel
+def _reserve_owned_nodes(joint: Program) -> bool:
+    """A service that would buy more than a node has takes all of it, whatever the others want."""
+    for e in range(1, joint.shape[0].options):
+        row = joint.rows[e]
+        row.limit -= row.settled
+        if row.exact:
+            if row.settled - row.owned > row.tolerance:
+                return False
+            for b in range(joint.shape[0].blocks):
+                if joint.blocks[b].service != row.owner:
+                    joint.arcs[b, e].cost = np.inf
+    return True
+
+
+@inlined
+def _note(settlement: Settlement, rows: Array, block: Record, corner: Record, vcpu: float) -> None:
+    for e, share in ((corner.near, corner.share), (corner.far, 1 - corner.share)):
+        if e and vcpu * share > 1e-12 * block.demand:
+            flow = settlement.flows[settlement.count[0]]
+            settlement.count[0] += 1
+            flow.service, flow.point = block.service, block.point
+            flow.node, flow.vcpu = rows[e].node, vcpu * share
+
+
+@kernel
+def _note_flows(settlement: Settlement, program: Program, skip_loose: bool) -> None:
+    for b in range(program.shape[0].blocks):
+        block = program.blocks[b]
+        if not (skip_loose and block.loose):
+            _note(settlement, program.rows, block, block, key_amount(program, b))
+    for x in range(0 if skip_loose else program.shape[0].extras):
+        extra = program.extras[x]
+        _note(settlement, program.rows, program.blocks[extra.block], extra, extra.amount)
+
+
+@entry
+def settle_decision(
+    tables: Tables, settlement: Settlement, decision: Decision, meter: Array
+) -> float:
+    return settle(tables, settlement, decision, meter)

@@ -1,0 +1,261 @@
+"""A dual simplex for block programs, whose basis is only as large as the rows that bind.
+
+Every block starts at its cheapest corner, which is the answer unless a row overflows. Then duals
+drift so as to mend the worst violation. One step lets any number of blocks change their key on
+the way, and ends at the block that must split between two corners.
+"""
+
+import numpy as np
+
+from edgefare.optimizer.engine.jit import Array, Record, inlined, kernel, scramble, sift_down
+from edgefare.optimizer.engine.response.blocks import (
+    PIVOT,
+    Program,
+    near_share,
+    next_breakpoint,
+    take_cheapest_corner,
+)
+
+_NONE = -1
+
+
+@kernel
+def minimise(program: Program, meter: Array) -> bool:
+    """Solve, starting from the duals in the rows: any will do. False if there is no solution."""
+    shape, blocks, rows, extras = program.shape[0], program.blocks, program.rows, program.extras
+    shape.extras = 0
+    for r in range(shape.rows):
+        rows[r].key_load, rows[r].tight = 0.0, False
+    meter[0].work += 3 * shape.blocks * shape.options + 50
+    for b in range(shape.blocks):
+        blocks[b].extras = 0
+        if not take_cheapest_corner(blocks[b], program.arcs[b], rows, shape.options):
+            return False
+        _load_key(rows, blocks[b], blocks[b].demand)
+    patience = 20 * shape.rows + 50
+    for iteration in range(40 * patience + 4 * shape.blocks):
+        if not _invert(program):
+            break
+        _distribute(program)
+        if _rekey_overdrawn_block(program):
+            continue
+        # Degenerate steps can cycle; choosing at random breaks the cycle.
+        row, extra, violation = _worst_violation(program, iteration if iteration > patience else 0)
+        if row == _NONE and extra == _NONE:
+            return True
+        meter[0].work += 2 * shape.blocks * (shape.options + 4) + shape.extras**3 + 100
+        aim(program, row, extra, 1.0 if violation > 0 else -1.0)
+        if extra != _NONE:
+            tolerance = _amount_tolerance(blocks[extras[extra].block])
+            blocks[extras[extra].block].extras -= 1
+        else:
+            tolerance = rows[row].tolerance
+        if not _step(program, row, extra, abs(violation) - tolerance, meter):
+            return False
+    meter[0].lost_answers += 1
+    return False
+
+
+@inlined
+def _amount_tolerance(block: Record) -> float:
+    return 1e-10 * block.demand
+
+
+@inlined
+def _load_key(rows: Array, block: Record, amount: float) -> None:
+    near, far = amount * block.share, amount * (1 - block.share)
+    rows[block.near].key_load += near
+    rows[block.far].key_load += far
+    rows[block.budget_row].key_load += near * rows[block.near].markup + far * rows[block.far].markup
+
+
+@inlined
+def _weight(rows: Array, corner: Record, budget_row: int, r: int) -> float:
+    near, far = corner.share, 1 - corner.share
+    if r == budget_row:
+        return near * rows[corner.near].markup + far * rows[corner.far].markup
+    return near * (r == corner.near) + far * (r == corner.far)
+
+
+@kernel
+def _entry(rows: Array, block: Record, extra: Record, r: int) -> float:
+    """What row r gains when one vCPU moves from the block's key to the extra corner."""
+    return _weight(rows, extra, block.budget_row, r) - _weight(rows, block, block.budget_row, r)
+
+
+@kernel
+def _invert(program: Program) -> bool:
+    """Gauss-Jordan from scratch: the basis is tiny, and no error builds up."""
+    size, extras, work = program.shape[0].extras, program.extras, program.inverse
+    for t in range(size):
+        for x in range(size):
+            block = program.blocks[extras[x].block]
+            work[t, x] = _entry(program.rows, block, extras[x], extras[t].row)
+            work[t, size + x] = t == x
+    for x in range(size):
+        top = x
+        for t in range(x + 1, size):
+            if abs(work[t, x]) > abs(work[top, x]):
+                top = t
+        pivot = work[top, x]
+        if abs(pivot) < 1e-14:
+            return False
+        for c in range(x, 2 * size):
+            value = work[top, c] / pivot
+            work[top, c] = work[x, c]
+            work[x, c] = value
+        for t in range(size):
+            factor = work[t, x]
+            if t != x and factor != 0:
+                for c in range(x, 2 * size):
+                    work[t, c] -= factor * work[x, c]
+    return True
+
+
+@kernel
+def _distribute(program: Program) -> None:
+    """Give the extras the amounts that fill the tight rows exactly, and load all rows."""
+    shape, rows, extras = program.shape[0], program.rows, program.extras
+    for r in range(shape.rows):
+        rows[r].load = rows[r].key_load
+    for x in range(shape.extras):
+        extra, block, amount = extras[x], program.blocks[extras[x].block], 0.0
+        for t in range(shape.extras):
+            row = rows[extras[t].row]
+            amount += program.inverse[x, shape.extras + t] * (row.limit - row.key_load)
+        extra.amount = amount
+        rows[extra.near].load += amount * extra.share
+        rows[extra.far].load += amount * (1 - extra.share)
+        rows[block.near].load -= amount * block.share
+        rows[block.far].load -= amount * (1 - block.share)
+        rows[block.budget_row].load += amount * _entry(rows, block, extra, block.budget_row)
+
+
+@kernel
+def key_amount(program: Program, b: int) -> float:
+    amount = program.blocks[b].demand
+    if program.blocks[b].extras:
+        for x in range(program.shape[0].extras):
+            if program.extras[x].block == b:
+                amount -= program.extras[x].amount
+    return amount
+
+
+@kernel
+def _rekey_overdrawn_block(program: Program) -> bool:
+    """Make a key with a negative amount an extra, since only extras leave the basis."""
+    for x in range(program.shape[0].extras):
+        extra = program.extras[x]
+        block = program.blocks[extra.block]
+        if extra.amount > 0 and key_amount(program, extra.block) < -_amount_tolerance(block):
+            _load_key(program.rows, block, -block.demand)
+            block.near, extra.near = extra.near, block.near
+            block.far, extra.far = extra.far, block.far
+            block.share, extra.share = extra.share, block.share
+            _load_key(program.rows, block, block.demand)
+            return True
+    return False
+
+
+@kernel
+def _worst_violation(program: Program, seed: int) -> tuple[int, int, float]:
+    shape, rows = program.shape[0], program.rows
+    worst, row, extra, violation = 0.0, _NONE, _NONE, 0.0
+    for r in range(1, shape.rows):
+        over = rows[r].load - rows[r].limit
+        must_fill = rows[r].exact or rows[r].dual > 0
+        if not rows[r].tight and (abs(over) if must_fill else over) > rows[r].tolerance:
+            size = 1.0 + scramble(seed * 4096 + r) if seed else abs(over)
+            if size > worst:
+                worst, row, violation = size, r, over
+    for x in range(shape.extras):
+        amount = program.extras[x].amount
+        if amount < -_amount_tolerance(program.blocks[program.extras[x].block]):
+            size = 1.0 + scramble(seed * 4096 - x) if seed else -amount
+            if size > worst:
+                worst, row, extra, violation = size, _NONE, x, -amount
+    return row, extra, violation
+
+
+@kernel
+def aim(program: Program, row: int, extra: int, sign: float) -> None:
+    """Set the drift that moves one row's dual, or frees one extra, and keeps other extras tied."""
+    shape, rows, extras = program.shape[0], program.rows, program.extras
+    for r in range(shape.rows):
+        rows[r].drift = sign if r == row else 0.0
+    for x in range(shape.extras):
+        if row == _NONE:
+            pull = 1.0 if x == extra else 0.0
+        else:
+            pull = -sign * _entry(rows, program.blocks[extras[x].block], extras[x], row)
+        if pull != 0:
+            for t in range(shape.extras):
+                rows[extras[t].row].drift += pull * program.inverse[x, shape.extras + t]
+
+
+@kernel
+def _step(program: Program, row: int, extra: int, slope: float, meter: Array) -> bool:
+    """Drift until the violation, `slope`, is used up. False if nothing can use it up."""
+    shape, blocks, rows, heap = program.shape[0], program.blocks, program.rows, program.heap
+    wall, freed_row = np.inf, _NONE
+    for r in range(1, shape.rows):
+        if rows[r].drift < -PIVOT and not rows[r].exact and rows[r].dual < wall * -rows[r].drift:
+            wall, freed_row = rows[r].dual / -rows[r].drift, r
+    size = 0
+    for b in range(shape.blocks):
+        step = next_breakpoint(blocks[b], program.arcs[b], rows, shape.options)
+        if step < wall:
+            heap[size].key, heap[size].item = step, b
+            size += 1
+    for position in range(size // 2 - 1, -1, -1):
+        sift_down(heap, size, position, heap[position].key, heap[position].item)
+    entering = _NONE
+    while size:
+        b = heap[0].item
+        block = blocks[b]
+        slope -= block.demand * block.next_rate
+        if slope <= 0 or block.extras:
+            wall, freed_row, entering = heap[0].key, _NONE, b
+            break
+        _load_key(rows, block, -block.demand)
+        block.near, block.far = block.next_near, block.next_far
+        block.share = near_share(program.arcs[b], block.near, block.far)
+        _load_key(rows, block, block.demand)
+        meter[0].work += 2 * shape.options + 40
+        step = next_breakpoint(block, program.arcs[b], rows, shape.options)
+        if step >= wall:
+            size -= 1
+            step, b = heap[size].key, heap[size].item
+        sift_down(heap, size, 0, step, b)
+    if wall == np.inf:
+        return False
+    for r in range(1, shape.rows):
+        dual = rows[r].dual + max(wall, 0.0) * rows[r].drift
+        rows[r].dual = 0.0 if r == freed_row or (dual < 0 and not rows[r].exact) else dual
+    if freed_row == _NONE or freed_row != row:
+        _exchange(program, row, extra, freed_row, entering)
+    return True
+
+
+@kernel
+def _exchange(program: Program, row: int, extra: int, freed_row: int, entering: int) -> None:
+    """Tighten `row` or drop `extra`; free `freed_row` or add the next corner of `entering`."""
+    shape, rows, extras = program.shape[0], program.rows, program.extras
+    if row != _NONE:
+        extra = shape.extras
+        extras[extra].row, rows[row].tight = row, True
+        shape.extras += 1
+    slot = extras[extra]
+    if entering != _NONE:
+        block = program.blocks[entering]
+        block.extras += 1
+        slot.block, slot.near, slot.far = entering, block.next_near, block.next_far
+        slot.share = near_share(program.arcs[entering], slot.near, slot.far)
+        return
+    shape.extras -= 1
+    last = extras[shape.extras]
+    slot.block, slot.near, slot.far, slot.share = last.block, last.near, last.far, last.share
+    rows[freed_row].tight = False
+    for t in range(shape.extras):
+        if extras[t].row == freed_row:
+            extras[t].row = last.row

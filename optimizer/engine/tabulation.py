@@ -1,0 +1,188 @@
+"""Lays a request out as the arrays that the kernels read."""
+
+import numpy as np
+
+from edgefare.optimizer.engine.jit import Array
+from edgefare.optimizer.engine.tables import NODE, PAIR, RANGE, SERVICE, TERMS, Tables
+from edgefare.optimizer.model.errors import Fault, InputError
+from edgefare.optimizer.model.market import Market
+from edgefare.optimizer.request import Request
+
+UNLIMITED = 10**9
+
+
+def tabulate(request: Request) -> tuple[Tables, Array]:
+    """The tables, and the boxes of price ranges that together hold every plan of the scheme."""
+    market = request.market
+    levels = [_levels(request, market.levels(node)) for node in market.nodes]
+    width = max(map(len, levels), default=1)
+    price = np.array([own + own[-1:] * (width - len(own)) for own in levels]).reshape(-1, width)
+    delay = _matrix([point.delay_ms for point in market.access_points], market.nodes, np.inf)
+    demand = _matrix([service.demand for service in market.services], market.access_points, 0.0)
+    cloud_delay = np.array([market.cloud_delay(point) for point in market.access_points], float)
+    eligible = _eligible(market, delay)
+
+    limit = np.array([_or_inf(service.max_delay_ms) for service in market.services])[:, None]
+    within = (eligible & (delay <= limit[:, :, None])).any(axis=2) | (cloud_delay <= limit)
+    limit = np.where(within | request.strict, limit, np.inf)
+
+    nodes = np.array(
+        [(n.vcpu, n.storage_gb, n.fixed_cost, n.variable_cost / n.vcpu) for n in market.nodes], NODE
+    )
+    top_price = max(price.max(initial=0.0), market.cloud.price) or 1.0
+    moves = market.limits.max_moves if request.previous else None
+    terms = (market.cloud.price, top_price, 1.0, 0.0, UNLIMITED if moves is None else moves, 0)
+    tables = Tables(
+        terms=np.array([terms], TERMS),
+        nodes=nodes,
+        services=np.zeros(len(market.services), SERVICE),
+        pairs=np.zeros((len(market.services), len(nodes)), PAIR),
+        price=price,
+        excess_steps=np.zeros(price.shape, np.int64),
+        demand=demand,
+        limit=limit,
+        cloud_delay=cloud_delay,
+        delay=delay,
+        by_delay=np.argsort(delay, axis=1, kind="stable"),
+        eligible=eligible,
+    )
+    _describe_services(market, tables)
+    _describe_pairs(request, tables)
+    if request.previous:
+        _charge_for_change(request, tables, levels)
+    return tables, _roots(request, tables, levels)
+
+
+def without_money(tables: Tables) -> Tables:
+    """A copy in which the platform earns and pays nothing, while services answer as before."""
+    terms, nodes, pairs = tables.terms.copy(), tables.nodes.copy(), tables.pairs.copy()
+    terms["revenue_weight"], nodes["fixed_cost"], nodes["unit_cost"], pairs["cost"] = 0, 0, 0, 0
+    return tables._replace(terms=terms, nodes=nodes, pairs=pairs)
+
+
+def _or_inf(limit: float | None) -> float:
+    return np.inf if limit is None else limit
+
+
+def _levels(request: Request, listed: tuple[float, ...]) -> list[float]:
+    return [float(np.mean(listed))] if request.scheme == "avg" else sorted(set(listed))
+
+
+def _matrix(rows: list[dict[str, float]], columns: tuple, missing: float) -> Array:
+    names = [column.name for column in columns]
+    values = [[row.get(name, missing) for name in names] for row in rows]
+    return np.array(values, float).reshape(len(rows), len(names))
+
+
+def _eligible(market: Market, delay: Array) -> Array:
+    point_index = {point.name: i for i, point in enumerate(market.access_points)}
+    node_index = {node.name: j for j, node in enumerate(market.nodes)}
+    eligible = np.empty((len(market.services), *delay.shape), np.bool_)
+    for k, service in enumerate(market.services):
+        eligible[k] = (delay < np.inf) & (delay <= _or_inf(service.max_access_delay_ms))
+        if needs := service.requires.items():
+            eligible[k] &= np.array([needs <= node.labels.items() for node in market.nodes], bool)
+        for point, names in service.excluded.items():
+            if point in point_index:
+                closed = [node_index[name] for name in names if name in node_index]
+                eligible[k, point_index[point], closed] = False
+    return eligible
+
+
+def _describe_services(market: Market, tables: Tables) -> None:
+    cloud_price, top_price = market.cloud.price, tables.terms["top_price"][0]
+    services, cloud_delay, limit = tables.services, tables.cloud_delay, tables.limit
+    terms = [(s.delay_penalty, s.size_gb, s.priority, _or_inf(s.budget)) for s in market.services]
+    penalty, services["size"], services["priority"], budget = np.reshape(terms, (-1, 4)).T
+    demand, wanted = tables.demand.sum(axis=1), tables.demand > 0
+
+    spare = budget - cloud_price * demand
+    spare[np.abs(spare) <= 1e-12 * cloud_price * demand] = 0.0
+    most_markup = (top_price - cloud_price) * np.minimum(demand, tables.nodes["vcpu"].sum())
+    spare[spare >= most_markup] = np.inf
+    services["penalty"], services["demand"], services["spare_budget"] = penalty, demand, spare
+    services["waivable"] = (spare < 0) | (wanted & (cloud_delay > limit + 1e-9)).any(axis=1)
+
+    slowest_cloud = cloud_delay.max(initial=0)
+    farthest = tables.delay.max(initial=slowest_cloud, where=tables.delay < np.inf)
+    services["cost_scale"] = top_price + penalty * min(farthest, 10 * slowest_cloud + 100)
+    most_saved = np.maximum(cloud_delay - tables.delay.min(axis=1, initial=np.inf), 1e-9)
+    services["need"] = (tables.demand * np.clip((cloud_delay - limit) / most_saved, 0, 1)).sum(
+        axis=1
+    )
+
+    # A node beyond the limit can tempt the service only if it is cheap enough.
+    least_loss = penalty[:, None] * (np.minimum(limit, farthest) - cloud_delay)
+    is_cheap = tables.price.min(initial=np.inf) + least_loss <= cloud_price + 1e-6 * top_price
+    may_tempt = (wanted & (limit < farthest) & is_cheap).any(axis=1)
+    services["unconstrained"] = ~services["waivable"] & ~may_tempt & (spare == np.inf)
+
+
+def _pair_mask(market: Market, pairs: frozenset[tuple[str, str]]) -> Array:
+    mask = np.zeros((len(market.services), len(market.nodes)), np.bool_)
+    if pairs:
+        mask[:] = [[(s.name, n.name) in pairs for n in market.nodes] for s in market.services] or 0
+    return mask
+
+
+def _describe_pairs(request: Request, tables: Tables) -> None:
+    market, pairs = request.market, tables.pairs
+    for k, service in enumerate(market.services):
+        pairs["cost"][k] = [service.placement_cost_on(node.name) for node in market.nodes]
+    too_large = tables.services["size"][:, None] > tables.nodes["storage"] * (1 + 1e-12)
+    pairs["barred"] = _pair_mask(market, request.pins.barred) | too_large
+    pairs["required"] = pairs["may_idle"] = _pair_mask(market, request.pins.placed)
+    if faults := [
+        Fault(
+            f"pin of {market.services[k].name} to {market.nodes[j].name}",
+            "the node has too little storage" if too_large[k, j] else "the pair is also barred",
+        )
+        for k, j in np.argwhere(pairs["required"] & pairs["barred"])
+    ]:
+        raise InputError(faults)
+
+
+def _charge_for_change(request: Request, tables: Tables, levels: list[list[float]]) -> None:
+    assert request.previous
+    market, pairs, before = request.market, tables.pairs, request.previous.prices
+    had = _pair_mask(market, request.previous.placements)
+    install = np.array([service.install_cost for service in market.services])[:, None]
+    pairs["cost"] += ~had * install / request.period_hours
+    free = pairs["required"] | _pair_mask(market, request.pins.barred)
+    pairs["move"] = np.where(free, 0, np.where(had, -1, 1))
+    tables.services["had"] = (pairs["move"] < 0).sum(axis=1)
+    if market.limits.max_moves is not None:
+        pairs["may_idle"] |= had
+    for j, node in enumerate(market.nodes):
+        if node.name not in before:
+            tables.nodes["fixed_cost"][j] += node.startup_cost / request.period_hours
+        elif market.limits.max_price_steps is not None and node.name not in request.pins.prices:
+            position = np.abs(np.array(levels[j]) - before[node.name]).argmin()
+            steps = np.abs(np.arange(tables.price.shape[1]) - position)
+            tables.excess_steps[j] = np.maximum(steps - market.limits.max_price_steps, 0)
+
+
+def _roots(request: Request, tables: Tables, levels: list[list[float]]) -> Array:
+    root = np.zeros(len(levels), RANGE)
+    root["high"] = [len(own) - 1 for own in levels]
+    root["may_rest"] = ~tables.pairs["required"].any(axis=0)
+    for j, node in enumerate(request.market.nodes):
+        if (price := request.pins.prices.get(node.name)) is not None:
+            matches = np.flatnonzero(np.isclose(levels[j], price, rtol=1e-9, atol=0))
+            if not len(matches):
+                cause = f"{price} is not among its prices under the scheme {request.scheme}"
+                raise InputError([Fault(f"pin of {node.name}", cause)])
+            root[j] = (matches[0], matches[0], False)
+    if request.scheme != "flat" or not levels:
+        return root[None]
+    roots = []
+    for price in np.unique(tables.price):
+        level = (tables.price < price).sum(axis=1)
+        offers = (tables.price == price).any(axis=1) & (root["low"] <= level)
+        offers &= level <= root["high"]
+        if (offers | root["may_rest"]).all():
+            roots.append(root.copy())
+            roots[-1]["low"], roots[-1]["high"] = level * offers, np.where(offers, level, -1)
+    if not roots:
+        raise InputError("the pinned nodes have no price in common, as the scheme flat needs")
+    return np.array(roots)

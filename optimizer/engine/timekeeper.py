@@ -1,0 +1,88 @@
+"""How long the search may go on, and how its jobs share the two cores."""
+
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Protocol
+
+from edgefare.optimizer.engine.jit import ABANDON, Array
+from edgefare.optimizer.request import Request
+
+WORK_PER_SECOND = 250e6
+CORES = 2
+_POLL_SECONDS = 0.02
+_NO_LIMIT = 2**62
+
+
+class Job(Protocol):
+    meter: Array
+
+    def run(self) -> None:
+        """Work until the meter halts, or nothing is left to do."""
+
+
+class Timekeeper:
+    """Counts in seconds: of the clock, or with a work limit, of nominal work on each core.
+
+    Jobs run in rounds and learn of each other only in between, so with a work limit nothing
+    depends on timing.
+    """
+
+    def __init__(self, request: Request, on_poll: Callable[[], None]) -> None:
+        self._request, self._on_poll = request, on_poll
+        self.reserve = 0.0
+        """Seconds kept back for what follows the search."""
+        self._nominal = 0.0
+        self._started = request.elapsed
+        self._threads = ThreadPoolExecutor(CORES, "edgefare-search")
+
+    @property
+    def counts_work(self) -> bool:
+        return self._request.work_limit is not None
+
+    @property
+    def used(self) -> float:
+        return self._nominal if self.counts_work else self._request.elapsed - self._started
+
+    @property
+    def clock_left(self) -> float:
+        return self._request.seconds_left - self.reserve
+
+    @property
+    def left(self) -> float:
+        seconds, work_limit = self.clock_left, self._request.work_limit
+        return seconds if work_limit is None or seconds <= 0 else work_limit / CORES - self._nominal
+
+    def run_here(self, job: Job, seconds: float) -> None:
+        """For work too short to be worth a thread."""
+        before = int(job.meter["work"][0])
+        job.meter["limit"] = before + int(seconds * WORK_PER_SECOND)
+        job.run()
+        self._nominal += (job.meter["work"][0] - before + 1000) / WORK_PER_SECOND / CORES
+
+    def run_together(self, jobs: Sequence[Job], seconds: float) -> None:
+        """One round. By the clock, it also ends as soon as a job has nothing left to do."""
+        seconds = min(seconds, self.left)
+        for job in jobs:
+            allowed = job.meter["work"][0] + int(seconds * WORK_PER_SECOND) + 1
+            job.meter["limit"] = allowed if self.counts_work else _NO_LIMIT
+        self._nominal += seconds
+        end = time.perf_counter() + (float("inf") if self.counts_work else seconds)
+        futures = [self._threads.submit(job.run) for job in jobs]
+        running = set(futures)
+        try:
+            while running:
+                left = min(end - time.perf_counter(), self.clock_left)
+                if left <= 0 or (len(running) < len(jobs) and not self.counts_work):
+                    break
+                running = wait(running, min(left, _POLL_SECONDS), "FIRST_COMPLETED").not_done
+                self._on_poll()
+        finally:
+            for job in jobs:
+                job.meter["limit"] = 0 if self.clock_left > 0 else ABANDON
+            for future in futures:
+                future.result()
+
+    def close(self) -> None:
+        self._threads.shutdown()
+        del self._on_poll  # a cycle would keep the search's arrays until the next collection

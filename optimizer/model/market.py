@@ -1,0 +1,195 @@
+"""The market: nodes, access points and services, as users describe them."""
+
+import statistics
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from edgefare.optimizer.model.errors import Fault, InputError
+from edgefare.optimizer.model.market_faults import reference_faults, shape_faults, size_faults
+
+MAX_PRICE_BITS = 8
+MAX_AMOUNT = 1e9
+MAX_PRICE_SPREAD = 10_000
+
+
+def _not_boolean(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+Amount = Annotated[float, Field(ge=0, le=MAX_AMOUNT), BeforeValidator(_not_boolean)]
+Positive = Annotated[float, Field(gt=0, le=MAX_AMOUNT), BeforeValidator(_not_boolean)]
+Count = Annotated[int, Field(ge=0, le=MAX_AMOUNT), BeforeValidator(_not_boolean)]
+Name = Annotated[str, Field(min_length=1, max_length=253)]
+Levels = Annotated[tuple[Amount, ...], Field(min_length=1, max_length=2**MAX_PRICE_BITS)]
+
+
+class Part(BaseModel):
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+
+class Cloud(Part):
+    """The cheap, distant alternative to every node."""
+
+    price: Amount
+    """Per vCPU-hour."""
+    delay_ms: Amount | None = None
+    """Delay from any access point that gives none of its own."""
+
+
+class PriceRange(Part):
+    """2**bits evenly spaced prices from `min` to `max`, both included."""
+
+    min: Amount
+    max: Amount
+    bits: Annotated[int, Field(ge=1, le=MAX_PRICE_BITS)]
+
+    @property
+    def step(self) -> float:
+        return (self.max - self.min) / (2**self.bits - 1)
+
+    def levels(self) -> tuple[float, ...]:
+        return tuple(float(f"{self.min + self.step * n:.15g}") for n in range(2**self.bits))
+
+
+class Node(Part):
+    """An edge node whose vCPU the platform sells."""
+
+    name: Name
+    """Also the name of the Kubernetes node."""
+    vcpu: Positive
+    storage_gb: Amount
+    fixed_cost: Amount
+    """Per hour while the node is on; for a third-party node, its rent."""
+    variable_cost: Amount
+    """Per hour at full load."""
+    price_levels: Levels | None = None
+    """Replaces the market's prices."""
+    price_range: PriceRange | None = None
+    """Replaces the market's prices."""
+    labels: dict[str, str] = {}
+    startup_cost: Amount = 0.0
+    """Paid once, in the period in which the node is switched on."""
+
+
+class AccessPoint(Part):
+    """A place where users' requests enter the network."""
+
+    name: Name
+    delay_ms: dict[str, Amount]
+    """Delay to each node. A node that is left out cannot be reached."""
+    cloud_delay_ms: Amount | None = None
+    """Replaces the cloud's delay."""
+
+
+class Service(Part):
+    """A buyer of vCPU."""
+
+    name: Name
+    demand: dict[str, Amount]
+    """vCPU wanted at each access point."""
+    delay_penalty: Amount
+    """What the service would pay to save one ms on one vCPU for an hour."""
+    size_gb: Amount
+    placement_cost: Amount | dict[str, Amount] = 0.0
+    """The platform's hourly cost of hosting it: one number, or one for each node."""
+    max_delay_ms: Amount | None = None
+    """Limit on the average delay at each access point."""
+    budget: Amount | None = None
+    """Limit on the hourly bill, cloud included."""
+    max_access_delay_ms: Amount | None = None
+    """Nodes farther than this from an access point do not serve it."""
+    requires: dict[str, str] = {}
+    """Labels that a node must have."""
+    excluded: dict[str, tuple[str, ...]] = {}
+    """For an access point, the nodes that may not serve it."""
+    priority: Positive = 1.0
+    """The weight of waiving this service's limits."""
+    install_cost: Amount = 0.0
+    """Paid once, in the period in which the service arrives on a node."""
+    provider: Annotated[str, Field(pattern=r"^[A-Za-z0-9][-A-Za-z0-9_]{0,39}$")] | None = None
+    """Only this provider's own topic may speak for the service."""
+
+    def placement_cost_on(self, node: str) -> float:
+        cost = self.placement_cost
+        return cost.get(node, 0.0) if isinstance(cost, dict) else cost
+
+
+class Limits(Part):
+    """How far a plan may move from the one before it."""
+
+    max_price_steps: Count | None = None
+    """Levels that a node's price may move while the node stays on."""
+    max_moves: Count | None = None
+    """Placements added plus placements removed."""
+
+
+class Forecast(Part):
+    """Has the daemon plan for the demand to come, in place of the demand that it has seen."""
+
+    risk: Annotated[float, Field(gt=0, le=0.5), BeforeValidator(_not_boolean)]
+    """The share of periods in which a service may miss its delay limit or budget."""
+
+
+class Market(Part):
+    """One period's input. Money is per hour, prices are per vCPU-hour, delays are in ms."""
+
+    version: Literal[1]
+    cloud: Cloud
+    price_levels: Levels | None = None
+    """The prices that a node may ask, unless it has its own."""
+    price_range: PriceRange | None = None
+    """An alternative to `price_levels`."""
+    nodes: tuple[Node, ...]
+    access_points: tuple[AccessPoint, ...]
+    services: tuple[Service, ...]
+    limits: Limits = Limits()
+    quotas: bool = False
+    """Whether the platform rations each node, by giving each service a quota on it."""
+    forecast: Forecast | None = None
+
+    @classmethod
+    def from_dict(cls, data: Any) -> Self:
+        """Check `data` and build the market, or raise `InputError` with every fault."""
+        if too_large := size_faults(data):
+            raise InputError(too_large)
+        faults = reference_faults(data)
+        try:
+            market = cls.model_validate(data)
+        except ValidationError as error:
+            raise InputError(shape_faults(error, data, cls) + faults) from None
+        if faults := faults or market._spread_faults():
+            raise InputError(faults)
+        return market
+
+    def _spread_faults(self) -> list[Fault]:
+        """Costs are compared to a share of the highest price, so an absurd one blurs them all."""
+        levels = {node.name: self.levels(node) for node in self.nodes}
+        prices = {self.cloud.price}.union(*levels.values()) - {0}
+        most = MAX_PRICE_SPREAD * statistics.median_low(prices or [0])
+        cause = f"is more than {MAX_PRICE_SPREAD:,} times the market's median price"
+        highest = {f"nodes.{name}": max(own) for name, own in levels.items()}
+        highest["cloud.price"] = self.cloud.price
+        return [
+            Fault(at, f"the price {top:g} {cause}") for at, top in highest.items() if top > most
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude_defaults=True)
+
+    def prices_of(self, node: Node) -> tuple[float, ...] | PriceRange:
+        """The node's own levels or range, or else the market's."""
+        return node.price_levels or node.price_range or self.price_levels or self.price_range or ()
+
+    def levels(self, node: Node) -> tuple[float, ...]:
+        """The prices that `node` may ask, as they were listed."""
+        prices = self.prices_of(node)
+        return prices.levels() if isinstance(prices, PriceRange) else prices
+
+    def cloud_delay(self, point: AccessPoint) -> float:
+        own = point.cloud_delay_ms
+        return own if own is not None else self.cloud.delay_ms or 0.0

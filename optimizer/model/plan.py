@@ -1,0 +1,77 @@
+"""The plan: which nodes run, at what price, and what each service buys."""
+
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from edgefare.optimizer.model.errors import InputError
+from edgefare.optimizer.model.market_faults import shape_faults
+from edgefare.optimizer.model.options import Scheme
+
+Status = Literal["optimal", "feasible", "infeasible"]
+
+
+def relative_gap(profit: float, bound: float) -> float:
+    return 0.0 if bound <= profit else (bound - profit) / max(abs(bound), abs(profit))
+
+
+class Allocation(BaseModel):
+    """What one service buys."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    vcpu: dict[str, float]
+    """The nodes that it is placed on. After an earlier plan, it may stay on one and buy 0."""
+    cloud_vcpu: float
+    waived: bool = False
+    routing: dict[str, dict[str, float]] = {}
+    """vCPU from each access point to each node; the rest goes to the cloud."""
+    unreachable: tuple[str, ...] = ()
+    """Access points at which nothing is within the delay limit, so that it does not apply."""
+
+
+class Plan(BaseModel):
+    """The platform's decision for one period, and the services' answers to it."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    version: Literal[1] = 1
+    status: Status
+    scheme: Scheme = "dyn"
+    profit: float
+    bound: float | None = None
+    """A proven ceiling on the profit of any plan that waives no more. None if infeasible."""
+    seconds: float = 0.0
+    prices: dict[str, float]
+    """The active nodes."""
+    services: dict[str, Allocation]
+    method: str = "auto"
+    transition_cost: float = 0.0
+    """One-off costs, spread over the period and already taken out of `profit`."""
+    limits_exceeded: bool = False
+    waivers_proven_least: bool = True
+    assumptions: tuple[str, ...] = ()
+    """What `status` and `bound` rest on beyond arithmetic, such as a big-M."""
+    reason: str | None = None
+    """Why the market is infeasible."""
+
+    @property
+    def gap(self) -> float:
+        """How far below the optimum the profit can be, as a share of the bound."""
+        return 0.0 if self.bound is None else relative_gap(self.profit, self.bound)
+
+    @property
+    def placements(self) -> frozenset[tuple[str, str]]:
+        """Every (service, node) pair."""
+        return frozenset((name, node) for name, s in self.services.items() for node in s.vcpu)
+
+    @classmethod
+    def from_dict(cls, data: Any) -> Self:
+        try:
+            return cls.model_validate(data)
+        except ValidationError as error:
+            raise InputError(shape_faults(error, data, cls)) from None
+
+    def to_dict(self) -> dict[str, Any]:
+        notes = ("transition_cost", "limits_exceeded", "assumptions", "reason")
+        return self.model_dump(mode="json", exclude={n for n in notes if not getattr(self, n)})

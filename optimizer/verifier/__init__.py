@@ -1,0 +1,1 @@
+"""Checks plans against the market's own words. It shares no code with any method."""

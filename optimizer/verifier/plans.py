@@ -1,0 +1,129 @@
+"""Checks a plan from the market's own words, with no code of any method.
+
+Each service's linear program is solved afresh, by HiGHS where it is not plain, and the plan's
+allocation has to be as cheap. This proves that the plan is valid, not that it is the best.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from edgefare.optimizer.model.market import Market
+from edgefare.optimizer.model.plan import Plan
+from edgefare.optimizer.verifier.programs import Floats, Programs
+
+VCPU_TOLERANCE = 1e-7  # as a share of the amounts involved
+COST_TOLERANCE = 5e-8  # as a share of the service's whole cost
+
+
+def verify(market: Market, plan: Plan, strict: bool = False) -> list[str]:
+    """Everything that is wrong with the plan; empty if it holds."""
+    return list(_name_faults(market, plan)) or [
+        *_service_faults(market, plan, strict),
+        *_platform_faults(market, plan),
+    ]
+
+
+def _name_faults(market: Market, plan: Plan) -> Iterator[str]:
+    if odd := plan.services.keys() ^ {service.name for service in market.services}:
+        yield f"the plan and the market differ in these services: {sorted(odd)}"
+    if odd := plan.prices.keys() - {node.name for node in market.nodes}:
+        yield f"the plan prices nodes that the market lacks: {sorted(odd)}"
+    points = {point.name for point in market.access_points}
+    for name, share in plan.services.items():
+        if odd := share.vcpu.keys() - plan.prices.keys():
+            yield f"{name} is placed on nodes that are off: {sorted(odd)}"
+        if odd := share.routing.keys() - points:
+            yield f"{name} routes from access points that the market lacks: {sorted(odd)}"
+        if odd := set().union(*share.routing.values()) - share.vcpu.keys():
+            yield f"{name} routes to nodes that it is not placed on: {sorted(odd)}"
+
+
+def _flows(market: Market, plan: Plan, shape: tuple[int, ...]) -> Floats:
+    points = {point.name: i for i, point in enumerate(market.access_points)}
+    flows, first = np.zeros(shape), 0
+    for service in market.services:
+        share = plan.services[service.name]
+        row = {name: first + n for n, name in enumerate(share.vcpu)}
+        first += len(row)
+        for point, routes in share.routing.items():
+            for node, vcpu in routes.items():
+                flows[row[node], points[point]] = vcpu
+    return flows
+
+
+def _service_faults(market: Market, plan: Plan, strict: bool) -> Iterator[str]:
+    programs, services = Programs.of(market, plan, strict), market.services
+    shares, by_service = [plan.services[s.name] for s in services], programs.by_service
+    flows, demand = _flows(market, plan, programs.cost.shape), programs.demand
+    bought, served, total = flows.sum(axis=1), by_service(flows), demand.sum(axis=1)
+    dearest = market.cloud.price + by_service(np.abs(programs.markup), np.maximum)
+    slack = VCPU_TOLERANCE * total
+
+    added = by_service(flows * programs.added_delay) / np.maximum(demand, 1e-300)
+    late = added > programs.delay_room + VCPU_TOLERANCE * (1 + programs.cloud_delay)
+    stated = np.array([vcpu for share in shares for vcpu in share.vcpu.values()])
+    misstated = np.abs([share.cloud_vcpu for share in shares] + served.sum(axis=1) - total)
+    closed = (flows < 0) | (flows > 0) & ~programs.is_open
+    broken = {
+        "is waived, which strict forbids": np.array([strict and s.waived for s in shares], bool),
+        "has flows that are negative or not open to it": by_service(closed, np.maximum).any(axis=1),
+        "buys more than its demand": (served > demand * (1 + VCPU_TOLERANCE)).any(axis=1),
+        "breaks its delay limit": late.any(axis=1),
+        "breaks its budget": by_service(programs.markup * bought)
+        > programs.spare_budget + slack * dearest,
+        "states amounts that differ from its routing": misstated + by_service(abs(stated - bought))
+        > slack,
+    }
+    is_broken = np.array(list(broken.values()))
+    for cause, k in np.argwhere(is_broken):
+        text = list(broken)[cause]
+        place = f" at {market.access_points[late[k].argmax()].name}" if "delay" in text else ""
+        yield f"{services[k].name} {text}{place}"
+
+    # No allocation is cheaper than each access point's cheapest route, whatever the limits.
+    floor = (demand * np.minimum(by_service(programs.cost, np.minimum), 0)).sum(axis=1)
+    paid = by_service((programs.cost * flows).sum(axis=1))
+    doubtful = (paid > floor + COST_TOLERANCE * dearest * total) & ~is_broken.any(axis=0)
+    least = programs.least_costs(doubtful) if doubtful.any() else floor
+    for k in np.flatnonzero(doubtful):
+        cloud = demand[k] @ (market.cloud.price + services[k].delay_penalty * programs.cloud_delay)
+        tolerance = COST_TOLERANCE * max(cloud + least[k], dearest[k] * total[k])
+        if math.isnan(least[k]):
+            yield f"{services[k].name} has a linear program that HiGHS cannot solve"
+        elif paid[k] > least[k] + tolerance:
+            costs = f"it costs {cloud + paid[k]}, not {cloud + least[k]}"
+            yield f"{services[k].name} would not follow the plan: {costs}"
+
+
+def _platform_faults(market: Market, plan: Plan) -> Iterator[str]:
+    sold: Counter[str] = Counter()
+    stored: Counter[str] = Counter()
+    money = [-plan.transition_cost]
+    for service in market.services:
+        bought = plan.services[service.name].vcpu
+        sold.update(bought)
+        stored.update(dict.fromkeys(bought, service.size_gb))
+        money += [-service.placement_cost_on(node) for node in bought]
+    for node in market.nodes:
+        if (price := plan.prices.get(node.name)) is None:
+            continue
+        levels = market.levels(node)
+        allowed = [sum(levels) / len(levels)] if plan.scheme == "avg" else levels
+        if not any(math.isclose(price, level, rel_tol=1e-9) for level in allowed):
+            yield f"{node.name} has the price {price}, which is not open to it"
+        if sold[node.name] > node.vcpu * (1 + VCPU_TOLERANCE):
+            yield f"{node.name} sells {sold[node.name]} vCPU of {node.vcpu}"
+        if stored[node.name] > node.storage_gb * (1 + 1e-9):
+            yield f"{node.name} stores {stored[node.name]} GB of {node.storage_gb}"
+        load = sold[node.name] / node.vcpu
+        money += [price * sold[node.name], -node.variable_cost * load, -node.fixed_cost]
+    if plan.scheme == "flat" and len(set(plan.prices.values())) > 1:
+        yield "a flat plan has more than one price"
+    profit, slack = math.fsum(money), 1e-8 * math.fsum(map(abs, money)) + 1e-12
+    if abs(profit - plan.profit) > slack:
+        yield f"the profit is {profit}, not {plan.profit}"
+    if plan.bound is not None and plan.bound < profit - slack:
+        yield f"the bound {plan.bound} is below the profit {profit}"

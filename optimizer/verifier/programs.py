@@ -1,0 +1,168 @@
+"""The services' own linear programs at a plan's menus, read from the market for the verifier."""
+
+import math
+from typing import NamedTuple, Self
+
+import highspy
+import numpy as np
+from numpy.typing import NDArray
+
+from edgefare.optimizer.model.market import Market, Service
+from edgefare.optimizer.model.plan import Plan
+
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Indices = NDArray[np.intp]
+_ROUTES_A_SOLVE = 500  # small programs are quicker solved side by side, and large ones alone
+
+
+class Programs(NamedTuple):
+    """Each service chooses edge flows [placement, point]; what is left goes to the cloud."""
+
+    demand: Floats  # [service, point]
+    cloud_delay: Floats  # [point]
+    delay_room: Floats  # [service, point]: the average delay that may be added; inf for any
+    spare_budget: Floats  # [service]: beyond the all-cloud bill
+    owner: Indices  # [placement], rising
+    vcpu: Floats  # [placement]
+    markup: Floats  # [placement]: the price less the cloud's
+    is_open: Flags
+    added_delay: Floats  # over the cloud's
+    cost: Floats  # over the cloud's
+
+    @classmethod
+    def of(cls, market: Market, plan: Plan, strict: bool) -> Self:
+        services, points, nodes = market.services, market.access_points, market.nodes
+        shares, index = [plan.services[s.name] for s in services], _positions(nodes)
+        delay = _table([[p.delay_ms.get(n.name, np.inf) for p in points] for n in nodes], points)
+        demand = _table([[s.demand.get(p.name, 0.0) for p in points] for s in services], points)
+        cloud_delay = np.array([market.cloud_delay(point) for point in points], float)
+        owner = np.array([k for k, share in enumerate(shares) for _ in share.vcpu], np.intp)
+        host = np.array([index[name] for share in shares for name in share.vcpu], np.intp)
+
+        route_delay = delay[host]
+        nearest = np.tile(delay.min(axis=0, initial=np.inf), (len(services), 1))
+        for k, service in enumerate(services):
+            if service.requires or service.excluded or service.max_access_delay_ms is not None:
+                own = _eligible_delay(market, service, delay)
+                nearest[k], route_delay[owner == k] = (
+                    own.min(0, initial=np.inf),
+                    own[host[owner == k]],
+                )
+
+        waived = np.array([share.waived for share in shares], bool)
+        limit = np.where(waived, np.inf, [_or_inf(s.max_delay_ms) for s in services])[:, None]
+        applies = strict | (np.minimum(nearest, cloud_delay) <= limit)
+        spare = np.array([_or_inf(s.budget) for s in services]) - market.cloud.price * demand.sum(1)
+        is_open = (route_delay < np.inf) & (demand[owner] > 0)
+        added_delay = np.where(is_open, route_delay - cloud_delay, 0.0)
+        markup = np.array([plan.prices[nodes[j].name] for j in host]) - market.cloud.price
+        penalty = np.array([service.delay_penalty for service in services])[owner]
+        return cls(
+            demand=demand,
+            cloud_delay=cloud_delay,
+            delay_room=np.where(applies & (demand > 0), limit - cloud_delay, np.inf),
+            spare_budget=np.where(waived, np.maximum(spare, 0), spare),
+            owner=owner,
+            vcpu=np.array([nodes[j].vcpu for j in host], float),
+            markup=markup,
+            is_open=is_open,
+            added_delay=added_delay,
+            cost=is_open * (markup[:, None] + penalty[:, None] * added_delay),
+        )
+
+    def by_service(self, values: NDArray, join: np.ufunc = np.add) -> Floats:
+        """Join the rows of each service's placements; 0 where it has none."""
+        joined = np.zeros((len(self.demand), *values.shape[1:]))
+        if len(self.owner):
+            starts = np.flatnonzero(np.append(True, self.owner[1:] != self.owner[:-1]))
+            joined[self.owner[starts]] = join.reduceat(values, starts)
+        return joined
+
+    def least_costs(self, wanted: Flags) -> Floats:
+        """Over the all-cloud cost, for the wanted services, which must have an allocation."""
+        limited = self.delay_room[self.owner] < np.inf
+        useful = self.is_open & ((self.cost < 0) | (self.markup < 0)[:, None] | limited)
+        sizes = self.by_service(useful.sum(axis=1)) * wanted
+        batch = np.where(sizes > 0, sizes.cumsum() // _ROUTES_A_SOLVE, -1)
+        least, highs = np.zeros(len(wanted)), highspy.Highs()
+        for option, value in (("output_flag", False), ("presolve", "off")):
+            highs.setOptionValue(option, value)
+        for number in set(batch.tolist()) - {-1}:
+            least += self._solve(highs, useful & (batch == number)[self.owner, None])
+        return least
+
+    def _solve(self, highs: highspy.Highs, routes: Flags) -> Floats:
+        """Variables are shares of a point's demand, which keeps all rows near 1. NaN on failure."""
+        placement, point = np.nonzero(routes)
+        k, (services, points) = self.owner[placement], self.demand.shape
+        demand, markup = self.demand[k, point], self.markup[placement]
+        count = np.maximum(np.bincount(k, minlength=services), 1)
+
+        def usual(amounts: Floats) -> Floats:
+            mean = np.bincount(k, np.abs(amounts), services) / count
+            return np.where(mean > 0, mean, 1.0)
+
+        usual_demand, usual_spend = usual(demand), usual(demand * markup)
+        slowest = self.by_service(self.added_delay, np.maximum)
+        limits = np.concatenate(
+            [
+                np.ones(self.demand.size),
+                np.where(np.maximum(slowest, 0) > self.delay_room, self.delay_room + 1e-9, np.inf),
+                self.vcpu / usual_demand[self.owner],
+                self.spare_budget / usual_spend,
+            ],
+            axis=None,
+        )
+        block, after = k * points + point, 2 * self.demand.size
+        rows = [block, self.demand.size + block, after + placement, after + len(self.owner) + k]
+        added_delay = self.added_delay[placement, point]
+        weights = [
+            np.ones(len(k)),
+            added_delay,
+            demand / usual_demand[k],
+            demand * markup / usual_spend[k],
+        ]
+        entries = np.array(rows).T
+        kept = limits[entries] < np.inf
+        used, row = np.unique(entries[kept], return_inverse=True)
+        cost = self.cost[placement, point] * demand
+
+        model = highspy.HighsLp()
+        model.num_col_, model.num_row_ = len(k), len(used)
+        model.col_cost_ = 1e3 * cost / usual(cost)[k]
+        model.col_lower_, model.col_upper_ = np.zeros(len(k)), np.ones(len(k))
+        model.row_lower_, model.row_upper_ = np.full(len(used), -np.inf), limits[used]
+        model.a_matrix_.start_ = np.append(0, kept.sum(axis=1).cumsum())
+        model.a_matrix_.index_, model.a_matrix_.value_ = row, np.array(weights).T[kept]
+        highs.passModel(model)
+        highs.run()
+        solved = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+        shares = highs.getSolution().col_value if solved else np.nan
+        return np.bincount(k, cost * shares, services).astype(float)
+
+
+def _positions(parts: tuple) -> dict[str, int]:
+    return {part.name: position for position, part in enumerate(parts)}
+
+
+def _table(rows: list[list[float]], columns: tuple) -> Floats:
+    return np.array(rows, float).reshape(len(rows), len(columns))
+
+
+def _or_inf(limit: float | None) -> float:
+    return math.inf if limit is None else limit
+
+
+def _eligible_delay(market: Market, service: Service, delay: Floats) -> Floats:
+    """[node, point], with inf on the routes that the service may not use."""
+    own = np.where(delay <= _or_inf(service.max_access_delay_ms), delay, np.inf)
+    for j, node in enumerate(market.nodes):
+        if not service.requires.items() <= node.labels.items():
+            own[j] = np.inf
+    nodes, points = _positions(market.nodes), _positions(market.access_points)
+    for point in service.excluded.keys() & points.keys():
+        own[[nodes[name] for name in service.excluded[point] if name in nodes], points[point]] = (
+            np.inf
+        )
+    return own
