@@ -14,6 +14,7 @@ import yaml
 from edgefare.adapters.files import load_market, load_trace
 from edgefare.adapters.settings_file import load_settings
 from edgefare.daemon.wire import codec, events
+from edgefare.daemon.wire.dead_letters import Reason
 from edgefare.daemon.wire.topics import Topic
 
 ROOT = Path(__file__).parents[2]
@@ -29,7 +30,7 @@ def test_the_generated_references_are_up_to_date():
 def test_the_page_on_topics_has_a_valid_example_and_every_reason():
     page = (DOCS / "topics.md").read_text()
     assert codec.decode(Topic.DEMAND, re.search(r"```json\n(.*)\n", page)[1].encode()).vcpu == 21.5
-    assert all(f"| `{reason}` |" in page for reason in get_args(events.Reason))
+    assert all(f"| `{reason}` |" in page for reason in get_args(Reason))
 
 
 @pytest.mark.parametrize(
