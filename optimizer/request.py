@@ -4,12 +4,15 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from edgefare.optimizer.model.market import Market
 from edgefare.optimizer.model.options import MilpOptions
 from edgefare.optimizer.model.pins import Pins
 from edgefare.optimizer.model.plan import Plan, Scheme, relative_gap
+
+if TYPE_CHECKING:
+    from edgefare.optimizer.model.outlook import Outlook
 
 
 class Progress(NamedTuple):
@@ -43,6 +46,7 @@ class Request:
     progress: Callable[[Progress], None] | None = None
     seed: int = 0
     work_limit: float | None = None
+    outlook: "Outlook | None" = None
     milp: MilpOptions = field(default_factory=MilpOptions)
     started: float = field(default_factory=time.perf_counter)
 

@@ -4,7 +4,7 @@ import importlib
 import math
 import threading
 from collections.abc import Callable
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 from edgefare.optimizer.model.errors import InputError, SolveError, unknown
 from edgefare.optimizer.model.market import Market
@@ -13,6 +13,9 @@ from edgefare.optimizer.model.pins import Pins
 from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.request import Progress, Request
 from edgefare.optimizer.verifier.changes import change_faults
+
+if TYPE_CHECKING:
+    from edgefare.optimizer.model.outlook import Outlook
 
 # Imported on first use: numba and HiGHS take longer to load than most markets take to solve.
 _MODULES: dict[str, str] = {method: f"paper.{method.replace('-', '_')}" for method in METHODS}
@@ -35,12 +38,14 @@ def solve(
     seed: int = 0,
     work_limit: float | None = None,
     milp: MilpOptions | None = None,
+    outlook: "Outlook | None" = None,
 ) -> Plan:
     """The best plan that can be found in `time_limit` seconds, verified, with a proven bound.
 
     After a `previous` plan the market's limits and one-off costs apply, the latter spread over
     `period_hours`. Setting `stop` ends the search as the time limit would. With `work_limit`, in
     about seconds of one core, the same `seed` gives the same plan unless time runs out first.
+    The daemon passes the `outlook` of its forecast.
     """
     if not isinstance(market, Market):
         raise InputError("market: should be a Market; build one with Market.from_dict")
@@ -52,6 +57,9 @@ def solve(
     for name, amount in amounts.items():
         if amount is not None and not amount > 0:
             raise InputError(f"{name}: should be above 0, not {amount}")
+    if method != "auto" and (market.quotas or (market.forecast and (previous or outlook))):
+        key = "quotas" if market.quotas else "forecast"
+        raise InputError(f"the method {method} cannot do {key}; use auto, or drop the key {key}")
     request = Request(
         market=market,
         scheme=cast(Scheme, scheme),
@@ -65,6 +73,7 @@ def solve(
         progress=progress,
         seed=seed,
         work_limit=work_limit,
+        outlook=outlook,
         milp=milp or MilpOptions(),
     )
     plan: Plan = importlib.import_module(f"edgefare.optimizer.{_MODULES[method]}").plan(request)

@@ -2,7 +2,9 @@
 
 import functools
 import gc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 from edgefare.optimizer.model.market import Market
 from edgefare.optimizer.request import Request
@@ -10,35 +12,57 @@ from edgefare.optimizer.request import Request
 _EMPTY = {"version": 1, "cloud": {"price": 0}, "nodes": (), "access_points": (), "services": ()}
 
 
-def warm_up(announce: Callable[[str], None] | None = None) -> None:
-    """Do nothing if this was done before. `announce` hears of a compilation before it begins."""
+def warm_up(announce: Callable[[str], None] | None = None, *, forecasts: bool = True) -> None:
+    """Do nothing if this was done before. `announce` hears of a compilation before it begins.
+
+    Without `forecasts` it leaves out what only plans for a forecast need.
+    """
     from edgefare.optimizer.engine.jit import is_cached
 
-    if announce and not _load.cache_info().currsize and not is_cached():
+    if announce and not _load_search.cache_info().currsize and not is_cached():
         announce("Compiling the solver. This takes about half a minute, and is needed only once.")
-    _load()
+    _load_search()
+    if forecasts:
+        _load_sharing()
 
 
 @functools.cache
-def _load() -> None:
-    from edgefare.optimizer.engine import tables
+def _load_search() -> None:
     from edgefare.optimizer.engine.anneal import annealing
     from edgefare.optimizer.engine.bound import relaxation, tree
-    from edgefare.optimizer.engine.jit import new_meter
     from edgefare.optimizer.engine.response import settlement
-    from edgefare.optimizer.engine.tabulation import tabulate
+    from edgefare.optimizer.engine.tables import new_decision
     from edgefare.optimizer.verifier import plans  # noqa: F401
 
-    empty, roots = tabulate(Request(Market.model_validate(_EMPTY)))
-    meter, decision = new_meter(), tables.new_decision(empty)
-    meter["limit"] = 0
-    collects = gc.isenabled()
-    gc.disable()  # the compiler makes millions of objects, and scanning them costs seconds
-    try:
+    with _compiling() as (empty, roots, meter):
+        decision = new_decision(empty)
         settlement.settle_decision(empty, settlement.new_settlement(empty), decision, meter)
         annealing.anneal(empty, annealing.new_annealing(empty, 0), meter)
         relaxation.evaluate(empty, relaxation.new_relaxation(empty), roots[0], meter)
         tree.explore(empty, tree.new_tree(empty, 1), meter)
+
+
+@functools.cache
+def _load_sharing() -> None:
+    from edgefare.optimizer.engine.quotas.sharing import new_sharing, share_out
+    from edgefare.optimizer.engine.tables import new_decision
+
+    with _compiling() as (empty, _, meter):
+        sharing = new_sharing(empty, empty.demand[None], empty.demand)
+        share_out(empty, sharing, new_decision(empty), 0.0, 0.0, meter)
+
+
+@contextmanager
+def _compiling() -> Iterator[tuple[Any, Any, Any]]:
+    """The tables and roots of an empty market, and a meter that allows no work."""
+    from edgefare.optimizer.engine.jit import new_meter
+    from edgefare.optimizer.engine.tabulation import tabulate
+
+    meter, collects = new_meter(), gc.isenabled()
+    meter["limit"] = 0
+    gc.disable()  # the compiler makes millions of objects, and scanning them costs seconds
+    try:
+        yield (*tabulate(Request(Market.model_validate(_EMPTY))), meter)
     finally:
         if collects:
             gc.enable()

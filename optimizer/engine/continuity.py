@@ -20,7 +20,7 @@ def within(ranges: Array, decision: Decision) -> Decision:
     wanted = (decision.level != OFF) | ~ranges["may_rest"]
     on = wanted & (ranges["low"] <= ranges["high"])
     level = np.where(on, np.minimum(np.maximum(decision.level, ranges["low"]), ranges["high"]), OFF)
-    return Decision(level, decision.placed & on, decision.waived)
+    return decision._replace(level=level, placed=decision.placed & on)
 
 
 def bare_decision(problem: Problem) -> Decision:
@@ -34,15 +34,14 @@ def previous_decision(problem: Problem) -> Decision | None:
     """As much of the plan before as the market and the pins still allow."""
     if (previous := problem.request.previous) is None:
         return None
-    waived = [name for name, share in previous.services.items() if share.waived]
-    return _obeying_pins(problem, problem.decision_of(previous.prices, previous.placements, waived))
+    return _obeying_pins(problem, problem.decision_in(previous))
 
 
 def _obeying_pins(problem: Problem, decision: Decision) -> Decision:
     tables, roots = problem.tables, problem.roots
     placed = (decision.placed | tables.pairs["required"]) & ~tables.pairs["barred"]
     waived = decision.waived & tables.services["waivable"]
-    return within(roots[root_of(roots, decision)], Decision(decision.level, placed, waived))
+    return within(roots[root_of(roots, decision)], decision._replace(placed=placed, waived=waived))
 
 
 def undo_needless_changes(
@@ -54,7 +53,8 @@ def undo_needless_changes(
         for levels in _old_or_new_prices(problem, best.decision, before, nodes):
             if not may_go_on():
                 return best
-            level, placed, _ = trial = best.decision.copy()
+            level, placed, _, quota = trial = best.decision.copy()
+            quota[np.ix_(services, nodes)] = before.quota[np.ix_(services, nodes)]
             placed[np.ix_(services, nodes)] = before.placed[np.ix_(services, nodes)]
             repriced = (len(services) == len(placed)) | (level[nodes] == OFF)
             level[nodes] = np.where(repriced, levels, level[nodes])

@@ -5,6 +5,7 @@ import numpy as np
 from edgefare.optimizer.engine.bound.provers import ConcessionProver, ProfitProver, Prover
 from edgefare.optimizer.engine.infeasibility import infeasible_plan
 from edgefare.optimizer.engine.problem import Candidate, Problem, Score
+from edgefare.optimizer.engine.quotas.spare import with_spare_granted
 from edgefare.optimizer.engine.tables import OFF, Decision
 from edgefare.optimizer.model.errors import InputError, SolveError
 from edgefare.optimizer.model.plan import Plan
@@ -79,6 +80,8 @@ class Incumbent:
             if best is None and not self._request.strict:
                 raise InputError("no plan keeps the pins: they overfill a node")
             return infeasible_plan(self._problem, best)
+        if self._problem.rations:
+            best = best._replace(decision=with_spare_granted(self._problem, best.decision))
         return self._problem.plan_of(best).model_copy(
             update={
                 "status": "optimal" if self.settled else "feasible",

@@ -98,6 +98,11 @@ def new_meter() -> Array:
     return np.array([(0, np.iinfo(np.int64).max, 0)], METER)
 
 
+def is_halted(meter: Array) -> bool:
+    """`halted`, for callers in Python."""
+    return bool(meter["work"][0] >= meter["limit"][0])
+
+
 @inlined
 def halted(meter: Array) -> bool:
     return meter[0].work >= meter[0].limit

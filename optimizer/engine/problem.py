@@ -7,7 +7,7 @@ import numpy as np
 
 from edgefare.optimizer.engine.jit import Array, new_meter
 from edgefare.optimizer.engine.response.settlement import new_settlement, settle_decision
-from edgefare.optimizer.engine.tables import OFF, Decision, new_decision
+from edgefare.optimizer.engine.tables import FIT, OFF, Decision, new_decision
 from edgefare.optimizer.engine.tabulation import tabulate
 from edgefare.optimizer.model.plan import Allocation, Plan
 from edgefare.optimizer.request import Request
@@ -43,23 +43,36 @@ class Problem:
     def __init__(self, request: Request) -> None:
         self.request = request
         self.tables, self.roots = tabulate(request)
-        self._settlement = new_settlement(self.tables)
+        self.settlement = new_settlement(self.tables)
+        self.rations = request.market.quotas
         sellable = min(self.tables.nodes["vcpu"].sum(), self.tables.demand.sum())
         self.most_revenue = float(sellable * self.tables.terms["top_price"][0])
         self.money_noise = 1e-10 * self.most_revenue or 1e-12
 
     def evaluate(self, decision: Decision) -> Candidate | None:
         """None if the services' answers do not fit, or a service has none."""
-        tables, (level, placed, waived) = self.tables, decision
+        tables, (level, placed, _, quota) = self.tables, decision
         on = level != OFF
         stored = tables.services["size"] @ placed
         if placed[:, ~on].any() or (stored > tables.nodes["storage"] * (1 + 1e-11)).any():
             return None
-        earned = settle_decision(tables, self._settlement, decision, new_meter())
+        if self.rations and ((quota * placed).sum(0) > tables.nodes["vcpu"] * (1 + 10 * FIT)).any():
+            return None
+        earned = self.settle(decision)
         if earned == -np.inf:
             return None
+        flows = self.settlement.flows[: self.settlement.count[0]].copy()
+        return Candidate(decision.copy(), self.score(decision, earned), flows)
+
+    def settle(self, decision: Decision) -> float:
+        """Let the services answer, into `settlement`. Returns what they earn the platform."""
+        return settle_decision(self.tables, self.settlement, decision, new_meter())
+
+    def score(self, decision: Decision, earned: float) -> Score:
+        tables, (level, placed, waived, _) = self.tables, decision
+        on = level != OFF
         moves = tables.services["had"].sum() + tables.pairs["move"][placed].sum()
-        score = Score(
+        return Score(
             float(tables.services["priority"][waived].sum()),
             int(tables.excess_steps[on, level[on]].sum())
             + max(int(moves - tables.terms["max_moves"][0]), 0),
@@ -67,8 +80,6 @@ class Problem:
                 earned - tables.nodes["fixed_cost"][on].sum() - tables.pairs["cost"][placed].sum()
             ),
         )
-        flows = self._settlement.flows[: self._settlement.count[0]].copy()
-        return Candidate(decision.copy(), score, flows)
 
     def decision_of(
         self,
@@ -85,6 +96,19 @@ class Problem:
         decision.waived[:] = [service.name in waived for service in market.services]
         return decision
 
+    def decision_in(self, plan: Plan) -> Decision:
+        """With the vCPU that the plan reserves as quotas, cut where a node has shrunk since."""
+        market = self.request.market
+        waived = [name for name, share in plan.services.items() if share.waived]
+        decision = self.decision_of(plan.prices, plan.placements, waived)
+        for k, service in enumerate(market.services):
+            if share := plan.services.get(service.name):
+                reserved = share.reserved
+                decision.quota[k] = [reserved.get(node.name, 0.0) for node in market.nodes]
+        granted, vcpu = decision.quota.sum(axis=0), self.tables.nodes["vcpu"]
+        decision.quota[:] *= vcpu / np.where(granted > vcpu * (1 + FIT), granted, vcpu)
+        return decision
+
     def recompute(
         self,
         prices: Mapping[str, float],
@@ -97,7 +121,7 @@ class Problem:
 
     def plan_of(self, candidate: Candidate) -> Plan:
         market, tables = self.request.market, self.tables
-        level, placed, waived = candidate.decision
+        level, placed, waived, quota = candidate.decision
         nodes = [node.name for node in market.nodes]
         points = [point.name for point in market.access_points]
         bought: list[dict[str, float]] = [
@@ -120,6 +144,9 @@ class Problem:
                 waived=bool(waived[k]),
                 routing=routing[k],
                 unreachable=tuple(points[i] for i in np.flatnonzero(lifted)),
+                quota=dict(zip(bought[k], quota[k, placed[k]].tolist(), strict=True))
+                if self.rations
+                else None,
             )
         prices = {nodes[j]: float(tables.price[j, level[j]]) for j in np.flatnonzero(level != OFF)}
         return Plan(

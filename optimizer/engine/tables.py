@@ -8,10 +8,12 @@ from edgefare.optimizer.engine.jit import Array, inlined, record
 
 OFF = -1  # the level of a node that is not running
 TIE = 1e-10  # costs this close, as a share of a service's `cost_scale`, are equal
+FAVOUR = TIE / 8  # enough to tip a tie towards the platform, and too little to make one
 FIT = 1e-9  # a load this far over a capacity, as a share of it, still fits
 
-# `fixed_cost` includes any start-up cost.
-NODE = record("vcpu storage fixed_cost unit_cost")
+# `fixed_cost` includes any start-up cost. Only annealing minds `reprice_charge`, which it pays for
+# any level but `last_level`.
+NODE = record("vcpu storage fixed_cost unit_cost reprice_charge", "last_level")
 # `spare_budget` is what the budget leaves after an all-cloud bill; inf where it cannot bind. `had`
 # counts its earlier placements, and `need` is the least edge vCPU that meets its delay limit.
 # An `unconstrained` service never has to mind its delay limit or budget.
@@ -24,7 +26,7 @@ PAIR = record("cost", "move", "required barred may_idle")
 # `revenue_weight` is 1, or 0 when any valid plan will do. The allowances cap the priority waived
 # and the excess over the limits on change.
 TERMS = record(
-    "cloud_price top_price revenue_weight waiver_allowance", "max_moves excess_allowance"
+    "cloud_price top_price revenue_weight waiver_allowance", "max_moves excess_allowance", "quotas"
 )
 # The levels open to a node; none if low > high. With `may_rest` it may also be off.
 RANGE = np.dtype([("low", np.int16), ("high", np.int16), ("may_rest", np.bool_)], align=True)
@@ -49,16 +51,18 @@ class Decision(NamedTuple):
     level: Array  # [j], or OFF
     placed: Array  # [k, j]
     waived: Array  # [k]
+    quota: Array  # [k, j]; read only where placed, and only in a market with quotas
 
     def copy(self) -> "Decision":
-        return Decision(self.level.copy(), self.placed.copy(), self.waived.copy())
+        return Decision(*(part.copy() for part in self))
 
 
 def new_decision(tables: Tables) -> Decision:
     """Every node off."""
     services, nodes = tables.pairs.shape
     placed = np.zeros((services, nodes), np.bool_)
-    return Decision(np.full(nodes, OFF, np.int64), placed, np.zeros(services, np.bool_))
+    level, waived = np.full(nodes, OFF, np.int64), np.zeros(services, np.bool_)
+    return Decision(level, placed, waived, np.zeros(placed.shape))
 
 
 @inlined

@@ -3,7 +3,7 @@
 import numpy as np
 
 from edgefare.optimizer.engine.jit import Array
-from edgefare.optimizer.engine.tables import NODE, PAIR, RANGE, SERVICE, TERMS, Tables
+from edgefare.optimizer.engine.tables import NODE, OFF, PAIR, RANGE, SERVICE, TERMS, Tables
 from edgefare.optimizer.model.errors import Fault, InputError
 from edgefare.optimizer.model.market import Market
 from edgefare.optimizer.request import Request
@@ -27,11 +27,12 @@ def tabulate(request: Request) -> tuple[Tables, Array]:
     limit = np.where(within | request.strict, limit, np.inf)
 
     nodes = np.array(
-        [(n.vcpu, n.storage_gb, n.fixed_cost, n.variable_cost / n.vcpu) for n in market.nodes], NODE
+        [(n.vcpu, n.storage_gb, n.fixed_cost, n.variable_cost / n.vcpu, 0, OFF) for n in market.nodes], NODE
     )
     top_price = max(price.max(initial=0.0), market.cloud.price) or 1.0
     moves = market.limits.max_moves if request.previous else None
-    terms = (market.cloud.price, top_price, 1.0, 0.0, UNLIMITED if moves is None else moves, 0)
+    moves = UNLIMITED if moves is None else moves
+    terms = (market.cloud.price, top_price, 1.0, 0.0, moves, 0, market.quotas)
     tables = Tables(
         terms=np.array([terms], TERMS),
         nodes=nodes,
@@ -58,6 +59,13 @@ def without_money(tables: Tables) -> Tables:
     terms, nodes, pairs = tables.terms.copy(), tables.nodes.copy(), tables.pairs.copy()
     terms["revenue_weight"], nodes["fixed_cost"], nodes["unit_cost"], pairs["cost"] = 0, 0, 0, 0
     return tables._replace(terms=terms, nodes=nodes, pairs=pairs)
+
+
+def with_demand(market: Market, tables: Tables, demand: Array) -> Tables:
+    """A copy for another demand [k, i]."""
+    changed = tables._replace(demand=demand.copy(), services=tables.services.copy())
+    _describe_services(market, changed)
+    return changed
 
 
 def _or_inf(limit: float | None) -> float:

@@ -28,6 +28,13 @@ class Allocation(BaseModel):
     """vCPU from each access point to each node; the rest goes to the cloud."""
     unreachable: tuple[str, ...] = ()
     """Access points at which nothing is within the delay limit, so that it does not apply."""
+    quota: dict[str, float] | None = None
+    """In a market with quotas, the most that it may buy on each of its nodes."""
+
+    @property
+    def reserved(self) -> dict[str, float]:
+        """The vCPU that its pods must hold on each node."""
+        return self.vcpu if self.quota is None else self.quota
 
 
 class Plan(BaseModel):
@@ -74,4 +81,8 @@ class Plan(BaseModel):
 
     def to_dict(self) -> dict[str, Any]:
         notes = ("transition_cost", "limits_exceeded", "assumptions", "reason")
-        return self.model_dump(mode="json", exclude={n for n in notes if not getattr(self, n)})
+        data = self.model_dump(mode="json", exclude={n for n in notes if not getattr(self, n)})
+        for share in data["services"].values():
+            if share["quota"] is None:
+                del share["quota"]
+        return data

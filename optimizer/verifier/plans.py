@@ -35,6 +35,10 @@ def _name_faults(market: Market, plan: Plan) -> Iterator[str]:
     for name, share in plan.services.items():
         if odd := share.vcpu.keys() - plan.prices.keys():
             yield f"{name} is placed on nodes that are off: {sorted(odd)}"
+        if market.quotas and (share.quota is None or share.quota.keys() != share.vcpu.keys()):
+            yield f"{name} lacks a quota for each of its nodes"
+        if share.quota and not market.quotas:
+            yield f"{name} has quotas in a market without them"
         if odd := share.routing.keys() - points:
             yield f"{name} routes from access points that the market lacks: {sorted(odd)}"
         if odd := set().union(*share.routing.values()) - share.vcpu.keys():
@@ -67,10 +71,12 @@ def _service_faults(market: Market, plan: Plan, strict: bool) -> Iterator[str]:
     stated = np.array([vcpu for share in shares for vcpu in share.vcpu.values()])
     misstated = np.abs([share.cloud_vcpu for share in shares] + served.sum(axis=1) - total)
     closed = (flows < 0) | (flows > 0) & ~programs.is_open
+    over_quota = slack[programs.owner] if market.quotas else np.inf
     broken = {
         "is waived, which strict forbids": np.array([strict and s.waived for s in shares], bool),
         "has flows that are negative or not open to it": by_service(closed, np.maximum).any(axis=1),
         "buys more than its demand": (served > demand * (1 + VCPU_TOLERANCE)).any(axis=1),
+        "buys more than its quota": by_service(bought > programs.vcpu + over_quota, np.maximum) > 0,
         "breaks its delay limit": late.any(axis=1),
         "breaks its budget": by_service(programs.markup * bought)
         > programs.spare_budget + slack * dearest,
@@ -101,10 +107,17 @@ def _service_faults(market: Market, plan: Plan, strict: bool) -> Iterator[str]:
 def _platform_faults(market: Market, plan: Plan) -> Iterator[str]:
     sold: Counter[str] = Counter()
     stored: Counter[str] = Counter()
+    granted: Counter[str] = Counter()
     money = [-plan.transition_cost]
+    if plan.transition_cost < 0:
+        yield f"the transition cost is negative: {plan.transition_cost}"
     for service in market.services:
         bought = plan.services[service.name].vcpu
+        quota = plan.services[service.name].quota or {}
+        if min(quota.values(), default=0) < 0:
+            yield f"{service.name} has a negative quota"
         sold.update(bought)
+        granted.update(quota)
         stored.update(dict.fromkeys(bought, service.size_gb))
         money += [-service.placement_cost_on(node) for node in bought]
     for node in market.nodes:
@@ -116,6 +129,8 @@ def _platform_faults(market: Market, plan: Plan) -> Iterator[str]:
             yield f"{node.name} has the price {price}, which is not open to it"
         if sold[node.name] > node.vcpu * (1 + VCPU_TOLERANCE):
             yield f"{node.name} sells {sold[node.name]} vCPU of {node.vcpu}"
+        if granted[node.name] > node.vcpu * (1 + VCPU_TOLERANCE):
+            yield f"{node.name} grants quotas of {granted[node.name]} vCPU, and has {node.vcpu}"
         if stored[node.name] > node.storage_gb * (1 + 1e-9):
             yield f"{node.name} stores {stored[node.name]} GB of {node.storage_gb}"
         load = sold[node.name] / node.vcpu

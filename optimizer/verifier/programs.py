@@ -24,7 +24,7 @@ class Programs(NamedTuple):
     delay_room: Floats  # [service, point]: the average delay that may be added; inf for any
     spare_budget: Floats  # [service]: beyond the all-cloud bill
     owner: Indices  # [placement], rising
-    vcpu: Floats  # [placement]
+    vcpu: Floats  # [placement]: the most that may be bought
     markup: Floats  # [placement]: the price less the cloud's
     is_open: Flags
     added_delay: Floats  # over the cloud's
@@ -39,6 +39,8 @@ class Programs(NamedTuple):
         cloud_delay = np.array([market.cloud_delay(point) for point in points], float)
         owner = np.array([k for k, share in enumerate(shares) for _ in share.vcpu], np.intp)
         host = np.array([index[name] for share in shares for name in share.vcpu], np.intp)
+
+        quota = [(share.quota or {}).get(name, np.inf) for share in shares for name in share.vcpu]
 
         route_delay = delay[host]
         nearest = np.tile(delay.min(axis=0, initial=np.inf), (len(services), 1))
@@ -64,7 +66,7 @@ class Programs(NamedTuple):
             delay_room=np.where(applies & (demand > 0), limit - cloud_delay, np.inf),
             spare_budget=np.where(waived, np.maximum(spare, 0), spare),
             owner=owner,
-            vcpu=np.array([nodes[j].vcpu for j in host], float),
+            vcpu=np.minimum([nodes[j].vcpu for j in host], quota),
             markup=markup,
             is_open=is_open,
             added_delay=added_delay,

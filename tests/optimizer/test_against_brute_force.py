@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from edgefare.optimizer import InputError, solve
-from edgefare.optimizer.engine import driver
-from edgefare.optimizer.engine import portfolio as team
+from edgefare.optimizer.engine import search
+from edgefare.optimizer.engine import portfolio
 from edgefare.optimizer.engine.anneal import sampling
 from edgefare.optimizer.engine.bound import provers
 from edgefare.optimizer.engine.bound.relaxation import evaluate, new_relaxation
@@ -60,8 +60,8 @@ def test_after_a_plan_with_limits_and_pins(seed):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_tree_alone_finds_the_optimum(seed, monkeypatch):
-    monkeypatch.setattr(team.Portfolio, "hand_in", lambda self: None)
-    monkeypatch.setattr(driver, "_OPENING_SECONDS", 0)
+    monkeypatch.setattr(portfolio.Portfolio, "hand_in", lambda self: None)
+    monkeypatch.setattr(search, "_OPENING_SECONDS", 0)
     market, scheme = random_market(3 * 10**6 + seed), SCHEMES[seed % 5]
     assert_optimal(market, solve(market, scheme), optimum(market, scheme))
 
@@ -69,10 +69,10 @@ def test_the_tree_alone_finds_the_optimum(seed, monkeypatch):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_path_of_large_markets_brackets_the_optimum(seed, monkeypatch):
     """Soft annealing on samples, and no bound but the root's."""
-    for module in (driver, provers):
+    for module in (search, provers):
         monkeypatch.setattr(module, "FEW_NODES", 0)
-    monkeypatch.setattr(driver, "_OPENING_NODES", 0)
-    for module in (driver, team):
+    monkeypatch.setattr(search, "_OPENING_NODES", 0)
+    for module in (search, portfolio):
         monkeypatch.setattr(module, "PROVABLE_NODES", 0)
     monkeypatch.setattr(provers.tree, "explore", lambda *_: None)
     sample = sampling.Sampler.sample

@@ -4,7 +4,7 @@ import threading
 import pytest
 
 from edgefare.optimizer import InputError, Plan, SolveError, solve, verify
-from edgefare.optimizer.engine import driver
+from edgefare.optimizer.engine import search
 from edgefare.optimizer.engine.response.best_response import best_response
 from edgefare.research.generator import generate
 from edgefare.research.recipe import Recipe
@@ -128,7 +128,7 @@ def test_a_seed_and_a_work_limit_repeat_exactly(large):
 
 def test_a_plan_that_fails_the_check_is_never_returned(monkeypatch):
     wrong = solve(town()).model_copy(update={"prices": {"near": 0.04}})
-    monkeypatch.setattr(driver, "plan", lambda request: wrong)
+    monkeypatch.setattr(search, "plan", lambda request: wrong)
     with pytest.raises(SolveError, match="maps would not follow the plan"):
         solve(town())
 

@@ -14,7 +14,7 @@ from edgefare.optimizer.engine.anneal import draft
 from edgefare.optimizer.engine.anneal.annealing import anneal, best_score, new_annealing
 from edgefare.optimizer.engine.anneal.sampling import Sampler
 from edgefare.optimizer.engine.continuity import within
-from edgefare.optimizer.engine.jit import Array, new_meter
+from edgefare.optimizer.engine.jit import Array, is_halted, new_meter
 from edgefare.optimizer.engine.problem import Problem, Score
 from edgefare.optimizer.engine.tables import Decision, Tables
 from edgefare.optimizer.engine.tabulation import without_money
@@ -87,7 +87,7 @@ class Annealer:
         self._state.rents[:] = multipliers[: len(self._state.rents)]
 
     def run(self) -> None:
-        while not self.resting and self.meter["work"][0] < self.meter["limit"][0]:
+        while not self.resting and not is_halted(self.meter):
             if self._schedule["progress"][0] >= self._schedule["until"][0]:
                 self._enter_stage()
             anneal(self._stage, self._state, self.meter)

@@ -17,7 +17,7 @@ from edgefare.optimizer.engine.anneal.draft import (
     reopen,
     roll,
 )
-from edgefare.optimizer.engine.anneal.moves import KINDS, propose
+from edgefare.optimizer.engine.anneal.moves import KINDS, TRANSFER, involve_neighbours, propose
 from edgefare.optimizer.engine.jit import Array, Record, entry, halted, inlined, kernel, record
 from edgefare.optimizer.engine.response.menus import Menus, new_menus
 from edgefare.optimizer.engine.tables import FIT, OFF, Decision, Tables, margin, new_decision
@@ -55,7 +55,7 @@ def new_annealing(tables: Tables, seed: int) -> Annealing:
         scores,
         np.zeros(len(tables.nodes)),
         np.zeros(len(tables.nodes)),
-        np.ones(KINDS, KIND),
+        np.ones(KINDS if tables.terms["quotas"][0] else TRANSFER, KIND),
         new_draft(tables, seed),
         new_menus(tables, 1 << 19),
         new_decision(tables),
@@ -79,6 +79,8 @@ def anneal(tables: Tables, annealing: Annealing, meter: Array) -> None:
         threshold = kept.merit + temperature * np.log((1 + roll(draft, 1 << 30)) / (1 << 30))
         if not schedule.loaded:
             propose(tables, draft, kind, _pick_node(tables, annealing))
+            if _is_rationed(tables, schedule):
+                involve_neighbours(tables, draft)
         keep = _try(tables, annealing, -np.inf if schedule.loaded else threshold, meter)
         if keep and not schedule.give:
             schedule.landed |= tried.overflow == 0
@@ -102,25 +104,30 @@ def anneal(tables: Tables, annealing: Annealing, meter: Array) -> None:
 
 
 @inlined
+def _is_rationed(tables: Tables, schedule: Record) -> bool:
+    return tables.terms[0].quotas and not schedule.give
+
+
+@inlined
 def _pick_kind(annealing: Annealing) -> int:
     total = 0.0
-    for kind in range(KINDS):
+    for kind in range(len(annealing.kinds)):
         total += annealing.kinds[kind].weight
     total *= roll(annealing.draft, 1 << 20) / (1 << 20)
-    for kind in range(KINDS - 1):
+    for kind in range(len(annealing.kinds) - 1):
         total -= annealing.kinds[kind].weight
         if total < 0:
             return kind
-    return KINDS - 1
+    return len(annealing.kinds) - 1
 
 
 @inlined
 def _adjust_weights(kinds: Array) -> None:
     """Give more of the work to the kinds that have lately gained most for it, and some to all."""
     mean = 1e-300
-    for kind in range(KINDS):
-        mean += kinds[kind].gained / kinds[kind].work / KINDS
-    for kind in range(KINDS):
+    for kind in range(len(kinds)):
+        mean += kinds[kind].gained / kinds[kind].work / len(kinds)
+    for kind in range(len(kinds)):
         sums = kinds[kind]
         sums.weight = (0.15 + sums.gained / sums.work / mean) * sums.tried / sums.work
         sums.tried, sums.work = 0.995 * sums.tried + 1e-3, 0.995 * sums.work + 1e-3
@@ -144,20 +151,26 @@ def _pick_node(tables: Tables, annealing: Annealing) -> int:
 def _try(tables: Tables, annealing: Annealing, threshold: float, meter: Array) -> bool:
     """Whether the trial reaches the threshold. Services answer only while it still can."""
     draft, tried, services = annealing.draft, annealing.scores[_TRIED], len(tables.services)
-    changes = 0
+    changes, rationed = 0, _is_rationed(tables, annealing.schedule[0])
     for k in range(services):
-        if draft.tenants[TRIAL, k].changed:
-            reopen(tables, draft, k)
+        tenant = draft.tenants[TRIAL, k]
+        if tenant.changed:
+            reopen(tables, draft, k, rationed)
             changes += 1
+            if rationed and annealing.schedule[0].loaded:  # those in need are cut last
+                tenant.follows = tables.services[k].waivable
     if changes == 0:
         return False
-    for k in range(services + 1):
-        if k == services or draft.tenants[TRIAL, k].changed:
+    turns = services * (1 + rationed)
+    for turn in range(turns + 1):
+        k, follows = turn % services, turn >= services
+        tenant = draft.tenants[TRIAL, k]
+        if turn == turns or (tenant.changed and tenant.follows == follows):
             meter[0].work += len(tables.nodes) + services
             _score(tables, annealing, tried)
             if tried.merit < threshold:
                 return False
-            if k < services and not answer(tables, draft, annealing.menus, k, meter):
+            if turn < turns and not answer(tables, draft, annealing.menus, k, rationed, meter):
                 return False
     return True
 
@@ -187,6 +200,7 @@ def _score(tables: Tables, annealing: Annealing, score: Record) -> None:
     for j in range(len(tables.nodes)):
         site, node = draft.sites[TRIAL, j], tables.nodes[j]
         rent, give = annealing.rents[j], schedule.give * node.vcpu
+        profit -= node.reprice_charge * (site.level != node.last_level)
         if site.level == OFF:
             if give:
                 profit += max(_worth_of_room(node.vcpu, rent, give) - node.fixed_cost, 0.0)
@@ -228,6 +242,7 @@ def _remember_if_best(annealing: Annealing, score: Record) -> None:
         annealing.best.waived[k] = draft.tenants[TRIAL, k].waived
         for j in range(draft.sites.shape[1]):
             annealing.best.placed[k, j] = draft.leases[TRIAL, k, j].placed
+            annealing.best.quota[k, j] = draft.leases[TRIAL, k, j].vcpu
 
 
 @kernel

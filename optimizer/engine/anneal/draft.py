@@ -6,16 +6,18 @@ import numpy as np
 
 from edgefare.optimizer.engine.jit import Array, inlined, kernel, record, scramble
 from edgefare.optimizer.engine.response.answer import clear_menu, offer
-from edgefare.optimizer.engine.response.menus import REFUSED, Menus, glance
+from edgefare.optimizer.engine.response.menus import REFUSED, Menus, glance, glance_within_quotas
 from edgefare.optimizer.engine.tables import OFF, RANGE, Decision, Tables
 
 KEPT, TRIAL = 0, 1
 
 # `pending` of a node's tenants have yet to answer, and are not in its `load`.
 SITE = record("load stored", "level tenants pending")
-# A `changed` service has to answer again before the trial can be judged.
-TENANT = record("cost", "moves", "waived changed")
-LEASE = record("vcpu scarcity", flags="placed")
+# A `changed` service has to answer again before the trial can be judged. One that `follows`
+# answers after the others, and takes up the room that they leave.
+TENANT = record("cost", "moves", "waived changed follows")
+# With quotas, `cap` limits the service's next answer; 0 is no limit.
+LEASE = record("vcpu scarcity cap", flags="placed")
 
 
 class Draft(NamedTuple):
@@ -45,6 +47,9 @@ def load(tables: Tables, draft: Draft, decision: Decision) -> None:
     draft.sites["stored"] = tables.services["size"] @ decision.placed
     draft.tenants["waived"], draft.tenants["changed"] = decision.waived, True
     draft.leases["placed"] = decision.placed
+    if tables.terms["quotas"][0]:
+        draft.leases["vcpu"] = decision.quota * decision.placed
+        draft.sites["load"] = draft.leases["vcpu"][KEPT].sum(axis=0)
 
 
 @inlined
@@ -92,28 +97,42 @@ def remove(tables: Tables, draft: Draft, k: int, j: int) -> None:
 
 
 @kernel
-def reopen(tables: Tables, draft: Draft, k: int) -> None:
-    """Withdraw what the service bought from its old menu."""
+def reopen(tables: Tables, draft: Draft, k: int, rationed: bool) -> None:
+    """Withdraw what the service bought from its old menu. If `rationed`, that stays reserved."""
     tenant, leases, sites = draft.tenants[TRIAL, k], draft.leases[TRIAL, k], draft.sites[TRIAL]
     tenant.cost, tenant.moves = 0.0, tables.services[k].had
     for j in range(len(sites)):
         if leases[j].placed:
-            sites[j].load -= leases[j].vcpu
+            if not rationed:
+                sites[j].load -= leases[j].vcpu
+                leases[j].vcpu = 0.0
             sites[j].pending += 1
             tenant.cost += tables.pairs[k, j].cost
             tenant.moves += tables.pairs[k, j].move
 
 
 @kernel
-def answer(tables: Tables, draft: Draft, menus: Menus, k: int, meter: Array) -> bool:
-    """Let the service buy from its trial menu, waived if need be, and drop what it shuns."""
+def answer(
+    tables: Tables, draft: Draft, menus: Menus, k: int, rationed: bool, meter: Array
+) -> bool:
+    """Let the service buy from its trial menu, waived if need be, and drop what it shuns.
+
+    If `rationed`, its quota on each node is the room that the others leave.
+    """
     tenant, leases, sites = draft.tenants[TRIAL, k], draft.leases[TRIAL, k], draft.sites[TRIAL]
     while True:
         clear_menu(menus.program)
         for j in range(len(sites)):
             if leases[j].placed:
                 offer(menus.program, j, sites[j].level, leases[j].scarcity)
-        position = glance(tables, menus, k, tenant.waived, meter)
+                if rationed:
+                    room = max(tables.nodes[j].vcpu - sites[j].load + leases[j].vcpu, 0.0)
+                    row = menus.program.rows[menus.program.shape[0].options - 1]
+                    row.quota = min(room, leases[j].cap) if leases[j].cap else room
+        if rationed:
+            position = glance_within_quotas(tables, menus, k, tenant.waived, meter)
+        else:
+            position = glance(tables, menus, k, tenant.waived, meter)
         if position != REFUSED:
             break
         if tenant.waived or not tables.services[k].waivable:
@@ -123,9 +142,10 @@ def answer(tables: Tables, draft: Draft, menus: Menus, k: int, meter: Array) -> 
         if leases[j].placed:
             purchase, pair = menus.purchases[position], tables.pairs[k, j]
             position += 1
-            sites[j].load += purchase.vcpu
+            sites[j].load += purchase.vcpu - leases[j].vcpu
             sites[j].pending -= 1
             leases[j].vcpu, leases[j].scarcity = purchase.vcpu, purchase.scarcity
+            leases[j].cap = 0.0
             if purchase.vcpu <= 1e-12 * tables.services[k].demand and not pair.may_idle:
                 remove(tables, draft, k, j)
                 tenant.cost -= pair.cost
@@ -142,7 +162,7 @@ def conclude(draft: Draft, keep: bool) -> None:
         draft.sites[target, j] = draft.sites[source, j]
     for k in range(draft.tenants.shape[1]):
         if draft.tenants[TRIAL, k].changed:
-            draft.tenants[source, k].changed = False
+            draft.tenants[source, k].changed = draft.tenants[source, k].follows = False
             draft.tenants[target, k] = draft.tenants[source, k]
             for j in range(nodes):
                 draft.leases[target, k, j] = draft.leases[source, k, j]

@@ -10,9 +10,9 @@ from edgefare.optimizer.engine.anneal.draft import KEPT, TRIAL, Draft, place, re
 from edgefare.optimizer.engine.jit import kernel
 from edgefare.optimizer.engine.tables import OFF, Tables
 
-KINDS = 14
+KINDS = 15
 ADD, DROP, SHIFT, DEDICATE, REPLACE, SWAP_NODES, SWAP_PLACES, SWAP_MENUS = range(8)
-STEP_PRICE, STEP_MENU, JOIN, CLONE, REGRADE, REBUILD = range(8, KINDS)
+STEP_PRICE, STEP_MENU, JOIN, CLONE, REGRADE, REBUILD, TRANSFER = range(8, KINDS)
 
 
 @kernel
@@ -72,12 +72,55 @@ def propose(tables: Tables, draft: Draft, kind: int, j: int) -> None:
         _clone(tables, draft, j, other)
     elif kind == REGRADE:
         _regrade(tables, draft, tenant, level + step)
-    else:
+    elif kind == REBUILD:
         _rebuild(tables, draft, k)
+    else:
+        _transfer(draft, j, tenant, _tenant_of(draft, j))
     for k in range(services):
         trial = draft.tenants[TRIAL, k]
         if trial.changed and tables.services[k].waivable:
             trial.waived = roll(draft, 4 if trial.waived else 50) == 0
+
+
+@kernel
+def _transfer(draft: Draft, j: int, giver: int, taker: int) -> None:
+    """Cut one tenant's quota by anything from a thousandth to all, for another to take up."""
+    lease = draft.leases[TRIAL, giver, j]
+    draft.tenants[TRIAL, giver].changed = True
+    lease.cap = lease.vcpu * (1 - 1e-3 ** (roll(draft, 1000) / 1000)) * (roll(draft, 8) > 0)
+    if taker != giver:
+        _follow(draft, taker)
+
+
+@kernel
+def involve_neighbours(tables: Tables, draft: Draft) -> None:
+    """With quotas: let tenants make room for those who arrive, and take up what others leave."""
+    for k in range(len(tables.services)):
+        if not draft.tenants[TRIAL, k].changed or draft.tenants[TRIAL, k].follows:
+            continue
+        in_need, shared = draft.tenants[KEPT, k].waived, _node_of(draft, k)
+        for j in range(len(tables.nodes)):
+            lease, was_placed = draft.leases[TRIAL, k, j], draft.leases[KEPT, k, j].placed
+            if lease.placed == was_placed and not (was_placed and (in_need or j == shared)):
+                continue
+            other = _tenant_of(draft, j)
+            theirs = draft.leases[TRIAL, other, j]
+            if other == k or not theirs.placed:
+                continue
+            if lease.placed and (in_need or not was_placed) and roll(draft, 4):
+                given = theirs.vcpu * min((1 + roll(draft, 1200)) / 1000, 1.0)
+                theirs.vcpu -= given
+                draft.sites[TRIAL, j].load -= given
+                _follow(draft, other)
+            elif theirs.scarcity > 0:
+                _follow(draft, other)
+
+
+@kernel
+def _follow(draft: Draft, k: int) -> None:
+    tenant = draft.tenants[TRIAL, k]
+    tenant.follows |= not tenant.changed
+    tenant.changed = True
 
 
 @kernel

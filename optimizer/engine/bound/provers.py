@@ -6,7 +6,8 @@ import numpy as np
 
 from edgefare.optimizer.engine.bound import tree
 from edgefare.optimizer.engine.bound.master import Master
-from edgefare.optimizer.engine.jit import Array, new_meter
+from edgefare.optimizer.engine.jit import Array, is_halted, new_meter
+from edgefare.optimizer.engine.bound.quota_leaves import QuotaLeaves
 from edgefare.optimizer.engine.problem import Problem, Score
 from edgefare.optimizer.engine.tables import Decision, Tables
 from edgefare.optimizer.engine.tabulation import UNLIMITED, without_money
@@ -17,8 +18,8 @@ FEW_NODES = 8  # up to here, splitting boxes is quicker than perfecting the root
 class Explorer:
     """One core's part of a proof. The first one starts by bounding the roots."""
 
-    def __init__(self, tables: Tables, roots: Array) -> None:
-        self.meter = new_meter()
+    def __init__(self, tables: Tables, roots: Array, leaves: QuotaLeaves) -> None:
+        self.meter, self._leaves = new_meter(), leaves
         self.tree = tree.new_tree(tables, len(roots))
         self.masters: list[Master] = []
         self._tables, self._master_steps = tables, 0
@@ -29,8 +30,11 @@ class Explorer:
         return int(self.tree.pool["visits"][0] + turn + self._master_steps)
 
     def run(self) -> None:
-        if self._bound_roots():
+        while self._bound_roots():
             tree.explore(self._tables, self.tree, self.meter)
+            if not self.tree.pool["awaits"][0] or is_halted(self.meter):
+                return
+            self._leaves.search(self.tree, self.meter)
 
     def _bound_roots(self) -> bool:
         """Improve the multipliers of the root with the highest ceiling, until they are the best."""
@@ -40,7 +44,7 @@ class Explorer:
             master = self.masters[root]
             if master.converged or master.ceiling <= cutoff:
                 self.masters = []
-            elif self.meter["work"][0] >= self.meter["limit"][0]:
+            elif is_halted(self.meter):
                 return False
             else:
                 master.step(cutoff, self.meter)
@@ -53,7 +57,8 @@ class Explorer:
 class Prover:
     def __init__(self, tables: Tables, roots: Array) -> None:
         self._tables, self._roots = tables._replace(terms=tables.terms.copy()), roots
-        self._explorers = [Explorer(self._tables, roots)]
+        self._leaves = QuotaLeaves(self._tables)
+        self._explorers = [Explorer(self._tables, roots, self._leaves)]
         self.masters: list[Master] = []
         self._in_doubt = False
         self._ceiling, self._cutoff, self._margin = math.inf, -math.inf, 0.0
@@ -78,7 +83,7 @@ class Prover:
         """The explorers for the next round; fewer than `cores` if there is little to share."""
         shares = cores > 1 and self.branches
         if shares and len(self._explorers) == 1:
-            self._explorers.append(Explorer(self._tables, self._roots))
+            self._explorers.append(Explorer(self._tables, self._roots, self._leaves))
             tree.plant(self._explorers[1].tree, self._roots[:0], 0.0)
         for explorer in self._explorers:
             explorer.tree.goal[0] = (self._cutoff, 0.0, self._margin, False)
@@ -109,6 +114,7 @@ class Prover:
         self._tables.terms["waiver_allowance"] = waived * (1 + 1e-12)
         self._tables.terms["excess_allowance"] = excess
         self._ceiling, first = ceiling, self._explorers[0]
+        self._leaves.forget()
         for explorer in self._explorers:
             tree.plant(
                 explorer.tree, self._roots if explorer is first else self._roots[:0], ceiling

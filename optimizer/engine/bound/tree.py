@@ -32,8 +32,9 @@ _POOL_BYTES = 200_000_000
 
 # `size` boxes are open and `used` slots have ever been taken; `vacant` of those are free again.
 # `parked` is the highest ceiling among boxes that were too large to search. The `current` box
-# is out of the heap; it stays current while its work is interrupted.
-POOL = record("parked", "size used vacant visits current")
+# is out of the heap; it stays current while its work is interrupted. With quotas it `awaits` a
+# search by the caller once it holds single prices, and is then marked as `searched`.
+POOL = record("parked", "size used vacant visits current", "awaits searched")
 # `rounds` of tightening are still owed to the box. `node` and `cut` say how to split it;
 # if it cannot be split, its knapsack gets `effort`.
 BOX = record("ceiling", "rounds node cut effort")
@@ -73,7 +74,7 @@ def new_tree(tables: Tables, roots: int) -> Tree:
 def plant(tree: Tree, roots: Array, ceiling: float) -> None:
     """Start afresh from these boxes."""
     count = len(roots)
-    tree.pool[0] = (-np.inf, count, count, 0, 0, NO_BOX)
+    tree.pool[0] = (-np.inf, count, count, 0, 0, NO_BOX, False, False)
     tree.ranges[:count], tree.multipliers[:count] = roots, 0
     tree.boxes[:count] = (ceiling, _ROUNDS, 0, 0, _FIRST_EFFORT)
     tree.heap["key"][:count], tree.heap["item"][:count] = -ceiling, np.arange(count)
@@ -130,14 +131,20 @@ def explore(tables: Tables, tree: Tree, meter: Array) -> None:
                 return
             _pop(tables, tree)
         b, box = pool.current, tree.boxes[pool.current]
+        searched, pool.searched, pool.awaits = pool.searched, False, False
         if box.ceiling <= goal.cutoff:
             _vacate(tree, b)
+        elif searched:
+            _push(tree, b, False)
         elif box.rounds:
             if not _bound(tables, tree, b, meter):
                 return
             _push(tree, b, any_will_do or box.ceiling <= goal.cutoff)
         elif box.node >= 0 and pool.size + 2 <= len(heap):
             _split(tree, b, any_will_do)
+        elif box.node < 0 and tables.terms[0].quotas:
+            pool.awaits = True
+            return
         else:
             left = np.inf if box.node >= 0 else _search_leaf(tables, tree, b, meter)
             box.ceiling = min(box.ceiling, left)

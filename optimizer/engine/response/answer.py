@@ -8,7 +8,7 @@ import numpy as np
 from edgefare.optimizer.engine.jit import Array, Record, inlined, kernel
 from edgefare.optimizer.engine.response.blocks import Program, next_breakpoint, priced
 from edgefare.optimizer.engine.response.simplex import aim, minimise
-from edgefare.optimizer.engine.tables import FIT, TIE, Tables, lateness_of, margin
+from edgefare.optimizer.engine.tables import FAVOUR, FIT, TIE, Decision, Tables, lateness_of, margin
 
 
 @inlined
@@ -20,8 +20,19 @@ def clear_menu(program: Program) -> None:
 def offer(program: Program, j: int, level: int, scarcity: float) -> None:
     """Add a node to the menu. `scarcity`, its dual in a similar menu, only saves time."""
     row = program.rows[program.shape[0].options]
-    row.node, row.level, row.dual = j, level, scarcity
+    row.node, row.level, row.dual, row.quota = j, level, scarcity, np.inf
     program.shape[0].options += 1
+
+
+@kernel
+def offer_decided(tables: Tables, program: Program, decision: Decision, k: int) -> None:
+    """Make the menu that the decision gives the service, quotas included."""
+    clear_menu(program)
+    for j in range(len(decision.level)):
+        if decision.placed[k, j]:
+            offer(program, j, decision.level[j], 0.0)
+            if tables.terms[0].quotas:
+                program.rows[program.shape[0].options - 1].quota = decision.quota[k, j]
 
 
 @inlined
@@ -38,6 +49,13 @@ def respond(
 
     A `favour` below TIE tips ties towards what pays the platform.
     """
+    describe(tables, program, k, waived, favour)
+    return minimise(program, meter)
+
+
+@kernel
+def describe(tables: Tables, program: Program, k: int, waived: bool, favour: float) -> None:
+    """Write the service's program for the menu."""
     shape, rows = program.shape[0], program.rows
     service, terms = tables.services[k], tables.terms[0]
     options, penalty = shape.options, service.penalty / service.cost_scale
@@ -45,7 +63,7 @@ def respond(
     for e in range(1, options):
         vcpu = tables.nodes[rows[e].node].vcpu
         markup = tables.price[rows[e].node, rows[e].level] - terms.cloud_price
-        reset_row(rows[e], vcpu, vcpu)
+        reset_row(rows[e], min(vcpu, rows[e].quota), vcpu)
         rows[e].fee, rows[e].markup = markup / service.cost_scale, markup / terms.top_price
         earned = margin(tables, rows[e].node, rows[e].level) / terms.top_price
         rows[e].fee -= favour * max(earned, -1.0)
@@ -66,7 +84,6 @@ def respond(
             delay = tables.delay[i, rows[e].node] if e and is_open else tables.cloud_delay[i]
             arcs[e].cost = penalty * delay if is_open else np.inf
             arcs[e].lateness = lateness_of(delay, limit)
-    return minimise(program, meter)
 
 
 @kernel
@@ -77,7 +94,7 @@ def respond_freely(tables: Tables, program: Program, k: int, waived: bool, meter
     Ties go to the dearer node.
     """
     rows, options, service = program.rows, program.shape[0].options, tables.services[k]
-    cloud_price, favour = tables.terms[0].cloud_price, TIE / 8 * service.cost_scale
+    cloud_price, favour = tables.terms[0].cloud_price, FAVOUR * service.cost_scale
     if service.spare_budget < np.inf:
         return False
     for e in range(1, options):
@@ -99,7 +116,7 @@ def respond_freely(tables: Tables, program: Program, k: int, waived: bool, meter
         rows[best].load += tables.demand[k, i]
         if delay > tables.limit[k, i] and not waived:
             return False
-        if best and rows[best].load > tables.nodes[rows[best].node].vcpu:
+        if best and rows[best].load > min(tables.nodes[rows[best].node].vcpu, rows[best].quota):
             return False
     return True
 

@@ -25,7 +25,7 @@ BLOCK = record(
 )
 # `fee` is the cost of the option that all blocks share, `markup` its weight in a budget.
 ROW = record(
-    "limit tolerance fee markup dual drift key_load load settled owned",
+    "quota limit tolerance fee markup dual drift key_load load settled owned",
     "node level owner",
     "exact tight",
 )

@@ -14,7 +14,7 @@ from edgefare.optimizer.engine.response.answer import (
 )
 from edgefare.optimizer.engine.response.blocks import Program, new_program
 from edgefare.optimizer.engine.response.simplex import minimise
-from edgefare.optimizer.engine.tables import TIE, Tables, margin
+from edgefare.optimizer.engine.tables import FAVOUR, TIE, Tables, margin
 
 REFUSED, _UNKNOWN = -1, -2
 
@@ -44,7 +44,7 @@ def new_menus(tables: Tables, most_slots: int) -> Menus:
     return Menus(
         np.zeros(1, USAGE),
         np.empty(slots, SLOT),
-        np.empty(2 * slots + 2 * nodes, PURCHASE),
+        np.empty(2 * slots + 4 * (nodes + 2), PURCHASE),
         new_program(points, nodes + 1, 1),
         new_program(points, nodes + 1, 1),
     )
@@ -72,9 +72,20 @@ def glance(tables: Tables, menus: Menus, k: int, waived: bool, meter: Array) -> 
     slot = menus.slots[_find(menus, k, waived, meter)]
     if slot.start == _UNKNOWN:
         solved = respond_freely(tables, menus.program, k, waived, meter)
-        solved = solved or respond(tables, menus.program, k, waived, TIE / 8, meter)
+        solved = solved or respond(tables, menus.program, k, waived, FAVOUR, meter)
         slot.start = _store(menus, False) if solved else REFUSED
     return slot.start
+
+
+@inlined
+def glance_within_quotas(tables: Tables, menus: Menus, k: int, waived: bool, meter: Array) -> int:
+    """A `glance` that keeps to each row's `quota`. Quotas seldom repeat, so nothing is kept."""
+    program, usage = menus.program, menus.usage[0]
+    fits = respond_freely(tables, program, k, waived, meter)
+    if not fits and not respond(tables, program, k, waived, FAVOUR, meter):
+        return REFUSED
+    usage.purchases = _store(menus, False)
+    return usage.purchases
 
 
 @kernel
@@ -87,7 +98,7 @@ def _find(menus: Menus, k: int, waived: bool, meter: Array) -> int:
         code = (program.rows[e].node + 1 << 32) + (program.rows[e].level << 16)
         key, check = key ^ scramble(code), check ^ scramble(-code)
     meter[0].work += 30 + 2 * options
-    if 2 * usage.slots >= usage.reach or usage.purchases + options > len(menus.purchases):
+    if 2 * usage.slots >= usage.reach or usage.purchases + 2 * len(program.rows) > len(menus.purchases):
         usage.slots, usage.purchases = 0, 0
         usage.reach = min(max(8 * usage.reach, 2048), len(slots))
         for position in range(usage.reach):

@@ -9,13 +9,13 @@ from edgefare.optimizer.engine.response.answer import (
     clear_menu,
     copy_choices,
     is_tied,
-    offer,
+    offer_decided,
     reset_row,
     respond,
 )
 from edgefare.optimizer.engine.response.blocks import Program, new_program
 from edgefare.optimizer.engine.response.simplex import key_amount, minimise
-from edgefare.optimizer.engine.tables import OFF, TIE, Decision, Tables, margin
+from edgefare.optimizer.engine.tables import FAVOUR, OFF, TIE, Decision, Tables, margin
 
 FLOW = record("vcpu", "service point node")
 
@@ -25,6 +25,8 @@ class Settlement(NamedTuple):
     flows: Array
     program: Program
     joint: Program
+    bought: Array  # [k, j], where services answer apart
+    paid: Array  # [k], likewise: its cost in units of its `cost_scale`; inf if it has no answer
 
 
 def new_settlement(tables: Tables) -> Settlement:
@@ -34,6 +36,8 @@ def new_settlement(tables: Tables) -> Settlement:
         np.zeros(2 * (services + 1) * (points + nodes + 2), FLOW),
         new_program(points, nodes + 1, 1),
         new_program(services * points, nodes + 1, services),
+        np.zeros((services, nodes)),
+        np.zeros(services),
     )
 
 
@@ -57,10 +61,7 @@ def settle(tables: Tables, settlement: Settlement, decision: Decision, meter: Ar
         row.node, row.fee = j, -margin(tables, j, level) / terms.top_price
         row.markup = (tables.price[j, level] - terms.cloud_price) / terms.top_price
     for k in range(services):
-        clear_menu(program)
-        for j in range(nodes):
-            if decision.placed[k, j]:
-                offer(program, j, decision.level[j], 0.0)
+        offer_decided(tables, program, decision, k)
         if not respond(tables, program, k, decision.waived[k], 0.0, meter):
             return -np.inf
         tied = is_tied(program)
@@ -122,8 +123,38 @@ def _note_flows(settlement: Settlement, program: Program, skip_loose: bool) -> N
         _note(settlement, program.rows, program.blocks[extra.block], extra, extra.amount)
 
 
+@kernel
+def _settle_apart(
+    tables: Tables, settlement: Settlement, decision: Decision, meter: Array
+) -> float:
+    """Within quotas no service is in another's way, so each settles its own ties."""
+    program, earned = settlement.program, 0.0
+    settlement.count[0] = 0
+    for k in range(len(tables.services)):
+        for j in range(len(tables.nodes)):
+            settlement.bought[k, j] = 0.0
+        offer_decided(tables, program, decision, k)
+        if not respond(tables, program, k, decision.waived[k], FAVOUR, meter):
+            earned, settlement.paid[k] = -np.inf, np.inf
+            continue
+        first, service, paid = settlement.count[0], tables.services[k], 0.0
+        _note_flows(settlement, program, False)
+        for n in range(first, settlement.count[0]):
+            flow = settlement.flows[n]
+            j, level = flow.node, decision.level[flow.node]
+            settlement.bought[k, j] += flow.vcpu
+            earned += flow.vcpu * margin(tables, j, level)
+            saved = tables.cloud_delay[flow.point] - tables.delay[flow.point, j]
+            markup = tables.price[j, level] - tables.terms[0].cloud_price
+            paid += flow.vcpu * (markup - service.penalty * saved)
+        settlement.paid[k] = paid / service.cost_scale
+    return earned
+
+
 @entry
 def settle_decision(
     tables: Tables, settlement: Settlement, decision: Decision, meter: Array
 ) -> float:
+    if tables.terms[0].quotas:
+        return _settle_apart(tables, settlement, decision, meter)
     return settle(tables, settlement, decision, meter)

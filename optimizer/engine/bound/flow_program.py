@@ -1,0 +1,185 @@
+"""The platform's linear program at fixed prices, as if it could choose the services' corners.
+
+Columns: each corner's share of its access point, then each placement, then each waiver.
+"""
+
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+
+from edgefare.optimizer.engine.bound.corners import Corners
+from edgefare.optimizer.engine.jit import Array
+from edgefare.optimizer.engine.tables import OFF, Tables
+
+_TOLERANCE = 1e-9
+_MONEY_SCALE = 1e3  # the most revenue, in the program's units
+
+
+def new_highs() -> highspy.Highs:
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("presolve", "off")
+    highs.setOptionValue("primal_feasibility_tolerance", _TOLERANCE)
+    highs.setOptionValue("dual_feasibility_tolerance", _TOLERANCE)
+    return highs
+
+
+class Flows(NamedTuple):
+    profit: float
+    shares: Array  # [corner]
+    placed: Array  # [k, j], between 0 and 1
+    waived: Array  # [k], likewise
+    loads: Array  # [k, j]
+
+
+class FlowProgram:
+    def __init__(
+        self, highs: highspy.Highs, tables: Tables, level: Array, corners: Corners, usable: Array
+    ) -> None:
+        """`usable` numbers the corners that get a column."""
+        self._highs, self._tables, self._usable = highs, tables, usable
+        self._corner_count, self._is_on = len(corners.block), level != OFF
+        services, nodes = tables.pairs.shape
+        self._placements = len(usable) + np.arange(services * nodes)
+        self._waivers = len(usable) + services * nodes + np.arange(services)
+        self._columns = np.arange(len(usable) + services * (nodes + 1), dtype=np.int32)
+        self._entries: list[tuple[Array, Array, Array]] = []
+        self._lower: list[Array] = []
+        self._upper: list[Array] = []
+
+        own = Corners(*(field[usable] for field in corners))
+        demand = tables.demand[own.service, own.point]
+        node = np.concatenate([own.near, own.far]) - 1
+        vcpu = np.concatenate([own.share * demand, (1 - own.share) * demand])
+        at_edge = (node >= 0) & (vcpu > 0)
+        self._column = np.tile(np.arange(len(usable)), 2)[at_edge]
+        self._node, self._vcpu = node[at_edge], vcpu[at_edge]
+        self._service = own.service[self._column]
+        self._pair = self._service * nodes + self._node
+
+        price = tables.price[np.arange(nodes), level]
+        self._add_demand(own)
+        self._add_capacity(own.point[self._column], demand[self._column])
+        self._add_budgets(price)
+        self._add_allowances(level)
+        self._pass_model(price)
+
+    def solve(self, usable: Array, lower: Array, upper: Array, budget_spent: Array) -> Flows | None:
+        """`lower` and `upper` are for the placements and waivers. None if there is no solution."""
+        highs, count = self._highs, len(self._usable)
+        highs.changeColsBounds(
+            len(self._columns),
+            self._columns,
+            np.concatenate([np.zeros(count), lower]),
+            np.concatenate([usable[self._usable], upper], dtype=np.float64),
+        )
+        for k in np.flatnonzero(budget_spent != self._budget_spent):
+            limit = self._budget_limits[k]
+            highs.changeRowBounds(self._budget_rows[k], limit if budget_spent[k] else -np.inf, limit)
+        self._budget_spent = budget_spent
+        highs.run()
+        status = highs.getModelStatus()
+        if status == highspy.HighsModelStatus.kInfeasible:
+            return None
+        if status != highspy.HighsModelStatus.kOptimal:
+            raise ArithmeticError(f"HiGHS ended with {status}")
+        values, shape = np.array(highs.getSolution().col_value), self._tables.pairs.shape
+        shares = np.zeros(self._corner_count)
+        shares[self._usable] = values[:count]
+        loads = np.bincount(self._pair, self._vcpu * values[self._column], len(self._placements))
+        return Flows(
+            -highs.getObjectiveValue() * self._money - self.fixed_cost,
+            shares,
+            values[self._placements].reshape(shape),
+            values[self._waivers],
+            np.maximum(loads, 0.0).reshape(shape),
+        )
+
+    def _add_rows(self, upper: Array, equal: bool = False) -> int:
+        first = sum(map(len, self._upper))
+        self._upper.append(upper)
+        self._lower.append(upper if equal else np.full(len(upper), -np.inf))
+        return first
+
+    def _add(self, row: Array, column: Array, weight: Array) -> None:
+        self._entries.append(tuple(np.broadcast_arrays(row, column, weight)))
+
+    def _add_demand(self, own: Corners) -> None:
+        """An access point's shares add up to 1: those of waived corners as far as it is waived."""
+        k, i = np.nonzero(self._tables.demand > 0)
+        row_of = np.zeros(self._tables.demand.shape, np.int64)
+        row_of[k, i] = np.arange(len(k))
+        first = self._add_rows(np.ones(len(k)), equal=True)
+        self._add(first + row_of[own.service, own.point], np.arange(len(own.block)), 1.0)
+        waived = np.flatnonzero(own.waived)
+        rows, row = np.unique(row_of[own.service[waived], own.point[waived]], return_inverse=True)
+        first = self._add_rows(np.zeros(len(rows)), equal=True)
+        self._add(first + row, waived, 1.0)
+        self._add(first + np.arange(len(rows)), self._waivers[k[rows]], -1.0)
+
+    def _add_capacity(self, point: Array, demand: Array) -> None:
+        tables, (services, nodes) = self._tables, self._tables.pairs.shape
+        vcpu, storage = tables.nodes["vcpu"], tables.nodes["storage"]
+        filled = self._vcpu / vcpu[self._node]
+        self._add(self._add_rows(np.ones(nodes)) + self._node, self._column, filled)
+
+        # A placement carries at most the whole node, and at most each access point's largest corner.
+        first = self._add_rows(np.zeros(services * nodes))
+        self._add(first + self._pair, self._column, filled)
+        self._add(first + np.arange(services * nodes), self._placements, -1.0)
+        points = tables.demand.shape[1]
+        routes, route = np.unique(self._pair * points + point, return_inverse=True)
+        largest = np.zeros(len(routes))
+        np.maximum.at(largest, route, self._vcpu / demand)
+        first = self._add_rows(np.zeros(len(routes)))
+        self._add(first + route, self._column, self._vcpu / demand)
+        self._add(first + np.arange(len(routes)), self._placements[routes // points], -largest)
+
+        scale = np.where(storage > 0, storage, 1.0)
+        stored = np.minimum(tables.services["size"][:, None] / scale, 2).ravel()
+        first = self._add_rows(storage / scale)
+        self._add(first + np.tile(np.arange(nodes), services), self._placements, stored)
+
+    def _add_budgets(self, price: Array) -> None:
+        services, terms = self._tables.services, self._tables.terms[0]
+        scale = terms["top_price"] * np.maximum(services["demand"], 1e-9)
+        self._budget_limits = services["spare_budget"] / scale
+        self._budget_rows = self._add_rows(self._budget_limits) + np.arange(len(services))
+        self._budget_spent = np.zeros(len(services), np.bool_)
+        spend = self._vcpu * (price[self._node] - terms["cloud_price"]) / scale[self._service]
+        self._add(self._budget_rows[self._service], self._column, spend)
+        self._add(self._budget_rows, self._waivers, np.minimum(self._budget_limits, 0))
+
+    def _add_allowances(self, level: Array) -> None:
+        tables, terms, on = self._tables, self._tables.terms[0], self._is_on
+        moves = terms["max_moves"] + terms["excess_allowance"] - tables.services["had"].sum()
+        moves -= tables.excess_steps[on, level[on]].sum()
+        self._add(self._add_rows(np.array([moves], float)), self._placements, tables.pairs["move"].ravel())
+        heaviest = tables.services["priority"].max(initial=1.0)
+        row = self._add_rows(np.array([terms["waiver_allowance"] / heaviest]))
+        self._add(row, self._waivers, tables.services["priority"] / heaviest)
+
+    def _pass_model(self, price: Array) -> None:
+        tables, terms, count = self._tables, self._tables.terms[0], len(self._columns)
+        self.fixed_cost = float(tables.nodes["fixed_cost"][self._is_on].sum())
+        sellable = min(tables.nodes["vcpu"].sum(), tables.demand.sum())
+        self._money = (terms["top_price"] * sellable or 1.0) / _MONEY_SCALE
+        margin = terms["revenue_weight"] * price - tables.nodes["unit_cost"]
+        cost = np.bincount(self._column, -margin[self._node] * self._vcpu, count).astype(float)
+        cost[self._placements] = tables.pairs["cost"].ravel()
+
+        row, column, weight = map(np.concatenate, zip(*self._entries, strict=True))
+        lower, upper = np.concatenate(self._lower), np.concatenate(self._upper)
+        cells, cell = np.unique(column * len(upper) + row, return_inverse=True)
+        weight = np.bincount(cell, weight)
+        cells, weight = cells[weight != 0], weight[weight != 0]
+        model = highspy.HighsLp()
+        model.num_col_, model.num_row_ = count, len(upper)
+        model.col_cost_ = cost / self._money
+        model.col_lower_, model.col_upper_ = np.zeros(count), np.ones(count)
+        model.row_lower_, model.row_upper_ = lower, upper
+        model.a_matrix_.start_ = np.searchsorted(cells // len(upper), np.arange(count + 1))
+        model.a_matrix_.index_, model.a_matrix_.value_ = cells % len(upper), weight
+        self._highs.passModel(model)
+        self.size = len(weight)

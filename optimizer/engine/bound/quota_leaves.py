@@ -1,0 +1,217 @@
+"""The best placement and quotas at fixed prices, by branch and bound.
+
+`flow_program.py` lets the platform choose the flows. Where a service would not follow them, a few
+switches between corners prove it, and each branch rules out one of their sources. That needs no
+bound on the services' multipliers, so the proof rests on no big-M.
+"""
+
+import heapq
+import itertools
+import threading
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.engine.bound.corners import (
+    DEARER,
+    UNBOUNDED,
+    Switches,
+    list_corners,
+    paying_mix,
+    tightened,
+)
+from edgefare.optimizer.engine.bound.flow_program import FlowProgram, Flows, new_highs
+from edgefare.optimizer.engine.bound.tree import Tree
+from edgefare.optimizer.engine.jit import Array, is_halted
+from edgefare.optimizer.engine.response.settlement import settle_decision
+from edgefare.optimizer.engine.tables import OFF, Decision, Tables
+
+MOST_ROUTES = 6000  # beyond this a leaf keeps its ceiling: its search would not end
+_WHOLE = 1e-9  # a share this near to 0 or 1 is 0 or 1
+_WORK_A_PROGRAM, _WORK_AN_ENTRY = 60_000, 100  # what a linear program takes, in the meter's units
+_BRANCHES_A_VISIT = 100  # then the tree may turn to a more promising leaf
+
+
+class Branch(NamedTuple):
+    usable: Array  # [corner]
+    lower: Array  # of the placements, then the waivers
+    upper: Array
+    gaps: Array  # [k, option, option]
+    budget_open: Array  # [k]: not yet known to be spent or to cost the service nothing
+    budget_spent: Array  # [k]
+
+
+class QuotaLeaves:
+    """Keeps the open branches of each leaf between visits."""
+
+    def __init__(self, tables: Tables) -> None:
+        self._tables = tables
+        self._open: dict[bytes, list] = {}
+        self._order = itertools.count()
+        self._local = threading.local()
+
+    def forget(self) -> None:
+        self._open.clear()
+
+    def search(self, tree: Tree, meter: Array) -> None:
+        """Work on the tree's current box for a while, and lower its ceiling."""
+        pool = tree.pool[0]
+        box, ranges = tree.boxes[pool["current"]], tree.ranges[pool["current"]]
+        level = np.where(ranges["low"] == ranges["high"], ranges["low"], OFF).astype(np.int64)
+        pool["searched"] = True
+        try:
+            if self._tables.eligible.size > MOST_ROUTES:
+                raise ArithmeticError("too large")
+            box["ceiling"] = min(box["ceiling"], self._visit(tree, level, meter))
+        except ArithmeticError:
+            pool["parked"], box["ceiling"] = max(pool["parked"], box["ceiling"]), -np.inf
+
+    def _visit(self, tree: Tree, level: Array, meter: Array) -> float:
+        if not hasattr(self._local, "solvers"):
+            self._local.solvers = new_highs(), new_highs()
+        leaf, goal = Leaf(self._tables, tree, level, self._local.solvers, meter), tree.goal[0]
+        heap = self._open.pop(level.tobytes(), None) or [(-np.inf, 0, leaf.root)]
+        any_will_do = self._tables.terms["revenue_weight"][0] == 0
+        for _ in range(_BRANCHES_A_VISIT):
+            if not heap or -heap[0][0] <= goal["cutoff"]:
+                return -np.inf
+            ceiling, branches = leaf.split(heapq.heappop(heap)[2])
+            for branch in branches:  # among equal ceilings the newest first, which is a dive
+                heapq.heappush(heap, (-ceiling, -next(self._order), branch))
+            if is_halted(meter) or (any_will_do and goal["found"]):
+                break
+        if not heap:
+            return -np.inf
+        self._open[level.tobytes()] = heap
+        return -heap[0][0]
+
+
+class Leaf:
+    def __init__(
+        self, tables: Tables, tree: Tree, level: Array, solvers: tuple, meter: Array
+    ) -> None:
+        self._tables, self._tree, self._level, self._meter = tables, tree, level, meter
+        services, terms, is_on = tables.services, tables.terms[0], level != OFF
+        may_waive = services["waivable"] & (services["priority"] <= terms["waiver_allowance"])
+        self._corners = list_corners(tables, is_on, may_waive)
+        price = tables.price[np.arange(len(level)), level]
+        markup = np.append(0.0, np.where(is_on, price - terms["cloud_price"], 0.0))
+        self._markup = markup / services["cost_scale"][:, None]
+
+        # A spent budget makes what is cheaper than the cloud seem cheaper still, without a limit.
+        discounted = (services["spare_budget"] < np.inf)[:, None] & (self._markup < 0)
+        gaps = np.full((len(services), len(markup), len(markup)), UNBOUNDED)
+        gaps[:, 0] = np.where(discounted, UNBOUNDED, -self._markup)
+        gaps[:, np.arange(len(markup)), np.arange(len(markup))] = 0
+        usable = self._undominated(np.ones(len(self._corners.block), np.bool_), gaps)
+        allowed = is_on & ~tables.pairs["barred"]
+        self.root = Branch(
+            usable,
+            np.append(tables.pairs["required"], np.zeros(len(services))),
+            np.append(allowed, may_waive).astype(float),
+            gaps,
+            discounted.any(axis=1),
+            np.zeros(len(services), np.bool_),
+        )
+        self._program = FlowProgram(solvers[0], tables, level, self._corners, usable.nonzero()[0])
+        self._scratch = solvers[1]
+        meter["work"] += 5 * self._work
+
+    @property
+    def _work(self) -> int:
+        return _WORK_A_PROGRAM + _WORK_AN_ENTRY * self._program.size
+
+    def split(self, branch: Branch) -> tuple[float, list[Branch]]:
+        """The branch's ceiling, and its parts that may still hold a better plan."""
+        self._meter["work"] += self._work
+        flows = self._program.solve(branch.usable, branch.lower, branch.upper, branch.budget_spent)
+        goal = self._tree.goal[0]
+        if flows is None or flows.profit <= goal["cutoff"]:
+            return -np.inf, []
+        choices = np.append(flows.placed, flows.waived)
+        doubt = np.minimum(choices, 1 - choices)
+        if doubt.max(initial=0) > _WHOLE:
+            doubt[flows.placed.size :] *= 1 / _WHOLE  # waivers first
+            doubt[(choices <= _WHOLE) | (choices >= 1 - _WHOLE)] = 0
+            return flows.profit, self._either_way(branch, int(doubt.argmax()))
+        found = self._try(flows)
+        if flows.profit <= goal["cutoff"] or (found and not self._tables.terms["revenue_weight"][0]):
+            return -np.inf, []
+        shunned = np.abs(flows.loads - self._tree.knapsack.settlement.bought).sum(axis=1)
+        for k in np.argsort(-shunned):
+            if (parts := self._without_conflict(branch, flows, k)) is not None:
+                return flows.profit, parts
+        raise ArithmeticError("the services would follow these flows, yet they earn less")
+
+    def _either_way(self, branch: Branch, choice: int) -> list[Branch]:
+        lower, upper = branch.lower.copy(), branch.upper.copy()
+        lower[choice], upper[choice] = 1, 0
+        return [branch._replace(upper=upper), branch._replace(lower=lower)]
+
+    def _try(self, flows: Flows) -> bool:
+        """Give the loads as quotas, and keep the plan that results if it beats the cutoff."""
+        tables, knapsack, goal = self._tables, self._tree.knapsack, self._tree.goal[0]
+        sells = flows.loads > 1e-12 * tables.services["demand"][:, None]
+        placed = (flows.placed > 0.5) & (sells | tables.pairs["may_idle"])
+        decision = Decision(self._level, placed, flows.waived > 0.5, flows.loads * placed)
+        earned = settle_decision(tables, knapsack.settlement, decision, self._meter)
+        profit = earned - self._program.fixed_cost - tables.pairs["cost"][placed].sum()
+        if profit <= goal["cutoff"]:
+            return False
+        goal["found"], goal["profit"] = True, profit
+        goal["cutoff"] = profit + max(goal["margin"], 2e-7 * abs(profit))
+        for kept, part in zip(knapsack.best, decision, strict=True):
+            kept[:] = part
+        return True
+
+    def _without_conflict(self, branch: Branch, flows: Flows, k: int) -> list[Branch] | None:
+        """Parts in which service k cannot have these flows; None if it would follow them."""
+        if branch.budget_open[k]:
+            return self._by_budget(branch, k)
+        used = np.flatnonzero((flows.shares > _WHOLE / 100) & (self._corners.service == k))
+        switches, markup = Switches(self._corners, used), self._markup[k]
+        if not len(switches.source):
+            return None
+        loads = switches.loads(len(markup))
+        rows = np.column_stack([loads[:, 1:], loads @ markup * branch.budget_spent[k]])
+        self._meter["work"] += 2 * _WORK_A_PROGRAM
+        mix = paying_mix(self._scratch, switches.delay_cost + loads @ markup, rows)
+        return None if mix is None else list(self._by_switch(branch, k, switches, loads, mix))
+
+    def _by_budget(self, branch: Branch, k: int) -> list[Branch]:
+        """Either the budget is spent, or it has no effect on the effective prices."""
+        decided, spent, gaps = (p.copy() for p in (branch.budget_open, branch.budget_spent, branch.gaps))
+        decided[k], spent[k] = False, True
+        gaps[k, 0] = -self._markup[k]
+        usable = self._undominated(branch.usable, gaps, k)
+        return [
+            branch._replace(budget_open=decided, budget_spent=spent),
+            branch._replace(budget_open=decided, gaps=gaps, usable=usable),
+        ]
+
+    def _by_switch(
+        self, branch: Branch, k: int, switches: Switches, loads: Array, mix: Array
+    ) -> Iterator[Branch]:
+        """In the nth part, the nth switch is the first that pays."""
+        known: Array | None = branch.gaps[k]
+        for switch in mix:
+            if known is None:
+                return
+            own = known
+            options = np.flatnonzero(np.abs(loads[switch]) > 1e-9)
+            if len(options) == 2:  # then whether it pays depends on the gap between them alone
+                old, new = options[np.argsort(loads[switch, options])]
+                break_even = (switches.delay_cost[switch] + DEARER) / loads[switch, new]
+                own = tightened(known, new, old, -break_even)
+                known = tightened(known, old, new, break_even)
+            if own is not None:
+                gaps, usable = branch.gaps.copy(), branch.usable.copy()
+                gaps[k], usable[switches.source[switch]] = own, False
+                yield branch._replace(gaps=gaps, usable=self._undominated(usable, gaps, k))
+
+    def _undominated(self, usable: Array, gaps: Array, k: int | None = None) -> Array:
+        doubtful = usable if k is None else usable & (self._corners.service == k)
+        switches, usable = Switches(self._corners, np.flatnonzero(doubtful)), usable.copy()
+        usable[switches.source[switches.surely_pay(gaps)]] = False
+        return usable

@@ -1,0 +1,1 @@
+"""Divides each node among its tenants, once prices and placement are chosen."""

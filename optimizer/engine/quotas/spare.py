@@ -1,0 +1,48 @@
+"""Grants the vCPU that a plan leaves unsold, so that the plan can meet more demand."""
+
+import numpy as np
+
+from edgefare.optimizer.engine.jit import Array
+from edgefare.optimizer.engine.problem import Problem
+from edgefare.optimizer.engine.tables import FIT, TIE, Decision
+
+# A service that its delay limit forces to buy comes first, until its quota has grown by this share.
+GROWTH_IN_NEED = 1.0
+
+
+def with_spare_granted(problem: Problem, decision: Decision) -> Decision:
+    """First where a delay limit would be missed, then in proportion to sales.
+
+    Every service's answer stays its cheapest. So a quota that holds a service back, to keep it on
+    a dearer node, does not grow.
+    """
+    tables = problem.tables
+    problem.settle(decision)
+    bought = problem.settlement.bought.copy()
+    decision = decision._replace(quota=bought.copy())
+    vcpu = tables.nodes["vcpu"]
+    has_spare = bought.sum(axis=0) < vcpu * (1 - 10 * FIT)
+    harmless = _harmless_to_raise(problem, decision, decision.placed & has_spare)
+    in_need = (tables.services["need"] > 0) & ~decision.waived
+    grant(decision.quota, vcpu, harmless * in_need[:, None] * bought, GROWTH_IN_NEED)
+    grant(decision.quota, vcpu, harmless * (bought + FIT * vcpu), np.inf)
+    return decision
+
+
+def grant(quota: Array, vcpu: Array, claims: Array, most: float) -> None:
+    """Add each node's spare vCPU to `quota` by the `claims` [k, j], up to `most` times each."""
+    spare, claimed = np.maximum(vcpu - quota.sum(axis=0), 0), claims.sum(axis=0)
+    quota += claims * np.minimum(spare / np.where(claimed > 0, claimed, np.inf), most)
+
+
+def _harmless_to_raise(problem: Problem, decision: Decision, pairs: Array) -> Array:
+    """Those of the pairs whose quotas can all be lifted without any service paying less."""
+    tables, settlement = problem.tables, problem.settlement
+    least_paid = settlement.paid - TIE * tables.services["demand"]
+    harmless, rank = np.zeros_like(pairs), pairs.cumsum(axis=1) * pairs
+    for turn in range(1, int(rank.max(initial=0)) + 1):
+        tried = rank == turn
+        lifted = np.where(harmless | tried, tables.nodes["vcpu"], decision.quota)
+        problem.settle(decision._replace(quota=lifted))
+        harmless |= tried & (settlement.paid >= least_paid)[:, None]
+    return harmless
