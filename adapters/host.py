@@ -32,6 +32,9 @@ class FixedMarket:
     def current(self) -> Market:
         return self.market
 
+    def edited_at(self) -> float | None:
+        return None
+
 
 class WatchedMarket:
     """Reads the files again once they have changed, and have then stayed the same for one look.
@@ -59,6 +62,9 @@ class WatchedMarket:
         if self._fault:
             raise InputError(self._fault.faults)
         return self._market
+
+    def edited_at(self) -> float | None:
+        return max((changed / 1e9 for _, changed, _ in self._loaded), default=None)
 
     def _signature(self) -> list[tuple[int, int, int]]:
         try:

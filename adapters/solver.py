@@ -1,20 +1,20 @@
 """Runs the optimizer: in this process, or in a child whose crash or hang harms nothing."""
 
 import logging
-import os
 import queue
-import subprocess
-import sys
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from multiprocessing import Pipe
-from multiprocessing.connection import Connection
+from contextlib import suppress
 from typing import Any
 
 from edgefare import optimizer
-from edgefare.daemon.ports import Job
-from edgefare.optimizer import InputError, Plan, SolveError
+from edgefare.adapters.futures import at_once
+from edgefare.daemon.ports import Demand, Job
+from edgefare.optimizer import InputError, Market, Plan, SolveError
+from edgefare.optimizer.analysis.outcome import Outcome, outcome
+from edgefare.optimizer.child import Child, serve
 
 log = logging.getLogger(__name__)
 
@@ -34,20 +34,21 @@ def solve_job(job: Job, stop: threading.Event | None = None) -> Plan:
         period_hours=job.period_hours,
         pins=job.pins,
         stop=stop,
+        seed=job.seed,
+        work_limit=job.work_limit,
+        outlook=job.outlook,
     )
 
 
 class InlineSolver:
     def start(self, job: Job) -> Future[Plan]:
-        answer: Future[Plan] = Future()
-        try:
-            answer.set_result(solve_job(job))
-        except (InputError, SolveError) as error:
-            answer.set_exception(error)
-        return answer
+        return at_once(lambda: solve_job(job))
 
     def cancel(self) -> None:
         """A job is over by the time that `start` returns."""
+
+    def assess(self, market: Market, plan: Plan, demand: Demand) -> Future[Outcome]:
+        return at_once(lambda: outcome(market, plan, demand))
 
 
 class ProcessSolver:
@@ -57,49 +58,34 @@ class ProcessSolver:
         """A child is killed when it is `grace_seconds` past a job's time limit."""
         self._grace = grace_seconds
         self._cancelled = threading.Event()
-        self._supervisor = ThreadPoolExecutor(1, thread_name_prefix="solver")
-        self._spawn()
+        self._jobs = ThreadPoolExecutor(1, thread_name_prefix="solver")
+        self._assessments = ThreadPoolExecutor(1, thread_name_prefix="outcome")
+        self._child, self._ready = Child(__name__), False
 
     def start(self, job: Job) -> Future[Plan]:
         self._cancelled = threading.Event()
-        return self._supervisor.submit(self._supervise, job, self._cancelled)
+        return self._jobs.submit(self._solve, job, self._cancelled)
 
     def cancel(self) -> None:
         self._cancelled.set()
 
+    def assess(self, market: Market, plan: Plan, demand: Demand) -> Future[Outcome]:
+        return self._assessments.submit(outcome, market, plan, demand)
+
     def close(self) -> None:
         self.cancel()
-        self._supervisor.shutdown(cancel_futures=True)
-        self._kill()
+        self._assessments.shutdown(cancel_futures=True)
+        self._jobs.shutdown(cancel_futures=True)
+        self._child.close()
 
-    def _spawn(self) -> None:
-        self._pipe, theirs = Pipe()
-        with theirs:
-            # In a session of its own, so that Ctrl-C reaches the daemon alone.
-            self._child = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__, str(theirs.fileno())],
-                pass_fds=[theirs.fileno()],
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.DEVNULL,
-                start_new_session=True,
-            )
-        self._ready = False
-
-    def _kill(self) -> None:
-        self._child.kill()
-        self._child.wait()
-        self._pipe.close()
-
-    def _supervise(self, job: Job, cancelled: threading.Event) -> Plan:
+    def _solve(self, job: Job, cancelled: threading.Event) -> Plan:
         try:
             self._await_start(cancelled)
             answer = self._ask(job, cancelled)
-        except (EOFError, OSError) as error:
-            self._kill()
-            cause = f"ended with status {self._child.returncode}"
-            self._spawn()
-            hung = isinstance(error, TimeoutError)
-            raise SolveError(f"the solver's process {error if hung else cause}") from None
+        except (EOFError, TimeoutError) as error:
+            self._child.close()
+            self._child, self._ready = Child(__name__), False
+            raise SolveError(f"the solver's process {error}") from None
         if isinstance(answer, Exception):
             raise answer
         return answer
@@ -109,58 +95,51 @@ class ProcessSolver:
         while not self._ready and not cancelled.is_set():
             if time.monotonic() > deadline:
                 raise TimeoutError("did not start")
-            if self._pipe.poll(POLL_SECONDS):
-                if news := self._pipe.recv():
+            with suppress(TimeoutError):
+                if news := self._child.receive(POLL_SECONDS):
                     log.info("%s", news)
                 self._ready = not news
         if cancelled.is_set():
             raise SolveError("the job was cancelled")
 
     def _ask(self, job: Job, cancelled: threading.Event) -> Any:
-        deadline, told = time.monotonic() + job.time_limit + self._grace, False
-        # Sending blocks on a frozen child once the pipe is full, so it too needs the deadline.
-        watchdog = threading.Timer(job.time_limit + self._grace + 1, self._child.kill)
-        watchdog.start()
-        try:
-            self._pipe.send(job)
-        finally:
-            watchdog.cancel()
-        while not self._pipe.poll(POLL_SECONDS):
-            if cancelled.is_set() and not told:
-                self._pipe.send(None)
-                deadline, told = time.monotonic() + STOP_SECONDS, True
-            if time.monotonic() > deadline:
-                raise TimeoutError("did not answer in time, and was killed")
-        return self._pipe.recv()
+        deadline, is_told = time.monotonic() + job.time_limit + self._grace, False
+        self._child.send(job)
+        while time.monotonic() < deadline:
+            with suppress(TimeoutError):
+                return self._child.receive(POLL_SECONDS)
+            if cancelled.is_set() and not is_told:
+                self._child.send(None)
+                deadline, is_told = time.monotonic() + STOP_SECONDS, True
+        raise TimeoutError("did not answer in time, and was killed")
 
 
-def _serve(pipe: Connection) -> None:
+class _Worker:
     """The child: a job gets an answer, and None stops the job in hand."""
-    jobs: queue.SimpleQueue[tuple[Job, threading.Event]] = queue.SimpleQueue()
 
-    def listen() -> None:
-        stop = threading.Event()
-        try:
-            while True:
-                if job := pipe.recv():
-                    stop = threading.Event()
-                    jobs.put((job, stop))
-                else:
-                    stop.set()
-        finally:
-            os._exit(0)  # The daemon is gone.
+    def __init__(self) -> None:
+        self._jobs: queue.SimpleQueue[tuple[Job, threading.Event]] = queue.SimpleQueue()
+        self._stop = threading.Event()
 
-    threading.Thread(target=listen, daemon=True).start()
-    from edgefare.optimizer.warmup import warm_up
+    def take(self, job: Job | None) -> None:
+        if job:
+            self._stop = threading.Event()
+            self._jobs.put((job, self._stop))
+        else:
+            self._stop.set()
 
-    warm_up(pipe.send)
-    pipe.send(None)
-    while True:
-        try:
-            pipe.send(solve_job(*jobs.get()))
-        except (InputError, SolveError) as error:
-            pipe.send(error)
+    def work(self, reply: Callable[[Any], None]) -> None:
+        from edgefare.optimizer.warmup import warm_up
+
+        warm_up(reply)
+        reply(None)
+        while True:
+            try:
+                reply(solve_job(*self._jobs.get()))
+            except (InputError, SolveError) as error:
+                reply(error)
 
 
 if __name__ == "__main__":
-    _serve(Connection(int(sys.argv[1])))
+    worker = _Worker()
+    serve(worker.take, worker.work)

@@ -48,7 +48,10 @@ class _LiveView:
         from edgefare.adapters.report import render_page
 
         period, notice = self._status.period, self._notice()
-        if period and self._drawn[0] != (shown := (period.number, period.time, notice)):
+        outcomes = self._status.outcomes
+        if period and self._drawn[0] != (
+            shown := (period.time, period.number, outcomes[-1:], notice)
+        ):
             html = render_page(
                 period.market,
                 period.plan,
@@ -56,6 +59,8 @@ class _LiveView:
                 history=self._status.history,
                 refresh_seconds=REFRESH_SECONDS,
                 notice=notice,
+                outcomes=outcomes,
+                node_order=list(self._status.node_usable),
                 geography=self._source.file.geography if self._source else None,
             )
             self._drawn = (shown, html.encode())
@@ -64,10 +69,19 @@ class _LiveView:
     def _notice(self) -> str | None:
         status = self._status
         down = [name for name, usable in status.node_usable.items() if not usable]
+        down = [name for name in down if name not in status.drained]
+        troubled = [name for name, is_troubled in status.service_backed_off.items() if is_troubled]
         notices = [
             self._settings.dry_run and "Dry run: nothing is published or placed.",
             status.hold and f"The plan is held: {status.hold_detail}.",
             down and f"Out of use: {', '.join(down)}.",
+            status.drained and f"Drained: {', '.join(sorted(status.drained))}.",
+            troubled and f"Backed off: {', '.join(troubled)}.",
+            status.limits_lost
+            and f"No node in use is near enough for {', '.join(status.limits_lost)}.",
+            status.period
+            and status.period.set_aside
+            and f"Set aside: {', '.join(status.period.set_aside)}.",
             not status.bus_up and "Kafka does not answer.",
             not status.cluster_up and "Kubernetes does not answer.",
             status.market_file_fault and "The market file is faulty; its last version is in use.",

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from rich.console import Console
 from rich.text import Text
 
+from edgefare.adapters.report.wording import money
 from edgefare.cli.plan_text import printable
 from edgefare.daemon.planning.period import Cause, Period
 
@@ -29,7 +30,7 @@ class PeriodRows:
             head = f"{'period':>6}  {'UTC':<{len(time)}}  {'profit/h':>9}{names}  changes"
             self._console.print(Text(head, "bold"))
             self._started = True
-        row = Text(f"{period.number:>6}  {time}  {period.plan.profit:>9.4f}")
+        row = Text(f"{period.number:>6}  {time}  {money(period.plan.profit):>9}")
         for node, width in widths.items():
             text, style = _cell(period, node)
             row.append(f"  {text:<{width}}", style)
@@ -39,7 +40,7 @@ class PeriodRows:
 def _cell(period: Period, node: str) -> tuple[str, str]:
     account, before = period.accounts.nodes.get(node), period.job.previous
     if account is None:
-        return "down", "bold red"
+        return ("drained", "dim") if node in period.drained else ("down", "bold red")
     if account.price is None:
         return "off", "dim"
     repriced = before is not None and before.prices.get(node) != account.price

@@ -8,7 +8,15 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from edgefare.adapters.report.wording import delay_limit, headline, money, notes, profit_parts
+from edgefare.adapters.report.wording import (
+    delay_limit,
+    headline,
+    money,
+    notes,
+    profit_parts,
+    purchase,
+    purchases_heading,
+)
 from edgefare.optimizer import Market, Plan
 from edgefare.optimizer.analysis.accounts import accounts
 
@@ -63,12 +71,19 @@ def print_plan(market: Market, plan: Plan, console: Console | None = None) -> No
         say(console, "Off: " + ", ".join(off))
     services = []
     for service in market.services:
-        own, bought = books.services[service.name], plan.services[service.name].vcpu
-        placement = ", ".join(f"{node} {vcpu:,.1f}" for node, vcpu in bought.items())
+        own, share = books.services[service.name], plan.services[service.name]
+        placement = ", ".join(purchase(share, node) for node in share.vcpu)
         delay = f"{own.worst_delay_ms:.1f} / {delay_limit(service, plan)}"
         figures = f"{own.demand:,.1f}", f"{own.edge_share:.0%}", money(own.bill), delay
         services.append((service.name, *figures, placement or "cloud only"))
-    headings = ("Service", ">Demand", ">At edge", ">Bill", ">Worst ms / limit", "vCPU bought")
+    headings = (
+        "Service",
+        ">Demand",
+        ">At edge",
+        ">Bill",
+        ">Worst ms / limit",
+        purchases_heading(market),
+    )
     console.print("", table(headings, services))
     for index, note in enumerate(notes(plan)):
         if not index:

@@ -1,22 +1,28 @@
 """Runs the replays that `edgefare replay` asks for, and prints them."""
 
 import json
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from rich.console import Console
-from rich.progress import track
+from rich.progress import Progress
 
 from edgefare.adapters.files import TracePeriod
-from edgefare.cli import backtest, simulation
+from edgefare.adapters.report.wording import money
+from edgefare.cli import backtest, backtest_plot, simulation
 from edgefare.cli.logs import start_logging
 from edgefare.cli.period_rows import PeriodRows
 from edgefare.cli.plan_text import table, terminal
+from edgefare.daemon.planning.period import Period
 from edgefare.daemon.settings import MAX_SECONDS
 from edgefare.optimizer import InputError, Market
 from edgefare.optimizer.model.options import SCHEMES, Method, Scheme
+from edgefare.optimizer.solving import check_method
+
+Item = TypeVar("Item")
 
 
 class Wanted(NamedTuple):
@@ -32,41 +38,84 @@ class Wanted(NamedTuple):
 def report(
     market: Market, trace: Sequence[TracePeriod], wanted: Wanted, as_json: bool, plot: Path | None
 ) -> None:
-    scheme, compare, _, lag, headroom, method, time_limit = wanted
-    if not 0 < time_limit <= MAX_SECONDS or any(extra != extra for extra in headroom or ()):
+    if not 0 < wanted.time_limit <= MAX_SECONDS or any(h != h for h in wanted.headrooms):
         raise InputError("--time-limit and --headroom should be positive numbers")
     if plot:
-        backtest.check_plot(plot)
+        backtest_plot.check_plot(plot)
     start_logging("text", "error")
-    simulation.load_kernels()
-    solving = {"method": method, "time_limit_seconds": time_limit}
-
-    if not (compare or lag or headroom or plot):
-        rows, profit = PeriodRows([node.name for node in market.nodes]), 0.0
-        for period in simulation.replay(market, trace, scheme=scheme, **solving):
-            profit += period.plan.profit / len(trace)
-            _print_json(period.time, period.plan.to_dict()) if as_json else rows.show(period)
-        if not as_json:
-            print(f"\nMean profit over {len(trace)} periods: {profit:.4f} an hour")
+    if not (wanted.compare or wanted.policies or wanted.lag or wanted.headrooms or plot):
+        _print_periods(market, trace, wanted, as_json)
         return
 
-    schemes, console = SCHEMES if compare else (scheme,), Console(stderr=True)
-    runs = [backtest.Run(name, extra) for name in schemes for extra in headroom or [0.0]]
+    # A forecast is for the period after the one that it has seen.
+    lag = max(wanted.lag, bool(wanted.policies or market.forecast))
+    if len(trace) <= lag:
+        raise InputError(f"the trace has {len(trace)} times, and needs at least {lag + 1}")
+    runs: list[backtest.Run] = []
+    for scheme in SCHEMES if wanted.compare else (wanted.scheme,):
+        for headroom in wanted.headrooms or [0.0]:
+            settings = _settings(wanted) | {"scheme": scheme, "demand_headroom": headroom}
+            plain = [backtest.Run(market, settings, lag)]
+            runs += backtest.policies(market, settings, lag) if wanted.policies else plain
+    _prepare(runs[-1].market, wanted)
     for run in runs:
-        settings = {"scheme": run.scheme, "demand_headroom": run.headroom}
-        periods = backtest.backtest(market, trace, lag, **solving, **settings)
-        quiet = as_json or not console.is_terminal
-        shown = track(periods, run.label, len(trace) - lag, console=console, disable=quiet)
-        for time, plan, outcome in shown:
-            run.rows.append((time, plan.profit, outcome))
+        for period, row in _with_progress(
+            backtest.backtest(run, trace, lag), run.label, len(trace) - lag
+        ):
+            run.rows.append(row)
             if as_json:
-                _print_json(time, plan.to_dict(), headroom=run.headroom, outcome=outcome._asdict())
+                more = {
+                    "headroom": run.settings["demand_headroom"],
+                    "outcome": row.outcome._asdict(),
+                }
+                _print_json(row.time, period, more | ({"policy": run.policy} if run.policy else {}))
     if not as_json:
-        terminal().print(table(backtest.HEADINGS, map(backtest.summary, runs)))
+        headings = ("Policy",) * wanted.policies + backtest.HEADINGS
+        terminal().print(table(headings, map(backtest.summary, runs)))
     if plot:
-        backtest.plot(runs, plot)
+        backtest_plot.plot(runs, plot)
 
 
-def _print_json(time: datetime, plan: dict[str, Any], **more: Any) -> None:
+def _settings(wanted: Wanted) -> dict[str, Any]:
+    return {
+        "scheme": wanted.scheme,
+        "method": wanted.method,
+        "time_limit_seconds": wanted.time_limit,
+    }
+
+
+def _prepare(market: Market, wanted: Wanted) -> None:
+    check_method(market, wanted.method, looks_ahead=True)
+    simulation.load_kernels()
+
+
+def _print_periods(
+    market: Market, trace: Sequence[TracePeriod], wanted: Wanted, as_json: bool
+) -> None:
+    _prepare(market, wanted)
+    periods, spans = simulation.replay(market, trace, **_settings(wanted)), simulation.spans(trace)
+    if not sys.stdout.isatty():  # otherwise the rows themselves show the progress
+        periods = iter(_with_progress(periods, "replay", len(trace)))
+    rows, profit = PeriodRows([node.name for node in market.nodes]), 0.0
+    for period, seconds in zip(periods, spans, strict=True):
+        profit += period.plan.profit * seconds
+        _print_json(period.time, period, {}) if as_json else rows.show(period)
+    if not as_json:
+        print(f"\nMean profit over {len(trace)} periods: {money(profit / sum(spans))} an hour")
+
+
+def _with_progress(items: Iterable[Item], label: str, count: int) -> Iterable[Item]:
+    console = Console(stderr=True)
+    with Progress(
+        console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
+    ) as bar:
+        yield from bar.track(items, count, description=label)
+
+
+def _print_json(time: datetime, period: Period, more: dict[str, Any]) -> None:
     stamp = time.astimezone(UTC).isoformat().replace("+00:00", "Z")
-    print(json.dumps({"time": stamp, **plan, **more}), flush=True)
+    if period.market.forecast:
+        more = {
+            "demand": {service.name: service.demand for service in period.market.services}
+        } | more
+    print(json.dumps({"time": stamp, **period.plan.to_dict(), **more}), flush=True)

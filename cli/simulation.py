@@ -17,6 +17,11 @@ from edgefare.daemon.settings import MAX_SECONDS, Settings
 from edgefare.daemon.wire import codec, events
 from edgefare.optimizer import Market, SolveError
 
+# Each turn reads a batch of events, or moves the pods on by a step.
+MOST_TURNS = 100_000
+# With quotas a proof can take long, so a replay gives each plan this much work for each route.
+WORK_A_ROUTE, LEAST_WORK = 6e-5, 0.02
+
 
 class Simulation:
     def __init__(self, market: Market, settings: Settings, start: datetime) -> None:
@@ -32,7 +37,10 @@ class Simulation:
         status, before = self.daemon.status, self.daemon.status.period
         self.clock.time = time.timestamp()
         self.bus.writer().write(codec.checked(told))
-        self.daemon.step(wait=0)
+        for _ in range(MOST_TURNS):
+            self.daemon.step(wait=0)
+            if status.hold or (status.period is not before and not status.placements_pending):
+                break
         self.bus.compact()
         if status.period is None or status.period is before:
             raise SolveError(f"{time.astimezone(UTC):%Y-%m-%d %H:%M:%S}: {status.hold_detail}")
@@ -45,13 +53,26 @@ def demand_events(time: datetime, demand: Mapping[tuple[str, str], float]) -> li
 
 def usual_gap_seconds(trace: Sequence[TracePeriod]) -> float:
     gaps = [(later.time - earlier.time).total_seconds() for earlier, later in pairwise(trace)]
-    return min(statistics.median(gaps), MAX_SECONDS) if gaps else 300.0
+    return min(statistics.median_low(gaps), MAX_SECONDS) if gaps else 300.0
+
+
+def brisk_work(market: Market) -> float:
+    routes = len(market.nodes) * len(market.access_points) * len(market.services)
+    return max(WORK_A_ROUTE * routes, LEAST_WORK)
+
+
+def spans(trace: Sequence[TracePeriod]) -> list[float]:
+    """The seconds for which each time's demand holds: until the next, and the last for one step."""
+    gaps = [(later.time - earlier.time).total_seconds() for earlier, later in pairwise(trace)]
+    return [*gaps, usual_gap_seconds(trace)]
 
 
 def replay(market: Market, trace: Sequence[TracePeriod], **settings: Any) -> Iterator[Period]:
     """A period for each time of the trace. Demand that a time leaves out holds, however long."""
-    steady = {"period_seconds": usual_gap_seconds(trace), "max_stale_share": 1}
-    simulation = Simulation(market, Settings.isolated(**steady, **settings), trace[0].time)
+    steady = {"period_seconds": usual_gap_seconds(trace), "max_stale_share": 1, "cluster": "none"}
+    if market.quotas and not market.forecast:
+        steady["work_limit_seconds"] = brisk_work(market)
+    simulation = Simulation(market, Settings.isolated(**steady | settings), trace[0].time)
     for moment in trace:
         told = [*demand_events(moment.time, moment.demand), events.Replan(1, moment.time)]
         yield simulation.period_after(moment.time, told)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from edgefare.daemon.wire.records import ServiceAllocation
+from edgefare.daemon.wire.records import ServiceAllocation, Terms
 from edgefare.optimizer import InputError, Market
 from edgefare.optimizer.model.errors import unknown
 
@@ -31,22 +31,40 @@ def best_answer(market: Market, published: ServiceAllocation) -> Answer:
     """Solve the service's own problem, for the demand and the menu in `published`.
 
     `market` gives the nodes, the delays and this service's terms; it needs no other service.
+    Where events or the cluster had changed these, `published.terms` says so, and is followed.
     """
-    from edgefare.optimizer.engine.response.best_response import best_response
+    from edgefare.optimizer.analysis.answers import answer
 
-    name = published.service
-    services = {service.name: service for service in market.services}
-    if name not in services:
-        raise InputError(unknown("service", name, services))
-    own = services[name].model_dump() | {"demand": published.demand}
-    cloud = market.cloud.model_dump() | {"price": published.cloud_price}
-    market = Market.from_dict(market.to_dict() | {"cloud": cloud, "services": [own]})
-    best = best_response(market, name, published.prices, published.waived)
+    name, market = published.service, _as_planned(market, published)
+    best = answer(market, name, published.prices, published.quota, published.waived)
     if best is None:
         raise InputError(f"{name} cannot keep its delay limit and budget on the nodes offered")
     cost = _cost(market, published.prices, best.routing)
     published_cost = _cost(market, published.prices, published.routing)
     return Answer(best.vcpu, best.cloud_vcpu, best.routing, cost, published_cost)
+
+
+def _as_planned(market: Market, published: ServiceAllocation) -> Market:
+    name, terms = published.service, published.terms or Terms()
+    services = {service.name: service.model_dump() for service in market.services}
+    if name not in services and not {"delay_penalty", "size_gb"} <= terms.service.keys():
+        raise InputError(unknown("service", name, services))
+    nodes = [node.name for node in market.nodes]
+    for node in published.prices.keys() - nodes:
+        raise InputError(unknown("node", node, nodes))
+    data = market.to_dict()
+    data["services"] = [
+        services.get(name, {}) | terms.service | {"name": name, "demand": published.demand}
+    ]
+    data["cloud"]["price"] = published.cloud_price
+    for node in data["nodes"]:
+        node |= terms.nodes.get(node["name"], {})
+    for point in data["access_points"]:
+        delays = point["delay_ms"] | terms.delay_ms.get(point["name"], {})
+        if point["name"] in published.unreachable:  # the nodes that are near enough are out of use
+            delays = {node: ms for node, ms in delays.items() if node in published.prices}
+        point["delay_ms"] = {node: ms for node, ms in delays.items() if ms is not None}
+    return Market.from_stored(data)
 
 
 def _cost(market: Market, prices: Mapping[str, float], routing: Routing) -> float:

@@ -4,17 +4,18 @@ import logging
 import threading
 from dataclasses import dataclass
 
-from edgefare.daemon.planner import Planner
+from edgefare.daemon.demand.tracking import PastDemand, seed
+from edgefare.daemon.leader import Leader
+from edgefare.daemon.lookout import Lookout
 from edgefare.daemon.ports import Clock, Cluster, ClusterError, Election, MarketSource, Solver
 from edgefare.daemon.session.session import Session
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.status import Status
-from edgefare.daemon.surroundings import Surroundings
 from edgefare.daemon.wire.bus import Bus, BusError
 
 log = logging.getLogger(__name__)
 
-IDLE_SECONDS = 0.1
+IDLE_SECONDS, BUSY_SECONDS = 0.1, 0.01
 RETRY_SECONDS = 1.0
 
 
@@ -30,6 +31,8 @@ class Ports:
     solver: Solver
     election: Election
     clock: Clock
+    past_demand: PastDemand = ()
+    """What a forecast learns from before the first event."""
 
 
 class Daemon:
@@ -40,23 +43,24 @@ class Daemon:
         self.status = status or Status(heartbeat=ports.clock.now())
         self.stopping = threading.Event()
         self._ports = ports
-        self._surroundings = Surroundings(ports.market, ports.cluster, self.status)
+        self._lookout = Lookout(ports.market, ports.cluster, ports.clock, self.status)
+        self._epoch = ports.clock.now() - ports.clock.monotonic()
         self._term: int | None = None
         self._session: Session | None = None
-        self._planner: Planner | None = None
+        self._leader: Leader | None = None
         self._last_fault = ""
 
     def run(self) -> None:
         try:
             while not self.stopping.is_set():
-                self.step()
+                self.step(BUSY_SECONDS if self._leader and self._leader.is_busy else IDLE_SECONDS)
         finally:
             self.close()
 
     def step(self, wait: float = IDLE_SECONDS) -> None:
-        """Take the events that have come, waiting up to `wait` for some, and do what is due."""
-        status, clock = self.status, self._ports.clock
-        status.heartbeat = clock.now()
+        """One turn: take the events that have come, waiting up to `wait`, and do what is ready."""
+        status = self.status
+        self._beat()
         try:
             if (term := self._ports.election.term()) != self._term:
                 log.info("this replica %s", "stands by" if term is None else "leads")
@@ -64,12 +68,15 @@ class Daemon:
                 self._term = term
             session = self._session or self._start_session()
             session.intake.listen(wait)
-            self._surroundings.look(session, clock.now())
-            if self._planner:
-                self._planner.act()
+            if self._leader:
+                writes_ended = self._leader.collect_writes(self._now())
+                self._leader.turn(
+                    self._lookout.survey(session, self._now()), writes_ended, self._now()
+                )
             else:
+                self._lookout.survey(session, self._now())
                 session.follow_leader()
-            self._last_fault = ""
+            status.caught_up, self._last_fault = True, ""
         except Interrupted:
             self.close()
         except BusError as error:
@@ -81,48 +88,58 @@ class Daemon:
             self._wait_out(f"Kubernetes: {error}")
 
     def close(self) -> None:
-        self.status.leader = self.status.caught_up = False
-        # Only a leader knows these.
-        self.status.hold = self.status.pins_fault = None
-        self.status.placements_pending = self.status.services_without_template = 0
+        if self._leader:
+            self._leader.close()
         if self._session:
             self._session.close()
-        self._session = self._planner = None
+        self._session = self._leader = None
+        self.status.step_down()
+
+    def _now(self) -> float:
+        """Steady time: it starts at the time of day, and does not jump when that is set."""
+        return self._epoch + self._ports.clock.monotonic()
 
     def _start_session(self) -> Session:
-        ports, status, leads = self._ports, self.status, self._term is not None
+        ports, status, term = self._ports, self.status, self._term
         session = Session(
             ports.bus,
-            self._surroundings.file,
+            self._lookout.file,
             self.settings,
             status,
             ports.clock,
-            writes=leads and not self.settings.dry_run,
+            writes=term is not None and not self.settings.dry_run,
             proceed=self._proceed,
         )
+        state = session.state
         try:
             status.bus_up = True
+            self._lookout.lay_file_under(state)
+            if state.file.forecast:
+                points, period = state.points.keys(), self.settings.period_seconds
+                seed(state.memory.histories, ports.past_demand, state.services, points, period)
             session.intake.catch_up()
-            self._surroundings.look(session, ports.clock.now(), afresh=True)
+            self._lookout.survey(session, self._now())
         except BaseException:
             session.close()
             raise
-        if leads:
-            self._planner = Planner(
-                session,
-                self._surroundings,
-                ports.cluster,
-                ports.solver,
-                status,
-                ports.clock,
-                self._proceed,
+
+        def may_write() -> bool:
+            return not self.stopping.is_set() and ports.election.term() == term
+
+        if term is not None:
+            self._leader = Leader(
+                session, ports.cluster, ports.solver, ports.clock, status, may_write, self._now()
             )
-        self._session, status.leader, status.caught_up = session, leads, True
+        self._session, status.leader = session, term is not None
         log.info("caught up, at period %d", session.period.number if session.period else 0)
         return session
 
-    def _proceed(self) -> None:
+    def _beat(self) -> None:
         self.status.heartbeat = self._ports.clock.now()
+
+    def _proceed(self) -> None:
+        """The session asks this before each commit, and while it reads a backlog."""
+        self._beat()
         if self.stopping.is_set() or self._ports.election.term() != self._term:
             raise Interrupted
 

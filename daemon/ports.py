@@ -1,18 +1,43 @@
 """What the daemon needs from the outside world, beside the bus."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 from edgefare.optimizer import Market, Pins, Plan
+from edgefare.optimizer.model.market import Node
+
+if TYPE_CHECKING:
+    from edgefare.optimizer.analysis.outcome import Outcome
+    from edgefare.optimizer.model.outlook import Outlook
 
 Pair = tuple[str, str]
-"""A service and a node."""
+"""A service and a node. For a workload, a service and a seat: a machine's name, followed by `#2`
+and so on where the service needs further pods on that machine."""
+Amounts = Mapping[str, int]
+"""By resource, with Kubernetes' names. CPU is in millicores, and memory in bytes."""
+Demand = Mapping[str, dict[str, float]]
+"""vCPU by service and access point."""
+Result = TypeVar("Result")
+
+CPU, CPU_LIMIT, MEMORY, PODS = "cpu", "limits.cpu", "memory", "pods"
+
+
+def machine_of(seat: str) -> str:
+    return seat.partition("#")[0]
 
 
 class ClusterError(OSError):
     """The cluster could not be reached, or refused."""
+
+
+class Throttled(ClusterError):
+    """The API server asks for a pause."""
+
+    def __init__(self, message: str, seconds: float) -> None:
+        super().__init__(message)
+        self.seconds = seconds
 
 
 class WorkloadRefused(ClusterError):
@@ -34,28 +59,78 @@ class Clock(Protocol):
 
 
 @dataclass(frozen=True)
+class Machine:
+    """A Kubernetes node."""
+
+    name: str
+    free: Amounts
+    """What it can allocate, less what DaemonSets need and what others' pods request."""
+    ready: bool = True
+    cordoned: bool = False
+
+
+@dataclass(frozen=True)
 class Template:
     """A user's description of a service's pods."""
 
     digest: str
     least_millicores: int = 1
-    """Sidecars keep their requests, so a pod cannot be smaller than this."""
+    """Sidecars, init containers and a LimitRange set a floor under a pod's size."""
+    most_millicores: int | None = None
+    needs: Amounts = field(default_factory=dict)
+    """What each pod takes of its machine beyond its size. CPU here is the runtime's overhead."""
+    exclusive: frozenset[str] = frozenset()
+    """What one pod alone can hold on a machine, such as a host port."""
+    obstacles: Mapping[str, str] = field(default_factory=dict)
+    """The machines that cannot run it, and why."""
+    fault: str | None = None
+    """Why it can run nowhere."""
+    recreate: bool = False
+    """An old pod must end before its successor starts."""
+    namespace: str = ""
+    quota_needs: Amounts = field(default_factory=dict)
+    """What each pod takes of the namespace's ResourceQuota beyond its size."""
+    limit_ratio: float = 0.0
+    """The CPU limit over the request; 0 without a limit."""
 
 
 @dataclass(frozen=True)
 class Workload:
-    """What runs for one service on one node."""
+    """What runs for one service on one seat."""
 
     template_digest: str
     starting_millicores: int
     """The size at which a new pod starts."""
     millicores: int | None
-    """The current pod's request; None while no such pod has a node."""
+    """The current pod's request; None while no such pod has a machine."""
     ready: bool
     settled: bool
-    """The current pod is Ready, and none that it replaces is left."""
+    """The current pod is available, and none that it replaces is left."""
     drifted: bool = False
     resize_refused: bool = False
+    granted_millicores: int | None = None
+    """What the Ready pod really has, where that may differ from `millicores`."""
+    replaced_millicores: int = 0
+    """The requests of the pods that the current one is replacing."""
+    can_revert: bool = False
+    """It came from an earlier template, to which it could go back."""
+    half_kept: bool = False
+    """`keep_size` was interrupted."""
+
+    @property
+    def held(self) -> int:
+        """What can take traffic now."""
+        granted = self.millicores if self.granted_millicores is None else self.granted_millicores
+        return min(granted or 0, self.size) if self.ready else 0
+
+    @property
+    def size(self) -> int:
+        return self.starting_millicores if self.millicores is None else self.millicores
+
+    @property
+    def occupied(self) -> int:
+        """What its pods take of the machine, or will take once they are bound."""
+        return max(self.size + self.replaced_millicores, self.granted_millicores or 0)
 
 
 @dataclass(frozen=True)
@@ -63,6 +138,8 @@ class ClusterView:
     templates: Mapping[str, Template]
     workloads: Mapping[Pair, Workload]
     """Only those that this market owns."""
+    quotas: Mapping[str, Amounts] = field(default_factory=dict)
+    """By namespace, what its ResourceQuotas leave for this market's pods."""
 
 
 class Notice(NamedTuple):
@@ -75,11 +152,8 @@ class Notice(NamedTuple):
 class Cluster(Protocol):
     """Writes act on the objects that the latest `view` saw, and fail if those have changed."""
 
-    def nodes_up(self, names: Sequence[str]) -> set[str]:
-        """Those that exist, are Ready and are not cordoned."""
-
-    def free_millicores(self, names: Sequence[str]) -> dict[str, int]:
-        """What each node can allocate, less the requests of pods that are not ours."""
+    def sites(self, nodes: Sequence[Node]) -> Mapping[str, tuple[Machine, ...]]:
+        """The machines of each of the market's nodes. Like `view`, it answers from memory."""
 
     def view(self, services: Sequence[str]) -> ClusterView: ...
 
@@ -89,12 +163,21 @@ class Cluster(Protocol):
     def resize(self, pair: Pair, millicores: int) -> bool:
         """Change the pod in place, or return False if the cluster cannot."""
 
+    def keep_size(self, pair: Pair) -> None:
+        """Have any later pod start at the size of the current one, which goes on running."""
+
+    def revert(self, pair: Pair) -> None:
+        """Go back to the template before."""
+
     def replace(self, pair: Pair, millicores: int, surge: bool) -> None:
         """Swap the pod for one of another size, and change nothing else."""
 
     def remove(self, pair: Pair) -> None: ...
 
     def announce(self, notice: Notice) -> None: ...
+
+    def submit(self, write: Callable[[], Result]) -> Future[Result]:
+        """Run a write without making the caller wait. Only a few run at a time."""
 
 
 class Election(Protocol):
@@ -114,6 +197,9 @@ class Job:
     period_hours: float = 1 / 12
     previous: Plan | None = None
     pins: Pins = field(default_factory=Pins)
+    outlook: "Outlook | None" = None
+    seed: int = 0
+    work_limit: float | None = None
 
 
 class Solver(Protocol):
@@ -123,7 +209,13 @@ class Solver(Protocol):
     def cancel(self) -> None:
         """The job's answer is no longer wanted."""
 
+    def assess(self, market: Market, plan: Plan, demand: Demand) -> "Future[Outcome]":
+        """What the plan, which was made for `market`, earns when it meets `demand`."""
+
 
 class MarketSource(Protocol):
     def current(self) -> Market:
         """The same object until the source changes; `InputError` while it is faulty."""
+
+    def edited_at(self) -> float | None:
+        """When it last changed, if that is known."""

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
-from pydantic_settings import BaseSettings, SettingsConfigDict
+from pydantic import BeforeValidator, Field
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from edgefare.daemon.wire.settings import KafkaSettings, matching
 from edgefare.optimizer.model.options import Method, Scheme, SolverName
@@ -19,6 +19,10 @@ Label = Annotated[
     str,
     matching(r"[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?", "at most 63 small letters, digits and dashes"),
 ]
+
+
+def _split(value: Any) -> Any:
+    return value.replace(",", " ").split() if isinstance(value, str) else value
 
 
 class Settings(BaseSettings, KafkaSettings):
@@ -53,6 +57,8 @@ class Settings(BaseSettings, KafkaSettings):
     """The most that one solve may take."""
     failure_time_limit_seconds: Seconds = 10
     """The same, when services are waiting to leave a failed node or pod."""
+    work_limit_seconds: Seconds | None = None
+    """Ends a search after about this much work of one core, so that its plan can be repeated."""
     solver_grace_seconds: Seconds = 30
     """A solver that is this far past its time limit is killed."""
     max_price_steps: Annotated[int, Field(ge=0, le=1000)] | None = None
@@ -72,11 +78,13 @@ class Settings(BaseSettings, KafkaSettings):
     """The plan is held while more than this share of the demanded vCPU is stale."""
     max_clock_skew_seconds: Seconds = 60
     """An event dated further ahead than this is dead-lettered."""
+    forecast_seed_file: Path | None = None
+    """A trace of past demand. A service without a history of its own learns from it first."""
     max_joined_services: Annotated[int, Field(ge=0)] = 100
     """How many services may join by event, beside those of the market file."""
 
     node_check_seconds: Seconds = 2
-    """How often the cluster's nodes and the market file are looked at."""
+    """How often the market file, the lag and the age of demand are looked at."""
     node_recovery_seconds: Annotated[float, Field(ge=0, le=86400)] = 60
     """A failed node must stay up this long to be used; doubled by each further failure."""
     max_failed_share: Share = 0.5
@@ -90,12 +98,18 @@ class Settings(BaseSettings, KafkaSettings):
     """By default the pod's ServiceAccount, or outside a pod the file that kubectl uses."""
     namespace: Label = "default"
     """Holds the templates, the Deployments that are made from them, and the Lease."""
+    template_namespaces: Annotated[tuple[Label, ...], NoDecode, BeforeValidator(_split)] = ()
+    """Further namespaces that hold templates. A service's pods run in its template's namespace."""
+    reserved_vcpu: Annotated[float, Field(ge=0, le=1000)] = 0
+    """Kept unsold on each machine, beyond what its DaemonSets and other pods request."""
+    template_grace_seconds: Annotated[float, Field(ge=0, le=86400)] = 120
+    """A service keeps its pods for this long after its template has gone."""
     ready_timeout_seconds: Seconds = 120
     """A pod that is not Ready for this long backs its service off its node."""
     backoff_seconds: Seconds = 600
     """How long the first back-off lasts; each further one lasts twice as long, up to 16 times."""
     reconcile_seconds: Seconds = 15
-    """How often drift is looked for between periods."""
+    """The longest wait before a write that the cluster refused is tried again."""
     lease_seconds: Annotated[int, Field(ge=2, le=600)] = 12
     """A standby takes over when the Lease has not been renewed for this long."""
 

@@ -3,23 +3,38 @@
 from collections import Counter
 from dataclasses import dataclass, field
 from datetime import datetime
-from enum import StrEnum
+from typing import NamedTuple, Self
 
+from msgspec.structs import replace
+
+from edgefare.daemon.demand.accuracy import Accuracy
 from edgefare.daemon.intake_status import IntakeStatus, zeros
 from edgefare.daemon.planning.period import Cause, Period
+from edgefare.daemon.planning.schedule import Hold
 from edgefare.daemon.planning.snapshot import Freshness
+from edgefare.daemon.ports import Demand
 from edgefare.optimizer import Plan
+from edgefare.optimizer.analysis.outcome import Outcome
 
 HISTORY = 48
 
 
-class Hold(StrEnum):
-    """Why the last plan stands."""
+class Realised(NamedTuple):
+    """What one period's plan came to."""
 
-    PAUSED = "paused"
-    STALE_INPUT = "stale-input"
-    MASS_FAILURE = "mass-failure"
-    SOLVER_FAILED = "solver-failed"
+    time: datetime
+    planned_profit: float
+    outcome: Outcome
+    planned_vcpu: dict[str, float]
+    """By service, the demand that the plan was made for."""
+    vcpu: dict[str, float]
+    """The demand that came."""
+
+    @classmethod
+    def of(cls, period: Period, demand: Demand, outcome: Outcome) -> Self:
+        planned = {name: period.accounts.services[name].demand for name in demand}
+        came = {name: sum(own.values()) for name, own in demand.items()}
+        return cls(period.time, period.plan.profit, outcome, planned, came)
 
 
 @dataclass
@@ -27,6 +42,7 @@ class Status(IntakeStatus):
     """Collections that can change size are replaced whole, so reading them needs no lock."""
 
     heartbeat: float
+    """On the monotonic clock."""
     leader: bool = False
     caught_up: bool = False
     bus_up: bool = False
@@ -39,6 +55,14 @@ class Status(IntakeStatus):
     period: Period | None = None
     history: tuple[tuple[datetime, Plan], ...] = ()
     node_usable: dict[str, bool] = field(default_factory=dict)
+    drained: frozenset[str] = frozenset()
+    overrides: int = 0
+    limits_lost: dict[str, list[str]] = field(default_factory=dict)
+    """By service, the access points that have no node left within its delay limit."""
+    outcomes: tuple[Realised, ...] = ()
+    accuracy: dict[str, Accuracy] = field(default_factory=dict)
+    service_pending: dict[str, int] = field(default_factory=dict)
+    service_backed_off: dict[str, bool] = field(default_factory=dict)
     freshness: Freshness = field(default_factory=lambda: Freshness({}, 0.0))
     placements_pending: int = 0
     placements_backed_off: int = 0
@@ -48,7 +72,9 @@ class Status(IntakeStatus):
     periods: Counter = field(default_factory=lambda: zeros(*Cause))
     solver_failures: int = 0
     cluster_writes: Counter = field(
-        default_factory=lambda: zeros("create", "resize", "replace", "update", "repair", "remove")
+        default_factory=lambda: zeros(
+            "create", "resize", "replace", "update", "repair", "revert", "remove"
+        )
     )
 
     def progressing(self, now: float, stall_seconds: float) -> bool:
@@ -57,6 +83,17 @@ class Status(IntakeStatus):
     def fit_to_lead(self, now: float, stall_seconds: float) -> bool:
         """A replica that is cut off from Kafka leaves the Lease to one that may not be."""
         return self.bus_up and self.progressing(now, stall_seconds)
+
+    def step_down(self) -> None:
+        """Forget what only a leader knows."""
+        self.leader = self.caught_up = False
+        self.hold = self.pins_fault = None
+        self.placements_pending = self.placements_backed_off = self.services_without_template = 0
+        self.service_pending, self.service_backed_off, self.limits_lost = {}, {}, {}
+
+    def show_outcome(self, realised: Realised, accuracy: dict[str, Accuracy]) -> None:
+        self.outcomes = (*self.outcomes[1 - HISTORY :], realised)
+        self.accuracy = {name: replace(record) for name, record in accuracy.items()}
 
     def show(self, period: Period | None) -> None:
         if period and (not self.period or period.time != self.period.time):

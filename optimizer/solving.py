@@ -57,9 +57,7 @@ def solve(
     for name, amount in amounts.items():
         if amount is not None and not amount > 0:
             raise InputError(f"{name}: should be above 0, not {amount}")
-    if method != "auto" and (market.quotas or (market.forecast and (previous or outlook))):
-        key = "quotas" if market.quotas else "forecast"
-        raise InputError(f"the method {method} cannot do {key}; use auto, or drop the key {key}")
+    check_method(market, method, looks_ahead=bool(previous or outlook))
     request = Request(
         market=market,
         scheme=cast(Scheme, scheme),
@@ -82,6 +80,13 @@ def solve(
     ):
         raise SolveError(f"the plan of method {method} fails the check: {'; '.join(faults[:5])}")
     return plan.model_copy(update={"seconds": request.elapsed, "method": method})
+
+
+def check_method(market: Market, method: str, looks_ahead: bool) -> None:
+    """A forecast matters only to a solve that `looks_ahead`, from an outlook or an earlier plan."""
+    if method != "auto" and (market.quotas or (market.forecast and looks_ahead)):
+        key = "quotas" if market.quotas else "forecast"
+        raise InputError(f"the method {method} cannot do {key}; use auto, or drop the key {key}")
 
 
 def verify(market: Market, plan: Plan, strict: bool = False) -> list[str]:

@@ -1,31 +1,61 @@
 """Checks the cluster for `edgefare doctor`. It changes nothing."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from edgefare.adapters.finding import Finding
-from edgefare.adapters.kubernetes import cpu, manifests
-from edgefare.adapters.kubernetes.api import Api, ApiError, Object
+from edgefare.adapters.kubernetes import manifests, resources, templates
+from edgefare.adapters.kubernetes.api import Api, ApiError, Object, path_of
 from edgefare.adapters.kubernetes.cluster import KubernetesCluster
-from edgefare.daemon.ports import ClusterError
+from edgefare.adapters.kubernetes.objects import CONTAINER, MARKET, SERVICE, notes
+from edgefare.adapters.kubernetes.templates import Blueprint
+from edgefare.daemon.planning.fitting import obstacle
+from edgefare.daemon.ports import CPU, ClusterError
+from edgefare.daemon.settings import Settings
+from edgefare.daemon.state.survey import Survey
 from edgefare.optimizer import Market
 from edgefare.optimizer.model.errors import unknown
 
-# Group, resource, whether in all namespaces, and verbs.
+READ = ("list", "watch")
+# Group, resource, where, and verbs. "templates" is each namespace that holds any.
 PERMISSIONS = (
-    ("", "nodes", True, ("list",)),
-    ("", "pods", True, ("list",)),
-    ("", "pods/resize", False, ("patch",)),
-    ("", "events", False, ("create",)),
-    ("apps", "deployments", False, ("list", "create", "update", "patch", "delete")),
-    ("coordination.k8s.io", "leases", False, ("get", "create", "update")),
+    ("", "nodes", "cluster", READ),
+    ("", "pods", "cluster", READ),
+    ("apps", "daemonsets", "cluster", READ),
+    ("node.k8s.io", "runtimeclasses", "cluster", READ),
+    ("", "limitranges", "templates", READ),
+    ("", "resourcequotas", "templates", READ),
+    ("", "pods/resize", "templates", ("patch",)),
+    ("", "events", "templates", ("create",)),
+    ("apps", "deployments", "templates", (*READ, "get", "create", "update", "patch", "delete")),
+    ("apps", "replicasets", "templates", ("get", "list", "update")),
+    ("coordination.k8s.io", "leases", "own", ("get", "create", "update")),
 )
+MOST_NAMES = 8
 
 
-def check_cluster(api: Api, name: str, market: Market | None) -> Iterator[Finding]:
+def survey_of(cluster: KubernetesCluster, market: Market) -> Survey:
+    """As a daemon that had heard no event would see it."""
+    sites, view = cluster.sites(market.nodes), cluster.view([s.name for s in market.services])
+    up = frozenset(n for n, site in sites.items() if any(m.ready and not m.cordoned for m in site))
+    return Survey(sites, view, up, up, frozenset())
+
+
+def cluster_for(api: Api, settings: Settings, watch: bool = False) -> KubernetesCluster:
+    more: Any = {
+        "namespaces": settings.template_namespaces,
+        "reserved_vcpu": settings.reserved_vcpu,
+    }
+    return KubernetesCluster(api, settings.name, watch=watch, **more)
+
+
+def check_cluster(
+    api: Api, name: str, market: Market | None, settings: Settings | None = None
+) -> Iterator[Finding]:
+    cluster = cluster_for(api, settings or Settings.isolated(name=name))
     for check in (
-        _check_permissions(api, name),
-        _check_nodes(api, name, market) if market else (),
-        _check_templates(api, name, market) if market else (),
+        _check_permissions(api, name, cluster.namespaces),
+        _check_market(api, name, cluster, market) if market else (),
     ):
         try:
             yield from check
@@ -35,18 +65,25 @@ def check_cluster(api: Api, name: str, market: Market | None) -> Iterator[Findin
                 return
 
 
-def _check_permissions(api: Api, name: str) -> Iterator[Finding]:
-    for group, path, everywhere, verbs in PERMISSIONS:
+def _check_permissions(api: Api, name: str, namespaces: list[str]) -> Iterator[Finding]:
+    scopes = {"cluster": [""], "own": [api.namespace], "templates": namespaces}
+    for group, path, scope, verbs in PERMISSIONS:
         resource, _, subresource = path.partition("/")
         attributes = {"group": group, "resource": resource, "subresource": subresource}
-        attributes["namespace"] = "" if everywhere else api.namespace
         attributes["name"] = name if resource == "leases" else ""
-        if denied := [verb for verb in verbs if not _allowed(api, attributes | {"verb": verb})]:
-            role = "a ClusterRole" if everywhere else f"a Role in {api.namespace}"
-            mend = f"bind {role} with the verbs {', '.join(denied)} on {path}; the chart has one"
-            yield Finding("fault", f"RBAC for {path}", f"may not {', '.join(denied)}", mend)
-        else:
-            yield Finding("ok", f"RBAC for {path}", f"may {', '.join(verbs)}")
+        for namespace in scopes[scope]:
+            asked = attributes | {"namespace": namespace}
+            subject = f"RBAC for {path}" + f" in {namespace}" * (
+                namespace not in ("", api.namespace)
+            )
+            if denied := [verb for verb in verbs if not _allowed(api, asked | {"verb": verb})]:
+                role = f"a Role in {namespace}" if namespace else "a ClusterRole"
+                mend = (
+                    f"bind {role} with the verbs {', '.join(denied)} on {path}; the chart has one"
+                )
+                yield Finding("fault", subject, f"may not {', '.join(denied)}", mend)
+            else:
+                yield Finding("ok", subject, f"may {', '.join(verbs)}")
 
 
 def _allowed(api: Api, attributes: Object) -> bool:
@@ -55,71 +92,143 @@ def _allowed(api: Api, attributes: Object) -> bool:
     return api.call("POST", path, review)["status"]["allowed"]
 
 
-def _check_nodes(api: Api, name: str, market: Market) -> Iterator[Finding]:
-    cluster, names = KubernetesCluster(api, name), [node.name for node in market.nodes]
-    known = [node["metadata"]["name"] for node in api.items("/api/v1/nodes")]
-    up, free = cluster.nodes_up(names), cluster.free_millicores(names)
+def _check_market(
+    api: Api, name: str, cluster: KubernetesCluster, market: Market
+) -> Iterator[Finding]:
+    survey, services = survey_of(cluster, market), [service.name for service in market.services]
+    yield from _check_nodes(market, survey, list(cluster.mirror.nodes()))
+    for namespace, left in survey.view.quotas.items():
+        for_sale = sum(node.vcpu for node in market.nodes)
+        if (vcpu := min(left.get(CPU, 1e18), left.get("limits.cpu", 1e18)) / 1000) < for_sale:
+            text = f"leaves {vcpu:g} vCPU, and the market's nodes have {for_sale:g}"
+            yield Finding(
+                "warning",
+                f"ResourceQuota in {namespace}",
+                text,
+                "plans sell no more than that; raise it",
+            )
+    listed = [
+        d
+        for ns in cluster.namespaces
+        for d in api.items(path_of("deployments", ns), labelSelector=SERVICE)
+    ]
+    candidates = templates.templates_by_service(listed, name)
+    for service in services:
+        subject = f"template of {service}"
+        if not (blueprint := cluster.mirror.blueprints.get(service)):
+            label = f"{SERVICE}: {service}"
+            mend = f"create a Deployment in {api.namespace} with replicas: 0 and the label {label}"
+            yield Finding("fault", subject, "there is none", mend)
+            continue
+        found = list(_template_faults(subject, blueprint, len(candidates.get(service, ()))))
+        found += _trial(api, name, service, blueprint, survey)
+        yield from found or [Finding("ok", subject, blueprint.deployment["metadata"]["name"])]
+        if not blueprint.summary.fault:
+            yield from _check_reach(service, market, survey)
+    for service in sorted(candidates.keys() - set(services)):
+        text, mend = unknown("service", service, services), "mend its label, unless it joins later"
+        yield Finding(
+            "warning", f"template {candidates[service][0]['metadata']['name']}", text, mend
+        )
+
+
+def _check_nodes(market: Market, survey: Survey, known: list[str]) -> Iterator[Finding]:
     for node in market.nodes:
-        subject, room = f"node {node.name}", free.get(node.name, 0) / 1000
-        if node.name not in known:
+        subject, machines = f"node {node.name}", survey.open_machines(node.name)
+        room = sum(machine.free[CPU] for machine in machines) / 1000
+        if not survey.sites[node.name] and node.selector:
+            text = "its selector matches no Kubernetes node that is not another's"
+            yield Finding(
+                "fault", subject, text, "compare it with `kubectl get nodes --show-labels`"
+            )
+        elif not survey.sites[node.name]:
             mend = "use the name that `kubectl get nodes` shows"
             yield Finding("fault", subject, unknown("Kubernetes node", node.name, known), mend)
-        elif node.name not in up:
+        elif not machines:
             mend = "plans leave it out until it is Ready and uncordoned"
             yield Finding("warning", subject, "is cordoned or not Ready", mend)
         elif room < node.vcpu:
             text = f"the market lists {node.vcpu:g} vCPU, and {room:g} are free"
             yield Finding("warning", subject, text, "plans use the lesser; lower its vcpu")
         else:
-            yield Finding("ok", subject, f"is Ready, with {room:g} vCPU free")
+            where = f" on {len(machines)} machines" if node.selector else ""
+            yield Finding("ok", subject, f"is Ready, with {room:g} vCPU free{where}")
 
 
-def _check_templates(api: Api, name: str, market: Market) -> Iterator[Finding]:
-    deployments = api.items(api.deployments, labelSelector=manifests.SERVICE)
-    templates = manifests.templates_by_service(deployments, name)
-    services = [service.name for service in market.services]
-    for service in services:
-        subject = f"template of {service}"
-        if service not in templates:
-            label = f"{manifests.SERVICE}: {service}"
-            mend = f"create a Deployment in {api.namespace} with replicas: 0 and the label {label}"
-            yield Finding("fault", subject, "there is none", mend)
-            continue
-        found = list(_template_faults(api, name, market, service, templates[service]))
-        yield from found or [Finding("ok", subject, templates[service][0]["metadata"]["name"])]
-    for service in sorted(templates.keys() - set(services)):
-        text, mend = unknown("service", service, services), "mend its label, unless it joins later"
-        yield Finding(
-            "warning", f"template {templates[service][0]['metadata']['name']}", text, mend
-        )
+def _check_reach(service: str, market: Market, survey: Survey) -> Iterator[Finding]:
+    by_reason: dict[str | None, list[str]] = {}
+    for node in market.nodes:
+        by_reason.setdefault(obstacle(survey, service, node.name), []).append(node.name)
+    subject, usable = f"nodes for {service}", by_reason.pop(None, [])
+    if usable:
+        yield Finding("ok", subject, f"can use {_some(usable)}")
+    for reason, names in by_reason.items():
+        text, mend = f"cannot use {_some(names)}: {reason}", "plans keep it off there"
+        yield Finding("warning" if usable else "fault", subject, text, mend)
 
 
-def _template_faults(
-    api: Api, name: str, market: Market, service: str, templates: list[Object]
-) -> Iterator[Finding]:
-    subject, template = f"template of {service}", templates[0]
-    own, spec = template["metadata"]["name"], template["spec"]["template"]["spec"]
-    if len(templates) > 1:
-        text = f"there are {len(templates)}, and {own} is used"
-        yield Finding("warning", subject, text, f"remove the rest, or label {manifests.MARKET}")
+def _template_faults(subject: str, blueprint: Blueprint, candidates: int) -> Iterator[Finding]:
+    template = blueprint.deployment
+    own = template["metadata"]["name"]
+    if candidates > 1:
+        text = f"there are {candidates}, and {own} is used"
+        yield Finding("warning", subject, text, f"remove the rest, or label {MARKET}")
     if template["spec"].get("replicas"):
         mend = f"kubectl scale deployment {own} --replicas 0, once the daemon's pods serve"
         yield Finding("warning", subject, f"{own} runs pods of its own", mend)
-    containers = [container["name"] for container in spec["containers"]]
-    if (
-        main := manifests.notes(template).get(manifests.CONTAINER, containers[0])
-    ) not in containers:
-        mend = f"mend the annotation {manifests.CONTAINER}"
-        yield Finding("fault", subject, unknown("container", main, containers), mend)
-    if cpu.request(spec):
-        mend = "remove cpu from the pod's own resources; the daemon sizes the container"
-        yield Finding("fault", subject, f"{own} sets CPU for the whole pod", mend)
-    for node in market.nodes[:1]:
-        trial = manifests.from_template(template, name, (service, node.name), None)
-        trial["metadata"]["name"] += "-trial"
+    containers = [container["name"] for container in blueprint.spec["containers"]]
+    if (main := notes(template).get(CONTAINER, containers[0])) not in containers:
+        yield Finding(
+            "fault",
+            subject,
+            unknown("container", main, containers),
+            f"mend the annotation {CONTAINER}",
+        )
+    if fault := blueprint.summary.fault:
+        yield Finding("fault", subject, f"{own} can run nowhere: {fault}", "mend the template")
+
+
+def _trial(
+    api: Api, name: str, service: str, blueprint: Blueprint, survey: Survey
+) -> Iterator[Finding]:
+    """Has the server admit a Deployment and a Pod, with all its webhooks, and store neither."""
+    subject, summary = f"template of {service}", blueprint.summary
+    machines = [machine.name for site in survey.sites.values() for machine in site]
+    if summary.fault or not machines:
+        return
+    size = max(min(1000, summary.most_millicores or 1000), summary.least_millicores)
+    size = max(
+        min(size, survey.view.quotas.get(summary.namespace, {}).get(CPU, size)),
+        summary.least_millicores,
+    )
+    made = manifests.from_template(
+        blueprint.deployment, blueprint.spec, name, (service, machines[0]), None
+    )
+    made["metadata"]["name"] += "-trial"
+    pod = manifests.finish(made, size, True)["spec"]["template"]
+    pod = {"metadata": pod["metadata"] | {"name": made["metadata"]["name"]}, "spec": pod["spec"]}
+    for resource, thing in (("deployments", made), ("pods", pod)):
+        kind = "a copy" if resource == "deployments" else "its pod"
         try:
-            api.call("POST", api.deployments, manifests.finish(trial, 1000, True), dryRun="All")
+            admitted = api.call("POST", path_of(resource, summary.namespace), thing, dryRun="All")
         except ApiError as error:
-            yield Finding(
-                "fault", subject, f"a copy would be refused: {error}", "mend the template"
-            )
+            may_not = error.status == 403 and "cannot create resource" in str(error)
+            if may_not and resource == "pods":
+                yield Finding(
+                    "warning", subject, "its pod was not tried", "let this account create pods"
+                )
+            elif "exceeded quota" not in str(error) or not survey.view.workloads:
+                yield Finding(
+                    "fault", subject, f"{kind} would be refused: {error}", "mend the template"
+                )
+            return
+    if (added := resources.running_request(admitted["spec"]) - size) > 0:
+        text = f"admission adds containers of {added / 1000:g} vCPU to its pod"
+        yield Finding(
+            "warning", subject, text, "set reserved_vcpu, or a full node will not take it"
+        )
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - MOST_NAMES} more" if len(names) > MOST_NAMES else ""
+    return ", ".join(names[:MOST_NAMES]) + more

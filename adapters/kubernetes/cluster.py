@@ -1,84 +1,111 @@
-"""Reads nodes, templates and pods, and writes the Deployments that this market owns."""
+"""Answers the daemon's questions about the cluster, and writes the Deployments that it owns."""
 
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from datetime import UTC, datetime
 
-from edgefare.adapters.kubernetes import cpu, manifests
-from edgefare.adapters.kubernetes.api import Api, ApiError, Object
-from edgefare.adapters.kubernetes.manifests import OWNER, PLACEMENT, SERVICE, labels, notes
-from edgefare.daemon.ports import ClusterView, Notice, Pair, ViewOutdated, WorkloadRefused
+from edgefare.adapters.kubernetes import manifests, workloads
+from edgefare.adapters.kubernetes.api import Api, ApiError, Object, TimedOut, own_path, path_of
+from edgefare.adapters.kubernetes.mirror import Mirror
+from edgefare.adapters.kubernetes.objects import (
+    FINGERPRINT,
+    OWNER,
+    PLACEMENT,
+    PREVIOUS_TEMPLATE,
+    TEMPLATE,
+    labels,
+    notes,
+)
+from edgefare.adapters.kubernetes.workloads import PodFacts
+from edgefare.daemon.ports import (
+    CPU,
+    ClusterView,
+    Machine,
+    Notice,
+    Pair,
+    Result,
+    Throttled,
+    ViewOutdated,
+    WorkloadRefused,
+)
+from edgefare.optimizer.model.market import Node
 
 MAX_EVENT_MESSAGE = 1000
+WRITERS = 16
+# How long to wait for the controllers to see a change, and how often to ask.
+OBSERVE_SECONDS, OBSERVE_POLL_SECONDS = 5, 0.02
 
 
 class KubernetesCluster:
-    def __init__(self, api: Api, market: str) -> None:
-        self._api, self._market = api, market
-        self._templates: dict[str, Object] = {}
-        self._owned: dict[Pair, Object] = {}
-        self._pods: dict[str, list[Object]] = {}
+    def __init__(
+        self,
+        api: Api,
+        market: str,
+        *,
+        watch: bool = False,
+        namespaces: Sequence[str] = (),
+        reserved_vcpu: float = 0,
+    ) -> None:
+        """With `watch` it answers from a cache, and has to be closed. Otherwise it asks each time.
+
+        `namespaces` hold templates, beside the namespace of the `api`.
+        """
+        self._api, self._market, self._watches = api, market, watch
+        self.namespaces = list(dict.fromkeys([api.namespace, *namespaces]))
+        self.mirror = Mirror(api, market, self.namespaces, round(reserved_vcpu * 1000))
+        self._writers = ThreadPoolExecutor(WRITERS, thread_name_prefix="cluster")
+
+    def close(self) -> None:
+        self.mirror.close()
+        self._writers.shutdown(cancel_futures=True)
 
     def nodes_up(self, names: Sequence[str]) -> set[str]:
-        return {
-            name
-            for name, node in self._nodes(names).items()
-            if manifests.holds(node, "Ready") and not node["spec"].get("unschedulable")
-        }
+        """Those that exist, are Ready and are not cordoned."""
+        nodes = self._synced().nodes()
+        return {n for n in nodes.keys() & names if nodes[n].ready and not nodes[n].cordoned}
 
     def free_millicores(self, names: Sequence[str]) -> dict[str, int]:
-        free = {}
-        for name, node in self._nodes(names).items():
-            selector = f"spec.nodeName={name},status.phase!=Succeeded,status.phase!=Failed"
-            taken = sum(
-                cpu.reserved(pod["spec"])
-                for pod in self._api.items("/api/v1/pods", fieldSelector=selector)
-                if labels(pod).get(OWNER) != self._market
-                or pod["metadata"]["namespace"] != self._api.namespace
-            )
-            allocatable = cpu.millicores(node["status"].get("allocatable", {}).get("cpu"))
-            free[name] = max(0, allocatable - taken)
-        return free
+        machines = self._synced().machines()
+        return {name: machines[name].free[CPU] for name in names if name in machines}
+
+    def sites(self, nodes: Sequence[Node]) -> Mapping[str, tuple[Machine, ...]]:
+        return self._synced().sites(nodes)
 
     def view(self, services: Sequence[str]) -> ClusterView:
-        deployments = self._api.items(self._api.deployments, labelSelector=SERVICE)
-        pods = self._api.items(self._api.pods, labelSelector=f"{OWNER}={self._market}")
-        templates = manifests.templates_by_service(deployments, self._market)
-        self._templates = {name: templates[name][0] for name in services if name in templates}
-        self._owned = {
-            pair: deployment
-            for deployment in deployments
-            if (pair := manifests.owned_pair(deployment, self._market))
-            and "deletionTimestamp" not in deployment["metadata"]
-        }
-        self._pods = {}
-        for pod in pods:
-            self._pods.setdefault(labels(pod).get(PLACEMENT, ""), []).append(pod)
-        return ClusterView(
-            {name: manifests.read_template(found) for name, found in self._templates.items()},
-            {
-                pair: manifests.read_workload(deployment, self._pods_of(deployment))
-                for pair, deployment in self._owned.items()
-            },
-        )
+        return self._synced().view(services)
+
+    def submit(self, write: Callable[[], Result]) -> Future[Result]:
+        return self._writers.submit(write)
 
     def deploy(self, pair: Pair, millicores: int, surge: bool) -> None:
-        template, existing = self._templates[pair[0]], self._owned.get(pair)
-        deployment = manifests.from_template(template, self._market, pair, existing)
-        self._write(manifests.finish(deployment, millicores, surge))
+        if not (blueprint := self.mirror.blueprints.get(pair[0])):
+            raise ViewOutdated("the template has gone")
+        existing = facts.whole if (facts := self.mirror.owned.get(pair)) else None
+        if existing and existing["metadata"]["namespace"] != blueprint.namespace:
+            self.remove(pair)
+            existing = None
+        made = manifests.from_template(
+            blueprint.deployment, blueprint.spec, self._market, pair, existing
+        )
+        if existing and notes(existing).get(TEMPLATE) != notes(made)[TEMPLATE]:
+            is_unproven = PREVIOUS_TEMPLATE in notes(existing) and workloads.is_rolling(existing)
+            key = PREVIOUS_TEMPLATE if is_unproven else TEMPLATE
+            notes(made)[PREVIOUS_TEMPLATE] = notes(existing).get(key, "")
+        self._write(manifests.finish(made, millicores, surge, blueprint.summary.recreate))
 
     def resize(self, pair: Pair, millicores: int) -> bool:
-        deployment = self._owned[pair]
-        pod = manifests.current_pod(deployment, self._pods_of(deployment))
-        if pod is None:
+        deployment = self._deployment(pair)
+        if (pod := self._current_pod(deployment)) is None:
             return False
         patch = {
-            "metadata": {"resourceVersion": pod["metadata"]["resourceVersion"]},
-            "spec": {"containers": [manifests.resized(deployment, pod["spec"], millicores)]},
+            "metadata": {"resourceVersion": pod.brief["metadata"]["resourceVersion"]},
+            "spec": {"containers": [manifests.resized(deployment, pod.brief["spec"], millicores)]},
         }
-        with _refusals():
+        with refusals():
             try:
-                self._api.call("PATCH", f"{self._api.pods}/{pod['metadata']['name']}/resize", patch)
+                stored = self._api.call("PATCH", f"{own_path('pods', pod.brief)}/resize", patch)
             except ApiError as error:
                 no_such_subresource = error.status == 404 and "name" not in error.details
                 # A refusal by RBAC or a quota lists no causes, and a new pod would not mend it.
@@ -86,33 +113,75 @@ class KubernetesCluster:
                 if no_such_subresource or node_cannot or error.status == 422:
                     return False
                 raise
+        self.mirror.pods.note_write(stored)
         return True
 
+    def keep_size(self, pair: Pair) -> None:
+        """Give the Deployment and its ReplicaSet the same new template, which starts no rollout.
+
+        The Deployment is paused until its controller has seen both.
+        """
+        deployment = self._deployment(pair)
+        if (pod := self._current_pod(deployment)) is None:
+            raise ViewOutdated("the pod has gone")
+        with refusals():
+            owner = pod.brief["metadata"]["ownerReferences"][0]["name"]
+            set_path = path_of("replicasets", deployment["metadata"]["namespace"], owner)
+            self._api.call("GET", set_path)  # without the right to, nothing is to be paused
+            paused = self._write(manifests.paused_at_size_of(deployment, pod.brief))
+            template = self._observed(own_path("deployments", paused))["spec"]["template"]
+            replica_set = self._api.call("GET", set_path)
+            template["metadata"]["labels"] = labels(replica_set["spec"]["template"])
+            replica_set["spec"]["template"] = template
+            self._api.call("PUT", set_path, replica_set)
+            self._observed(set_path)
+            latest = self._api.call("GET", own_path("deployments", paused))
+            self._write(manifests.unpaused(latest))
+
+    def revert(self, pair: Pair) -> None:
+        deployment = self._deployment(pair)
+        metadata, wanted = deployment["metadata"], notes(deployment).get(PREVIOUS_TEMPLATE)
+        with refusals():
+            path = path_of("replicasets", metadata["namespace"])
+            sets = self._api.items(path, labelSelector=f"{PLACEMENT}={metadata['name']}")
+        if not (earlier := [each for each in sets if notes(each).get(TEMPLATE) == wanted]):
+            raise WorkloadRefused("its earlier ReplicaSet has gone")
+        newest = max(
+            earlier, key=lambda each: int(notes(each).get("deployment.kubernetes.io/revision", 0))
+        )
+        self._write(manifests.reverted(deployment, newest))
+
     def replace(self, pair: Pair, millicores: int, surge: bool) -> None:
-        self._write(manifests.finish(manifests.with_new_pod(self._owned[pair]), millicores, surge))
+        deployment = manifests.with_new_pod(self._deployment(pair))
+        recreate = deployment["spec"].get("strategy", {}).get("type") == "Recreate"
+        self._write(manifests.finish(deployment, millicores, surge, recreate))
 
     def remove(self, pair: Pair) -> None:
-        metadata = self._owned[pair]["metadata"]
+        deployment = self._deployment(pair)
+        metadata = deployment["metadata"]
         options = {
             "propagationPolicy": "Background",
             "preconditions": {key: metadata[key] for key in ("uid", "resourceVersion")},
         }
-        with _refusals():
-            self._api.call("DELETE", f"{self._api.deployments}/{metadata['name']}", options)
+        with refusals():
+            self._api.call("DELETE", own_path("deployments", deployment), options)
+        self.mirror.deployments[metadata["namespace"]].note_write(deployment, deleted=True)
 
     def announce(self, notice: Notice) -> None:
         """On the service's template, or else on the market's Lease."""
         subject = {"apiVersion": "coordination.k8s.io/v1", "kind": "Lease", "name": self._market}
-        message = notice.message
-        if template := self._templates.get(notice.service or ""):
+        subject["namespace"], message = self._api.namespace, notice.message
+        if blueprint := self.mirror.blueprints.get(notice.service or ""):
             subject = {"apiVersion": "apps/v1", "kind": "Deployment"}
-            subject |= {key: template["metadata"][key] for key in ("name", "uid")}
+            subject |= {
+                k: blueprint.deployment["metadata"][k] for k in ("name", "namespace", "uid")
+            }
         elif notice.service:
             message = f"{notice.service}: {message}"
         now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
         event = {
             "metadata": {"generateName": f"{self._market}-", "labels": {OWNER: self._market}},
-            "involvedObject": subject | {"namespace": self._api.namespace},
+            "involvedObject": subject,
             "type": "Warning" if notice.warning else "Normal",
             "reason": notice.reason,
             "message": message[:MAX_EVENT_MESSAGE],
@@ -121,37 +190,63 @@ class KubernetesCluster:
             "lastTimestamp": now,
             "count": 1,
         }
-        self._api.call("POST", self._api.events, event)
+        self._api.call("POST", path_of("events", subject["namespace"]), event)
 
-    def _nodes(self, names: Sequence[str]) -> dict[str, Object]:
-        found = {node["metadata"]["name"]: node for node in self._api.items("/api/v1/nodes")}
-        return {name: found[name] for name in names if name in found}
+    def _synced(self) -> Mirror:
+        if self._watches:
+            self.mirror.watch()
+        return self.mirror
 
-    def _pods_of(self, deployment: Object) -> list[Object]:
-        return self._pods.get(deployment["metadata"]["name"], [])
+    def _deployment(self, pair: Pair) -> Object:
+        if not (facts := self.mirror.owned.get(pair)):
+            raise ViewOutdated("the Deployment has gone")
+        return facts.whole
 
-    def _write(self, deployment: Object) -> None:
-        path = f"{self._api.deployments}/{deployment['metadata']['name']}"
+    def _current_pod(self, deployment: Object) -> PodFacts | None:
+        key = deployment["metadata"]["namespace"], deployment["metadata"]["name"]
+        return workloads.current_pod(deployment, self.mirror.pods_by_placement.get(key, ()))
+
+    def _observed(self, path: str) -> Object:
+        deadline = time.monotonic() + OBSERVE_SECONDS
+        while time.monotonic() < deadline:
+            thing = self._api.call("GET", path)
+            if thing.get("status", {}).get("observedGeneration") == thing["metadata"]["generation"]:
+                return thing
+            time.sleep(OBSERVE_POLL_SECONDS)
+        raise WorkloadRefused("the cluster's controllers have not taken up the change")
+
+    def _write(self, deployment: Object) -> Object:
+        namespace, path = deployment["metadata"]["namespace"], own_path("deployments", deployment)
         creating = "resourceVersion" not in deployment["metadata"]
-        with _refusals(creating):
+        with refusals(creating):
             if creating:
-                stored = self._api.call("POST", self._api.deployments, deployment)
+                stored = self._api.call("POST", path_of("deployments", namespace), deployment)
             else:
                 stored = self._api.call("PUT", path, deployment)
             # What an admission webhook changes is not drift, or it would be repaired for ever.
-            if (actual := manifests.fingerprint(stored)) != notes(stored)[manifests.FINGERPRINT]:
-                stamp = {"metadata": {"annotations": {manifests.FINGERPRINT: actual}}}
-                self._api.call("PATCH", path, stamp)
+            if (actual := manifests.fingerprint(stored)) != notes(stored)[FINGERPRINT]:
+                stored = self._api.call(
+                    "PATCH", path, {"metadata": {"annotations": {FINGERPRINT: actual}}}
+                )
+        self.mirror.deployments[namespace].note_write(stored)
+        return stored
 
 
 @contextmanager
-def _refusals(creating: bool = False) -> Iterator[None]:
-    """Tells a fault of one workload from a fault of the cluster."""
+def refusals(creating: bool = False) -> Iterator[None]:
+    """Tells a fault of one workload from a fault of the cluster.
+
+    A webhook that fails or hangs for one object shows as a status of 500 or 504, or as silence.
+    """
     try:
         yield
+    except TimedOut as error:
+        raise WorkloadRefused(str(error)) from None
     except ApiError as error:
         if error.status in (404, 409) and not creating:
             raise ViewOutdated(str(error)) from None
-        if error.status in (400, 403, 409, 413, 422):
+        if error.status == 429 or (error.status == 503 and error.retry_after):
+            raise Throttled(str(error), error.retry_after or 1) from None
+        if error.status not in (401, 502, 503):
             raise WorkloadRefused(str(error)) from None
         raise

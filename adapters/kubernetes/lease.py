@@ -59,6 +59,11 @@ class LeaseElection:
                 if not failing and not lost_the_race:
                     log.warning("cannot use the Lease %s: %s", self._name, error)
                 failing = not lost_the_race
+                if isinstance(error, ApiError) and error.retry_after:
+                    self._closing.wait(min(error.retry_after, self._seconds / 3))
+            except Exception:
+                # Without this thread the replica would never lead again, and nobody would know.
+                log.exception("cannot use the Lease %s", self._name)
             self._closing.wait(min(1.0, self._seconds / ROUNDS_PER_LEASE))
 
     def _try_to_hold(self) -> None:

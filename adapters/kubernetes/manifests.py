@@ -1,46 +1,38 @@
-"""Makes one service's Deployment for one node from the user's template, and reads it back."""
+"""Makes one service's Deployment for one seat from the user's template."""
 
 import copy
-import hashlib
 import re
-from typing import Any
 
-import msgspec
-
-from edgefare.adapters.kubernetes import cpu
+from edgefare.adapters.kubernetes import resources
 from edgefare.adapters.kubernetes.api import Object
-from edgefare.daemon.ports import Pair, Template, Workload
-
-# On a template
-SERVICE = "edgefare/service"
-MARKET = "edgefare/market"
-CONTAINER = "edgefare/container"
-# On what the daemon makes
-OWNER = "edgefare/owner"
-PLACEMENT = "edgefare/placement"
-NODE = "edgefare/node"
-FORMAT = "edgefare/format"
-TEMPLATE = "edgefare/template"
-LIMIT_RATIO = "edgefare/cpu-limit-ratio"
-REPLACEMENTS = "edgefare/replacements"
-REVISION = "edgefare/revision"
-FINGERPRINT = "edgefare/fingerprint"
+from edgefare.adapters.kubernetes.objects import (
+    CONTAINER,
+    FINGERPRINT,
+    FORMAT,
+    KEEPING_SIZE,
+    LIMIT_RATIO,
+    NODE,
+    OWNER,
+    PLACEMENT,
+    PREVIOUS_TEMPLATE,
+    REPLACEMENTS,
+    REVISION,
+    SERVICE,
+    SIZE,
+    TEMPLATE,
+    digest,
+    labels,
+    notes,
+)
+from edgefare.daemon.ports import Pair, machine_of
 
 # No others: with a deployment tool's tracking label, that tool would prune the copy.
 COPIED_LABELS = tuple(f"app.kubernetes.io/{k}" for k in ("name", "component", "part-of", "version"))
 
 
-def labels(thing: Object) -> dict[str, str]:
-    return thing["metadata"].get("labels") or {}
-
-
-def notes(thing: Object) -> dict[str, str]:
-    return thing["metadata"].get("annotations") or {}
-
-
 def name_for(market: str, pair: Pair) -> str:
     slug = re.sub(r"[^a-z0-9]+", "-", "-".join(pair).lower())[:36].strip("-")
-    return f"{slug or 'service'}-{_digest([market, *pair])[:10]}"
+    return f"{slug or 'service'}-{digest([market, *pair])[:10]}"
 
 
 def owned_pair(deployment: Object, market: str) -> Pair | None:
@@ -50,42 +42,33 @@ def owned_pair(deployment: Object, market: str) -> Pair | None:
     return pair if named and labels(deployment).get(OWNER) == market else None
 
 
-def templates_by_service(deployments: list[Object], market: str) -> dict[str, list[Object]]:
-    """Each service's templates, the one to use first: this market's own, and then the oldest."""
-    found: dict[str, list[Object]] = {}
-    for deployment in sorted(
-        deployments, key=lambda d: (MARKET not in labels(d), d["metadata"]["creationTimestamp"])
-    ):
-        marks = labels(deployment)
-        if SERVICE in marks and OWNER not in marks and marks.get(MARKET, market) == market:
-            # The annotation carries names that a label cannot.
-            found.setdefault(notes(deployment).get(SERVICE, marks[SERVICE]), []).append(deployment)
-    return found
-
-
-def read_template(template: Object) -> Template:
-    pod = template["spec"]["template"]
-    main = main_container(pod["spec"], notes(template))
-    copied = [labels(template).get(key) for key in COPIED_LABELS]
-    others = cpu.running_request(pod["spec"]) - cpu.request(main)
-    return Template(_digest([pod, main["name"], copied]), others + 1)
-
-
 def main_container(spec: Object, annotations: dict[str, str]) -> Object:
     named = (c for c in spec["containers"] if c["name"] == annotations.get(CONTAINER))
     return next(named, spec["containers"][0])
 
 
-def from_template(template: Object, market: str, pair: Pair, existing: Object | None) -> Object:
-    """The Deployment, still at the template's size. `finish` completes it."""
+def template_digest(template: Object) -> str:
+    pod = template["spec"]["template"]
+    copied = [labels(template).get(key) for key in COPIED_LABELS]
+    return digest([pod, main_container(pod["spec"], notes(template))["name"], copied])
+
+
+def from_template(
+    template: Object, spec: Object, market: str, pair: Pair, existing: Object | None
+) -> Object:
+    """The Deployment, still at the template's size. `finish` completes it.
+
+    `spec` is the template's pod with the defaults of its namespace.
+    """
     name = name_for(market, pair)
     selector = {OWNER: market, PLACEMENT: name}
-    pod = copy.deepcopy(template["spec"]["template"])
+    pod = copy.deepcopy(template["spec"]["template"] | {"spec": spec})
     pod["metadata"]["labels"] = labels(pod) | selector
     pod["metadata"]["annotations"] = notes(pod) | {SERVICE: pair[0]}
-    _pin(pod["spec"], pair[1])
+    _pin(pod["spec"], machine_of(pair[1]))
     main = main_container(pod["spec"], notes(template))
     metadata: Object = copy.deepcopy(existing["metadata"]) if existing else {"name": name}
+    metadata["namespace"] = template["metadata"]["namespace"]
     metadata["labels"] = {
         **metadata.get("labels", {}),
         **{key: value for key, value in labels(template).items() if key in COPIED_LABELS},
@@ -98,12 +81,16 @@ def from_template(template: Object, market: str, pair: Pair, existing: Object | 
         FORMAT: "1",
         SERVICE: pair[0],
         NODE: pair[1],
-        TEMPLATE: read_template(template).digest,
+        TEMPLATE: template_digest(template),
         CONTAINER: main["name"],
-        LIMIT_RATIO: repr(cpu.limit_ratio(main)),
+        LIMIT_RATIO: repr(resources.limit_ratio(main)),
     }
+    metadata["annotations"].pop(KEEPING_SIZE, None)
+    if existing and notes(existing).get(TEMPLATE) == metadata["annotations"][TEMPLATE]:
+        notes(pod)[REVISION] = notes(existing["spec"]["template"]).get(REVISION, "")
     spec = {
         "replicas": 1,
+        "minReadySeconds": template["spec"].get("minReadySeconds", 0),
         "revisionHistoryLimit": 1,
         "selector": {"matchLabels": selector},
         "template": pod,
@@ -113,27 +100,76 @@ def from_template(template: Object, market: str, pair: Pair, existing: Object | 
 
 def with_new_pod(existing: Object) -> Object:
     """A copy whose pod is replaced even if its size stays the same."""
-    deployment = copy.deepcopy(existing) | {"apiVersion": "apps/v1", "kind": "Deployment"}
+    deployment = _copy(existing)
     count = notes(existing).get(REPLACEMENTS, "")
     notes(deployment)[REPLACEMENTS] = str(int(count) + 1 if count.isdecimal() else 1)
+    notes(deployment["spec"]["template"]).pop(REVISION, None)
+    notes(deployment).pop(PREVIOUS_TEMPLATE, None)
+    return unpaused(deployment)
+
+
+def paused_at_size_of(existing: Object, pod: Object) -> Object:
+    """A copy whose template has the pod's size. While paused, that starts no rollout."""
+    deployment = _copy(existing)
+    running = main_container(pod["spec"], notes(deployment))["resources"]
+    _set_cpu(
+        deployment, {kind: {"cpu": own["cpu"]} for kind, own in running.items() if "cpu" in own}
+    )
+    notes(deployment).pop(PREVIOUS_TEMPLATE, None)
+    notes(deployment)[SIZE] = str(resources.running_request(pod["spec"]))
+    notes(deployment)[KEEPING_SIZE], deployment["spec"]["paused"] = "true", True
+    return stamped(deployment)
+
+
+def unpaused(deployment: Object) -> Object:
+    if notes(deployment).pop(KEEPING_SIZE, None):
+        deployment["spec"].pop("paused", None)
     return deployment
 
 
-def finish(deployment: Object, millicores: int, surge: bool) -> Object:
-    """Set the size and the strategy, and stamp the result so that drift can be told."""
+def reverted(existing: Object, replica_set: Object) -> Object:
+    """A copy with the pods of an earlier ReplicaSet, which has the annotations of its time."""
+    deployment = _copy(existing)
+    pod = deployment["spec"]["template"] = copy.deepcopy(replica_set["spec"]["template"])
+    del labels(pod)["pod-template-hash"]
+    for key in (TEMPLATE, CONTAINER, LIMIT_RATIO):
+        notes(deployment)[key] = notes(replica_set)[key]
+    for key in (PREVIOUS_TEMPLATE, SIZE):
+        notes(deployment).pop(key, None)
+    return stamped(unpaused(deployment))
+
+
+def finish(deployment: Object, millicores: int, surge: bool, recreate: bool = False) -> Object:
+    """Set the size and the strategy."""
     pod = deployment["spec"]["template"]
-    container = resized(deployment, pod["spec"], millicores)
-    resources = main_container(pod["spec"], notes(deployment)).setdefault("resources", {})
-    for kind, amounts in container["resources"].items():
-        resources[kind] = resources.get(kind, {}) | amounts
-    pod["metadata"]["annotations"] = notes(pod) | {REVISION: ""}
-    notes(pod)[REVISION] = _digest([pod, notes(deployment).get(REPLACEMENTS)])
-    deployment["spec"]["strategy"] = {
-        "type": "RollingUpdate",
-        "rollingUpdate": {"maxSurge": int(surge), "maxUnavailable": int(not surge)},
-    }
+    _set_cpu(deployment, resized(deployment, pod["spec"], millicores)["resources"])
+    notes(deployment)[SIZE] = str(millicores)
+    if not notes(pod).get(REVISION):
+        pod["metadata"]["annotations"] = notes(pod) | {REVISION: ""}
+        notes(pod)[REVISION] = digest([pod, notes(deployment).get(REPLACEMENTS)])
+    rolling = {"maxSurge": int(surge), "maxUnavailable": int(not surge)}
+    deployment["spec"]["strategy"] = (
+        {"type": "Recreate"} if recreate else {"type": "RollingUpdate", "rollingUpdate": rolling}
+    )
+    return stamped(deployment)
+
+
+def stamped(deployment: Object) -> Object:
+    """So that drift can be told."""
     notes(deployment)[FINGERPRINT] = fingerprint(deployment)
     return deployment
+
+
+def _copy(deployment: Object) -> Object:
+    """One from a list lacks its kind."""
+    return copy.deepcopy(deployment) | {"apiVersion": "apps/v1", "kind": "Deployment"}
+
+
+def _set_cpu(deployment: Object, cpu: Object) -> None:
+    main = main_container(deployment["spec"]["template"]["spec"], notes(deployment))
+    own = main.setdefault("resources", {})
+    for kind, amounts in cpu.items():
+        own[kind] = own.get(kind, {}) | amounts
 
 
 def resized(deployment: Object, spec: Object, millicores: int) -> Object:
@@ -142,51 +178,17 @@ def resized(deployment: Object, spec: Object, millicores: int) -> Object:
     try:
         ratio = float(notes(deployment)[LIMIT_RATIO])
     except (KeyError, ValueError):
-        ratio = cpu.limit_ratio(main)
-    return {"name": main["name"], "resources": cpu.resources_for(spec, main, millicores, ratio)}
+        ratio = resources.limit_ratio(main)
+    return {
+        "name": main["name"],
+        "resources": resources.resources_for(spec, main, millicores, ratio),
+    }
 
 
 def fingerprint(deployment: Object) -> str:
-    return _digest([deployment["spec"].get(key) for key in ("replicas", "paused", "template")])
-
-
-def current_pod(deployment: Object, pods: list[Object]) -> Object | None:
-    revision = notes(deployment["spec"]["template"]).get(REVISION)
-    current = [pod for pod in _living(pods) if notes(pod).get(REVISION) == revision]
-    return max(current, key=lambda pod: holds(pod, "Ready"), default=None)
-
-
-def read_workload(deployment: Object, pods: list[Object]) -> Workload:
-    pod = current_pod(deployment, pods)
-    bound = pod if pod and pod["spec"].get("nodeName") else None
-    resize = _condition(bound, "PodResizePending") if bound else {}
-    return Workload(
-        template_digest=notes(deployment).get(TEMPLATE, ""),
-        starting_millicores=cpu.running_request(deployment["spec"]["template"]["spec"]),
-        millicores=cpu.running_request(bound["spec"]) if bound else None,
-        ready=any(holds(each, "Ready") for each in _living(pods)),
-        settled=bool(bound and holds(bound, "Ready") and len(_living(pods)) == 1),
-        drifted=notes(deployment).get(FINGERPRINT) != fingerprint(deployment),
-        resize_refused=resize.get("reason") == "Infeasible",
-    )
-
-
-def holds(thing: Object, condition: str) -> bool:
-    return _condition(thing, condition).get("status") == "True"
-
-
-def _condition(thing: Object, kind: str) -> Object:
-    conditions = thing.get("status", {}).get("conditions") or ()
-    return next((each for each in conditions if each["type"] == kind), {})
-
-
-def _living(pods: list[Object]) -> list[Object]:
-    return [
-        pod
-        for pod in pods
-        if "deletionTimestamp" not in pod["metadata"]
-        and pod.get("status", {}).get("phase") not in ("Succeeded", "Failed")
-    ]
+    spec = deployment["spec"]
+    paused = None if KEEPING_SIZE in notes(deployment) else spec.get("paused")
+    return digest([spec.get("replicas"), paused, spec.get("template")])
 
 
 def _pin(spec: Object, node: str) -> None:
@@ -197,7 +199,3 @@ def _pin(spec: Object, node: str) -> None:
     for term in required.setdefault("nodeSelectorTerms", [{}]):
         pin = {"key": "metadata.name", "operator": "In", "values": [node]}
         term["matchFields"] = [*term.get("matchFields", ()), pin]
-
-
-def _digest(value: Any) -> str:
-    return hashlib.sha256(msgspec.json.encode(value, order="sorted")).hexdigest()[:16]

@@ -1,13 +1,26 @@
 """A cluster in which every node exists, every service has a template and pods start at once."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future
 from dataclasses import replace
 
-from edgefare.daemon.ports import ClusterView, Notice, Pair, Template, Workload
-from edgefare.optimizer.model.market import MAX_AMOUNT
+from edgefare.adapters.futures import at_once
+from edgefare.daemon.ports import (
+    CPU,
+    Amounts,
+    ClusterView,
+    Machine,
+    Notice,
+    Pair,
+    Result,
+    Template,
+    Workload,
+)
+from edgefare.optimizer.model.market import MAX_AMOUNT, Node
 
 UNLIMITED = int(MAX_AMOUNT) * 1000
+_TEMPLATE = Template("simulated")
 
 
 class SimulatedCluster:
@@ -16,17 +29,31 @@ class SimulatedCluster:
     def __init__(self) -> None:
         self.down: set[str] = set()
         self.free: dict[str, int] = {}
+        self.machines: dict[str, tuple[Machine, ...]] = {}
+        """For nodes that are not one plain machine."""
+        self.quotas: dict[str, Amounts] = {}
         self.templates: dict[str, Template | None] = {}
         self.never_ready: set[Pair] = set()
         self.can_resize = True
         self.workloads: dict[Pair, Workload] = {}
         self.notices: deque[Notice] = deque(maxlen=1000)
+        self._replaced: dict[Pair, Workload] = {}
 
     def nodes_up(self, names: Sequence[str]) -> set[str]:
         return set(names) - self.down
 
     def free_millicores(self, names: Sequence[str]) -> dict[str, int]:
         return {name: self.free.get(name, UNLIMITED) for name in names}
+
+    def sites(self, nodes: Sequence[Node]) -> Mapping[str, tuple[Machine, ...]]:
+        free = self.free_millicores([node.name for node in nodes])
+        return {
+            name: tuple(
+                replace(machine, ready=False) if machine.name in self.down else machine
+                for machine in self.machines.get(name, [Machine(name, {CPU: millicores})])
+            )
+            for name, millicores in free.items()
+        }
 
     def view(self, services: Sequence[str]) -> ClusterView:
         templates = {name: template for name in services if (template := self._template(name))}
@@ -36,27 +63,43 @@ class SimulatedCluster:
             else workload
             for pair, workload in self.workloads.items()
         }
-        return ClusterView(templates, workloads)
+        return ClusterView(templates, workloads, dict(self.quotas))
 
     def deploy(self, pair: Pair, millicores: int, surge: bool) -> None:
-        template = self._template(pair[0])
+        template, old = self._template(pair[0]), self.workloads.get(pair)
         digest = template.digest if template else ""
-        self.workloads[pair] = Workload(digest, millicores, millicores, ready=True, settled=True)
+        if is_update := bool(old and old.template_digest != digest):
+            self._replaced[pair] = self.workloads[pair]
+        self.workloads[pair] = replace(_running(digest, millicores), can_revert=is_update)
 
     def resize(self, pair: Pair, millicores: int) -> bool:
         if self.can_resize:
             self.workloads[pair] = replace(self.workloads[pair], millicores=millicores)
         return self.can_resize
 
+    def keep_size(self, pair: Pair) -> None:
+        workload = self.workloads[pair]
+        self.workloads[pair] = replace(workload, starting_millicores=workload.size)
+
+    def revert(self, pair: Pair) -> None:
+        self.workloads[pair] = replace(self._replaced.pop(pair), can_revert=False)
+
     def replace(self, pair: Pair, millicores: int, surge: bool) -> None:
-        digest = self.workloads[pair].template_digest
-        self.workloads[pair] = Workload(digest, millicores, millicores, ready=True, settled=True)
+        self.workloads[pair] = _running(self.workloads[pair].template_digest, millicores)
 
     def remove(self, pair: Pair) -> None:
         del self.workloads[pair]
+        self._replaced.pop(pair, None)
 
     def announce(self, notice: Notice) -> None:
         self.notices.append(notice)
 
+    def submit(self, write: Callable[[], Result]) -> Future[Result]:
+        return at_once(write)
+
     def _template(self, service: str) -> Template | None:
-        return self.templates.get(service, Template("simulated"))
+        return self.templates.get(service, _TEMPLATE)
+
+
+def _running(digest: str, millicores: int) -> Workload:
+    return Workload(digest, millicores, millicores, ready=True, settled=True)

@@ -5,13 +5,16 @@ from importlib.metadata import version
 
 from edgefare.adapters.prometheus.intake import intake_metrics
 from edgefare.adapters.prometheus.metric import Metric
-from edgefare.daemon.status import Hold, Status
+from edgefare.daemon.planning.schedule import Hold
+from edgefare.daemon.status import Status
 
 
 def daemon_metrics(status: Status, period_seconds: float) -> Iterator[Metric]:
     period = status.period
     holds = {hold: hold is status.hold for hold in Hold}
     ages, stale = status.freshness
+    service, drained = ("service",), {name: name in status.drained for name in status.node_usable}
+    lost = {name: len(status.limits_lost.get(name, ())) for name in status.service_pending}
     yield from (
         Metric("build_info", "Always 1.", {version("edgefare"): 1}, ("version",)),
         Metric("leader", "1 on the replica that plans.", status.leader),
@@ -35,6 +38,8 @@ def daemon_metrics(status: Status, period_seconds: float) -> Iterator[Metric]:
         Metric("periods_total", "Periods published.", status.periods, ("cause",)),
         Metric("solver_failures_total", "Solves that gave no plan.", status.solver_failures),
         Metric("node_usable", "1 if plans may use the node.", status.node_usable, ("node",)),
+        Metric("node_drained", "1 if an operator has drained it.", drained, ("node",)),
+        Metric("overrides", "Fields of the market file that events override.", status.overrides),
         Metric("input_age_seconds", "The age of the oldest demand reading.", ages, ("service",)),
         Metric("stale_demand_ratio", "The share of demanded vCPU that is stale.", stale),
         *intake_metrics(status),
@@ -43,6 +48,24 @@ def daemon_metrics(status: Status, period_seconds: float) -> Iterator[Metric]:
             "placements_backed_off",
             "Pairs of service and node that plans avoid.",
             status.placements_backed_off,
+        ),
+        Metric(
+            "service_pods_pending",
+            "Its pods that are not yet as planned.",
+            status.service_pending,
+            service,
+        ),
+        Metric(
+            "service_backed_off",
+            "1 while its pods do not start, or the cluster refuses its writes.",
+            status.service_backed_off,
+            service,
+        ),
+        Metric(
+            "service_limit_lost_points",
+            "Its access points at which every node within its delay limit is out of use.",
+            lost,
+            service,
         ),
         Metric(
             "services_without_template",

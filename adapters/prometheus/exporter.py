@@ -9,6 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from edgefare.adapters.prometheus.daemon import daemon_metrics
 from edgefare.adapters.prometheus.market import market_metrics
 from edgefare.adapters.prometheus.metric import Metric
+from edgefare.adapters.prometheus.outcome import outcome_metrics
 from edgefare.daemon.status import Status
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -29,6 +30,7 @@ class Exporter:
         # The leader's alone, so that a sum over replicas counts the market once.
         if self._status.leader and (period := self._status.period):
             yield from map(self._family, market_metrics(period))
+            yield from map(self._family, outcome_metrics(self._status))
 
     def _family(self, metric: Metric) -> Any:
         kind = CounterMetricFamily if metric.name.endswith("_total") else GaugeMetricFamily

@@ -22,6 +22,12 @@ def market_metrics(period: Period) -> Iterator[Metric]:
     cloud = {name: share.cloud_vcpu for name, share in plan.services.items()}
     waived = {name: share.waived for name, share in plan.services.items()}
     bought = {(name, at): plan.services[name].vcpu[at] for name, at in plan.placements}
+    quotas = {
+        (n, at): vcpu
+        for n, share in plan.services.items()
+        for at, vcpu in (share.quota or {}).items()
+    }
+    aside = {name: name in period.set_aside for name in [*plan.services, *period.set_aside]}
     yield from (
         Metric("profit", "The plan's profit for an hour.", plan.profit),
         Metric("profit_bound", "A proven ceiling on that profit.", plan.bound),
@@ -55,6 +61,13 @@ def market_metrics(period: Period) -> Iterator[Metric]:
         Metric("service_delay_limit_seconds", "The limit on that.", _seconds(limits), service),
         Metric("service_waived", "1 if the service's limits are waived.", waived, service),
         Metric("placement_vcpu", "vCPU bought on a node.", bought, ("service", "node")),
+        Metric("placement_quota_vcpu", "A service's quota on a node.", quotas, ("service", "node")),
+        Metric(
+            "set_aside",
+            "1 for a service or node with which no plan could be made.",
+            aside,
+            ("party",),
+        ),
         Metric("solve_seconds", "How long the plan took to find.", plan.seconds),
         Metric("gap_ratio", "How far the profit can be below the optimum.", plan.gap),
         Metric("limits_exceeded", "1 if the limits on churn gave way.", plan.limits_exceeded),

@@ -22,6 +22,12 @@ def verdict(market: Market, plan: Plan, alternative: "Alternative") -> str:
         text = "earns the same"
     else:
         text = f"earns {money(abs(gain))} {'more' if gain > 0 else 'less'}"
+    if one_off := other.transition_cost - plan.transition_cost:
+        later = gain + one_off
+        text += f" in this period, and {money(abs(later))} {'more' if later > 0 else 'less'}"
+        text += " once the one-off costs are paid"
+    elif gain > 1e-6 * abs(plan.profit) and market.forecast:
+        text += " at this demand, which the forecast does not expect to repay the change"
     before, after = _waived(market, plan), _waived(market, other)
     if more := [name for name in after if name not in before]:
         old, new = sum(before.values()), sum(after.values())

@@ -8,7 +8,7 @@ from edgefare.optimizer import Plan
 
 class Change(NamedTuple):
     kind: str
-    """price, service, placement, waiver or vcpu."""
+    """price, service, placement, waiver, vcpu or quota."""
     service: str | None
     node: str | None
     before: float | bool | None
@@ -19,7 +19,7 @@ class Change(NamedTuple):
 
 def changes(before: Plan, after: Plan) -> list[str]:
     """The decisions that differ, as sentences. Amounts that merely follow demand are left out."""
-    return [change.text for change in differences(before, after) if change.kind != "vcpu"]
+    return [each.text for each in differences(before, after) if each.kind not in ("vcpu", "quota")]
 
 
 def differences(before: Plan, after: Plan) -> Iterator[Change]:
@@ -52,6 +52,13 @@ def _of_service(name: str, before: Plan, after: Plan) -> Iterator[Change]:
         elif abs(new - old) > 1e-6 * max(old, new):
             text = f"{name} buys {new:,.6g} vCPU on {node} instead of {old:,.6g}"
             yield Change("vcpu", name, node, old, new, text)
+    old_quota, new_quota = (share.quota or {} if share else {} for share in (was, now))
+    for node in has:
+        old, new = old_quota.get(node), new_quota.get(node)
+        if abs((new or 0) - (old or 0)) > 1e-6 * (old or 0):
+            amounts = ("none" if vcpu is None else f"{vcpu:,.6g}" for vcpu in (old, new))
+            text = "{}'s quota on {} goes from {} to {}".format(name, node, *amounts)
+            yield Change("quota", name, node, old, new, text)
     if now and now.waived != bool(was and was.waived):
         text = f"{name} is {'waived' if now.waived else 'no longer waived'}"
         yield Change("waiver", name, None, not now.waived, now.waived, text)

@@ -57,18 +57,20 @@ class Drawing:
     height: int = HEIGHT
 
 
-def colours(market: Market) -> dict[str, str]:
-    return {node.name: COLOURS[n % len(COLOURS)] for n, node in enumerate(market.nodes)}
+def colours(nodes: list[str]) -> dict[str, str]:
+    return {name: COLOURS[n % len(COLOURS)] for n, name in enumerate(dict.fromkeys(nodes))}
 
 
-def draw(market: Market, plan: Plan, geography: Geography | None) -> Drawing:
+def draw(
+    market: Market, plan: Plan, geography: Geography | None, colour: dict[str, str]
+) -> Drawing:
     demand, flows = _totals(market, plan)
     busiest = {name for name, vcpu in demand.most_common(MAX_POINTS) if vcpu}
     few = len(market.access_points) <= MAX_POINTS
     # A layout by delays would shift between periods if idle access points came and went.
     keep_idle = few and not (geography and geography.nodes)
     points = [point for point in market.access_points if keep_idle or point.name in busiest]
-    layout, colour = lay_out(market.nodes, points, geography), colours(market)
+    layout = lay_out(market.nodes, points, geography)
     links = "".join(f"M{a[0]:.0f} {a[1]:.0f}L{b[0]:.0f} {b[1]:.0f}" for a, b in layout.links)
     drawing = Drawing(layout.geographic, links, not few or len(flows) > MAX_FLOWS)
     if geography and layout.geographic:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from functools import cache
 from itertools import pairwise
+from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 from edgefare.adapters.report import wording
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from jinja2 import Template
 
     from edgefare.adapters.files.market import Geography
+    from edgefare.daemon.status import Realised
 
 History = Sequence[tuple[datetime, Plan]]
 
@@ -30,8 +32,13 @@ def render_page(
     refresh_seconds: float | None = None,
     notice: str | None = None,
     geography: "Geography | None" = None,
+    outcomes: "Sequence[Realised]" = (),
+    node_order: Sequence[str] = (),
 ) -> str:
-    """`history` holds recent periods, oldest first, with `plan` as the last."""
+    """`history` holds recent periods, oldest first, with `plan` as the last.
+
+    `node_order` gives each node its colour, whichever of them the market lacks just now.
+    """
     from edgefare.adapters.report.drawing import colours, draw
 
     page: dict[str, Any] = {"title": title, "notice": notice, "market": market, "plan": plan}
@@ -39,8 +46,9 @@ def render_page(
     if plan.status != "infeasible":
         books = accounts(market, plan)
         page |= _figures(market, books)
-        page |= {"books": books, "colours": colours(market), "history": _history(history)}
-        page["drawing"] = draw(market, plan, geography)
+        page |= {"books": books, "history": _history(history), "outturn": _outturn(outcomes)}
+        page["colours"] = colours([*node_order, *(node.name for node in market.nodes)])
+        page["drawing"] = draw(market, plan, geography, page["colours"])
         page["time"] = history[-1][0].astimezone(UTC) if history else None
     return _template().render(page)
 
@@ -104,3 +112,31 @@ def _history(history: History) -> dict[str, Any] | None:
         if len(events) < PERIODS_OF_CHANGES and (found := changes(before, after)):
             events.append((time.astimezone(UTC), after.profit - before.profit, found))
     return {"points": points, "low": low, "high": high, "events": events}
+
+
+def _outturn(outcomes: "Sequence[Realised]") -> dict[str, Any] | None:
+    if len(outcomes) < 2:
+        return None
+    rows = []
+    for name in outcomes[-1].vcpu:
+        own = [each for each in outcomes if name in each.vcpu]
+        planned, came = [each.planned_vcpu[name] for each in own], [each.vcpu[name] for each in own]
+        top, errors = (
+            max(*planned, *came) or 1.0,
+            (abs(a - b) for a, b in zip(planned, came, strict=True)),
+        )
+        row = {"name": name, "planned": planned[-1], "came": came[-1], "periods": len(own)}
+        row |= {"planned_line": _line(planned, top), "line": _line(came, top)}
+        row["error"] = sum(errors) / (sum(came) or 1.0)
+        rows.append(row | {"missed": sum(name in each.outcome.missed for each in own)})
+    planned_profit = fmean(each.planned_profit for each in outcomes)
+    return {
+        "rows": rows,
+        "planned": planned_profit,
+        "earned": fmean(e.outcome.earned for e in outcomes),
+    }
+
+
+def _line(values: Sequence[float], top: float) -> str:
+    step = 400 / max(len(values) - 1, 1)
+    return " ".join(f"{n * step:.1f},{38 - 36 * value / top:.1f}" for n, value in enumerate(values))

@@ -1,12 +1,26 @@
 """The sentences about a plan that the terminal and the page share."""
 
-from edgefare.optimizer import Plan
+import math
+
+from edgefare.optimizer import Market, Plan
 from edgefare.optimizer.analysis.accounts import Accounts
 from edgefare.optimizer.model.market import Service
+from edgefare.optimizer.model.plan import Allocation
 
 
 def money(amount: float, sign: str = "") -> str:
-    return f"{amount:{sign}z,.{2 if abs(amount) >= 1000 else 4}f}"
+    """With four decimals, or as many more as show three digits of a small sum."""
+    digits = 2 - math.floor(math.log10(abs(amount))) if abs(amount) > 1e-9 else 0
+    return f"{amount:{sign}z,.{2 if abs(amount) >= 1000 else max(digits, 4)}f}"
+
+
+def purchase(share: Allocation, node: str) -> str:
+    quota = "" if share.quota is None else f" of {share.quota[node]:,.1f}"
+    return f"{node} {share.vcpu[node]:,.1f}{quota}"
+
+
+def purchases_heading(market: Market) -> str:
+    return "vCPU bought, of its quota" if market.quotas else "vCPU bought"
 
 
 def standing(plan: Plan) -> str:

@@ -1,5 +1,6 @@
 """`edgefare control`"""
 
+import json
 import sys
 from contextlib import closing
 from datetime import UTC, datetime
@@ -8,6 +9,8 @@ from typing import Annotated, Any
 import typer
 
 from edgefare.cli.options import RUN_PANEL, Config, Prefix, Servers, settings_from
+
+SETTINGS = "edgefare.settings"
 
 control = typer.Typer(no_args_is_help=True)
 
@@ -32,12 +35,14 @@ def connect(
         from edgefare.cli.remote import Remote
         from edgefare.daemon.wire import events
 
-        settings = settings_from(config, kafka_servers=kafka_servers, topic_prefix=topic_prefix)
-        with closing(Remote(settings)) as remote:
+        with closing(Remote(context.meta[SETTINGS]())) as remote:
             remote.tell(getattr(events, kind)(1, datetime.now(UTC), *fields), wait)
         print("The daemon has taken it.", file=sys.stderr)
 
     context.obj = tell
+    context.meta[SETTINGS] = lambda: settings_from(
+        config, kafka_servers=kafka_servers, topic_prefix=topic_prefix
+    )
 
 
 @control.command()
@@ -97,3 +102,46 @@ def pin_placement(
 def unpin_placement(context: typer.Context, service: str, node: str) -> None:
     """Let plans decide that placement again."""
     context.obj("PinPlacement", service, node, None)
+
+
+@control.command()
+def overrides(context: typer.Context) -> None:
+    """List where events override the market file, as the daemon last saved it."""
+    from edgefare.adapters.kafka import KafkaBus
+    from edgefare.cli.plan_text import table, terminal
+    from edgefare.daemon.session.journal import Journal
+    from edgefare.daemon.state.overrides import DELAY, overrides
+    from edgefare.daemon.wire.topics import Topic
+
+    # Without a cluster, the state of any namespace may be read.
+    settings = context.meta[SETTINGS]().model_copy(update={"cluster": "none"})
+    with closing(Journal(KafkaBus(settings, [Topic.STATE], create=False), settings)) as journal:
+        journal.catch_up()
+        memory = journal.memory(0.0)
+    rows = [
+        (
+            f"{'node' if field.kind == DELAY else field.kind} {field.subject}",
+            f"delay_ms to {field.name}" if field.kind == DELAY else field.name,
+            json.dumps(fact.replaces),
+            json.dumps(fact.value),
+            f"{datetime.fromtimestamp(fact.arrived, UTC):%Y-%m-%d %H:%M:%S}",
+        )
+        for field, fact in overrides(memory)
+    ]
+    if rows:
+        terminal().print(table(("Of", "Field", "In the file", "By event", "Since, UTC"), rows))
+    else:
+        print("No event overrides the market file.", file=sys.stderr)
+
+
+@control.command()
+def clear_overrides(
+    context: typer.Context,
+    node: Annotated[str | None, typer.Option(help="Only this node's.")] = None,
+    service: Annotated[str | None, typer.Option(help="Only this service's.")] = None,
+    field: Annotated[
+        str | None, typer.Option(help="Only this one. status and member go only when named.")
+    ] = None,
+) -> None:
+    """Let the market file hold again, until the next event."""
+    context.obj("ClearOverrides", node, service, field)

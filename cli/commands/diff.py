@@ -18,7 +18,7 @@ def diff(
     after: Annotated[Path, typer.Argument(help="The plan to compare.", show_default=False)],
     as_json: solving.JsonOption = False,
 ) -> None:
-    """Compare two plans: profit, prices, placement and waivers."""
+    """Compare two plans: profit, prices, placement, quotas and waivers."""
     from edgefare.adapters.files import load_plan
     from edgefare.adapters.report.changes import differences
     from edgefare.adapters.report.wording import money
@@ -45,4 +45,4 @@ def diff(
     for change in found:
         say(console, f"  {change.text}")
     if not found:
-        say(console, "Prices, placement, waivers and the vCPU bought are the same.")
+        say(console, "Prices, placement, waivers, quotas and the vCPU bought are the same.")

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from edgefare.cli import solving
+from edgefare.cli.options import Config, settings_from
 
 if TYPE_CHECKING:
+    from edgefare.optimizer import Market
     from edgefare.optimizer.analysis.explanation import Explainer
 
 
@@ -33,6 +35,11 @@ def explain(
     changes: solving.ChangesOption = None,
     previous: solving.PreviousOption = None,
     period_minutes: solving.PeriodOption = 5,
+    cluster: Annotated[
+        bool,
+        typer.Option("--cluster", help="Plan within what the cluster can run, as the daemon does."),
+    ] = False,
+    config: Config = None,
     as_json: solving.JsonOption = False,
 ) -> None:
     """Ask why: solve each alternative, and show what it would cost or break."""
@@ -41,6 +48,7 @@ def explain(
     from edgefare.optimizer import InputError, Market, Pins, Plan, solve, verify
     from edgefare.optimizer.analysis.explanation import Explainer, find_node, find_service
     from edgefare.optimizer.request import Request
+    from edgefare.optimizer.verifier.changes import change_faults
     from edgefare.optimizer.warmup import warm_up
 
     if node is None and service is None:
@@ -48,6 +56,11 @@ def explain(
     market = with_changes(load_market(market_file), changes)
     if node is not None:
         find_node(market, node)
+    obstacles: dict[tuple[str, str], str] = {}
+    if cluster:
+        market, obstacles = _within_cluster(market, config)
+        if node is not None and node not in {each.name for each in market.nodes}:
+            raise InputError(f"{node} is left out of plans: it has no Ready machine with CPU free")
     if service is not None:
         find_service(market, service)
     given = load_plan(plan_file) if plan_file else None
@@ -56,6 +69,11 @@ def explain(
     before = load_plan(previous) if previous else None
     terms: dict[str, Any] = {"previous": before, "period_hours": period_minutes / 60}
     terms |= {"scheme": given.scheme if given else scheme, "time_limit": time_limit}
+    if given and (before or given.transition_cost):
+        for fault in change_faults(Request(market, **terms), given):
+            raise InputError(
+                f"{plan_file}: does not follow from --previous and --period-minutes: {fault}"
+            )
     warm_up(solving.announce)
 
     def work(stop: threading.Event) -> None:
@@ -63,10 +81,29 @@ def explain(
             with solving.progress_line() as progress:
                 return solve(market, pins=pins, stop=stop, progress=progress, **terms)
 
-        request = Request(market, stop=stop, **terms)
-        _tell(Explainer(request, given or solver(market, Pins()), solver), node, service, as_json)
+        def what_if(market: Market, pins: Pins) -> Plan:
+            """The best for this demand, which a forecast's charge for change would hide."""
+            return solver(market.model_copy(update={"forecast": None}), pins)
+
+        plan = given or solver(market, Pins(barred=frozenset(obstacles)))
+        explainer = Explainer(Request(market, stop=stop, **terms), plan, what_if, obstacles)
+        _tell(explainer, node, service, as_json)
 
     solving.interruptible(work)
+
+
+def _within_cluster(
+    market: "Market", config: Path | None
+) -> "tuple[Market, dict[tuple[str, str], str]]":
+    from edgefare.adapters.kubernetes import Api
+    from edgefare.adapters.kubernetes.checks import cluster_for, survey_of
+    from edgefare.daemon.planning import fitting
+
+    settings = settings_from(config)
+    survey = survey_of(cluster_for(Api(settings.kubeconfig, settings.namespace), settings), market)
+    market = fitting.fitted(market, survey, None)
+    pairs = fitting.unfit_pairs(market, survey, fitting.running_pairs(survey))
+    return market, {pair: str(fitting.obstacle(survey, *pair)) for pair in pairs}
 
 
 def _tell(explainer: "Explainer", node: str | None, service: str | None, as_json: bool) -> None:

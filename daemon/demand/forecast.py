@@ -8,9 +8,10 @@ own recent past. They start at 0, so with no history the forecast is the last re
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from edgefare.daemon.state.history import History
+from edgefare.daemon.demand.history import History
 
 Floats = NDArray[np.float64]
 
@@ -38,7 +39,7 @@ class Sizes(NamedTuple):
 def sizes_within(cells: int, points: int, period: float) -> Sizes:
     """What fits into about `cells` numbers. Errors come first, then the coarser shapes."""
     rows = cells // max(points, 1)
-    errors = min(max(rows // 2, LEAST_ERRORS), MOST_ERRORS)
+    errors = min(max(2 ** (rows // 4).bit_length(), LEAST_ERRORS), MOST_ERRORS)
     rows, slots = rows - errors, []
     for cycle, narrowest, _ in SHAPES:
         count = max(round(cycle / max(narrowest, period)), 1)
@@ -96,7 +97,9 @@ class Forecaster:
         history = self._history
         time = history.origin + (step + 0.75) * history.period
         counts, cycles = np.array(history.slots), np.array([cycle for cycle, _, _ in SHAPES])
-        return counts.cumsum() - counts + (time % cycles / cycles * counts).astype(np.int64) % counts
+        return (
+            counts.cumsum() - counts + (time % cycles / cycles * counts).astype(np.int64) % counts
+        )
 
     def _weights(self) -> Floats:
         products, change = self._moments[:-1, :-1], self._moments[-1, -1]
@@ -129,16 +132,21 @@ class Forecaster:
                 self._shapes[slot] += (calm - self._shapes[slot]) / self._visits[slot]
 
 
-def new_history(time: float, period: float, points: list[str], cells: int) -> History:
-    slots, errors = sizes_within(cells, len(points), period)
-    return History(
-        period,
-        time - period / 2,
-        points,
-        slots,
-        levels=bytearray(4 * len(SMOOTHING) * len(points)),
-        shapes=bytearray(2 * sum(slots) * len(points)),
-        visits=bytearray(2 * sum(slots)),
-        errors=bytearray(2 * errors * len(points)),
-        moments=bytearray(8 * (GUESSES + 1) ** 2),
-    )
+def new_history(old: History, points: list[str], cells: int) -> History:
+    """With room for these points, and all that is known of them that still fits."""
+    slots, errors = sizes_within(cells, len(points), old.period)
+    rows = {"levels": len(SMOOTHING), "shapes": sum(slots), "errors": errors}
+    known = {point: column for column, point in enumerate(old.points)}
+    kept = [n for n, point in enumerate(points) if point in known]
+    new = replace(old, points=points, slots=slots)
+    new.visits = old.visits if slots == old.slots else bytearray(2 * sum(slots))
+    new.moments = old.moments or bytearray(8 * (GUESSES + 1) ** 2)
+    for name, kind in (("levels", "<f4"), ("shapes", "<f2"), ("errors", "<f2")):
+        table = np.zeros((rows[name], len(points)), kind)
+        before = np.frombuffer(getattr(old, name), kind).reshape(-1, max(len(known), 1))
+        if len(before) == len(table):
+            table[:, kept] = before[:, [known[points[n]] for n in kept]]
+        elif name == "errors":
+            new.learnt = 0
+        setattr(new, name, bytearray(table.tobytes()))
+    return new

@@ -1,23 +1,33 @@
 """Turns a stream of demand readings into the demand to plan for, in bounded memory."""
 
+from bisect import bisect_left
+
+from edgefare.daemon.demand.series import Bucket, Series
 from edgefare.daemon.settings import Settings
-from edgefare.daemon.state.memory import Bucket, Series
-from edgefare.optimizer.model.market import MAX_AMOUNT
 
 BUCKETS = 12
+TIMES_A_BUCKET = 8
 
 
-def add_to_window(series: Series, window: float) -> None:
-    """Count the series' newest reading in its twelfth of the window."""
-    start = series.time - series.time % (window / BUCKETS)
-    buckets = series.buckets
-    if not buckets or start > buckets[-1].start:
-        buckets.append(Bucket(start, 0.0, 0, 0.0))
-        del buckets[: -BUCKETS - 1]
-    bucket = buckets[-1]
-    bucket.total += series.vcpu
+def add_to_window(series: Series, time: float, vcpu: float, window: float) -> bool:
+    """Count a reading in its twelfth of the window, whenever it comes. False if it is no news."""
+    width, buckets = window / BUCKETS, series.buckets
+    start = time - time % width
+    if start < series.time - window - width:
+        return False
+    position = bisect_left(buckets, start, key=lambda bucket: bucket.start)
+    if position == len(buckets) or buckets[position].start != start:
+        buckets.insert(position, Bucket(start, 0.0, 0, 0.0))
+    bucket = buckets[position]
+    del buckets[: -BUCKETS - 1]
+    is_higher, bucket.peak = vcpu > bucket.peak, max(bucket.peak, vcpu)
+    if time in bucket.times:
+        return is_higher
+    if len(bucket.times) < TIMES_A_BUCKET:
+        bucket.times.append(time)
+    bucket.total += vcpu
     bucket.count += 1
-    bucket.peak = max(bucket.peak, series.vcpu)
+    return True
 
 
 def estimate(series: Series, settings: Settings, now: float) -> float:
@@ -30,7 +40,3 @@ def estimate(series: Series, settings: Settings, now: float) -> float:
         return max(bucket.peak for bucket in recent)
     # A mean of the buckets' means, so that a burst of readings does not outweigh the rest.
     return sum(bucket.total / bucket.count for bucket in recent) / len(recent)
-
-
-def with_headroom(vcpu: float, settings: Settings) -> float:
-    return min(vcpu * (1 + settings.demand_headroom), MAX_AMOUNT)

@@ -1,21 +1,19 @@
-"""A period: its input, its plan, and the records that tell the world."""
+"""A period: its plan with all that it was made from, and the record that holds both."""
 
-from dataclasses import dataclass
-from datetime import datetime, timedelta
+from dataclasses import dataclass, field
+from datetime import datetime
 from enum import StrEnum
 from functools import cached_property
 from typing import Self
 
 import msgspec
+import numpy as np
 
 from edgefare.daemon.ports import Job
-from edgefare.daemon.wire.bus import Outgoing
-from edgefare.daemon.wire.parts import split
-from edgefare.daemon.wire.records import PeriodRecord, Price, RecordedPins, ServiceAllocation
-from edgefare.daemon.wire.topics import Topic
+from edgefare.daemon.wire.records import PeriodRecord, RecordedOutlook, RecordedPins
 from edgefare.optimizer import InputError, Market, Pins, Plan
 from edgefare.optimizer.analysis.accounts import Accounts, accounts
-from edgefare.optimizer.model.plan import Allocation
+from edgefare.optimizer.model.outlook import Outlook
 
 
 class Cause(StrEnum):
@@ -25,6 +23,10 @@ class Cause(StrEnum):
     NODE_LOST = "node-lost"
     POD_FAILED = "pod-failed"
     OPERATOR = "operator"
+
+    @property
+    def is_urgent(self) -> bool:
+        return self in (Cause.NODE_LOST, Cause.POD_FAILED)
 
 
 def read_record(document: bytes) -> PeriodRecord:
@@ -41,6 +43,9 @@ class Period:
     cause: str
     job: Job
     plan: Plan
+    drained: tuple[str, ...] = ()
+    set_aside: dict[str, str] = field(default_factory=dict)
+    """The services and nodes with which no plan could be made, and why."""
 
     @property
     def market(self) -> Market:
@@ -69,6 +74,11 @@ class Period:
             solver=job.solver,
             time_limit=job.time_limit,
             period_hours=job.period_hours,
+            outlook=_recorded(job.outlook) if job.outlook else None,
+            seed=job.seed,
+            work_limit=job.work_limit,
+            drained=self.drained,
+            set_aside=self.set_aside,
         )
         return msgspec.json.encode(record)
 
@@ -77,7 +87,7 @@ class Period:
         record = read_record(document)
         pins = record.pins
         job = Job(
-            market=Market.from_dict(record.market),
+            market=Market.from_stored(record.market),
             scheme=record.scheme,
             method=record.method,
             solver=record.solver,
@@ -85,46 +95,19 @@ class Period:
             period_hours=record.period_hours,
             previous=Plan.from_dict(record.previous) if record.previous else None,
             pins=Pins(pins.prices, frozenset(pins.placed), frozenset(pins.barred)),
+            outlook=_outlook(record.outlook) if record.outlook else None,
+            seed=record.seed,
+            work_limit=record.work_limit,
         )
-        return cls(record.period, record.time, record.cause, job, Plan.from_dict(record.plan))
-
-    def records(self, nodes: list[str]) -> list[Outgoing]:
-        """The audit record, a price for each of `nodes`, and each service's allocation.
-
-        Nodes and services that have left since the last plan are closed with an empty record.
-        """
-        before = self.job.previous
-        services = [*self.plan.services, *(before.services if before else ())]
-        nodes = [*nodes, *self.plan.prices, *(before.prices if before else ())]
-        demand = {service.name: service.demand for service in self.market.services}
-        return [
-            *split(Topic.PLANS, str(self.number), self.document, self.time),
-            *(self._price(node) for node in dict.fromkeys(nodes)),
-            *(self._allocation(name, demand.get(name, {})) for name in dict.fromkeys(services)),
-        ]
-
-    def _price(self, node: str) -> Outgoing:
-        price = self.plan.prices.get(node)
-        due = self.time + timedelta(hours=self.job.period_hours)
-        record = Price(1, self.time, self.number, due, node, price is not None, price)
-        return Outgoing(Topic.PRICES, node, msgspec.json.encode(record))
-
-    def _allocation(self, service: str, demand: dict[str, float]) -> Outgoing:
-        share = self.plan.services.get(service) or Allocation(vcpu={}, cloud_vcpu=0)
-        account = self.accounts.services.get(service)
-        record = ServiceAllocation(
-            version=1,
-            time=self.time,
-            period=self.number,
-            service=service,
-            vcpu=share.vcpu,
-            prices={node: self.plan.prices[node] for node in share.vcpu},
-            cloud_vcpu=share.cloud_vcpu,
-            cloud_price=self.market.cloud.price,
-            demand=demand,
-            routing=share.routing,
-            bill=account.bill if account else 0.0,
-            waived=share.waived,
-            unreachable=share.unreachable,
+        plan = Plan.from_dict(record.plan)
+        return cls(
+            record.period, record.time, record.cause, job, plan, record.drained, record.set_aside
         )
-        return Outgoing(Topic.ALLOCATIONS, service, msgspec.json.encode(record))
+
+
+def _recorded(outlook: Outlook) -> RecordedOutlook:
+    return RecordedOutlook(outlook.scenarios.tolist(), outlook.peak.tolist(), outlook.churn)
+
+
+def _outlook(recorded: RecordedOutlook) -> Outlook:
+    return Outlook(np.array(recorded.scenarios), np.array(recorded.peak), recorded.churn)

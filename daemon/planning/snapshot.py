@@ -1,13 +1,15 @@
-"""Reads the state out as the optimizer's input."""
+"""Reads the state out as the market of the moment."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
-from edgefare.daemon.demand.window import estimate, with_headroom
 from edgefare.daemon.ports import Pair
-from edgefare.daemon.state.overlay import JOINING_TERMS, State, overlaid
+from edgefare.daemon.state.overlay import State
+from edgefare.daemon.state.overrides import JOINING_TERMS, NODE_FIELDS, overlaid
 from edgefare.optimizer import Market, Pins
-from edgefare.optimizer.model.market import AccessPoint, Node
+from edgefare.optimizer.model.market import MAX_AMOUNT, AccessPoint, Cloud, Node, Service
+
+LEAST_VCPU = 0.001
 
 
 class Freshness(NamedTuple):
@@ -17,25 +19,69 @@ class Freshness(NamedTuple):
     """The share of all demanded vCPU whose reading is stale."""
 
 
-def market_now(
-    state: State, usable: Collection[str], free_millicores: Mapping[str, int], now: float
-) -> Market:
-    """The market on the `usable` nodes, none of them larger than the cluster has room for."""
-    nodes = {
-        name: _node(state, node, free_millicores[name] / 1000)
-        for name, node in state.nodes.items()
-        if name in usable and free_millicores.get(name, 0) > 0
+def market_now(state: State, now: float) -> Market:
+    """With every node, in use or not. Each value has been checked as it came."""
+    file, settings = state.file, state.settings
+    cloud = Cloud(
+        price=overlaid(state.memory.platform, "cloud_price", file.cloud.price),
+        delay_ms=file.cloud.delay_ms,
+    )
+    limits = {
+        name: getattr(settings, name) if limit is None else limit for name, limit in file.limits
     }
-    data = state.file.model_dump(exclude={"nodes", "access_points", "services"})
-    data["cloud"]["price"] = overlaid(state.memory.platform, "cloud_price", state.file.cloud.price)
-    data["limits"] = {
-        name: getattr(state.settings, name) if limit is None else limit
-        for name, limit in data["limits"].items()
+    parts = {
+        "limits": file.limits.model_copy(update=limits),
+        "nodes": tuple(_node(state, node) for node in file.nodes),
+        "access_points": tuple(_point(state, point) for point in file.access_points),
+        "services": tuple(_service(state, name, now) for name in state.services),
     }
-    data["nodes"] = list(nodes.values())
-    data["access_points"] = [_point(state, point, nodes) for point in state.points.values()]
-    data["services"] = [_service(state, name, nodes, now) for name in state.services]
-    return Market.from_dict(data)
+    market = file.model_copy(update=parts | {"cloud": cloud})
+    # A price that an edit of the file, or an earlier release, has let get out of all proportion.
+    return (
+        file.model_copy(update=parts) if cloud != file.cloud and market.spread_faults() else market
+    )
+
+
+def with_headroom(market: Market, headroom: float) -> Market:
+    return market.with_demand(
+        {
+            service.name: {
+                p: min(v * (1 + headroom), MAX_AMOUNT) for p, v in service.demand.items()
+            }
+            for service in market.services
+        }
+    )
+
+
+def resized(node: Node, vcpu: float) -> Node:
+    """The variable cost is stated at full load; a vCPU must go on costing the same."""
+    if vcpu == node.vcpu:
+        return node
+    variable_cost = min(node.variable_cost * (vcpu / node.vcpu), MAX_AMOUNT)
+    return node.model_copy(update={"vcpu": vcpu, "variable_cost": variable_cost})
+
+
+def with_nodes(market: Market, nodes: Collection[Node]) -> Market:
+    """The market with these nodes for its own, and no word of any other."""
+    nodes = tuple(node for node in nodes if node.vcpu >= LEAST_VCPU)
+    if len(nodes) == len(market.nodes):
+        return market.model_copy(update={"nodes": nodes})
+    names = {node.name for node in nodes}
+
+    def kept(by_node: dict[str, float]) -> dict[str, float]:
+        return {name: value for name, value in by_node.items() if name in names}
+
+    def on_nodes(service: Service) -> Service:
+        excluded = {p: tuple(n for n in out if n in names) for p, out in service.excluded.items()}
+        cost = service.placement_cost
+        cost = kept(cost) if isinstance(cost, dict) else cost
+        return service.model_copy(update={"excluded": excluded, "placement_cost": cost})
+
+    points = (p.model_copy(update={"delay_ms": kept(p.delay_ms)}) for p in market.access_points)
+    services = tuple(map(on_nodes, market.services))
+    return market.model_copy(
+        update={"nodes": nodes, "access_points": tuple(points), "services": services}
+    )
 
 
 def pins_now(state: State, unavailable: set[Pair]) -> Pins:
@@ -75,40 +121,31 @@ def _readings(state: State, service: str) -> Iterator[tuple[float, float]]:
                 yield vcpu, state.memory.since
 
 
-def _node(state: State, node: Node, free: float) -> dict[str, Any]:
-    data = node.model_dump()
-    for name in ("vcpu", "storage_gb", "labels", "fixed_cost"):
-        data[name] = overlaid(state.memory.nodes.get(node.name), name, data[name])
-    if free < data["vcpu"]:
-        # The variable cost is stated at full load; a vCPU must go on costing the same.
-        data["variable_cost"] *= free / data["vcpu"]
-        data["vcpu"] = free
-    return data
+def _node(state: State, node: Node) -> Node:
+    if not (facts := state.memory.nodes.get(node.name)):
+        return node
+    fields = {name: overlaid(facts, name, getattr(node, name)) for name in NODE_FIELDS}
+    return resized(node, fields.pop("vcpu")).model_copy(update=fields)
 
 
-def _point(state: State, point: AccessPoint, nodes: Collection[str]) -> dict[str, Any]:
-    heard = state.memory.delays
-    delays = {
-        node: overlaid(heard.get(node), point.name, point.delay_ms.get(node)) for node in nodes
+def _point(state: State, point: AccessPoint) -> AccessPoint:
+    heard = {
+        node: overlaid(facts, point.name, point.delay_ms.get(node))
+        for node, facts in state.memory.delays.items()
+        if point.name in facts and node in state.nodes
     }
-    reachable = {node: delay for node, delay in delays.items() if delay is not None}
-    return point.model_dump(exclude={"delay_ms"}) | {"delay_ms": reachable}
+    if not heard:
+        return point
+    delays = {node: delay for node, delay in (point.delay_ms | heard).items() if delay is not None}
+    return point.model_copy(update={"delay_ms": delays})
 
 
-def _service(state: State, name: str, nodes: Collection[str], now: float) -> dict[str, Any]:
-    listed = state.listed.get(name)
-    joined: dict[str, Any] = {"name": name, "demand": {}, "excluded": {}}
-    data = listed.model_dump() if listed else joined
-    for term in JOINING_TERMS:
-        data[term] = overlaid(state.memory.services.get(name), term, data.get(term))
-    for point, series in state.memory.demand.get(name, {}).items():
-        if point in state.points:
-            data["demand"][point] = estimate(series, state.settings, now)
-    data["demand"] = {p: with_headroom(vcpu, state.settings) for p, vcpu in data["demand"].items()}
-    data["excluded"] = {
-        point: [node for node in barred if node in nodes]
-        for point, barred in data["excluded"].items()
-    }
-    if isinstance(costs := data.get("placement_cost"), dict):
-        data["placement_cost"] = {node: cost for node, cost in costs.items() if node in nodes}
-    return data
+def _service(state: State, name: str, now: float) -> Service:
+    listed, facts = state.listed.get(name), state.memory.services.get(name)
+    terms: dict[str, Any] = {"demand": state.demand_of(name, now)}
+    for term in JOINING_TERMS if facts else ():
+        terms[term] = overlaid(facts, term, getattr(listed, term, None))
+    if listed:
+        return listed.model_copy(update=terms)
+    given = {term: value for term, value in terms.items() if value is not None}
+    return Service(**{"name": name, "delay_penalty": 0, "size_gb": 0, **given})

@@ -1,14 +1,14 @@
-"""Works out the writes that bring the cluster nearer to a plan. It makes none of them."""
+"""Works out the writes that bring the pods to their sizes. It makes none of them."""
 
-import math
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from typing import Literal, NamedTuple
 
-from edgefare.daemon.ports import ClusterView, Pair, Workload
-from edgefare.optimizer import Plan
+from edgefare.daemon.ports import CPU, Pair, Template, Workload, machine_of
+from edgefare.daemon.rollout.packing import UNKNOWN, Pods, Room, quota_use
+from edgefare.daemon.state.survey import Survey
 
-Action = Literal["remove", "resize", "replace", "create", "repair", "update"]
+Action = Literal["remove", "resize", "keep", "replace", "create", "repair", "update", "revert"]
 
 
 class Step(NamedTuple):
@@ -16,100 +16,139 @@ class Step(NamedTuple):
     pair: Pair
     millicores: int = 0
     surge: bool = False
-    """The node has room for the new pod beside the old."""
+    """The machine has room for the new pod beside the old."""
+
+    @property
+    def ends_a_pod(self) -> bool:
+        """Before any other takes its place."""
+        return self.action == "remove" or (self.action in ("replace", "update") and not self.surge)
 
 
-def sizes(plan: Plan) -> dict[Pair, int]:
-    """Each pod's request. Rounding down lets a full node's pods still fit it."""
-    return {
-        (service, node): math.floor(vcpu * 1000 + 1e-6)
-        for service, share in plan.services.items()
-        for node, vcpu in share.vcpu.items()
-    }
+class Limits(NamedTuple):
+    unresizable: Collection[Pair] = ()
+    bad_templates: Collection[str] = ()
+    """Services whose present template is not to be given to any more pods."""
+    failed_updates: Collection[Pair] = ()
 
 
-def next_steps(
-    view: ClusterView,
-    wanted: Mapping[Pair, int],
-    serving: Mapping[Pair, int],
-    free_millicores: Mapping[str, int],
-    failing: Collection[str] = (),
-) -> list[Step]:
-    """In order: remove orphans, shrink, grow, create, and roll templates on by one node.
-
-    `serving` pairs have traffic routed to them and must stay, though they may have to shrink to
-    let their successors in. The templates of `failing` services are not rolled any further.
-    """
-    running = view.workloads
-    staying = {pair: size for pair, size in serving.items() if pair in running} | dict(wanted)
-    targets = _fitted(staying, view, free_millicores)
-    room = Counter(free_millicores)
-    for (_, node), millicores in targets.items():
-        room[node] -= millicores
-
-    orphans = [Step("remove", pair) for pair in running if pair not in staying]
+def next_steps(sizes: Pods, survey: Survey, limits: Limits) -> list[Step]:
+    """In order: remove, shrink, grow and create where there is room, and roll templates on."""
+    view, space = survey.view, _Space(survey)
+    removals = [Step("remove", pair) for pair in view.workloads if pair not in sizes]
     shrinking: list[Step] = []
     growing: list[Step] = []
-    for pair, millicores in sorted(targets.items()):
-        workload = running.get(pair)
-        current = (workload.millicores or 0) if workload else 0
-        step = _step(pair, workload, millicores, pair[0] in view.templates)
-        if step and (pair in wanted or millicores < current):
-            step = step._replace(surge=room[pair[1]] >= current)
-            (shrinking if millicores < current else growing).append(step)
-    rewritten = {step.pair[0] for step in shrinking + growing if step.action != "resize"}
+    for pair, (_, millicores) in sorted(sizes.items()):
+        workload, template = view.workloads.get(pair), view.templates.get(pair[0])
+        if not (step := _step(pair, workload, template, millicores, limits)):
+            continue
+        more = millicores - workload.size if workload else millicores
+        if step.action not in ("create", "resize", "replace") or more <= 0:
+            shrinking.append(space.with_surge(step))
+        elif space.claim(pair, more, is_new=workload is None):
+            growing.append(space.with_surge(step))
+    busy = {step.pair[0] for step in shrinking + growing if step.action not in ("resize", "keep")}
+    changing = {step.pair for step in shrinking + growing}
     updates = [
-        Step("update", pair, targets[pair], room[pair[1]] >= targets[pair])
-        for pair in _next_to_update(view, wanted, failing)
-        if pair[0] not in rewritten
+        space.with_surge(Step("update", pair, view.workloads[pair].size))
+        for pair in _next_to_update(sizes, survey, limits)
+        if pair[0] not in busy and pair not in changing
     ]
-    return orphans + shrinking + growing + updates
+    return removals + shrinking + growing + _without_further_losses(updates, survey)
 
 
-def _fitted(
-    requests: Mapping[Pair, int], view: ClusterView, free_millicores: Mapping[str, int]
-) -> dict[Pair, int]:
-    """Where a node cannot hold old and new pods together, all of them give up the same share."""
-    least = {
-        pair: view.templates[pair[0]].least_millicores if pair[0] in view.templates else 1
-        for pair in requests
-    }
-    extra = {pair: max(0, size - least[pair]) for pair, size in requests.items()}
-    asked: Counter[str] = Counter()
-    room = Counter(free_millicores)
-    for pair in requests:
-        asked[pair[1]] += extra[pair]
-        room[pair[1]] -= least[pair]
-    for pair in requests:
-        if pair[1] in free_millicores and extra[pair] and asked[pair[1]] > room[pair[1]]:
-            extra[pair] = extra[pair] * max(0, room[pair[1]]) // asked[pair[1]]
-    return {pair: least[pair] + extra[pair] for pair in requests}
-
-
-def _step(pair: Pair, workload: Workload | None, size: int, has_template: bool) -> Step | None:
+def _step(
+    pair: Pair, workload: Workload | None, template: Template | None, size: int, limits: Limits
+) -> Step | None:
     if workload is None:
-        return Step("create", pair, size) if has_template else None
-    if workload.drifted and has_template:
+        return Step("create", pair, size) if template else None
+    if pair in limits.failed_updates and workload.can_revert:
+        return Step("revert", pair)
+    is_trusted = template and (
+        pair[0] not in limits.bad_templates or workload.template_digest == template.digest
+    )
+    if workload.drifted and is_trusted:
         # At its old starting size the pod template is as it was, and a sound pod keeps running.
         return Step("repair", pair, workload.starting_millicores)
     if workload.millicores is None:
         return Step("replace", pair, size) if workload.starting_millicores != size else None
-    if workload.resize_refused:
+    if workload.resize_refused or (workload.millicores != size and pair in limits.unresizable):
         return Step("replace", pair, size)
-    return Step("resize", pair, size) if workload.millicores != size else None
+    if workload.millicores != size:
+        return Step("resize", pair, size)
+    is_granted = workload.granted_millicores in (None, size) and not workload.replaced_millicores
+    if (workload.starting_millicores != size or workload.half_kept) and is_granted:
+        return Step("keep", pair, size)
+    return None
 
 
-def _next_to_update(
-    view: ClusterView, wanted: Mapping[Pair, int], failing: Collection[str]
-) -> Iterator[Pair]:
+def _next_to_update(sizes: Pods, survey: Survey, limits: Limits) -> Iterator[Pair]:
     """For each service one outdated workload, once all that were updated before have settled."""
-    by_service: dict[str, list[Pair]] = {}
-    for pair in sorted(wanted.keys() & view.workloads.keys()):
+    workloads, by_service = survey.view.workloads, dict[str, list[Pair]]()
+    for pair in sorted(sizes.keys() & workloads.keys()):
         by_service.setdefault(pair[0], []).append(pair)
     for service, pairs in by_service.items():
-        template = view.templates.get(service)
-        if template is None or service in failing:
+        template = survey.view.templates.get(service)
+        if template is None or template.fault or service in limits.bad_templates:
             continue
-        outdated = [p for p in pairs if view.workloads[p].template_digest != template.digest]
-        if outdated and all(view.workloads[p].settled for p in pairs if p not in outdated):
-            yield min(outdated, key=lambda p: view.workloads[p].settled)
+        outdated = [pair for pair in pairs if workloads[pair].template_digest != template.digest]
+        if all(workloads[pair].settled for pair in pairs if pair not in outdated):
+            fitting = [pair for pair in outdated if machine_of(pair[1]) not in template.obstacles]
+            yield from sorted(fitting, key=lambda pair: workloads[pair].settled)[:1]
+
+
+def _without_further_losses(updates: list[Step], survey: Survey) -> list[Step]:
+    """No sound pod is ended for an update while another of its service is down."""
+    down = {pair[0] for pair, workload in survey.view.workloads.items() if not workload.ready}
+    return [
+        step
+        for step in updates
+        if step.surge or step.pair[0] not in down or not survey.view.workloads[step.pair].ready
+    ]
+
+
+class _Space:
+    """What the pods that exist leave of the machines and the ResourceQuotas."""
+
+    def __init__(self, survey: Survey) -> None:
+        self._view = view = survey.view
+        self._rooms = {m.name: Room(m) for site in survey.sites.values() for m in site}
+        self._quotas = {namespace: Counter(quota) for namespace, quota in view.quotas.items()}
+        for pair, workload in view.workloads.items():
+            self._take(pair, workload.occupied)
+            if workload.replaced_millicores:
+                self._take(pair, 0)
+
+    def claim(self, pair: Pair, millicores: int, is_new: bool) -> bool:
+        """Take room for a new pod, or for a pod to grow, if there is that much."""
+        template, room = (
+            self._view.templates.get(pair[0], UNKNOWN),
+            self._rooms[machine_of(pair[1])],
+        )
+        if millicores > (room.millicores_for(template) if is_new else room.left[CPU]):
+            return False
+        quota = self._quotas.get(template.namespace, Counter())
+        use = quota_use(template, millicores)
+        use.subtract(() if is_new else quota_use(template, 0))
+        if any(use[name] > max(left, 0) for name, left in quota.items()):
+            return False
+        room.take(template if is_new else UNKNOWN, millicores)
+        for name in quota:
+            quota[name] -= use[name]
+        return True
+
+    def with_surge(self, step: Step) -> Step:
+        if step.action not in ("replace", "update", "repair"):
+            return step._replace(surge=step.action == "create")
+        recreates = self._view.templates.get(step.pair[0], UNKNOWN).recreate
+        return step._replace(surge=not recreates and self.claim(step.pair, step.millicores, True))
+
+    def _take(self, pair: Pair, millicores: int) -> None:
+        template = self._view.templates.get(pair[0], UNKNOWN)
+        if room := self._rooms.get(machine_of(pair[1])):
+            room.take(template, millicores)
+        quota, use = (
+            self._quotas.get(template.namespace, Counter()),
+            quota_use(template, millicores),
+        )
+        for name in quota:
+            quota[name] -= use[name]

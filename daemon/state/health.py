@@ -1,4 +1,7 @@
-"""Which nodes and pairs can be trusted: flap damping, mass failure and back-off."""
+"""Which nodes and pairs can be trusted: flap damping, mass failure and back-off.
+
+`now` is steady time: the time of day at which the daemon started, plus the monotonic time since.
+"""
 
 from collections.abc import Collection
 
@@ -26,7 +29,7 @@ def usable_nodes(state: State, up_in_cluster: Collection[str], now: float) -> se
         elif outage is None:
             usable.add(name)
         else:
-            if outage.up_since is None:
+            if outage.up_since is None or outage.up_since > now:
                 outage.up_since = now
             if now - outage.up_since >= _doubled(recovery, outage.failures):
                 usable.add(name)
@@ -47,26 +50,35 @@ def failed_together(
     failed = [
         name
         for name in state.nodes.keys() - state.drained() - set(usable)
-        if name in last_planned or now - outages[name].failed_at < settings.failure_window_seconds
+        if name in last_planned
+        or (
+            name in outages and 0 <= now - outages[name].failed_at < settings.failure_window_seconds
+        )
     ]
     too_many = len(failed) > max(1, settings.max_failed_share * len(state.nodes))
     return sorted(failed) if too_many else []
 
 
-def back_off(state: State, pair: Pair, now: float) -> float:
-    """Bar the pair for a while, and return for how long."""
-    by_node = state.memory.backoffs.setdefault(pair[0], {})
-    failures = by_node[pair[1]].failures + 1 if pair[1] in by_node else 1
-    seconds = _doubled(state.settings.backoff_seconds, failures)
-    by_node[pair[1]] = Backoff(now + seconds, failures)
+def back_off(held: dict[str, Backoff], name: str, seconds: float, now: float) -> float:
+    """Bar what has this name, for twice as long as the last time, and return for how long."""
+    failures = held[name].failures + 1 if name in held else 1
+    seconds = _doubled(seconds, failures)
+    held[name] = Backoff(now + seconds, failures)
     return seconds
 
 
-def forgive(state: State, pair: Pair, now: float) -> None:
-    """The pair runs again, so its next failure counts as a first."""
-    by_node = state.memory.backoffs.get(pair[0], {})
-    if pair[1] in by_node and by_node[pair[1]].until <= now:
-        del by_node[pair[1]]
+def forgive(held: dict[str, Backoff], name: str, now: float) -> None:
+    """It runs again, so its next failure counts as a first."""
+    if name in held and held[name].until <= now:
+        del held[name]
+
+
+def shorten_backoffs(state: State, now: float) -> None:
+    """To their own length at most: the daemon that set them may have had another clock."""
+    for held in (state.memory.service_backoffs, *state.memory.backoffs.values()):
+        for backoff in held.values():
+            longest = _doubled(state.settings.backoff_seconds, backoff.failures)
+            backoff.until = min(backoff.until, now + longest)
 
 
 def backed_off(state: State, now: float) -> set[Pair]:
@@ -76,3 +88,7 @@ def backed_off(state: State, now: float) -> set[Pair]:
         for node, backoff in by_node.items()
         if backoff.until > now
     }
+
+
+def backed_off_services(state: State, now: float) -> set[str]:
+    return {name for name, backoff in state.memory.service_backoffs.items() if backoff.until > now}

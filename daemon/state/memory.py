@@ -4,21 +4,10 @@ from typing import Any, Literal
 
 from msgspec import Struct, field
 
+from edgefare.daemon.demand.accuracy import Accuracy
+from edgefare.daemon.demand.history import History
+from edgefare.daemon.demand.series import Series, Stamped
 from edgefare.daemon.state.positions import Positions
-
-
-class Stamped(Struct, array_like=True, gc=False):
-    time: float
-    """When its producer says that it was true."""
-    arrived: float
-
-    def outdates(self, time: float, arrived: float) -> bool:
-        """Whether an event with this stamp comes too late to replace what is held.
-
-        What is held may come from a clock that runs ahead. It must not shut out an event whose
-        own date is sound and lies after the held one's arrival.
-        """
-        return time < self.time and not self.arrived < time <= arrived + 0.001
 
 
 class Fact(Stamped, array_like=True, gc=False):
@@ -27,20 +16,6 @@ class Fact(Stamped, array_like=True, gc=False):
     value: Any
     replaces: Any = None
     """What the market file said then. Once the file says otherwise, the file is the newer word."""
-
-
-class Bucket(Struct, array_like=True, gc=False):
-    start: float
-    total: float
-    count: int
-    peak: float
-
-
-class Series(Stamped, array_like=True, gc=False):
-    """One service's demand at one access point."""
-
-    vcpu: float
-    buckets: list[Bucket] = field(default_factory=list)
 
 
 class Outage(Struct):
@@ -54,6 +29,30 @@ class Outage(Struct):
 class Backoff(Struct):
     until: float
     failures: int
+
+
+class FileField(Struct, array_like=True, gc=False):
+    """One field of the market file."""
+
+    checksum: int
+    outranks: float
+    """Events about it that are dated before this lose: it was edited, or they were cleared."""
+
+
+class Offer(Struct, array_like=True, frozen=True):
+    """What one pod has been published as."""
+
+    node: str
+    millicores: int
+    price: float
+
+
+class Promise(Struct):
+    """What one service has last been told that it can use."""
+
+    offers: dict[str, Offer] = {}
+    """By seat."""
+    moving: bool = False
 
 
 Facts = dict[str, Fact]
@@ -81,3 +80,15 @@ class Memory(Positions, kw_only=True):
     requests: int = 0
     """How many times an operator's event has called for a plan."""
     requests_served: int = 0
+    file_fields: dict[str, FileField] = field(default_factory=dict)
+    promises: dict[str, Promise] | None = None
+    """None in a state from before they were kept; then the last plan was published whole."""
+    service_backoffs: dict[str, Backoff] = field(default_factory=dict)
+    """These services get no new placement."""
+    bad_templates: dict[str, str] = field(default_factory=dict)
+    """By service, the digest of a template that has replaced a sound pod and not become Ready."""
+    failed_digests: dict[str, str] = field(default_factory=dict)
+    """By service, the template that its back-offs are for. Another template ends them."""
+    histories: dict[str, History] = field(default_factory=dict)
+    accuracy: dict[str, Accuracy] = field(default_factory=dict)
+    churn: float = 0.0

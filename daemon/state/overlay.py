@@ -4,25 +4,34 @@ from typing import Any
 
 from msgspec import UNSET
 
-from edgefare.daemon.demand.window import add_to_window
+from edgefare.daemon.demand.series import Series
+from edgefare.daemon.demand.tracking import track
+from edgefare.daemon.demand.window import add_to_window, estimate
 from edgefare.daemon.settings import Settings
-from edgefare.daemon.state.memory import Fact, Facts, Memory, Series
+from edgefare.daemon.state import overrides
+from edgefare.daemon.state.memory import Fact, Facts, Memory
+from edgefare.daemon.state.overrides import (
+    CLOUD_PRICE,
+    DELAY,
+    JOINING_TERMS,
+    NODE,
+    SERVICE,
+    TERMS,
+    Field,
+    overlaid,
+)
 from edgefare.daemon.wire import events
 from edgefare.daemon.wire.dead_letters import Rejected
 from edgefare.daemon.wire.events import Event
 from edgefare.optimizer import Market
+from edgefare.optimizer.model.market import Cloud
 from edgefare.optimizer.model.market_faults import MAX_ROUTES, MAX_SIZES
 
 # A service that left is remembered, so that a late copy of its joining does not bring it back.
 MAX_DEPARTED = 1000
-TERMS = ("delay_penalty", "budget", "max_delay_ms")
-JOINING_TERMS = (*TERMS, "size_gb", "max_access_delay_ms", "requires")
 
-
-def overlaid(facts: Facts | None, name: str, in_file: Any = None) -> Any:
-    """A field's value: the newest event's, unless the file has been edited there since."""
-    fact = facts.get(name) if facts else None
-    return fact.value if fact and fact.replaces == in_file else in_file
+Setting = tuple[Field, Any, Any]
+"""A field, its new value, and what the file has there."""
 
 
 class State:
@@ -31,15 +40,15 @@ class State:
         self.settings = settings
         self.use(file)
 
-    def use(self, file: Market) -> None:
-        """Take a new market file."""
+    def use(self, file: Market, edited_at: float | None = None) -> None:
+        """Take a market file. What differs from the last one outranks events before `edited_at`."""
         self.file = file
         self.nodes = {node.name: node for node in file.nodes}
         self.points = {point.name: point for point in file.access_points}
         self.listed = {service.name: service for service in file.services}
-        known = dict.fromkeys([*self.listed, *self.memory.services])
-        self.services = {name: None for name in known if self._is_member(name)}
-        """The services now in the market, in a steady order."""
+        if edited_at is not None:
+            overrides.note_edits(self.memory, file, edited_at)
+        self._list_members()
 
     @property
     def paused(self) -> bool:
@@ -52,6 +61,15 @@ class State:
         nodes = self.memory.nodes
         return {name for name in self.nodes if overlaid(nodes.get(name), "status") == "down"}
 
+    def demand_of(self, service: str, now: float) -> dict[str, float]:
+        """The file's demand, with the estimate from events wherever there are any."""
+        listed = self.listed.get(service)
+        return (listed.demand if listed else {}) | {
+            point: estimate(series, self.settings, now)
+            for point, series in self.memory.demand.get(service, {}).items()
+            if point in self.points
+        }
+
     def apply(self, event: Event, arrived: float) -> bool:
         """Return whether the event was news, as against late or repeated; or raise `Rejected`."""
         time = event.time.timestamp()
@@ -59,110 +77,174 @@ class State:
             raise Rejected("future", f"its time is {time - arrived:,.0f} s ahead of its arrival")
         if isinstance(event, events.Demand):
             return self._apply_demand(event, time, arrived)
-        news = False
-        for facts, name, value, in_file in self._fields(event):
-            held = facts.get(name)
-            repeated = held and (held.time, held.value) == (time, value)
-            if value is not UNSET and not repeated and not (held and held.outdates(time, arrived)):
-                facts[name] = Fact(time, arrived, value, in_file)
-                news = True
-        if isinstance(event, events.ServiceJoin | events.ServiceLeave):
-            self._update_membership(event.service)
-        if news and isinstance(event, events.ControlEvent):
+        if isinstance(event, events.ControlEvent):
+            self._obey(event, arrived)
             self.memory.requests += 1
+            return True
+        if isinstance(event, events.ServiceJoin | events.ServiceLeave):
+            return self._apply_membership(event, time, arrived)
+        return self._set(self._settings_of(event), time, arrived)
+
+    def _set(self, settings: list[Setting], time: float, arrived: float) -> bool:
+        news = False
+        for field, value, in_file in settings:
+            facts = field.facts(self.memory)
+            held = facts.get(field.name)
+            if value is UNSET or overrides.is_outranked(self.memory, field, time):
+                continue
+            if not held or (
+                (held.time, held.value) != (time, value) and not held.outdates(time, arrived)
+            ):
+                facts[field.name], news = Fact(time, arrived, value, in_file), True
         return news
 
     def _apply_demand(self, event: events.Demand, time: float, arrived: float) -> bool:
-        if event.service not in self.services:
-            raise _unknown("service", event.service)
+        service, settings, memory = event.service, self.settings, self.memory
+        self._require_service(service)
         if event.access_point not in self.points:
             raise _unknown("access point", event.access_point)
-        by_point = self.memory.demand.setdefault(event.service, {})
+        by_point = memory.demand.setdefault(service, {})
         series = by_point.get(event.access_point)
+        is_newest = series is None or not (
+            series.outdates(time, arrived) or (series.time, series.vcpu) == (time, event.vcpu)
+        )
+        if is_newest and self.file.forecast:
+            period, count = settings.period_seconds, len(self.services)
+            track(
+                memory.histories,
+                service,
+                time,
+                period,
+                lambda: self.demand_of(service, time),
+                count,
+            )
         if series is None:
             series = by_point[event.access_point] = Series(time, arrived, event.vcpu)
-        elif series.outdates(time, arrived) or (series.time == time and series.vcpu == event.vcpu):
-            return False
-        series.time, series.arrived, series.vcpu = time, arrived, event.vcpu
-        if self.settings.demand_estimate != "last":
-            add_to_window(series, self.settings.demand_window_seconds)
-        return True
+        elif is_newest:
+            series.time, series.arrived, series.vcpu = time, arrived, event.vcpu
+        if settings.demand_estimate == "last":
+            return is_newest
+        return add_to_window(series, time, event.vcpu, settings.demand_window_seconds) or is_newest
 
-    def _fields(self, event: Event) -> list[tuple[Facts, str, Any, Any]]:
-        """What the event sets: where, which field, to what, and what the file has there."""
+    def _obey(self, event: events.ControlEvent, arrived: float) -> None:
+        """An operator's events count in the order of their arrival, whatever the sender's clock."""
         memory = self.memory
+
+        def switch(facts: Facts, name: str, value: Any) -> None:
+            facts[name] = Fact(arrived, arrived, value)
+
         match event:
-            case events.NodeStatus():
-                return self._node_fields(event)
-            case events.CloudPrice():
-                return [(memory.platform, "cloud_price", event.price, self.file.cloud.price)]
-            case events.NodeRent():
-                facts = self._node_facts(event.node)
-                return [(facts, "fixed_cost", event.rent, self.nodes[event.node].fixed_cost)]
-            case events.ServiceTerms():
-                self._require_service(event.service)
-                return self._service_fields(event, TERMS)
-            case events.ServiceJoin():
-                self._require_room_for(event.service)
-                return [*self._service_fields(event, JOINING_TERMS), self._member(event, True)]
-            case events.ServiceLeave():
-                if event.service not in memory.services:
-                    self._require_service(event.service)
-                return [self._member(event, False)]
             case events.Pause():
-                return [(memory.platform, "paused", event.paused, None)]
+                switch(memory.platform, "paused", event.paused)
             case events.Drain():
-                return [(self._node_facts(event.node), "drained", event.drained, None)]
+                switch(self._node_facts(event.node), "drained", event.drained)
             case events.PinPrice():
-                facts = self._node_facts(event.node)
-                return [(facts, "pinned_price", self._level(event), None)]
+                switch(self._node_facts(event.node), "pinned_price", self._level(event))
             case events.PinPlacement():
                 self._require_service(event.service)
                 self._node_facts(event.node)
                 pins = memory.placement_pins.setdefault(event.service, {})
-                return [(pins, event.node, event.placed, None)]
-        return [(memory.platform, "replan", True, None)]
+                switch(pins, event.node, event.placed)
+            case events.ClearOverrides():
+                self._clear(event, arrived)
 
-    def _node_fields(self, event: events.NodeStatus) -> list[tuple[Facts, str, Any, Any]]:
-        facts = self._node_facts(event.node)
-        fields = [
-            (facts, name, getattr(event, name), getattr(self.nodes[event.node], name, None))
+    def _clear(self, event: events.ClearOverrides, arrived: float) -> None:
+        """Only a service that is named, with its field `member`, leaves or returns by this."""
+        subjects = {NODE: event.node, DELAY: event.node, SERVICE: event.service}
+        chosen = [
+            field
+            for field, _ in overrides.overrides(self.memory)
+            if not (event.node or event.service) or subjects.get(field.kind) == field.subject
+            if event.field in (field.name, "delay_ms" if field.kind == DELAY else field.name)
+            or (event.field is None and field.name not in ("member", "status"))
+        ]
+        if not chosen:
+            raise Rejected("invalid", "no event overrides the market file there")
+        for field in chosen:
+            overrides.clear(self.memory, field, arrived)
+        self._list_members()
+
+    def _settings_of(self, event: Event) -> list[Setting]:
+        match event:
+            case events.NodeStatus():
+                return self._node_settings(event)
+            case events.CloudPrice():
+                changed = self.file.model_copy(update={"cloud": Cloud(price=event.price)})
+                if faults := changed.spread_faults():
+                    raise Rejected("invalid", f"no plan could be made with it: {faults[0]}")
+                return [(CLOUD_PRICE, event.price, self.file.cloud.price)]
+            case events.NodeRent():
+                self._node_facts(event.node)
+                in_file = self.nodes[event.node].fixed_cost
+                return [(Field(NODE, event.node, "fixed_cost"), event.rent, in_file)]
+        assert isinstance(event, events.ServiceTerms)
+        self._require_service(event.service)
+        return self._service_settings(event, TERMS)
+
+    def _node_settings(self, event: events.NodeStatus) -> list[Setting]:
+        self._node_facts(event.node)
+        node = self.nodes[event.node]
+        settings = [
+            (Field(NODE, node.name, name), getattr(event, name), getattr(node, name, None))
             for name in ("status", "vcpu", "storage_gb", "labels")
         ]
-        delays = self.memory.delays.setdefault(event.node, {})
         for name, delay in (event.delay_ms or {}).items():
             if name not in self.points:
                 raise _unknown("access point", name)
-            fields.append((delays, name, delay, self.points[name].delay_ms.get(event.node)))
-        return fields
+            in_file = self.points[name].delay_ms.get(node.name)
+            settings.append((Field(DELAY, node.name, name), delay, in_file))
+        return settings
 
-    def _service_fields(
+    def _service_settings(
         self, event: events.ServiceTerms | events.ServiceJoin, names: tuple[str, ...]
-    ) -> list[tuple[Facts, str, Any, Any]]:
-        facts = self.memory.services.setdefault(event.service, {})
+    ) -> list[Setting]:
         listed = self.listed.get(event.service)
-        return [(facts, name, getattr(event, name), getattr(listed, name, None)) for name in names]
+        return [
+            (Field(SERVICE, event.service, name), getattr(event, name), getattr(listed, name, None))
+            for name in names
+        ]
 
-    def _member(
-        self, event: events.ServiceJoin | events.ServiceLeave, member: bool
-    ) -> tuple[Facts, str, Any, Any]:
-        facts = self.memory.services.setdefault(event.service, {})
-        return facts, "member", member, event.service in self.listed
+    def _apply_membership(
+        self, event: events.ServiceJoin | events.ServiceLeave, time: float, arrived: float
+    ) -> bool:
+        name, joins = event.service, isinstance(event, events.ServiceJoin)
+        if joins:
+            self._require_room_for(name)
+        elif name not in self.memory.services:
+            self._require_service(name)
+        member = Field(SERVICE, name, "member"), joins, name in self.listed
+        news = self._set([member], time, arrived)
+        if isinstance(event, events.ServiceJoin) and self._is_member(name):
+            terms = self._service_settings(event, JOINING_TERMS)
+            news |= self._set([term for term in terms if term[1] not in (None, {})], time, arrived)
+        self._list_members()
+        return news
 
     def _is_member(self, name: str) -> bool:
         return bool(overlaid(self.memory.services.get(name), "member", name in self.listed))
 
-    def _update_membership(self, name: str) -> None:
-        if self._is_member(name):
-            self.services[name] = None
-            return
+    def _list_members(self) -> None:
+        """And forget all but the leaving of those that are none."""
         memory = self.memory
-        self.services.pop(name, None)
-        for by_service in (memory.demand, memory.placement_pins, memory.backoffs):
-            by_service.pop(name, None)
-        if len(memory.services) > len(self.services) + len(self.listed) + MAX_DEPARTED:
-            gone = (n for n in memory.services if n not in self.services and n not in self.listed)
-            del memory.services[next(gone)]
+        known = dict.fromkeys([*self.listed, *memory.services])
+        self.services = {name: None for name in known if self._is_member(name)}
+        """The services now in the market, in a steady order."""
+        departed = [name for name in memory.services if name not in self.services]
+        for name in departed:
+            memory.services[name] = {
+                k: v for k, v in memory.services[name].items() if k == "member"
+            }
+            for by_service in (memory.demand, memory.placement_pins):
+                by_service.pop(name, None)
+        for name in [name for name in departed if name not in self.listed][:-MAX_DEPARTED]:
+            del memory.services[name]
+        held: tuple[dict[str, Any], ...] = (
+            *(memory.backoffs, memory.service_backoffs, memory.bad_templates),
+            *(memory.failed_digests, memory.histories, memory.accuracy),
+        )
+        for records in held:
+            for name in records.keys() - self.services.keys():
+                del records[name]
 
     def _node_facts(self, name: str) -> Facts:
         if name not in self.nodes:

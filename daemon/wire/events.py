@@ -62,7 +62,7 @@ class ServiceTerms(Event, frozen=True, tag_field="kind", tag="service-terms"):
 
 
 class ServiceJoin(Event, frozen=True, tag_field="kind", tag="service-join"):
-    """A service enters the market. Its demand follows as demand events."""
+    """A service enters the market. A term that is left out, null or empty stays as it is."""
 
     service: Name
     delay_penalty: Amount
@@ -111,8 +111,16 @@ class Replan(Event, frozen=True, tag_field="kind", tag="replan"):
     """Asks for a plan now."""
 
 
+class ClearOverrides(Event, frozen=True, tag_field="kind", tag="clear-overrides"):
+    """The market file holds again for a node, a service, or with neither for everything."""
+
+    node: Name | None = None
+    service: Name | None = None
+    field: Name | None = None
+
+
 ProviderEvent = CloudPrice | NodeRent | ServiceTerms | ServiceJoin | ServiceLeave
-ControlEvent = Pause | Drain | PinPrice | PinPlacement | Replan
+ControlEvent = Pause | Drain | PinPrice | PinPlacement | Replan | ClearOverrides
 EVENT_TYPES: dict[Topic, Any] = {
     Topic.DEMAND: Demand,
     Topic.NODE_STATUS: NodeStatus,

@@ -22,7 +22,15 @@ class Price(Record, frozen=True):
     price: float | None
 
 
-class ServiceAllocation(Record, frozen=True):
+class Terms(Struct, frozen=True, omit_defaults=True):
+    """Where the plan's input differed from the market file, as far as one service is concerned."""
+
+    service: dict[str, Any] = {}
+    nodes: dict[str, dict[str, Any]] = {}
+    delay_ms: dict[str, dict[str, float | None]] = {}
+
+
+class ServiceAllocation(Record, frozen=True, omit_defaults=True):
     """What a service buys. `routing` is access point to node to vCPU; the rest is the cloud's."""
 
     period: int
@@ -36,6 +44,10 @@ class ServiceAllocation(Record, frozen=True):
     bill: float
     waived: bool
     unreachable: tuple[str, ...]
+    quota: dict[str, float] | None = None
+    moving: bool = False
+    terms: Terms | None = None
+    notices: tuple[str, ...] = ()
 
 
 class RecordedPins(Struct, frozen=True):
@@ -44,7 +56,15 @@ class RecordedPins(Struct, frozen=True):
     barred: list[tuple[str, str]]
 
 
-class PeriodRecord(Record, frozen=True):
+class RecordedOutlook(Struct, frozen=True):
+    """Demand by service and access point, in the order of the record's market."""
+
+    scenarios: list[list[list[float]]]
+    peak: list[list[float]]
+    churn: float
+
+
+class PeriodRecord(Record, frozen=True, omit_defaults=True):
     """A period's plan, with all that it was made from."""
 
     period: int
@@ -58,6 +78,11 @@ class PeriodRecord(Record, frozen=True):
     solver: str
     time_limit: float
     period_hours: float
+    outlook: RecordedOutlook | None = None
+    seed: int = 0
+    work_limit: float | None = None
+    drained: tuple[str, ...] = ()
+    set_aside: dict[str, str] = {}
 
 
 class Part(Record, frozen=True):

@@ -2,6 +2,9 @@
 version: 1
 cloud: {price: 0.01, delay_ms: 45}
 price_levels: [0.015, 0.02, 0.025, 0.03, 0.04]
+# Ration each node, and plan for the demand to come: limits may be missed in 1% of periods.
+quotas: true
+forecast: {risk: 0.01}
 
 network:
   map: links.csv

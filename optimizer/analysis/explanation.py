@@ -1,15 +1,16 @@
 """Why a plan is as it is. Each answer comes from solving the market with the other choice made."""
 
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from edgefare.optimizer.analysis.answers import answer
 from edgefare.optimizer.engine.problem import Problem
-from edgefare.optimizer.engine.response.best_response import best_response
 from edgefare.optimizer.model.errors import InputError, SolveError, unknown
-from edgefare.optimizer.model.market import Market, Node, Service
+from edgefare.optimizer.model.market import MEMORY, STORAGE, Market, Node, Service
 from edgefare.optimizer.model.pins import Pins
 from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.request import Request
@@ -35,7 +36,15 @@ class Alternative:
 
 
 class Explainer:
-    def __init__(self, request: Request, plan: Plan, solver: Solver) -> None:
+    def __init__(
+        self,
+        request: Request,
+        plan: Plan,
+        solver: Solver,
+        obstacles: Mapping[tuple[str, str], str] | None = None,
+    ) -> None:
+        """`obstacles` say why the cluster cannot run a service on a node."""
+        self.obstacles = obstacles or {}
         self.request, self.market, self.plan, self.solver = request, request.market, plan, solver
         self.problem = Problem(request)
         self.waived = {name for name, share in plan.services.items() if share.waived}
@@ -51,7 +60,9 @@ class Explainer:
     def of_service(self, name: str, node: str | None = None) -> tuple[str, Iterator[Alternative]]:
         service, bought = find_service(self.market, name), self.plan.services[name].vcpu
         if node is not None:
-            fact = f"buys {bought[node]:,.1f} vCPU on" if node in bought else "is not on"
+            quota = self.plan.services[name].quota
+            of = f" of its quota of {quota[node]:,.1f}" if quota and node in quota else ""
+            fact = f"buys {bought[node]:,.1f}{of} vCPU on" if node in bought else "is not on"
             nodes = [find_node(self.market, node)]
             return f"{name} {fact} {node}", (self._other_placement(service, n) for n in nodes)
         if name in self.waived:
@@ -121,6 +132,7 @@ class Explainer:
         self, choice: str, pins: Pins, alone: str = "", market: Market | None = None
     ) -> Alternative:
         try:
+            pins = replace(pins, barred=pins.barred | self.obstacles.keys(), within_limits=True)
             plan = self.solver(market or self.market, pins)
         except (InputError, SolveError) as error:
             return Alternative(choice, obstacle=str(error), alone=alone)
@@ -132,40 +144,63 @@ class Explainer:
         for node in self.market.nodes:
             if node.name in prices and not self._offers(node, prices[node.name]):
                 return f"{node.name} does not have this price among its levels"
-            stored = sum(
-                s.size_gb for s in self.market.services if (s.name, node.name) in placements
-            )
-            if stored > node.storage_gb * (1 + 1e-11):
-                return f"{node.name} would need {stored:,g} GB, and has {node.storage_gb:,g}"
-        if plan := self.problem.recompute(prices, placements, self.waived):
-            return f"profit would change by {plan.profit - self.plan.profit:+z,.4f}"
-        asked = dict.fromkeys(prices, 0.0)
-        for service in self.market.services:
+            tenants = [s for s in self.market.services if (s.name, node.name) in placements]
+            for resource, amount in sum((Counter(s.needs) for s in tenants), Counter()).items():
+                if amount > (room := node.room(resource)) * (1 + 1e-11):
+                    return f"{node.name} would need {_amount(amount, resource)}, and has {room:,g}"
+        decision = self.problem.decision_of(prices, placements, self.waived)
+        decision.quota[:] = self._quotas(decision.placed)
+        if candidate := self.problem.evaluate(decision):
+            exceeds = candidate.score.excess and not self.plan.limits_exceeded
+            gain = f"profit would change by {candidate.score.profit - self.plan.profit:+z,.4f}"
+            return f"{gain}, beyond the limits on change" if exceeds else gain
+        asked, nodes = dict.fromkeys(prices, 0.0), [node.name for node in self.market.nodes]
+        for service, quotas in zip(self.market.services, decision.quota.tolist(), strict=True):
             menu = {node: prices[node] for name, node in placements if name == service.name}
-            answer = best_response(self.market, service.name, menu, service.name in self.waived)
-            if answer is None:
-                return f"{service.name} could not keep its {self._broken_term(service, menu)}"
-            for name, vcpu in answer.vcpu.items():
+            quota = dict(zip(nodes, quotas, strict=True)) if self.market.quotas else None
+            bought = answer(self.market, service.name, menu, quota, service.name in self.waived)
+            if bought is None:
+                return (
+                    f"{service.name} could not keep its {self._broken_term(service, menu, quota)}"
+                )
+            for name, vcpu in bought.vcpu.items():
                 asked[name] += vcpu
         node = max(self.market.nodes, key=lambda n: asked.get(n.name, 0.0) / n.vcpu)
         return (
             f"{node.name} would be asked for {asked[node.name]:,.1f} vCPU, and has {node.vcpu:,g}"
         )
 
+    def _quotas(self, placed: NDArray) -> NDArray:
+        """The plan's. Where a service is added, it gets what the node's tenants do not buy."""
+        planned = self.problem.decision_in(self.plan)
+        quota = planned.quota * placed
+        for k, j in np.argwhere(placed & ~planned.placed):
+            node = self.market.nodes[j]
+            quota[:, j] = [
+                self.plan.services[s.name].vcpu.get(node.name, 0) for s in self.market.services
+            ]
+            quota[k, j] = max(node.vcpu - quota[:, j].sum(), 0)
+        return quota
+
     def _offers(self, node: Node, price: float) -> bool:
         levels = self.problem.tables.price[self.market.nodes.index(node)]
         return bool(abs(levels - price).min() <= 1e-9 * price)
 
-    def _broken_term(self, service: Service, menu: dict[str, float]) -> str:
-        if best_response(_with(self.market, service, {"budget": None}), service.name, menu):
+    def _broken_term(
+        self, service: Service, menu: dict[str, float], quota: dict[str, float] | None = None
+    ) -> str:
+        if answer(_with(self.market, service, {"budget": None}), service.name, menu, quota):
             return f"budget of {service.budget:g}"
         return f"delay limit of {service.max_delay_ms:g} ms"
 
     def _unfit(self, service: Service, node: Node) -> str:
         if lacking := sorted(service.requires.items() - node.labels.items()):
             return f"the node lacks the label {', '.join('='.join(label) for label in lacking)}"
-        if service.size_gb > node.storage_gb:
-            return f"it needs {service.size_gb:,g} GB, and the node has {node.storage_gb:,g}"
+        if reason := self.obstacles.get((service.name, node.name)):
+            return f"the cluster cannot run it there: {reason}"
+        for resource, amount in service.needs.items():
+            if amount > (room := node.room(resource)):
+                return f"it needs {_amount(amount, resource)}, and the node has {room:,g}"
         if not any(service.demand.values()):
             return "it has no demand"
         usable, delay = self._routes(service, node)
@@ -186,7 +221,7 @@ class Explainer:
             for node, price in zip(self.market.nodes, cheapest, strict=True)
             if not self._unfit(service, node)
         }
-        if best_response(self.market, service.name, menu):
+        if answer(self.market, service.name, menu):
             return ""
         return (
             f"it could not keep its {self._broken_term(service, menu)} even if it had every node "
@@ -206,6 +241,10 @@ def find_service(market: Market, name: str) -> Service:
     if name not in services:
         raise InputError(unknown("service", name, services))
     return services[name]
+
+
+def _amount(amount: float, resource: str) -> str:
+    return f"{amount:,g} " + {STORAGE: "GB", MEMORY: "GB of memory"}.get(resource, resource)
 
 
 def _sold(plan: Plan, node: str) -> float:

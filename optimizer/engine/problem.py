@@ -7,7 +7,7 @@ import numpy as np
 
 from edgefare.optimizer.engine.jit import Array, new_meter
 from edgefare.optimizer.engine.response.settlement import new_settlement, settle_decision
-from edgefare.optimizer.engine.tables import FIT, OFF, Decision, new_decision
+from edgefare.optimizer.engine.tables import FIT, OFF, ROOM_FIT, Decision, new_decision
 from edgefare.optimizer.engine.tabulation import tabulate
 from edgefare.optimizer.model.plan import Allocation, Plan
 from edgefare.optimizer.request import Request
@@ -53,8 +53,8 @@ class Problem:
         """None if the services' answers do not fit, or a service has none."""
         tables, (level, placed, _, quota) = self.tables, decision
         on = level != OFF
-        stored = tables.services["size"] @ placed
-        if placed[:, ~on].any() or (stored > tables.nodes["storage"] * (1 + 1e-11)).any():
+        crowded = placed.T @ tables.size > tables.room * (1 + 10 * ROOM_FIT)
+        if placed[:, ~on].any() or crowded.any():
             return None
         if self.rations and ((quota * placed).sum(0) > tables.nodes["vcpu"] * (1 + 10 * FIT)).any():
             return None

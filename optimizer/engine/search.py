@@ -9,8 +9,6 @@ from edgefare.optimizer.engine.portfolio import PROVABLE_NODES, Portfolio
 from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.engine.timekeeper import CORES, Timekeeper
 from edgefare.optimizer.model.plan import Plan
-from edgefare.optimizer.request import Request
-from edgefare.optimizer.warmup import warm_up
 
 _OPENING_SECONDS, _OPENING_NODES = 0.02, 5
 _REPORT_SECONDS = 0.1

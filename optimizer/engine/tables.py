@@ -10,15 +10,16 @@ OFF = -1  # the level of a node that is not running
 TIE = 1e-10  # costs this close, as a share of a service's `cost_scale`, are equal
 FAVOUR = TIE / 8  # enough to tip a tie towards the platform, and too little to make one
 FIT = 1e-9  # a load this far over a capacity, as a share of it, still fits
+ROOM_FIT = 1e-12  # likewise for storage and other resources, which are only added up
 
 # `fixed_cost` includes any start-up cost. Only annealing minds `reprice_charge`, which it pays for
 # any level but `last_level`.
-NODE = record("vcpu storage fixed_cost unit_cost reprice_charge", "last_level")
+NODE = record("vcpu fixed_cost unit_cost reprice_charge", "last_level")
 # `spare_budget` is what the budget leaves after an all-cloud bill; inf where it cannot bind. `had`
 # counts its earlier placements, and `need` is the least edge vCPU that meets its delay limit.
 # An `unconstrained` service never has to mind its delay limit or budget.
 SERVICE = record(
-    "penalty size spare_budget priority demand need cost_scale", "had", "waivable unconstrained"
+    "penalty spare_budget priority demand need cost_scale", "had", "waivable unconstrained"
 )
 # `cost` includes any install cost. `move` is what placing adds to the count of moves: 1, or -1
 # where the service is there already. With `may_idle` it may stay though it buys nothing.
@@ -37,6 +38,8 @@ class Tables(NamedTuple):
     nodes: Array  # [j]
     services: Array  # [k]
     pairs: Array  # [k, j]
+    size: Array  # [k, r]: what a placement takes of each resource but vCPU; 0 is storage
+    room: Array  # [j, r]
     price: Array  # [j, level], rising
     excess_steps: Array  # [j, level]: price steps beyond the limit
     demand: Array  # [k, i]

@@ -3,9 +3,18 @@
 import numpy as np
 
 from edgefare.optimizer.engine.jit import Array
-from edgefare.optimizer.engine.tables import NODE, OFF, PAIR, RANGE, SERVICE, TERMS, Tables
+from edgefare.optimizer.engine.tables import (
+    NODE,
+    OFF,
+    PAIR,
+    RANGE,
+    ROOM_FIT,
+    SERVICE,
+    TERMS,
+    Tables,
+)
 from edgefare.optimizer.model.errors import Fault, InputError
-from edgefare.optimizer.model.market import Market
+from edgefare.optimizer.model.market import STORAGE, Market
 from edgefare.optimizer.request import Request
 
 UNLIMITED = 10**9
@@ -27,17 +36,20 @@ def tabulate(request: Request) -> tuple[Tables, Array]:
     limit = np.where(within | request.strict, limit, np.inf)
 
     nodes = np.array(
-        [(n.vcpu, n.storage_gb, n.fixed_cost, n.variable_cost / n.vcpu, 0, OFF) for n in market.nodes], NODE
+        [(n.vcpu, n.fixed_cost, n.variable_cost / n.vcpu, 0, OFF) for n in market.nodes], NODE
     )
     top_price = max(price.max(initial=0.0), market.cloud.price) or 1.0
     moves = market.limits.max_moves if request.previous else None
     moves = UNLIMITED if moves is None else moves
     terms = (market.cloud.price, top_price, 1.0, 0.0, moves, 0, market.quotas)
+    size, room = _resources(market)
     tables = Tables(
         terms=np.array([terms], TERMS),
         nodes=nodes,
         services=np.zeros(len(market.services), SERVICE),
         pairs=np.zeros((len(market.services), len(nodes)), PAIR),
+        size=size,
+        room=room,
         price=price,
         excess_steps=np.zeros(price.shape, np.int64),
         demand=demand,
@@ -66,6 +78,15 @@ def with_demand(market: Market, tables: Tables, demand: Array) -> Tables:
     changed = tables._replace(demand=demand.copy(), services=tables.services.copy())
     _describe_services(market, changed)
     return changed
+
+
+def _resources(market: Market) -> tuple[Array, Array]:
+    needs = [service.needs for service in market.services]
+    names = [STORAGE, *sorted(set().union(*needs) - {STORAGE})]
+    size = np.array([[own.get(name, 0.0) for name in names] for own in needs], float)
+    room = np.array([[node.room(name) for name in names] for node in market.nodes], float)
+    size, room = size.reshape(-1, len(names)), room.reshape(-1, len(names))
+    return size, np.where(room < np.inf, room, size.sum(axis=0))
 
 
 def _or_inf(limit: float | None) -> float:
@@ -100,8 +121,8 @@ def _eligible(market: Market, delay: Array) -> Array:
 def _describe_services(market: Market, tables: Tables) -> None:
     cloud_price, top_price = market.cloud.price, tables.terms["top_price"][0]
     services, cloud_delay, limit = tables.services, tables.cloud_delay, tables.limit
-    terms = [(s.delay_penalty, s.size_gb, s.priority, _or_inf(s.budget)) for s in market.services]
-    penalty, services["size"], services["priority"], budget = np.reshape(terms, (-1, 4)).T
+    terms = [(s.delay_penalty, s.priority, _or_inf(s.budget)) for s in market.services]
+    penalty, services["priority"], budget = np.reshape(terms, (-1, 3)).T
     demand, wanted = tables.demand.sum(axis=1), tables.demand > 0
 
     spare = budget - cloud_price * demand
@@ -137,13 +158,15 @@ def _describe_pairs(request: Request, tables: Tables) -> None:
     market, pairs = request.market, tables.pairs
     for k, service in enumerate(market.services):
         pairs["cost"][k] = [service.placement_cost_on(node.name) for node in market.nodes]
-    too_large = tables.services["size"][:, None] > tables.nodes["storage"] * (1 + 1e-12)
+    too_large = (tables.size[:, None] > tables.room * (1 + ROOM_FIT)).any(axis=2)
     pairs["barred"] = _pair_mask(market, request.pins.barred) | too_large
     pairs["required"] = pairs["may_idle"] = _pair_mask(market, request.pins.placed)
     if faults := [
         Fault(
             f"pin of {market.services[k].name} to {market.nodes[j].name}",
-            "the node has too little storage" if too_large[k, j] else "the pair is also barred",
+            "the node has too little storage, memory or other room"
+            if too_large[k, j]
+            else "the pair is also barred",
         )
         for k, j in np.argwhere(pairs["required"] & pairs["barred"])
     ]:
@@ -157,14 +180,17 @@ def _charge_for_change(request: Request, tables: Tables, levels: list[list[float
     install = np.array([service.install_cost for service in market.services])[:, None]
     pairs["cost"] += ~had * install / request.period_hours
     free = pairs["required"] | _pair_mask(market, request.pins.barred)
-    pairs["move"] = np.where(free, 0, np.where(had, -1, 1))
+    exempt = not request.pins.within_limits
+    pairs["move"] = np.where(free & exempt, 0, np.where(had, -1, 1))
     tables.services["had"] = (pairs["move"] < 0).sum(axis=1)
     if market.limits.max_moves is not None:
         pairs["may_idle"] |= had
     for j, node in enumerate(market.nodes):
         if node.name not in before:
             tables.nodes["fixed_cost"][j] += node.startup_cost / request.period_hours
-        elif market.limits.max_price_steps is not None and node.name not in request.pins.prices:
+        elif market.limits.max_price_steps is not None and not (
+            exempt and node.name in request.pins.prices
+        ):
             position = np.abs(np.array(levels[j]) - before[node.name]).argmin()
             steps = np.abs(np.arange(tables.price.shape[1]) - position)
             tables.excess_steps[j] = np.maximum(steps - market.limits.max_price_steps, 0)

@@ -1,6 +1,11 @@
 """The market: nodes, access points and services, as users describe them."""
 
+import copy
+import functools
+import math
+import operator
 import statistics
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -11,6 +16,7 @@ from edgefare.optimizer.model.market_faults import reference_faults, shape_fault
 MAX_PRICE_BITS = 8
 MAX_AMOUNT = 1e9
 MAX_PRICE_SPREAD = 10_000
+STORAGE, MEMORY = "storage_gb", "memory_gb"
 
 
 def _not_boolean(value: object) -> object:
@@ -74,6 +80,17 @@ class Node(Part):
     labels: dict[str, str] = {}
     startup_cost: Amount = 0.0
     """Paid once, in the period in which the node is switched on."""
+    memory_gb: Amount | None = None
+    """No limit if it is left out."""
+    resources: dict[Name, Amount] = {}
+    """Anything else that its services use up, such as GPUs. It has none of what is left out."""
+    selector: Annotated[dict[Name, str], Field(min_length=1)] | None = None
+    """Makes the node a site: all Kubernetes nodes that have these labels."""
+
+    def room(self, resource: str) -> float:
+        if resource == MEMORY:
+            return math.inf if self.memory_gb is None else self.memory_gb
+        return self.storage_gb if resource == STORAGE else self.resources.get(resource, 0.0)
 
 
 class AccessPoint(Part):
@@ -113,6 +130,17 @@ class Service(Part):
     """Paid once, in the period in which the service arrives on a node."""
     provider: Annotated[str, Field(pattern=r"^[A-Za-z0-9][-A-Za-z0-9_]{0,39}$")] | None = None
     """Only this provider's own topic may speak for the service."""
+
+    memory_gb: Amount = 0.0
+    """What it takes of each node that it is placed on, as with `size_gb`."""
+    resources: dict[Name, Amount] = {}
+    """Likewise, of each of the nodes' `resources`."""
+
+    @property
+    def needs(self) -> dict[str, float]:
+        """What a placement takes besides vCPU, however much is bought there."""
+        memory = {MEMORY: self.memory_gb} if self.memory_gb else {}
+        return {**self.resources, STORAGE: self.size_gb, **memory}
 
     def placement_cost_on(self, node: str) -> float:
         cost = self.placement_cost
@@ -162,11 +190,22 @@ class Market(Part):
             market = cls.model_validate(data)
         except ValidationError as error:
             raise InputError(shape_faults(error, data, cls) + faults) from None
-        if faults := faults or market._spread_faults():
+        if faults := faults or market.spread_faults():
             raise InputError(faults)
         return market
 
-    def _spread_faults(self) -> list[Fault]:
+    @classmethod
+    def from_stored(cls, data: Any) -> Self:
+        """As `from_dict`, but passes over the keys that a later release may have added."""
+        try:
+            return cls.model_validate(data)
+        except ValidationError as error:
+            data = copy.deepcopy(data)
+            for *path, key in (e["loc"] for e in error.errors() if e["type"] == "extra_forbidden"):
+                del functools.reduce(operator.getitem, path, data)[key]
+        return cls.from_dict(data)
+
+    def spread_faults(self) -> list[Fault]:
         """Costs are compared to a share of the highest price, so an absurd one blurs them all."""
         levels = {node.name: self.levels(node) for node in self.nodes}
         prices = {self.cloud.price}.union(*levels.values()) - {0}
@@ -180,6 +219,13 @@ class Market(Part):
 
     def to_dict(self) -> dict[str, Any]:
         return self.model_dump(mode="json", exclude_defaults=True)
+
+    def with_demand(self, demand: Mapping[str, dict[str, float]]) -> Self:
+        """Services that `demand` leaves out keep theirs. Nothing is checked."""
+        services = (
+            s.model_copy(update={"demand": demand.get(s.name, s.demand)}) for s in self.services
+        )
+        return self.model_copy(update={"services": tuple(services)})
 
     def prices_of(self, node: Node) -> tuple[float, ...] | PriceRange:
         """The node's own levels or range, or else the market's."""

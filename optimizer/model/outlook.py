@@ -14,3 +14,5 @@ class Outlook:
     """[scenario, service, access point], all equally likely."""
     peak: NDArray[np.float64]
     """[service, access point]: the guess with its margin. Limits should hold up to here."""
+    churn: float = 0.0
+    """Recent changes of price and placement, as a rate: for each service and day."""

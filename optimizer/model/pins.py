@@ -14,6 +14,8 @@ class Pins:
     """(service, node) pairs that the plan must have."""
     barred: frozenset[tuple[str, str]] = frozenset()
     """(service, node) pairs that the plan must not have. Leaving one counts as no move."""
+    within_limits: bool = False
+    """The pins are a what-if: the changes that they force count against `limits` like any other."""
 
     def __bool__(self) -> bool:
         return bool(self.prices or self.placed or self.barred)

@@ -63,11 +63,15 @@ class Leader:
             ]
             for k, row in enumerate(pairs)
         ]
-        for j, (node, price) in enumerate(zip(nodes, self.prices, strict=True)):
+        for j, price in enumerate(self.prices):
             for k, t in enumerate(self.t):
                 program.require(f"active_{k}_{j}", t[j] <= price.z)
-            stored = total(size * t[j] for size, t in zip(services["size"], self.t, strict=True))
-            program.require(f"storage_{j}", stored <= node["storage"] * price.z)
+            for r, room in enumerate(tables.room[j]):
+                taken = total(
+                    size * t[j] for size, t in zip(tables.size[:, r], self.t, strict=True)
+                )
+                name = f"room_{r}_{j}" if r else f"storage_{j}"
+                program.require(name, taken <= room * price.z)
         if request.scheme == "flat":
             self._one_price()
         placed = [(pairs[k, j], t) for k, row in enumerate(self.t) for j, t in enumerate(row)]

@@ -47,6 +47,8 @@ class _Option(NamedTuple):
 
 def plan(request: Request) -> Plan:
     refuse_work_limit(request, "single-node")
+    if any(len(service.needs) > 1 for service in request.market.services):
+        raise InputError("the method single-node cannot do memory_gb or resources; use auto")
     if (count := len(request.market.nodes)) != 1:
         raise InputError(f"the method single-node needs exactly one node, and there are {count}")
     problem = Problem(request)
@@ -83,7 +85,7 @@ class _Knapsack:
         self.margin = 0.0 if self.price is None else self.price - node["unit_cost"]
         self.fixed_cost = 0.0 if level == OFF else float(node["fixed_cost"])
         self.steps = 0 if level == OFF else int(tables.excess_steps[0, level])
-        self.vcpu, self.storage = float(node["vcpu"]), float(node["storage"])
+        self.vcpu, self.storage = float(node["vcpu"]), float(tables.room[0, 0])
         self.spare_moves = int(tables.terms[0]["max_moves"] - tables.services["had"].sum())
         self.options = [list(self._options(k)) for k in range(len(tables.services))]
 
@@ -95,7 +97,7 @@ class _Knapsack:
             for placed in [True] * may_place + [False] * (not pair["required"]):
                 found = answer(tables, k, self.price if placed else None, waived)
                 if found and (not placed or found.most > 0 or pair["may_idle"]):
-                    hosting = (service["size"] * placed, pair["cost"] * placed)
+                    hosting = (tables.size[k, 0] * placed, pair["cost"] * placed)
                     conceded = (service["priority"] * waived, pair["move"] * placed)
                     use = _Use(found.least, found.most, *map(float, hosting + conceded))
                     yield _Option(use, placed, found)
@@ -127,15 +129,15 @@ class _Knapsack:
     def _prepare_bounds(self) -> None:
         """For each pair of rates, the best that the services from each one on can add."""
         uses = [np.array([option.use for option in own]).T for own in self.options]
-        services = self.problem.tables.services
-        sized = services[services["size"] > 0]
+        size = self.problem.tables.size[:, 0]
+        sized, size = self.problem.tables.services[size > 0], size[size > 0]
         vcpu_rate, storage_rate = (grid.reshape(-1, 1) for grid in np.meshgrid(_RATES, _RATES))
         earning = max(self.margin, 0.0)
-        per_gb = np.max(earning * sized["demand"] / sized["size"], initial=0.0)
+        per_gb = np.max(earning * sized["demand"] / size, initial=0.0)
         self.profit_rates = earning * vcpu_rate, per_gb * storage_rate**2
         needs = [(least.max(), waived.max()) for least, *_, waived, _ in uses]
         per_vcpu = max((waived / least for least, waived in needs if least > 0), default=0.0)
-        per_gb = np.max(sized["priority"] / sized["size"], initial=0.0)
+        per_gb = np.max(sized["priority"] / size, initial=0.0)
         self.waiver_rates = per_vcpu * vcpu_rate**2, per_gb * storage_rate**2
         (a, b), (c, d) = self.profit_rates, self.waiver_rates
         self.profit_ahead = _suffix_sums(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from edgefare.optimizer.model.pins import Pins
 from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.request import Request
 
@@ -29,11 +30,12 @@ def change_faults(request: Request, plan: Plan) -> Iterator[str]:
         cost += sum(
             nodes[name].startup_cost for name in plan.prices.keys() - previous.prices.keys()
         )
-        moved = (placements ^ present(previous.placements)) - pins.placed - pins.barred
+        exempt = Pins() if pins.within_limits else pins
+        moved = (placements ^ present(previous.placements)) - exempt.placed - exempt.barred
         limits = market.limits
         exceeded = limits.max_moves is not None and len(moved) > limits.max_moves
         if limits.max_price_steps is not None and plan.scheme != "avg":
-            for name in (plan.prices.keys() & previous.prices.keys()) - pins.prices.keys():
+            for name in (plan.prices.keys() & previous.prices.keys()) - exempt.prices.keys():
                 levels = sorted(set(market.levels(nodes[name])))
                 steps = _rank(levels, plan.prices[name]) - _rank(levels, previous.prices[name])
                 exceeded |= abs(steps) > limits.max_price_steps

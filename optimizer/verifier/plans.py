@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from edgefare.optimizer.model.market import Market
+from edgefare.optimizer.model.market import STORAGE, Market
 from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.verifier.programs import Floats, Programs
 
@@ -93,7 +93,9 @@ def _service_faults(market: Market, plan: Plan, strict: bool) -> Iterator[str]:
     floor = (demand * np.minimum(by_service(programs.cost, np.minimum), 0)).sum(axis=1)
     paid = by_service((programs.cost * flows).sum(axis=1))
     doubtful = (paid > floor + COST_TOLERANCE * dearest * total) & ~is_broken.any(axis=0)
-    least = programs.least_costs(doubtful) if doubtful.any() else floor
+    if not doubtful.any():
+        return
+    least = by_service((programs.cost * programs.cheapest_flows(doubtful)).sum(axis=1))
     for k in np.flatnonzero(doubtful):
         cloud = demand[k] @ (market.cloud.price + services[k].delay_penalty * programs.cloud_delay)
         tolerance = COST_TOLERANCE * max(cloud + least[k], dearest[k] * total[k])
@@ -106,7 +108,7 @@ def _service_faults(market: Market, plan: Plan, strict: bool) -> Iterator[str]:
 
 def _platform_faults(market: Market, plan: Plan) -> Iterator[str]:
     sold: Counter[str] = Counter()
-    stored: Counter[str] = Counter()
+    taken: dict[str, Counter[str]] = {node: Counter() for node in plan.prices}
     granted: Counter[str] = Counter()
     money = [-plan.transition_cost]
     if plan.transition_cost < 0:
@@ -118,7 +120,8 @@ def _platform_faults(market: Market, plan: Plan) -> Iterator[str]:
             yield f"{service.name} has a negative quota"
         sold.update(bought)
         granted.update(quota)
-        stored.update(dict.fromkeys(bought, service.size_gb))
+        for host in bought:
+            taken[host].update(service.needs)
         money += [-service.placement_cost_on(node) for node in bought]
     for node in market.nodes:
         if (price := plan.prices.get(node.name)) is None:
@@ -131,8 +134,10 @@ def _platform_faults(market: Market, plan: Plan) -> Iterator[str]:
             yield f"{node.name} sells {sold[node.name]} vCPU of {node.vcpu}"
         if granted[node.name] > node.vcpu * (1 + VCPU_TOLERANCE):
             yield f"{node.name} grants quotas of {granted[node.name]} vCPU, and has {node.vcpu}"
-        if stored[node.name] > node.storage_gb * (1 + 1e-9):
-            yield f"{node.name} stores {stored[node.name]} GB of {node.storage_gb}"
+        for resource, amount in taken[node.name].items():
+            if amount > (room := node.room(resource)) * (1 + 1e-9):
+                used = f"stores {amount} GB" if resource == STORAGE else f"uses {amount} {resource}"
+                yield f"{node.name} {used} of {room}"
         load = sold[node.name] / node.vcpu
         money += [price * sold[node.name], -node.variable_cost * load, -node.fixed_cost]
     if plan.scheme == "flat" and len(set(plan.prices.values())) > 1:

@@ -81,20 +81,29 @@ class Programs(NamedTuple):
             joined[self.owner[starts]] = join.reduceat(values, starts)
         return joined
 
-    def least_costs(self, wanted: Flags) -> Floats:
-        """Over the all-cloud cost, for the wanted services, which must have an allocation."""
+    def cheapest_flows(self, wanted: Flags, favour: Floats | None = None) -> Floats:
+        """For the wanted services; NaN for one without an allocation.
+
+        `favour` [placement] is taken off the cost of each vCPU, to settle ties.
+        """
+        cost = self.cost if favour is None else self.cost - favour[:, None]
         limited = self.delay_room[self.owner] < np.inf
-        useful = self.is_open & ((self.cost < 0) | (self.markup < 0)[:, None] | limited)
+        useful = self.is_open & ((cost < 0) | (self.markup < 0)[:, None] | limited)
         sizes = self.by_service(useful.sum(axis=1)) * wanted
         batch = np.where(sizes > 0, sizes.cumsum() // _ROUTES_A_SOLVE, -1)
-        least, highs = np.zeros(len(wanted)), highspy.Highs()
+        flows, highs = np.zeros(cost.shape), highspy.Highs()
         for option, value in (("output_flag", False), ("presolve", "off")):
             highs.setOptionValue(option, value)
-        for number in set(batch.tolist()) - {-1}:
-            least += self._solve(highs, useful & (batch == number)[self.owner, None])
-        return least
+        pending = [batch == number for number in set(batch.tolist()) - {-1}]
+        while pending:
+            services = pending.pop()
+            routes = useful & services[self.owner, None]
+            flows[routes] = self._solve(highs, routes, cost)
+            if services.sum() > 1 and np.isnan(flows[routes]).any():
+                pending += list(np.eye(len(services), dtype=np.bool_)[services])
+        return flows
 
-    def _solve(self, highs: highspy.Highs, routes: Flags) -> Floats:
+    def _solve(self, highs: highspy.Highs, routes: Flags, costs: Floats) -> Floats:
         """Variables are shares of a point's demand, which keeps all rows near 1. NaN on failure."""
         placement, point = np.nonzero(routes)
         k, (services, points) = self.owner[placement], self.demand.shape
@@ -128,7 +137,7 @@ class Programs(NamedTuple):
         entries = np.array(rows).T
         kept = limits[entries] < np.inf
         used, row = np.unique(entries[kept], return_inverse=True)
-        cost = self.cost[placement, point] * demand
+        cost = costs[placement, point] * demand
 
         model = highspy.HighsLp()
         model.num_col_, model.num_row_ = len(k), len(used)
@@ -141,7 +150,7 @@ class Programs(NamedTuple):
         highs.run()
         solved = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
         shares = highs.getSolution().col_value if solved else np.nan
-        return np.bincount(k, cost * shares, services).astype(float)
+        return demand * shares
 
 
 def _positions(parts: tuple) -> dict[str, int]:

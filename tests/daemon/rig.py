@@ -14,6 +14,7 @@ from edgefare.optimizer import Market
 from tests.daemon.markets import small_market
 
 START = 1_800_000_000.0
+TURNS = 8
 
 
 class Election:
@@ -42,8 +43,10 @@ class Rig:
         self.status = self.daemon.status
 
     def step(self, seconds=0):
+        """Let time pass, and then turn the loop until it has nothing more to do at once."""
         self.clock.sleep(seconds)
-        self.daemon.step(wait=0)
+        for _ in range(TURNS):
+            self.daemon.step(wait=0)
         return self.status.period
 
     def next_period(self):
@@ -64,6 +67,9 @@ class Rig:
 
     def records(self, topic):
         return [json.loads(record.value) for record in self.bus.logs[Topic(topic)]]
+
+    def allocation(self, service):
+        return [each for each in self.records("allocations") if each["service"] == service][-1]
 
     def sizes(self):
         return {pair: workload.millicores for pair, workload in self.cluster.workloads.items()}

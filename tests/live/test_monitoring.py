@@ -33,6 +33,9 @@ HEALTHY = {
     'events_rejected_total{topic="demand",reason="invalid"}': "7x60",
     "market_file_faulty{}": "0x60",
     "pins_ignored{}": "0x60",
+    'service_backed_off{service="video"}': "0x60",
+    'service_limit_lost_points{service="video"}': "0x60",
+    'set_aside{party="video"}': "0x60",
 }
 # An hour in which just one thing is wrong, the alert for it, and that alert's own labels.
 TROUBLES = [
@@ -57,6 +60,13 @@ TROUBLES = [
     ),
     ({"market_file_faulty{}": "1x60"}, "MarketFileFaulty", {}),
     ({"pins_ignored{}": "1x60"}, "PinsIgnored", {}),
+    ({'service_backed_off{service="video"}': "1x60"}, "ServiceBackedOff", {"service": "video"}),
+    (
+        {'service_limit_lost_points{service="video"}': "2x60"},
+        "DelayLimitLost",
+        {"service": "video"},
+    ),
+    ({'set_aside{party="video"}': "1x60"}, "SetAside", {"party": "video"}),
 ]
 
 
@@ -88,6 +98,7 @@ def test_promtool_shows_each_alert_firing_and_quiet(tmp_path):
 @pytest.fixture
 def watched(site):
     leader, standby = site.lead(), site.start()
+    site.replan()  # so that a period has finished
     standby.wait_for(lambda: standby.get("/readyz")[0] == 200, "the standby")
     with closing(Prometheus(site.folder, [leader.address, standby.address], [RULES])) as prometheus:
         wait_for(lambda: prometheus.query("count(count_over_time(up[1m]) > 3)") == [2], "scrapes")

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from edgefare.optimizer import InputError, solve
-from edgefare.optimizer.engine import search
-from edgefare.optimizer.engine import portfolio
+from edgefare.optimizer.engine import portfolio, search
 from edgefare.optimizer.engine.anneal import sampling
 from edgefare.optimizer.engine.bound import provers
 from edgefare.optimizer.engine.bound.relaxation import evaluate, new_relaxation

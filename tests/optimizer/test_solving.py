@@ -4,8 +4,8 @@ import threading
 import pytest
 
 from edgefare.optimizer import InputError, Plan, SolveError, solve, verify
+from edgefare.optimizer.analysis.answers import answer as best_response
 from edgefare.optimizer.engine import search
-from edgefare.optimizer.engine.response.best_response import best_response
 from edgefare.research.generator import generate
 from edgefare.research.recipe import Recipe
 from tests.optimizer.cases import answers, case, node, service, town, waived_priority

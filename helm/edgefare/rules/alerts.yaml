@@ -82,3 +82,22 @@ groups:
         annotations:
           summary: The operator's pins cannot be met, and plans are made without them.
           runbook: docs/runbook.md#edgefarepinsignored
+      - alert: EdgefareServiceBackedOff
+        expr: max by (market, service) (edgefare_service_backed_off{market=~".+"}) == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A service's pods do not start, or the cluster refuses them.
+          runbook: docs/runbook.md#edgefareservicebackedoff
+      - alert: EdgefareDelayLimitLost
+        expr: max by (market, service) (edgefare_service_limit_lost_points{market=~".+"}) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Every node that is near enough to some of its users is out of use.
+          runbook: docs/runbook.md#edgefaredelaylimitlost
+      - alert: EdgefareSetAside
+        expr: max by (market, party) (edgefare_set_aside{market=~".+"}) == 1
+        labels: {severity: warning}
+        annotations:
+          summary: No plan could be made with a service or node, so it is left out.
+          runbook: docs/runbook.md#edgefaresetaside

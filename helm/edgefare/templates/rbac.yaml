@@ -4,26 +4,46 @@
 apiVersion: v1
 kind: ServiceAccount
 {{ include "edgefare.metadata" (list . "" dict) }}
+{{- range $namespace := uniq (prepend (.Values.settings.template_namespaces | default list) .Release.Namespace) }}
+{{- $isOwn := eq $namespace $.Release.Namespace }}
+{{- $role := ternary $name $clusterName $isOwn }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
-{{ include "edgefare.metadata" (list . "" dict) }}
+metadata:
+  name: {{ $role }}
+  namespace: {{ $namespace | quote }}
+  labels:
+    {{- include "edgefare.labels" $ | nindent 4 }}
 rules:
-  - {apiGroups: [apps], resources: [deployments], verbs: [list, create, update, patch, delete]}
+  - apiGroups: [apps]
+    resources: [deployments]
+    verbs: [get, list, watch, create, update, patch, delete]
+  - {apiGroups: [apps], resources: [replicasets], verbs: [get, list, update]}
+  - {apiGroups: [""], resources: [limitranges, resourcequotas], verbs: [list, watch]}
+  # For the dry run of `edgefare doctor`. Whoever may create Deployments can create pods anyway.
+  - {apiGroups: [""], resources: [pods], verbs: [create]}
   - {apiGroups: [""], resources: [pods/resize], verbs: [patch]}
   - {apiGroups: [""], resources: [events], verbs: [create]}
+  {{- if $isOwn }}
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
-    resourceNames: [{{ include "edgefare.market" . | quote }}]
+    resourceNames: [{{ include "edgefare.market" $ | quote }}]
     verbs: [get, update]
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
-{{ include "edgefare.metadata" (list . "" dict) }}
-roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ $name }}}
+metadata:
+  name: {{ $role }}
+  namespace: {{ $namespace | quote }}
+  labels:
+    {{- include "edgefare.labels" $ | nindent 4 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ $role }}}
 subjects:
-  - {kind: ServiceAccount, name: {{ $name }}, namespace: {{ .Release.Namespace | quote }}}
+  - {kind: ServiceAccount, name: {{ $name }}, namespace: {{ $.Release.Namespace | quote }}}
+{{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -33,7 +53,9 @@ metadata:
     {{- include "edgefare.labels" . | nindent 4 }}
 rules:
   # Pods of all namespaces, since their requests say how much of a node is free.
-  - {apiGroups: [""], resources: [nodes, pods], verbs: [list]}
+  - {apiGroups: [""], resources: [nodes, pods], verbs: [list, watch]}
+  - {apiGroups: [apps], resources: [daemonsets], verbs: [list, watch]}
+  - {apiGroups: [node.k8s.io], resources: [runtimeclasses], verbs: [list, watch]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding

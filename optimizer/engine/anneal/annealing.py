@@ -180,8 +180,7 @@ def _overflow(tables: Tables, annealing: Annealing, j: int) -> float:
     """vCPU too many; a lack of storage counts as part of the node."""
     site, node = annealing.draft.sites[TRIAL, j], tables.nodes[j]
     over = 0.0 if annealing.schedule[0].give else max(site.load - node.vcpu * (1 + FIT), 0.0)
-    if site.stored > node.storage * (1 + 1e-12):
-        over += node.vcpu * (1.2 - node.storage / site.stored)
+    over += node.vcpu * site.crowding
     return over + 0.02 * node.vcpu if over else 0.0
 
 

@@ -7,12 +7,13 @@ import numpy as np
 from edgefare.optimizer.engine.jit import Array, inlined, kernel, record, scramble
 from edgefare.optimizer.engine.response.answer import clear_menu, offer
 from edgefare.optimizer.engine.response.menus import REFUSED, Menus, glance, glance_within_quotas
-from edgefare.optimizer.engine.tables import OFF, RANGE, Decision, Tables
+from edgefare.optimizer.engine.tables import OFF, RANGE, ROOM_FIT, Decision, Tables
 
 KEPT, TRIAL = 0, 1
 
-# `pending` of a node's tenants have yet to answer, and are not in its `load`.
-SITE = record("load stored", "level tenants pending")
+# `pending` of a node's tenants have yet to answer, and are not in its `load`. `crowding` is 0 if
+# their storage and other needs fit, and otherwise grows from 0.2 to 1.2 with the excess.
+SITE = record("load crowding", "level tenants pending")
 # A `changed` service has to answer again before the trial can be judged. One that `follows`
 # answers after the others, and takes up the room that they leave.
 TENANT = record("cost", "moves", "waived changed follows")
@@ -24,6 +25,7 @@ class Draft(NamedTuple):
     dice: Array  # the count of random numbers drawn
     ranges: Array  # [j]
     sites: Array  # [KEPT or TRIAL, j]
+    taken: Array  # [KEPT or TRIAL, j, resource]
     tenants: Array  # [KEPT or TRIAL, k]
     leases: Array  # [KEPT or TRIAL, k, j]
 
@@ -34,6 +36,7 @@ def new_draft(tables: Tables, seed: int) -> Draft:
         np.array([seed % 2**23 << 40], np.int64),
         np.zeros(nodes, RANGE),
         np.zeros((2, nodes), SITE),
+        np.zeros((2, *tables.room.shape)),
         np.zeros((2, services), TENANT),
         np.zeros((2, services, nodes), LEASE),
     )
@@ -44,7 +47,10 @@ def load(tables: Tables, draft: Draft, decision: Decision) -> None:
     draft.sites[:], draft.tenants[:], draft.leases[:] = 0, 0, 0
     draft.sites["level"] = decision.level
     draft.sites["tenants"] = decision.placed.sum(axis=0)
-    draft.sites["stored"] = tables.services["size"] @ decision.placed
+    draft.taken[:] = taken = decision.placed.T @ tables.size
+    excess = 1.2 - tables.room / np.maximum(taken, tables.room + 1e-300)
+    crowded = taken > tables.room * (1 + ROOM_FIT)
+    draft.sites["crowding"] = np.where(crowded, excess, 0).max(axis=1)
     draft.tenants["waived"], draft.tenants["changed"] = decision.waived, True
     draft.leases["placed"] = decision.placed
     if tables.terms["quotas"][0]:
@@ -67,6 +73,16 @@ def reprice(draft: Draft, j: int, level: int) -> None:
             draft.tenants[TRIAL, k].changed |= draft.leases[TRIAL, k, j].placed
 
 
+@inlined
+def _take_room(tables: Tables, draft: Draft, k: int, j: int, sign: float) -> None:
+    site, taken = draft.sites[TRIAL, j], draft.taken[TRIAL, j]
+    site.crowding = 0.0
+    for r in range(len(taken)):
+        taken[r] = taken[r] + sign * tables.size[k, r] if site.tenants else 0.0
+        if taken[r] > tables.room[j, r] * (1 + ROOM_FIT) + ROOM_FIT:
+            site.crowding = max(site.crowding, 1.2 - tables.room[j, r] / taken[r])
+
+
 @kernel
 def place(tables: Tables, draft: Draft, k: int, j: int, level: int) -> None:
     """Put the service on the node if it may go there. A node that was off opens at `level`."""
@@ -77,7 +93,7 @@ def place(tables: Tables, draft: Draft, k: int, j: int, level: int) -> None:
         reprice(draft, j, level)
     lease.placed, draft.tenants[TRIAL, k].changed = True, True
     site.tenants += 1
-    site.stored += tables.services[k].size
+    _take_room(tables, draft, k, j, 1.0)
 
 
 @kernel
@@ -86,12 +102,12 @@ def remove(tables: Tables, draft: Draft, k: int, j: int) -> None:
     if not lease.placed or tables.pairs[k, j].required:
         return
     site.tenants -= 1
-    site.stored -= tables.services[k].size
+    _take_room(tables, draft, k, j, -1.0)
     site.load -= lease.vcpu
     lease.placed, lease.vcpu, lease.scarcity = False, 0.0, 0.0
     draft.tenants[TRIAL, k].changed = True
     if site.tenants == 0:
-        site.load, site.stored = 0.0, 0.0
+        site.load = 0.0
         if draft.ranges[j].may_rest:
             site.level = OFF
 
@@ -160,6 +176,8 @@ def conclude(draft: Draft, keep: bool) -> None:
     nodes = draft.sites.shape[1]
     for j in range(nodes):
         draft.sites[target, j] = draft.sites[source, j]
+        for r in range(draft.taken.shape[2]):
+            draft.taken[target, j, r] = draft.taken[source, j, r]
     for k in range(draft.tenants.shape[1]):
         if draft.tenants[TRIAL, k].changed:
             draft.tenants[source, k].changed = draft.tenants[source, k].follows = False

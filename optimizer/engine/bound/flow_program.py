@@ -44,7 +44,8 @@ class FlowProgram:
         self._placements = len(usable) + np.arange(services * nodes)
         self._waivers = len(usable) + services * nodes + np.arange(services)
         self._columns = np.arange(len(usable) + services * (nodes + 1), dtype=np.int32)
-        self._entries: list[tuple[Array, Array, Array]] = []
+        self._entries: list[tuple[Array, ...]] = []
+        self._budget_spent = np.zeros(services, np.bool_)
         self._lower: list[Array] = []
         self._upper: list[Array] = []
 
@@ -76,7 +77,9 @@ class FlowProgram:
         )
         for k in np.flatnonzero(budget_spent != self._budget_spent):
             limit = self._budget_limits[k]
-            highs.changeRowBounds(self._budget_rows[k], limit if budget_spent[k] else -np.inf, limit)
+            highs.changeRowBounds(
+                self._budget_rows[k], limit if budget_spent[k] else -np.inf, limit
+            )
         self._budget_spent = budget_spent
         highs.run()
         status = highs.getModelStatus()
@@ -120,11 +123,10 @@ class FlowProgram:
 
     def _add_capacity(self, point: Array, demand: Array) -> None:
         tables, (services, nodes) = self._tables, self._tables.pairs.shape
-        vcpu, storage = tables.nodes["vcpu"], tables.nodes["storage"]
-        filled = self._vcpu / vcpu[self._node]
+        filled = self._vcpu / tables.nodes["vcpu"][self._node]
         self._add(self._add_rows(np.ones(nodes)) + self._node, self._column, filled)
 
-        # A placement carries at most the whole node, and at most each access point's largest corner.
+        # A placement carries at most the whole node, and each access point's largest corner.
         first = self._add_rows(np.zeros(services * nodes))
         self._add(first + self._pair, self._column, filled)
         self._add(first + np.arange(services * nodes), self._placements, -1.0)
@@ -136,17 +138,17 @@ class FlowProgram:
         self._add(first + route, self._column, self._vcpu / demand)
         self._add(first + np.arange(len(routes)), self._placements[routes // points], -largest)
 
-        scale = np.where(storage > 0, storage, 1.0)
-        stored = np.minimum(tables.services["size"][:, None] / scale, 2).ravel()
-        first = self._add_rows(storage / scale)
-        self._add(first + np.tile(np.arange(nodes), services), self._placements, stored)
+        for size, room in zip(tables.size.T, tables.room.T, strict=True):
+            scale = np.where(room > 0, room, 1.0)
+            taken = np.minimum(size[:, None] / scale, 2).ravel()
+            first = self._add_rows(room / scale)
+            self._add(first + np.tile(np.arange(nodes), services), self._placements, taken)
 
     def _add_budgets(self, price: Array) -> None:
         services, terms = self._tables.services, self._tables.terms[0]
         scale = terms["top_price"] * np.maximum(services["demand"], 1e-9)
         self._budget_limits = services["spare_budget"] / scale
         self._budget_rows = self._add_rows(self._budget_limits) + np.arange(len(services))
-        self._budget_spent = np.zeros(len(services), np.bool_)
         spend = self._vcpu * (price[self._node] - terms["cloud_price"]) / scale[self._service]
         self._add(self._budget_rows[self._service], self._column, spend)
         self._add(self._budget_rows, self._waivers, np.minimum(self._budget_limits, 0))
@@ -155,7 +157,9 @@ class FlowProgram:
         tables, terms, on = self._tables, self._tables.terms[0], self._is_on
         moves = terms["max_moves"] + terms["excess_allowance"] - tables.services["had"].sum()
         moves -= tables.excess_steps[on, level[on]].sum()
-        self._add(self._add_rows(np.array([moves], float)), self._placements, tables.pairs["move"].ravel())
+        self._add(
+            self._add_rows(np.array([moves], float)), self._placements, tables.pairs["move"].ravel()
+        )
         heaviest = tables.services["priority"].max(initial=1.0)
         row = self._add_rows(np.array([terms["waiver_allowance"] / heaviest]))
         self._add(row, self._waivers, tables.services["priority"] / heaviest)

@@ -21,7 +21,7 @@ from edgefare.optimizer.engine.bound.choices import (
 from edgefare.optimizer.engine.jit import Array, Record, halted, inlined, kernel, record
 from edgefare.optimizer.engine.response.menus import Menus, new_menus
 from edgefare.optimizer.engine.response.settlement import Settlement, new_settlement, settle
-from edgefare.optimizer.engine.tables import FIT, OFF, Decision, Tables, new_decision
+from edgefare.optimizer.engine.tables import FIT, OFF, ROOM_FIT, Decision, Tables, new_decision
 
 # A plan counts only if it earns more than `cutoff`, which then rises to `profit` plus `margin`.
 GOAL = record("cutoff profit margin", flags="found")
@@ -44,7 +44,7 @@ class Knapsack(NamedTuple):
     frames: Array  # [depth]
     open: Array  # [depth, k]
     room: Array  # [depth, resource]
-    storage: Array  # [depth, active node]
+    storage: Array  # [depth, active node, r]: what is left of `tables.room`
 
 
 def new_knapsack(tables: Tables) -> Knapsack:
@@ -61,7 +61,7 @@ def new_knapsack(tables: Tables) -> Knapsack:
         np.zeros(services + 1, FRAME),
         np.zeros((services + 1, services), OPEN),
         np.zeros((services + 1, resources)),
-        np.zeros((services + 1, resources)),
+        np.zeros((services + 1, resources, tables.room.shape[1])),
     )
 
 
@@ -83,7 +83,8 @@ def pack(
             node = tables.nodes[j]
             choices.active[width], knapsack.resources[width].price = j, rents[j]
             room[width] = node.vcpu * (1 + FIT)
-            knapsack.storage[0, width] = node.storage * (1 + 1e-12)
+            for r in range(tables.room.shape[1]):
+                knapsack.storage[0, width, r] = tables.room[j, r] * (1 + ROOM_FIT)
             total += room[width]
             fixed_cost += node.fixed_cost
             moves -= tables.excess_steps[j, level[j]]
@@ -201,8 +202,10 @@ def _search(
         knapsack.open[depth + 1, k].count = _DECIDED
         for r in range(width + 3):
             knapsack.room[depth + 1, r] = knapsack.room[depth, r] - use[c, r]
-            stored = tables.services[k].size * (choices[c].mask >> r & 1)
-            knapsack.storage[depth + 1, r] = knapsack.storage[depth, r] - stored
+        for n in range(width):
+            for r in range(tables.room.shape[1]):
+                stored = tables.size[k, r] * (choices[c].mask >> n & 1)
+                knapsack.storage[depth + 1, n, r] = knapsack.storage[depth, n, r] - stored
         depth, arrived = depth + 1, True
     return depth < 0
 
@@ -226,7 +229,9 @@ def _narrow(
         full, top, position = 0, -np.inf, start[k]
         for r in range(count):
             resources[r].least, resources[r].most = np.inf, 0.0
-            full |= (knapsack.storage[depth, r] < tables.services[k].size) << r
+        for n in range(width):
+            for r in range(tables.room.shape[1]):
+                full |= (knapsack.storage[depth, n, r] < tables.size[k, r]) << n
         meter[0].work += (own.count + 4) * count // 2
         while position < start[k] + own.count:
             c = order[position]

@@ -6,8 +6,8 @@ import numpy as np
 
 from edgefare.optimizer.engine.bound import tree
 from edgefare.optimizer.engine.bound.master import Master
-from edgefare.optimizer.engine.jit import Array, is_halted, new_meter
 from edgefare.optimizer.engine.bound.quota_leaves import QuotaLeaves
+from edgefare.optimizer.engine.jit import Array, is_halted, new_meter
 from edgefare.optimizer.engine.problem import Problem, Score
 from edgefare.optimizer.engine.tables import Decision, Tables
 from edgefare.optimizer.engine.tabulation import UNLIMITED, without_money

@@ -136,7 +136,9 @@ class Leaf:
             doubt[(choices <= _WHOLE) | (choices >= 1 - _WHOLE)] = 0
             return flows.profit, self._either_way(branch, int(doubt.argmax()))
         found = self._try(flows)
-        if flows.profit <= goal["cutoff"] or (found and not self._tables.terms["revenue_weight"][0]):
+        if flows.profit <= goal["cutoff"] or (
+            found and not self._tables.terms["revenue_weight"][0]
+        ):
             return -np.inf, []
         shunned = np.abs(flows.loads - self._tree.knapsack.settlement.bought).sum(axis=1)
         for k in np.argsort(-shunned):
@@ -181,7 +183,9 @@ class Leaf:
 
     def _by_budget(self, branch: Branch, k: int) -> list[Branch]:
         """Either the budget is spent, or it has no effect on the effective prices."""
-        decided, spent, gaps = (p.copy() for p in (branch.budget_open, branch.budget_spent, branch.gaps))
+        decided, spent, gaps = (
+            p.copy() for p in (branch.budget_open, branch.budget_spent, branch.gaps)
+        )
         decided[k], spent[k] = False, True
         gaps[k, 0] = -self._markup[k]
         usable = self._undominated(branch.usable, gaps, k)

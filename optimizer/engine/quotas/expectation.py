@@ -20,9 +20,9 @@ LEAST_GAIN = 0.01
 # most that the whole platform can take in. So profit does not buy a shortfall.
 SHORTFALL_FINE = 20.0
 # A node keeps its quotas while each is within this share of the node of where it would be put...
-DEAD_BAND = 0.03
+DEAD_BAND = 0.015
 # ...or while moving them gains less than this share of the node's sales at the top price.
-DEAD_GAIN = 0.002
+DEAD_GAIN = 0.001
 
 
 class Expectation(NamedTuple):

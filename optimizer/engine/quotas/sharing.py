@@ -84,7 +84,9 @@ def _transfer(
             continue
         loss = sharing.effects[a, j].less if a != _NOBODY else 0.0 if spare >= amount else -np.inf
         for b in range(_NOBODY, services):
-            if b != a and (b == _NOBODY or (decision.placed[b, j] and not sharing.tenants[b].stale)):
+            if b != a and (
+                b == _NOBODY or (decision.placed[b, j] and not sharing.tenants[b].stale)
+            ):
                 gain = loss + (sharing.effects[b, j].more if b != _NOBODY else 0.0)
                 if gain > best:
                     best, giver, taker = gain, a, b
@@ -142,7 +144,13 @@ def _drop_cloud_blocks(program: Program) -> None:
 
 @kernel
 def _serves(
-    tables: Tables, sharing: Sharing, k: int, waived: bool, demand: Array, scale: float, meter: Array
+    tables: Tables,
+    sharing: Sharing,
+    k: int,
+    waived: bool,
+    demand: Array,
+    scale: float,
+    meter: Array,
 ) -> bool:
     """Solve the program that is described, for `scale` times this demand."""
     program, terms = sharing.program, tables.terms[0]
@@ -175,7 +183,11 @@ def _expected(tables: Tables, sharing: Sharing, k: int, waived: bool, meter: Arr
 @kernel
 def _shortfall(tables: Tables, sharing: Sharing, k: int, waived: bool, meter: Array) -> float:
     peak = sharing.peak[k]
-    if waived or not tables.services[k].waivable or _serves(tables, sharing, k, waived, peak, 1.0, meter):
+    if (
+        waived
+        or not tables.services[k].waivable
+        or _serves(tables, sharing, k, waived, peak, 1.0, meter)
+    ):
         return 0.0
     served, width = 0.0, 1.0
     for _ in range(_SHORTFALL_HALVINGS):

@@ -98,7 +98,9 @@ def _find(menus: Menus, k: int, waived: bool, meter: Array) -> int:
         code = (program.rows[e].node + 1 << 32) + (program.rows[e].level << 16)
         key, check = key ^ scramble(code), check ^ scramble(-code)
     meter[0].work += 30 + 2 * options
-    if 2 * usage.slots >= usage.reach or usage.purchases + 2 * len(program.rows) > len(menus.purchases):
+    if 2 * usage.slots >= usage.reach or usage.purchases + 2 * len(program.rows) > len(
+        menus.purchases
+    ):
         usage.slots, usage.purchases = 0, 0
         usage.reach = min(max(8 * usage.reach, 2048), len(slots))
         for position in range(usage.reach):

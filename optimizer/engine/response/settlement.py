@@ -6,7 +6,6 @@ import numpy as np
 
 from edgefare.optimizer.engine.jit import Array, Record, entry, inlined, kernel, record
 from edgefare.optimizer.engine.response.answer import (
-    clear_menu,
     copy_choices,
     is_tied,
     offer_decided,

@@ -1,4 +1,4 @@
-"""One service's past demand, boiled down to a bounded size. `demand/` reads and writes it."""
+"""One service's past demand, boiled down to a bounded size."""
 
 from msgspec import Struct
 
@@ -12,11 +12,12 @@ class History(Struct):
     period: float
     origin: float
     """Where step 0 begins: half a period before the first reading, so that jitter is harmless."""
-    points: list[str]
-    slots: tuple[int, ...]
+    points: list[str] = []
+    slots: tuple[int, ...] = ()
     """How many each shape has."""
     step: int = 0
     """The step that is still open. All others have been learnt from."""
+    has_readings: bool = False
     spacing: int = 1
     """Steps between readings, when they come less often than periods."""
     last_step: int | None = None
@@ -24,8 +25,6 @@ class History(Struct):
     learnt: int = 0
     """How many errors it has seen."""
     usual_error: float = 0.0
-    caution: float = 0.0
-    """Rises with each limit that is really missed, and widens the margins."""
     levels: bytearray = bytearray()
     """float32: the last reading, and its running means."""
     shapes: bytearray = bytearray()

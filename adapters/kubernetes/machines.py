@@ -1,0 +1,138 @@
+"""The cluster's nodes, and what is left of each once others' pods and DaemonSets have theirs."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from edgefare.adapters.kubernetes import resources, selectors
+from edgefare.adapters.kubernetes.api import Object
+from edgefare.adapters.kubernetes.objects import holds, labels
+from edgefare.adapters.kubernetes.selectors import Labels, Taint
+from edgefare.daemon.ports import CPU, Amounts, Machine
+from edgefare.optimizer.model.market import Node
+
+
+class NodeFacts(NamedTuple):
+    labels: Labels
+    taints: tuple[Taint, ...]
+    allocatable: Amounts
+    ready: bool
+    cordoned: bool
+
+
+class Neighbour(NamedTuple):
+    """A pod that is not this market's."""
+
+    node: str | None
+    """Where it is, or the one node on which it is waiting to be."""
+    namespace: str
+    labels: Labels
+    owner: str
+    requests: Counter[str]
+    limits: Counter[str]
+    ports: frozenset[str]
+    avoids: Sequence[Object]
+    """The terms of its required anti-affinity."""
+
+
+class DaemonSet(NamedTuple):
+    uid: str
+    placement: Object
+    requests: Counter[str]
+    ports: frozenset[str]
+
+
+def read_node(node: Object) -> NodeFacts:
+    return NodeFacts(
+        labels(node),
+        selectors.barring_taints(node),
+        dict(resources.amounts(node.get("status", {}).get("allocatable"))),
+        holds(node, "Ready"),
+        bool(node["spec"].get("unschedulable")),
+    )
+
+
+def read_neighbour(pod: Object) -> Neighbour:
+    spec, owners = pod["spec"], pod["metadata"].get("ownerReferences") or [{"uid": ""}]
+    return Neighbour(
+        spec.get("nodeName") or pod.get("status", {}).get("nominatedNodeName"),
+        pod["metadata"]["namespace"],
+        labels(pod),
+        owners[0]["uid"],
+        resources.reserved(spec),
+        resources.reserved(spec, "limits"),
+        resources.host_ports(spec),
+        selectors.required_by(spec, "podAntiAffinity"),
+    )
+
+
+def read_daemon_set(daemon_set: Object) -> DaemonSet:
+    spec = daemon_set["spec"]["template"]["spec"]
+    surge = daemon_set["spec"].get("updateStrategy", {}).get("rollingUpdate", {}).get("maxSurge")
+    requests = resources.reserved(spec)
+    # Its controller lets it tolerate a node under pressure.
+    pressure = [
+        {"key": f"node.kubernetes.io/{k}-pressure", "operator": "Exists"}
+        for k in ("disk", "memory", "pid")
+    ]
+    placement = {key: spec.get(key) for key in ("nodeSelector", "affinity")}
+    placement["tolerations"] = [*(spec.get("tolerations") or ()), *pressure]
+    doubled = requests + requests if surge not in (None, 0, "0", "0%") else requests
+    return DaemonSet(daemon_set["metadata"]["uid"], placement, doubled, resources.host_ports(spec))
+
+
+def daemon_sets_by_node(
+    nodes: Mapping[str, NodeFacts], daemon_sets: Sequence[DaemonSet]
+) -> dict[str, list[DaemonSet]]:
+    return {
+        name: [
+            each
+            for each in daemon_sets
+            if not selectors.objection(each.placement, name, node.labels, node.taints)
+        ]
+        for name, node in nodes.items()
+    }
+
+
+def machines(
+    nodes: Mapping[str, NodeFacts],
+    neighbours: Iterable[Neighbour],
+    daemon_sets: Mapping[str, list[DaemonSet]],
+    reserved_millicores: int,
+) -> dict[str, Machine]:
+    """A DaemonSet has the larger of its pod and its template, even between two of its pods."""
+    on: dict[str | None, list[Neighbour]] = {}
+    for pod in neighbours:
+        on.setdefault(pod.node, []).append(pod)
+    found = {}
+    for name, node in nodes.items():
+        free, by_owner = dict(node.allocatable), dict[str, Counter[str]]()
+        for pod in on.get(name, ()):
+            by_owner[pod.owner] = (
+                by_owner[pod.owner] + pod.requests if pod.owner in by_owner else pod.requests
+            )
+        for each in daemon_sets.get(name, ()):
+            if (running := by_owner.get(each.uid)) != each.requests:
+                by_owner[each.uid] = each.requests | (running or Counter())
+        for taken in (*by_owner.values(), {CPU: reserved_millicores}):
+            for resource, amount in taken.items():
+                free[resource] = max(free.get(resource, 0) - amount, 0)
+        found[name] = Machine(name, free, node.ready, node.cordoned)
+    return found
+
+
+def members(market_nodes: Sequence[Node], nodes: Mapping[str, NodeFacts]) -> dict[str, list[str]]:
+    """Each market node's machines. One that two would claim goes to its namesake, or the first."""
+    unclaimed = dict(sorted(nodes.items()))
+    found = {node.name: list[str]() for node in market_nodes}
+    for node in sorted(market_nodes, key=lambda node: node.selector is not None):
+        if node.selector is None:
+            found[node.name] = [node.name] * (node.name in unclaimed)
+        else:
+            wanted = node.selector.items()
+            found[node.name] = [
+                n for n, facts in unclaimed.items() if wanted <= facts.labels.items()
+            ]
+        for name in found[node.name]:
+            del unclaimed[name]
+    return found

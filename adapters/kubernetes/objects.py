@@ -1,0 +1,53 @@
+"""The labels and annotations that Edgefare uses, and reading any object's metadata."""
+
+import hashlib
+from typing import Any
+
+import msgspec
+
+from edgefare.adapters.kubernetes.api import Object
+
+# On a template
+SERVICE = "edgefare/service"
+MARKET = "edgefare/market"
+CONTAINER = "edgefare/container"
+# On what the daemon makes
+OWNER = "edgefare/owner"
+PLACEMENT = "edgefare/placement"
+NODE = "edgefare/node"
+FORMAT = "edgefare/format"
+TEMPLATE = "edgefare/template"
+LIMIT_RATIO = "edgefare/cpu-limit-ratio"
+REPLACEMENTS = "edgefare/replacements"
+REVISION = "edgefare/revision"
+FINGERPRINT = "edgefare/fingerprint"
+SIZE = "edgefare/millicores"
+PREVIOUS_TEMPLATE = "edgefare/previous-template"
+KEEPING_SIZE = "edgefare/keeping-size"
+
+
+def labels(thing: Object) -> dict[str, str]:
+    return thing["metadata"].get("labels") or {}
+
+
+def notes(thing: Object) -> dict[str, str]:
+    return thing["metadata"].get("annotations") or {}
+
+
+def holds(thing: Object, kind: str) -> bool:
+    return condition_of(thing, kind).get("status") == "True"
+
+
+def condition_of(thing: Object, kind: str) -> Object:
+    conditions = thing.get("status", {}).get("conditions") or ()
+    return next((each for each in conditions if each["type"] == kind), {})
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(msgspec.json.encode(value, order="sorted")).hexdigest()[:16]
+
+
+def without_bookkeeping(thing: Object) -> Object:
+    """Managed fields can be most of an object, and a write without them leaves them as they are."""
+    thing["metadata"].pop("managedFields", None)
+    return thing

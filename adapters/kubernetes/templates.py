@@ -1,0 +1,156 @@
+"""Reads a user's template: what its pods need, and which nodes would not take them."""
+
+import copy
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from edgefare.adapters.kubernetes import admission, manifests, resources, selectors
+from edgefare.adapters.kubernetes.api import Object
+from edgefare.adapters.kubernetes.machines import DaemonSet, Neighbour, NodeFacts
+from edgefare.adapters.kubernetes.objects import MARKET, OWNER, SERVICE, labels, notes
+from edgefare.daemon.ports import CPU, Template
+
+
+class Blueprint(NamedTuple):
+    """A template, as its namespace and its RuntimeClass would have its pods."""
+
+    deployment: Object
+    spec: Object
+    """With the namespace's defaults. Pods are made from this."""
+    scheduled: Object
+    """That, with what the RuntimeClass adds."""
+    summary: Template
+
+    @property
+    def namespace(self) -> str:
+        return self.summary.namespace
+
+    @property
+    def pod_labels(self) -> Mapping[str, str]:
+        return labels(self.deployment["spec"]["template"])
+
+
+def templates_by_service(deployments: list[Object], market: str) -> dict[str, list[Object]]:
+    """Each service's templates, the one to use first: this market's own, and then the oldest."""
+    found: dict[str, list[Object]] = {}
+    for deployment in sorted(
+        deployments, key=lambda d: (MARKET not in labels(d), d["metadata"]["creationTimestamp"])
+    ):
+        marks = labels(deployment)
+        if SERVICE in marks and OWNER not in marks and marks.get(MARKET, market) == market:
+            # The annotation carries names that a label cannot.
+            found.setdefault(notes(deployment).get(SERVICE, marks[SERVICE]), []).append(deployment)
+    return found
+
+
+def blueprint(
+    template: Object,
+    ranges: Sequence[Object],
+    hard: dict[str, int],
+    runtime_classes: Mapping[str, Object],
+) -> Blueprint:
+    written = template["spec"]["template"]["spec"]
+    name = manifests.main_container(written, notes(template))["name"]
+    spec = admission.with_defaults(written, name, ranges, hard)
+    faults = list(admission.faults(spec, name, ranges, hard))
+    if resources.request(spec):
+        faults.append("it sets CPU for the whole pod, where the daemon sizes a container")
+    scheduled = copy.deepcopy(spec)
+    if runtime_class := runtime_classes.get(spec.get("runtimeClassName", "")):
+        added = runtime_class.get("scheduling") or {}
+        scheduled["overhead"] = (runtime_class.get("overhead") or {}).get("podFixed")
+        scheduled["nodeSelector"] = (spec.get("nodeSelector") or {}) | (
+            added.get("nodeSelector") or {}
+        )
+        scheduled["tolerations"] = [
+            *(spec.get("tolerations") or ()),
+            *(added.get("tolerations") or ()),
+        ]
+
+    main = manifests.main_container(scheduled, notes(template))
+    (least, most), ratio = admission.size_range(spec, main, ranges), resources.limit_ratio(main)
+    for kind in ("requests", "limits"):
+        (main.get("resources") or {}).get(kind, {}).pop(CPU, None)
+    needs, limits = resources.reserved(scheduled), resources.reserved(scheduled, "limits")
+    overhead = resources.amounts(scheduled.get("overhead"))[CPU]
+    # A pod takes at least what its init containers ask for, so it may as well be that large.
+    least, needs[CPU] = max(least, needs[CPU] - overhead), overhead
+    if most is not None and most < least:
+        faults.append("a LimitRange allows its pods less CPU than its other containers ask for")
+    summary = Template(
+        digest=manifests.template_digest(template),
+        least_millicores=least,
+        most_millicores=most,
+        needs=dict(+needs),
+        exclusive=resources.host_ports(spec),
+        fault=faults[0] if faults else None,
+        recreate=template["spec"].get("strategy", {}).get("type") == "Recreate",
+        namespace=template["metadata"]["namespace"],
+        quota_needs=dict(admission.quota_use(needs, limits)),
+        limit_ratio=ratio,
+    )
+    return Blueprint(template, spec, scheduled, summary)
+
+
+def kept_apart(blueprints: Mapping[str, Blueprint]) -> dict[str, set[str]]:
+    """By service, a token for each service, or itself, that it may not share a machine with."""
+    tokens = {name: set[str]() for name in blueprints}
+    for name, own in blueprints.items():
+        for term in selectors.required_by(own.spec, "podAntiAffinity"):
+            for other, theirs in blueprints.items():
+                if selectors.term_means(term, own.namespace, theirs.namespace, theirs.pod_labels):
+                    token = f"apart/{'/'.join(sorted({name, other}))}"[:253]
+                    tokens[name].add(token)
+                    tokens[other].add(token)
+    return tokens
+
+
+def node_obstacles(own: Blueprint, nodes: Mapping[str, NodeFacts]) -> dict[str, str]:
+    return {
+        name: reason
+        for name, node in nodes.items()
+        if (reason := selectors.objection(own.scheduled, name, node.labels, node.taints))
+    }
+
+
+def neighbour_obstacles(
+    own: Blueprint,
+    all_own: Iterable[Blueprint],
+    nodes: Mapping[str, NodeFacts],
+    neighbours: Sequence[Neighbour],
+    repelling: Sequence[Neighbour],
+    daemon_sets: Mapping[str, list[DaemonSet]],
+) -> Iterator[tuple[str, str]]:
+    """`repelling` are those of the neighbours that have an anti-affinity of their own."""
+
+    def near(key: str, pods: Iterable[Neighbour]) -> set[str]:
+        domains = {n.labels.get(key) for pod in pods if (n := nodes.get(pod.node or ""))} - {None}
+        return {name for name, node in nodes.items() if node.labels.get(key) in domains}
+
+    def meant_by(term: Object) -> Iterator[Neighbour]:
+        return (
+            p
+            for p in neighbours
+            if selectors.term_means(term, own.namespace, p.namespace, p.labels)
+        )
+
+    if ports := own.summary.exclusive:
+        holders = [(pod.node, pod.ports) for pod in neighbours if pod.ports and pod.node]
+        holders += [(name, each.ports) for name, sets in daemon_sets.items() for each in sets]
+        for name, taken in holders:
+            if ports & taken:
+                yield name, f"another pod has its host {min(ports & taken).replace('/', ' ')}"
+    for term in selectors.required_by(own.spec, "podAntiAffinity"):
+        for name in near(term["topologyKey"], meant_by(term)):
+            yield name, "it is near a pod that the template's anti-affinity avoids"
+    for pod in repelling:
+        for term in pod.avoids:
+            if selectors.term_means(term, pod.namespace, own.namespace, own.pod_labels):
+                for name in near(term["topologyKey"], [pod]):
+                    yield name, "it is near a pod whose anti-affinity avoids the template's labels"
+    for term in selectors.required_by(own.spec, "podAffinity"):
+        if not any(
+            selectors.term_means(term, own.namespace, b.namespace, b.pod_labels) for b in all_own
+        ):
+            for name in nodes.keys() - near(term["topologyKey"], meant_by(term)):
+                yield name, "it is near no pod that the template's affinity asks for"

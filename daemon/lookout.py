@@ -1,0 +1,81 @@
+"""Keeps an eye on what does not come as events: the cluster, the market file, and ages."""
+
+import logging
+
+from edgefare.daemon.planning.snapshot import freshness
+from edgefare.daemon.ports import Clock, Cluster, ClusterError, ClusterView, MarketSource
+from edgefare.daemon.session.session import Session
+from edgefare.daemon.state import overrides
+from edgefare.daemon.state.overlay import State
+from edgefare.daemon.state.survey import Sites, Survey, survey
+from edgefare.daemon.status import Status
+from edgefare.optimizer import InputError
+
+log = logging.getLogger(__name__)
+
+
+class Lookout:
+    def __init__(
+        self, source: MarketSource, cluster: Cluster, clock: Clock, status: Status
+    ) -> None:
+        self._source, self._cluster, self._clock, self._status = source, cluster, clock, status
+        self.file = source.current()
+        """The last sound version of the market file."""
+        self._seen: tuple[Sites, ClusterView] | None = None
+        self._checked_at = float("-inf")
+
+    def lay_file_under(self, state: State) -> None:
+        """An edit counts from when it was saved, as far as that is known and can be true."""
+        time, saved = self._clock.now(), self._source.edited_at()
+        state.use(self.file, time if saved is None else min(saved, time))
+        self._checked_at = float("-inf")
+
+    def survey(self, session: Session, now: float) -> Survey:
+        """Raises `ClusterError` only until the cluster has been seen once."""
+        state, status = session.state, self._status
+        if now - self._checked_at >= state.settings.node_check_seconds:
+            self._reload(session)
+            self._checked_at = now
+            session.intake.measure_lag()
+            status.freshness = freshness(state, self._clock.now())
+            status.overrides = sum(1 for _ in overrides.overrides(state.memory))
+        found = survey(state, *self._look_at_cluster(state), now)
+        usable = {name: name in found.usable for name in state.nodes}
+        for name, is_usable in usable.items() if usable != status.node_usable else ():
+            if status.node_usable.get(name, True) != is_usable:
+                out = "drained" if name in found.drained else "out of use"
+                log.info("node %s is %s", name, "usable again" if is_usable else out)
+        status.node_usable, status.drained = usable, found.drained
+        return found
+
+    def _look_at_cluster(self, state: State) -> tuple[Sites, ClusterView]:
+        try:
+            self._seen = (
+                self._cluster.sites(state.file.nodes),
+                self._cluster.view(list(state.services)),
+            )
+        except ClusterError as error:
+            # An API server that is away says nothing about the nodes.
+            if self._seen is None:
+                raise
+            if self._status.cluster_up:
+                log.warning("cannot see the cluster: %s", error)
+            self._status.cluster_up = False
+        else:
+            self._status.cluster_up = True
+        return self._seen
+
+    def _reload(self, session: Session) -> None:
+        try:
+            file = self._source.current()
+        except InputError as error:
+            if self._status.market_file_fault != str(error):
+                log.error("the market file is faulty, so its last version stays: %s", error)
+            self._status.market_file_fault = str(error)
+            return
+        self._status.market_file_fault = None
+        if file is not self.file:
+            log.info("the market file has changed; the next plan uses it")
+            self.file = file
+            self.lay_file_under(session.state)
+            session.save()

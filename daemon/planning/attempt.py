@@ -1,0 +1,131 @@
+"""One period's way to its plan: a solve, and further ones where the first answer will not do."""
+
+from concurrent.futures import Future
+from dataclasses import replace
+from datetime import UTC, datetime
+
+from edgefare.daemon.demand.outlook import look_ahead
+from edgefare.daemon.planning import fitting, snapshot
+from edgefare.daemon.planning.period import Cause, Period
+from edgefare.daemon.planning.suspects import without_suspect
+from edgefare.daemon.ports import Job, Pair, Solver
+from edgefare.daemon.state import health
+from edgefare.daemon.state.overlay import State
+from edgefare.daemon.state.survey import Survey
+from edgefare.optimizer import InputError, Pins, Plan, SolveError
+
+MOST_CUTS, MOST_SET_ASIDE = 4, 3
+# A solve after the first gets what is left of the time limit, but at least this.
+LEAST_SECONDS = 0.5
+
+
+def cannot_run(state: State, without_template: set[str], now: float) -> set[Pair]:
+    """The pairs that have to go, even if they are in the plan."""
+    lacking = {(service, node) for service in without_template for node in state.nodes}
+    return lacking | health.backed_off(state, now)
+
+
+class Attempt:
+    def __init__(
+        self,
+        solver: Solver,
+        state: State,
+        survey: Survey,
+        last: Period | None,
+        cause: Cause,
+        barred: set[Pair],
+        time: float,
+        now: float,
+    ) -> None:
+        """`time` is the time of day, and `now` steady time."""
+        self._solver, self._survey, self.cause, self.began = solver, survey, cause, now
+        self._number, self._time = last.number + 1 if last else 1, time
+        self.requests = state.memory.requests
+        self.seen = snapshot.market_now(state, time)
+        """The market with all its nodes, and the demand that was seen last."""
+        self.pins_fault: str | None = None
+        self._set_aside: dict[str, str] = {}
+        self._cuts, self._cut_pairs = 0, set[Pair]()
+        self._job = self._first_job(state, last.plan if last else None, barred)
+        self._answer: Future[Plan] = solver.start(self._job)
+
+    @property
+    def nodes_at_stake(self) -> set[str]:
+        """Those that serve, and that the plan is being made for."""
+        serving = self._job.previous.prices.keys() if self._job.previous else set()
+        return {node.name for node in self._job.market.nodes} & serving
+
+    def poll(self, now: float) -> Period | None:
+        """The period, once its plan is there; `InputError` or `SolveError` if none will be."""
+        while self._answer.done():
+            try:
+                plan = self._answer.result()
+            except (InputError, SolveError) as error:
+                again = self._without_trouble(error)
+            else:
+                if not (cut := self._cut_to_fit(plan)):
+                    return self._period(plan)
+                again = cut
+            left = max(self._time_limit - (now - self.began), min(LEAST_SECONDS, self._time_limit))
+            self._job = replace(again, time_limit=left)
+            self._answer = self._solver.start(self._job)
+        return None
+
+    def _first_job(self, state: State, previous: Plan | None, barred: set[Pair]) -> Job:
+        settings, memory, survey = state.settings, state.memory, self._survey
+        market, outlook = fitting.fitted(self.seen, survey, previous), None
+        if market.forecast:
+            market, outlook = look_ahead(
+                market, memory.histories, memory.accuracy, memory.churn, settings
+            )
+        elif settings.demand_headroom:
+            market = snapshot.with_headroom(market, settings.demand_headroom)
+        running = fitting.running_pairs(survey)
+        grounded = health.backed_off_services(state, self.began)
+        self._unavailable = barred | fitting.unfit_pairs(market, survey, running)
+        self._unavailable |= {(name, node) for name in grounded for node in state.nodes} - running
+        self._time_limit = settings.time_limit_seconds
+        if self.cause.is_urgent:
+            self._time_limit = min(self._time_limit, settings.failure_time_limit_seconds)
+        return Job(
+            market=market,
+            scheme=settings.scheme,
+            method=settings.method,
+            solver=settings.solver,
+            time_limit=self._time_limit,
+            period_hours=settings.period_seconds / 3600,
+            previous=previous,
+            pins=snapshot.pins_now(state, self._unavailable),
+            outlook=outlook,
+            seed=self._number if outlook else 0,
+            work_limit=settings.work_limit_seconds,
+        )
+
+    def _without_trouble(self, error: InputError | SolveError) -> Job:
+        """Neither an operator's pins nor one party's numbers may keep everyone else from a plan."""
+        job, essential = self._job, Pins(barred=frozenset(self._unavailable))
+        if isinstance(error, InputError) and job.pins != essential and not self.pins_fault:
+            self.pins_fault = str(error)
+            return replace(job, pins=essential)
+        found = without_suspect(job, str(error))
+        if isinstance(error, InputError) or not found or len(self._set_aside) >= MOST_SET_ASIDE:
+            raise error
+        smaller, party, why = found
+        self._set_aside[party] = why
+        kept = [
+            n for n, service in enumerate(job.market.services) if service in smaller.market.services
+        ]
+        outlook = job.outlook and replace(
+            job.outlook, scenarios=job.outlook.scenarios[:, kept], peak=job.outlook.peak[kept]
+        )
+        return replace(smaller, outlook=outlook)
+
+    def _cut_to_fit(self, plan: Plan) -> Job | None:
+        self._cuts += 1
+        if self._cuts > MOST_CUTS:
+            return None
+        return fitting.cut_to_fit(self._job, plan, self._survey, self._cut_pairs)
+
+    def _period(self, plan: Plan) -> Period:
+        time, drained = datetime.fromtimestamp(self._time, UTC), tuple(sorted(self._survey.drained))
+        return Period(self._number, time, self.cause, self._job, plan, drained, self._set_aside)

@@ -1,0 +1,143 @@
+"""Cuts the market down to what the cluster can run, before a plan is made and after."""
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import replace
+
+from edgefare.daemon.planning.snapshot import resized, with_nodes
+from edgefare.daemon.ports import CPU, MEMORY, Job, Pair, Template, machine_of
+from edgefare.daemon.rollout.packing import UNKNOWN, Room, pack, reserved_millicores
+from edgefare.daemon.rollout.rollout import shortfalls
+from edgefare.daemon.state.survey import Survey
+from edgefare.optimizer import Market, Plan
+from edgefare.optimizer.model.market import Node
+
+GB = 1e9
+
+
+def obstacle(survey: Survey, service: str, node: str) -> str | None:
+    """Why no machine of the node can run a pod of the service, even if it were alone there."""
+    template = survey.view.templates.get(service)
+    if template is None or template.fault:
+        return template.fault if template else "it has no workload template"
+    reasons = Counter[str]()
+    for machine in survey.open_machines(node):
+        reason = template.obstacles.get(machine.name) or Room(machine).lack(template)
+        if reason is None:
+            return None
+        reasons[reason] += 1
+    return reasons.most_common(1)[0][0] if reasons else "it has no machine that is Ready"
+
+
+def unfit_pairs(market: Market, survey: Survey, running: Collection[Pair]) -> set[Pair]:
+    """Those that are `running` stay possible, whatever has come between since they started."""
+    return {
+        (service.name, node.name)
+        for service in market.services
+        for node in market.nodes
+        if (service.name, node.name) not in running and obstacle(survey, service.name, node.name)
+    }
+
+
+def running_pairs(survey: Survey) -> set[Pair]:
+    """By service and node, where a pod is Ready."""
+    node_of = {machine.name: node for node, site in survey.sites.items() for machine in site}
+    return {
+        (service, node_of[machine_of(seat)])
+        for (service, seat), workload in survey.view.workloads.items()
+        if workload.ready and machine_of(seat) in node_of
+    }
+
+
+def fitted(market: Market, survey: Survey, previous: Plan | None) -> Market:
+    """On the usable nodes, with no more of anything than their machines have free."""
+    templates = {s.name: survey.view.templates.get(s.name, UNKNOWN) for s in market.services}
+    overhead = Counter[str]()
+    for service, name in previous.placements if previous else ():
+        overhead[name] += templates.get(service, UNKNOWN).needs.get(CPU, 0)
+    free = {
+        node.name: _free(survey, node, templates)
+        for node in market.nodes
+        if node.name in survey.usable
+    }
+    needs = {name: _needs(template) for name, template in templates.items()}
+    # Only what could run out is worth telling the solver of.
+    scarce = [
+        resource
+        for resource, total in sum(needs.values(), Counter()).items()
+        if any(room[resource] < total for room in free.values())
+    ]
+    nodes = []
+    for node in market.nodes:
+        if room := free.get(node.name):
+            vcpu = min(node.vcpu, (room[CPU] - overhead[node.name]) / 1000)
+            amounts = {name: min(room[name], 10**9) for name in scarce if name != MEMORY}
+            changes: dict = {"resources": node.resources | amounts}
+            if MEMORY in scarce:
+                changes["memory_gb"] = min(node.room("memory_gb"), room[MEMORY] / GB)
+            nodes.append(resized(node, vcpu).model_copy(update=changes if scarce else {}))
+    services = tuple(
+        service.model_copy(
+            update={
+                "memory_gb": max(service.memory_gb, own[MEMORY] / GB * (MEMORY in scarce)),
+                "resources": service.resources
+                | {n: own[n] for n in scarce if n != MEMORY and own[n]},
+            }
+        )
+        for service, own in zip(market.services, needs.values(), strict=True)
+    )
+    return with_nodes(market.model_copy(update={"services": services}), nodes)
+
+
+def _needs(template: Template) -> Counter[str]:
+    needs = Counter({**template.needs, **dict.fromkeys(template.exclusive, 1)})
+    del needs[CPU]
+    return needs
+
+
+def _free(survey: Survey, node: Node, templates: dict[str, Template]) -> Counter[str]:
+    free, machines = Counter[str](), survey.open_machines(node.name)
+    for machine in machines:
+        free.update(machine.free)
+    for template in templates.values():
+        for name in template.exclusive:
+            free[name] = len(machines)
+    return free
+
+
+def cut_to_fit(job: Job, plan: Plan, survey: Survey, cut_before: set[Pair]) -> Job | None:
+    """None if the plan's pods fit. Otherwise the job again, without what did not.
+
+    A node is cut to what its pods can have. If that does not help a pair, which is then added to
+    `cut_before`, the next cut bars it.
+    """
+    reserved = reserved_millicores(plan)
+    pods = pack(reserved, survey)
+    if not (lacking := shortfalls(reserved, pods)):
+        return None
+    housed = Counter[str]()
+    for pod in pods.values():
+        housed[pod.node] += pod.millicores
+    tenants = Counter(node for _, node in reserved)
+    short = Counter(node for _, node in lacking)
+    barred = {
+        pair
+        for pair, missing in lacking.items()
+        if missing == reserved[pair] or (pair in cut_before and short[pair[1]] < tenants[pair[1]])
+    }
+    cut_before |= lacking.keys()
+    cut = {node for _, node in lacking.keys() - barred}
+    # What a ResourceQuota denies on one node, it denies on any other that would be switched on.
+    is_quota = lacking != shortfalls(reserved, pack(reserved, _without_quotas(survey)))
+    if is_quota:
+        cut = {node.name for node in job.market.nodes}
+    nodes = [
+        resized(node, min(node.vcpu, housed[node.name] / 1000)) if node.name in cut else node
+        for node in job.market.nodes
+    ]
+    pins = replace(job.pins, placed=job.pins.placed - barred, barred=job.pins.barred | barred)
+    return replace(job, market=with_nodes(job.market, nodes), pins=pins)
+
+
+def _without_quotas(survey: Survey) -> Survey:
+    return replace(survey, view=replace(survey.view, quotas={}))

@@ -1,0 +1,63 @@
+"""When a plan is due, and when it is held back. These are pure functions of the state."""
+
+from enum import StrEnum
+
+from edgefare.daemon.planning.period import Cause, Period
+from edgefare.daemon.ports import Pair
+from edgefare.daemon.state import health
+from edgefare.daemon.state.overlay import State
+from edgefare.daemon.state.survey import Survey
+
+
+class Hold(StrEnum):
+    """Why the last plan stands."""
+
+    PAUSED = "paused"
+    STALE_INPUT = "stale-input"
+    MASS_FAILURE = "mass-failure"
+    SOLVER_FAILED = "solver-failed"
+
+
+FREEZING = (Hold.PAUSED, Hold.MASS_FAILURE)
+"""Under these no workload changes either."""
+
+
+def cause(
+    state: State,
+    last: Period | None,
+    survey: Survey,
+    cannot_run: set[Pair],
+    has_shrunk: bool,
+    is_time: bool,
+) -> Cause | None:
+    """`has_shrunk`: the cluster has less room for the last plan than when that was made."""
+    if last is None:
+        return Cause.SCHEDULE
+    out_of_use = last.plan.prices.keys() - survey.usable
+    if out_of_use - (survey.drained & survey.serving) or has_shrunk:
+        return Cause.NODE_LOST
+    if cannot_run & last.plan.placements:
+        return Cause.POD_FAILED
+    if out_of_use or state.memory.requests > state.memory.requests_served:
+        return Cause.OPERATOR
+    return Cause.SCHEDULE if is_time else None
+
+
+def hold(
+    state: State,
+    last: Period | None,
+    survey: Survey,
+    stale_share: float,
+    due: Cause | None,
+    now: float,
+) -> tuple[Hold | None, str]:
+    if state.paused:
+        return Hold.PAUSED, "an operator has paused the daemon"
+    if last:
+        planned = {node.name for node in last.market.nodes}
+        if failed := health.failed_together(state, survey.usable, planned, now):
+            return Hold.MASS_FAILURE, f"too many nodes seem to be down: {', '.join(failed)}"
+        # Old demand is still the best guide when services have to move.
+        if stale_share > state.settings.max_stale_share and due in (None, Cause.SCHEDULE):
+            return Hold.STALE_INPUT, f"{stale_share:.0%} of the demand is stale"
+    return None, ""

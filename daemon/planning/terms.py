@@ -1,0 +1,59 @@
+"""What a provider has to know, beyond the market file, to follow how its service was planned."""
+
+from collections.abc import Collection
+
+from edgefare.daemon.state.overrides import JOINING_TERMS
+from edgefare.daemon.wire.records import Terms
+from edgefare.optimizer import Market, Plan
+from edgefare.optimizer.model.market import Service
+
+
+def terms_of(service: Service, menu: Collection[str], market: Market, file: Market) -> Terms | None:
+    """Where events or the cluster have changed the service, or the nodes on its menu."""
+    listed = next((each for each in file.services if each.name == service.name), None)
+    own = {
+        name: getattr(service, name)
+        for name in JOINING_TERMS
+        if listed is None or getattr(service, name) != getattr(listed, name)
+    }
+    in_file = {node.name: node for node in file.nodes if node.name in menu}
+    nodes = {
+        node.name: changed
+        for node in market.nodes
+        if node.name in in_file
+        if (
+            changed := {
+                name: getattr(node, name)
+                for name in ("vcpu", "labels")
+                if getattr(node, name) != getattr(in_file[node.name], name)
+            }
+        )
+    }
+    planned = [node.name for node in market.nodes if node.name in menu]
+    before = {point.name: point.delay_ms for point in file.access_points}
+    delays: dict[str, dict[str, float | None]] = {}
+    for point in market.access_points:
+        if point.delay_ms is not before.get(point.name) and service.demand.get(point.name):
+            for node in planned:
+                if (ms := point.delay_ms.get(node)) != before.get(point.name, {}).get(node):
+                    delays.setdefault(point.name, {})[node] = ms
+    return Terms(own, nodes, delays) if own or nodes or delays else None
+
+
+def limits_lost(whole: Market, plan: Plan) -> dict[str, list[str]]:
+    """By service, the access points whose delay limit lapses only because a node is out of use."""
+    lost: dict[str, list[str]] = {}
+    points, nodes = {p.name: p for p in whole.access_points}, {n.name: n for n in whole.nodes}
+    for service in whole.services:
+        share = plan.services.get(service.name)
+        limits = (service.max_delay_ms, service.max_access_delay_ms)
+        reach = min((limit for limit in limits if limit is not None), default=0.0)
+        for name in points.keys() & share.unreachable if share else ():
+            if any(
+                delay <= reach
+                and service.requires.items() <= nodes[node].labels.items()
+                and node not in service.excluded.get(name, ())
+                for node, delay in points[name].delay_ms.items()
+            ):
+                lost.setdefault(service.name, []).append(name)
+    return {service: sorted(names) for service, names in lost.items()}

@@ -1,0 +1,201 @@
+"""Splits what a plan reserves on each node into pods that fit the node's machines."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from itertools import count
+from typing import NamedTuple
+
+from edgefare.daemon.ports import CPU, CPU_LIMIT, Machine, Pair, Template, machine_of
+from edgefare.daemon.state.survey import Survey
+from edgefare.optimizer import Plan
+
+# On a site, a service has at least this many pods where they fit, so that it outlives a machine.
+SPREAD = 2
+UNKNOWN = Template("")
+"""Stands for a template that has gone, while its pods are kept."""
+
+
+class Pod(NamedTuple):
+    node: str
+    millicores: int
+
+
+Pods = dict[Pair, Pod]
+"""By service and seat."""
+
+
+def reserved_millicores(plan: Plan) -> dict[Pair, int]:
+    """By service and node. Rounding down lets a full node's pods still fit it."""
+    return {
+        (service, node): math.floor(vcpu * 1000 + 1e-6)
+        for service, share in plan.services.items()
+        for node, vcpu in share.reserved.items()
+    }
+
+
+class Room:
+    """What is left of a machine."""
+
+    def __init__(self, machine: Machine) -> None:
+        self.name, self.left = machine.name, Counter(machine.free)
+        self._claimed: set[str] = set()
+
+    def millicores_for(self, template: Template) -> int:
+        """The largest further pod that fits; 0 if none does."""
+        millicores = 0 if self.lack(template) else self.left[CPU] - template.needs.get(CPU, 0)
+        return min(millicores, template.most_millicores or millicores)
+
+    def lack(self, template: Template) -> str | None:
+        """What keeps even the smallest pod out."""
+        if self.left[CPU] < template.least_millicores + template.needs.get(CPU, 0):
+            return "it has too little cpu free"
+        for name, amount in template.needs.items():
+            if self.left[name] < amount:
+                return f"it has too little {name} free"
+        return "another pod is in the way" if template.exclusive & self._claimed else None
+
+    def take(self, template: Template, millicores: int) -> None:
+        self.left.subtract(template.needs)
+        self.left[CPU] -= millicores
+        self._claimed |= template.exclusive
+
+
+def quota_use(template: Template, millicores: int) -> Counter[str]:
+    """What one pod takes of its namespace's ResourceQuota."""
+    use = Counter(template.quota_needs)
+    use.update({CPU: millicores, CPU_LIMIT: math.ceil(millicores * template.limit_ratio)})
+    return use
+
+
+def pack(wanted: Mapping[Pair, int], survey: Survey) -> Pods:
+    """Pods for as much of `wanted`, by service and node, as fits. Running pods stay if they can."""
+    by_node: dict[str, dict[str, int]] = {}
+    for (service, node), millicores in wanted.items():
+        by_node.setdefault(node, {})[service] = millicores
+    running: dict[str, list[Pair]] = {}
+    for pair in sorted(survey.view.workloads):
+        running.setdefault(machine_of(pair[1]), []).append(pair)
+    pods: Pods = {}
+    for node, sizes in by_node.items():
+        machines = survey.open_machines(node)
+        own = [pair for machine in machines for pair in running.get(machine.name, ())]
+        tries = (_Site(survey, machines, sizes, own, spread) for spread in (SPREAD, 1))
+        best = next(tries)
+        if len(machines) > 1 and best.unplaced:
+            best = min(best, next(tries), key=lambda site: site.unplaced)
+        pods |= {pair: Pod(node, millicores) for pair, millicores in best.pods.items()}
+    return _within_quotas(pods, survey)
+
+
+class _Site:
+    def __init__(
+        self,
+        survey: Survey,
+        machines: list[Machine],
+        sizes: Mapping[str, int],
+        running: list[Pair],
+        spread: int,
+    ) -> None:
+        self._templates = {name: survey.view.templates.get(name, UNKNOWN) for name in sizes}
+        self._rooms = {machine.name: Room(machine) for machine in machines}
+        self.pods: dict[Pair, int] = {}
+        self._owed = self._fitted(sizes)
+        for pair in running:
+            if pair[0] in sizes and self._may_stay(pair, survey):
+                self._add(pair, survey.view.workloads[pair].size)
+        # Those with the fewest machines to choose from go first, and then the small.
+        order = sorted(sizes, key=lambda s: (-len(self._templates[s].obstacles), sizes[s], s))
+        for service in order:
+            if self._templates[service] is not UNKNOWN:
+                self._open_pods(service, spread)
+        for service in order:
+            self._grow(service)
+            while self._templates[service] is not UNKNOWN and self._open_pods(service, 1, True):
+                pass
+        self.unplaced = sum(max(owed, 0) for owed in self._owed.values())
+
+    def _fitted(self, sizes: Mapping[str, int]) -> dict[str, int]:
+        """Where the machines are too small, all give up the same share, down to their least."""
+        least = {name: template.least_millicores for name, template in self._templates.items()}
+        extra = {name: max(size - least[name], 0) for name, size in sizes.items()}
+        room = sum(each.left[CPU] for each in self._rooms.values()) - sum(least.values())
+        room -= sum(template.needs.get(CPU, 0) for template in self._templates.values())
+        asked = max(sum(extra.values()), room, 1)
+        return {name: least[name] + extra[name] * max(room, 0) // asked for name in sizes}
+
+    def _may_stay(self, pair: Pair, survey: Survey) -> bool:
+        """A pod that runs is not driven off by a taint or a rule that came after it."""
+        obstacles = self._templates[pair[0]].obstacles
+        return survey.view.workloads[pair].ready or machine_of(pair[1]) not in obstacles
+
+    def _add(self, pair: Pair, most: int) -> bool:
+        service, room = pair[0], self._rooms[machine_of(pair[1])]
+        template, owed = self._templates[service], self._owed[service]
+        millicores = min(max(most, template.least_millicores), owed, room.millicores_for(template))
+        if millicores < template.least_millicores:
+            return False
+        room.take(template, millicores)
+        self.pods[pair], self._owed[service] = millicores, owed - millicores
+        return True
+
+    def _own(self, service: str) -> list[Pair]:
+        return [pair for pair in self.pods if pair[0] == service]
+
+    def _open_pods(self, service: str, spread: int, one_more: bool = False) -> bool:
+        """On the emptiest machines: as many as the spread asks for, or one more."""
+        template, own = self._templates[service], self._own(service)
+        used = {machine_of(seat) for _, seat in own}
+        rooms = [
+            room
+            for room in self._rooms.values()
+            if room.name not in template.obstacles and room.millicores_for(template)
+            if one_more or room.name not in used
+        ]
+        rooms.sort(key=lambda room: (room.name in used, -room.left[CPU]))
+        chosen = rooms[: 1 if one_more else max(spread - len(used), 0)]
+        opened = False
+        for position, room in enumerate(chosen):
+            seat = next(seat for seat in _seats(room.name) if (service, seat) not in self.pods)
+            opened |= self._add((service, seat), self._owed[service] // (len(chosen) - position))
+        return opened
+
+    def _grow(self, service: str) -> None:
+        most = self._templates[service].most_millicores or math.inf
+        for pair in self._own(service):
+            room = self._rooms[machine_of(pair[1])]
+            more = int(max(min(self._owed[service], room.left[CPU], most - self.pods[pair]), 0))
+            self.pods[pair] += more
+            room.left[CPU] -= more
+            self._owed[service] -= more
+
+
+def _seats(machine: str) -> Iterator[str]:
+    yield machine
+    yield from (f"{machine}#{number}" for number in count(2))
+
+
+def _within_quotas(pods: Pods, survey: Survey) -> Pods:
+    """Over a ResourceQuota, the pods that do not run yet go first, and the rest shrink alike."""
+    view = survey.view
+    for namespace, quota in view.quotas.items():
+        templates = {name: t for name, t in view.templates.items() if t.namespace == namespace}
+        left, kept = Counter(quota), []
+        own = (pair for pair in pods if pair[0] in templates)
+        for pair in sorted(own, key=lambda p: (p not in view.workloads, -pods[p].millicores, p)):
+            least = quota_use(templates[pair[0]], templates[pair[0]].least_millicores)
+            if all(least[name] <= left[name] for name in quota):
+                left.subtract(least)
+                kept.append(pair)
+            else:
+                del pods[pair]
+        extra = {p: pods[p].millicores - templates[p[0]].least_millicores for p in kept}
+        asked = {
+            CPU: sum(extra.values()),
+            CPU_LIMIT: sum(math.ceil(extra[p] * templates[p[0]].limit_ratio) for p in kept),
+        }
+        share = min((left[n] / asked[n] for n in asked if n in quota and asked[n]), default=1)
+        for pair in kept if share < 1 else ():
+            size = templates[pair[0]].least_millicores + math.floor(extra[pair] * share)
+            pods[pair] = pods[pair]._replace(millicores=size)
+    return pods

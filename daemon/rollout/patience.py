@@ -1,0 +1,104 @@
+"""Gives up on pods that do not start and templates that have gone, each for its own service."""
+
+from collections.abc import Iterator
+
+from edgefare.daemon.ports import Notice, Pair
+from edgefare.daemon.rollout.packing import Pods
+from edgefare.daemon.state import health
+from edgefare.daemon.state.overlay import State
+from edgefare.daemon.state.survey import Survey
+
+# A template that has failed on this many nodes, and runs on none, is itself the likely fault.
+NODES_TO_BLAME_TEMPLATE = 2
+
+
+class Patience:
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._waiting: dict[tuple[Pair, str], float] = {}
+        """Since when each pod has been awaited, by its pair and template."""
+        self._missing: dict[str, float] = {}
+        self.failed_updates: set[Pair] = set()
+        self.without_template: set[str] = set()
+        """Services whose template has been gone for too long, or was never there."""
+
+    def start_over(self) -> None:
+        """For when the wait was not the pods' fault."""
+        self._waiting.clear()
+
+    def review_templates(self, survey: Survey, now: float) -> Iterator[Notice]:
+        state, memory, view = self._state, self._state.memory, survey.view
+        lacking = state.services.keys() - view.templates.keys()
+        self._missing = {name: self._missing.get(name, now) for name in lacking}
+        running = {service for service, _ in view.workloads} if lacking else set()
+        grace = state.settings.template_grace_seconds
+        gone = {
+            name for name in lacking if name not in running or now - self._missing[name] >= grace
+        }
+        for name in sorted(gone - self.without_template):
+            message = "it has no workload template, so it is planned for the cloud alone"
+            yield Notice("NoTemplate", message, warning=True, service=name)
+        self.without_template = gone
+        for name, digest in list(memory.failed_digests.items()):
+            if name in view.templates and view.templates[name].digest != digest:
+                for held in (memory.backoffs, memory.service_backoffs, memory.bad_templates):
+                    held.pop(name, None)
+                del memory.failed_digests[name]
+
+    def review_pods(self, sizes: Pods, survey: Survey, now: float) -> Iterator[Notice]:
+        memory, view = self._state.memory, survey.view
+        timeout = self._state.settings.ready_timeout_seconds
+        barred, waiting, proven = health.backed_off(self._state, now), {}, set()
+        for pair, (node, _) in sizes.items():
+            workload, template = view.workloads.get(pair), view.templates.get(pair[0])
+            if workload and workload.ready and not workload.replaced_millicores:
+                health.forgive(memory.backoffs.get(pair[0], {}), node, now)
+                if template and workload.template_digest == template.digest:
+                    proven.add(pair[0])
+            elif template and (pair[0], node) not in barred:
+                key = pair, workload.template_digest if workload else template.digest
+                waiting[key] = self._waiting.get(key, now)
+        self._waiting = waiting
+        self.failed_updates &= {
+            pair for pair, digest in waiting if digest == memory.bad_templates.get(pair[0])
+        }
+        for service in proven & memory.service_backoffs.keys():
+            health.forgive(memory.service_backoffs, service, now)
+        for (pair, digest), since in sorted(waiting.items()):
+            if now - since >= timeout and (pair[0], sizes[pair].node) not in barred:
+                del self._waiting[pair, digest]
+                yield from self._give_up(pair, sizes[pair].node, survey, pair[0] in proven, now)
+                barred = health.backed_off(self._state, now)
+
+    def _give_up(
+        self, pair: Pair, node: str, survey: Survey, is_proven: bool, now: float
+    ) -> Iterator[Notice]:
+        service, memory, settings = pair[0], self._state.memory, self._state.settings
+        digest, workload = survey.view.templates[service].digest, survey.view.workloads.get(pair)
+        late = f"its pod on {pair[1]} was not Ready within {settings.ready_timeout_seconds:g} s"
+        memory.failed_digests[service] = digest
+        is_update = workload and workload.can_revert and workload.template_digest == digest
+        if is_update and pair not in self.failed_updates:
+            memory.bad_templates[service] = digest
+            self.failed_updates.add(pair)
+            message = f"{late}; it goes back, and no other pod gets this template"
+            yield Notice("UpdateFailed", message, warning=True, service=service)
+        else:
+            by_node = memory.backoffs.setdefault(service, {})
+            seconds = health.back_off(by_node, node, settings.backoff_seconds, now)
+            message = f"{late}; plans avoid that node for {seconds:g} s"
+            yield Notice("BackedOff", message, warning=True, service=service)
+        failed_on = len(memory.backoffs.get(service, ()))
+        is_suspect = service in memory.bad_templates or failed_on >= NODES_TO_BLAME_TEMPLATE
+        if (
+            is_suspect
+            and not is_proven
+            and service not in health.backed_off_services(self._state, now)
+        ):
+            seconds = health.back_off(
+                memory.service_backoffs, service, settings.backoff_seconds, now
+            )
+            message = (
+                f"no pod of its template starts, so it is placed nowhere new for {seconds:g} s"
+            )
+            yield Notice("BackedOff", message, warning=True, service=service)

@@ -1,0 +1,154 @@
+"""Moves each service's pods towards the plan, by whatever is ready. It waits for nothing."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from edgefare.daemon.ports import Cluster, Notice, Pair, machine_of
+from edgefare.daemon.rollout import handover
+from edgefare.daemon.rollout.packing import UNKNOWN, Pod, Pods, pack, reserved_millicores
+from edgefare.daemon.rollout.patience import Patience
+from edgefare.daemon.rollout.steps import Limits, Step, next_steps
+from edgefare.daemon.rollout.writes import Writes
+from edgefare.daemon.state.memory import Promise
+from edgefare.daemon.state.overlay import State
+from edgefare.daemon.state.survey import Survey
+from edgefare.optimizer import Market, Plan
+from edgefare.optimizer.analysis.accounts import Accounts
+
+# A delay this near to its limit, as a share of it, leaves no room for a pod to fall short.
+NEAR_THE_LIMIT = 0.01
+
+
+class Goal(NamedTuple):
+    market: Market
+    plan: Plan
+    accounts: Accounts
+
+
+class Course(NamedTuple):
+    """What to do next. The promises have to be published before any step is taken."""
+
+    sizes: Pods
+    promises: dict[str, Promise]
+    steps: list[Step]
+    pending: Counter[str]
+    """By service, the pods that are not yet as they should be."""
+    shortfall: int
+    """The planned millicores that do not fit the cluster as it is."""
+
+
+class Rollout:
+    def __init__(self, cluster: Cluster, state: State, may_write: Callable[[], bool]) -> None:
+        self._state = state
+        self.writes, self.patience = Writes(cluster, state.settings, may_write), Patience(state)
+        self._packed: tuple[object, Pods] = (None, {})
+        self._unfit: set[Pair] = set()
+
+    def course(self, goal: Goal, survey: Survey, frozen: bool) -> Course:
+        """While `frozen` there are no steps, but the promises go on following the pods."""
+        state, (market, plan, _) = self._state, goal
+        reserved = {
+            pair: millicores
+            for pair, millicores in reserved_millicores(plan).items()
+            if pair[0] in state.services and pair[1] in survey.usable
+        }
+        before = state.memory.promises or {}
+        if not state.settings.places:
+            whole = {
+                pair: Pod(pair[1], max(millicores, 1)) for pair, millicores in reserved.items()
+            }
+            held = {pair: pod.millicores for pair, pod in whole.items()}
+            promises = handover.promises(market, plan, whole, whole, held, before)
+            return Course(whole, self._of_members(promises), [], Counter(), 0)
+
+        planned, workloads, writes = (
+            self._pack(reserved, survey),
+            survey.view.workloads,
+            self.writes,
+        )
+        writes.unresizable &= workloads.keys()
+        resistance = handover.Resistance(writes.failures, writes.unresizable, _least(goal))
+        # On a node that is being drained, pods serve on until a plan gives them another.
+        awaited = {name for name, node in plan.placements if node in survey.serving - survey.usable}
+        sizes = handover.targets(
+            planned, before, survey, resistance, awaited & state.services.keys()
+        )
+        limits = Limits(
+            writes.unresizable, state.memory.bad_templates, self.patience.failed_updates
+        )
+        steps = next_steps(sizes, survey, limits)
+        held = {pair: workload.held for pair, workload in workloads.items()}
+        for step in [*writes.under_way.values(), *(() if frozen else steps)]:
+            if step.ends_a_pod and step.pair not in writes.failures:
+                held[step.pair] = 0
+            elif step.action in ("resize", "replace"):
+                held[step.pair] = min(held.get(step.pair, 0), step.millicores)
+        promises = handover.promises(market, plan, planned, sizes, held, before)
+        unsettled = {
+            pair
+            for pair, pod in sizes.items()
+            if pair not in planned
+            or held.get(pair, 0) < pod.millicores
+            or not workloads[pair].settled
+        }
+        pending = Counter(pair[0] for pair in unsettled | {step.pair for step in steps})
+        shortfall = self._shortfall(reserved, planned)
+        return Course(
+            sizes, self._of_members(promises), [] if frozen else steps, pending, shortfall
+        )
+
+    def follow(self, course: Course, survey: Survey, frozen: bool, now: float) -> None:
+        if frozen or now < self.writes.paused_until:
+            self.patience.start_over()
+        elif self._state.settings.places:
+            self.writes.announce(list(self.patience.review_pods(course.sizes, survey, now)))
+            self.writes.start(course.steps, now)
+
+    def _of_members(self, promises: dict[str, Promise]) -> dict[str, Promise]:
+        return {name: each for name, each in promises.items() if name in self._state.services}
+
+    def _pack(self, reserved: dict[Pair, int], survey: Survey) -> Pods:
+        """Once for each plan and cluster: pods that are on their way must not shift the rest."""
+        view = survey.view
+        unready = {pair for pair, workload in view.workloads.items() if not workload.ready}
+        evicted = {
+            p for p in unready if machine_of(p[1]) in view.templates.get(p[0], UNKNOWN).obstacles
+        }
+        inputs = reserved, survey.sites, view.templates, view.quotas, evicted
+        if inputs != self._packed[0]:
+            self._packed = inputs, pack(reserved, survey)
+        return self._packed[1]
+
+    def _shortfall(self, reserved: dict[Pair, int], planned: Pods) -> int:
+        lacking = shortfalls(reserved, planned)
+        self.writes.announce(
+            Notice(
+                "DoesNotFit",
+                f"{lacking[pair] / 1000:g} planned vCPU do not fit {pair[1]}, and are not sold",
+                warning=True,
+                service=pair[0],
+            )
+            for pair in sorted(lacking.keys() - self._unfit)
+        )
+        self._unfit = set(lacking)
+        return sum(lacking.values())
+
+
+def shortfalls(reserved: Mapping[Pair, int], pods: Pods) -> dict[Pair, int]:
+    """By service and node, the millicores that the pods lack, where that is more than noise."""
+    lacking = Counter(reserved)
+    for (service, _), pod in pods.items():
+        lacking[service, pod.node] -= pod.millicores
+    return {pair: n for pair, n in lacking.items() if n > handover.RESIZE_BAND * reserved[pair]}
+
+
+def _least(goal: Goal) -> dict[Pair, int]:
+    return {
+        (service.name, node): int(vcpu * 1000 + 1e-6)
+        for service in goal.market.services
+        if service.max_delay_ms is not None
+        if goal.accounts.services[service.name].worst_delay_ms
+        >= service.max_delay_ms * (1 - NEAR_THE_LIMIT)
+        for node, vcpu in goal.plan.services[service.name].vcpu.items()
+    }

@@ -1,0 +1,70 @@
+"""What services buy from given menus. It needs none of the compiled code."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from edgefare.optimizer.model.market import Market
+from edgefare.optimizer.model.plan import Allocation, Plan
+from edgefare.optimizer.verifier.programs import Programs
+
+# Tips a tie towards the node with the higher margin. The cost rises by at most this share of it.
+_FAVOUR = 1e-8
+_ROUNDING = 1e-9
+
+
+def answers(market: Market, plan: Plan) -> dict[str, Allocation | None]:
+    """Each service's cheapest allocation at the plan's prices, placement, quotas and waivers.
+
+    None for one that cannot keep its delay limit or budget. The plan's flows are not read.
+    """
+    programs = Programs.of(market, plan, strict=False)
+    margins = {
+        node.name: plan.prices[node.name] - node.variable_cost / node.vcpu
+        for node in market.nodes
+        if node.name in plan.prices
+    }
+    hosts = [node for service in market.services for node in plan.services[service.name].vcpu]
+    favour = _FAVOUR * np.array([margins[node] for node in hosts], float)
+    flows = programs.cheapest_flows(np.ones(len(market.services), np.bool_), favour)
+
+    # A limit that no route touches is in no linear program, and has to be looked at here.
+    added = programs.by_service(flows * programs.added_delay)
+    late = added > (programs.delay_room + 1e-5) * np.maximum(programs.demand, 1e-300)
+    spent = programs.by_service(flows.sum(axis=1) * programs.markup)
+    bill = market.cloud.price * programs.demand.sum(axis=1) + np.abs(spent)
+    fails = late.any(axis=1) | ~(spent <= programs.spare_budget + 1e-6 * bill)
+
+    found: dict[str, Allocation | None] = {}
+    for k, service in enumerate(market.services):
+        share, own = plan.services[service.name], flows[programs.owner == k]
+        if fails[k]:
+            found[service.name] = None
+            continue
+        own[own <= _ROUNDING * programs.demand[k]] = 0
+        routing: dict[str, dict[str, float]] = {}
+        nodes = list(share.vcpu)
+        for i, n in np.argwhere(own.T).tolist():
+            routing.setdefault(market.access_points[i].name, {})[nodes[n]] = float(own[n, i])
+        bought = {
+            "vcpu": dict(zip(nodes, own.sum(axis=1).tolist(), strict=True)),
+            "cloud_vcpu": max(float(programs.demand[k].sum() - own.sum()), 0.0),
+        }
+        found[service.name] = share.model_copy(update=bought | {"routing": routing})
+    return found
+
+
+def answer(
+    market: Market,
+    service: str,
+    menu: Mapping[str, float],
+    quota: dict[str, float] | None = None,
+    waived: bool = False,
+) -> Allocation | None:
+    """One service's answer to a `menu` of nodes and their prices."""
+    alone = market.model_copy(
+        update={"services": tuple(each for each in market.services if each.name == service)}
+    )
+    share = Allocation(vcpu=dict.fromkeys(menu, 0.0), cloud_vcpu=0, waived=waived, quota=quota)
+    plan = Plan(status="feasible", profit=0, prices=dict(menu), services={service: share})
+    return answers(alone, plan)[service]

@@ -1,0 +1,50 @@
+"""What a plan really earns when it meets other demand than it was made for."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from edgefare.optimizer.analysis.accounts import accounts
+from edgefare.optimizer.analysis.answers import answers
+from edgefare.optimizer.model.errors import SolveError
+from edgefare.optimizer.model.market import Market
+from edgefare.optimizer.model.plan import Allocation, Plan
+
+OVERLOAD_TOLERANCE = 1e-6
+
+
+class Outcome(NamedTuple):
+    earned: float
+    """Profit for an hour. What a node was asked for beyond its size earns nothing."""
+    overload_vcpu: dict[str, float]
+    missed: list[str]
+    """The services whose delay limit or budget was not kept, waived ones included."""
+
+
+def outcome(planned_for: Market, plan: Plan, demand: Mapping[str, dict[str, float]]) -> Outcome:
+    """Keep the plan's prices, placement and quotas, and let each service answer for `demand`."""
+    market = planned_for.with_demand(demand)
+    shares = dict(plan.services)
+    # For the demand that was planned, the published allocation settles a service's ties.
+    asking = {s.name for s in planned_for.services if s.demand != demand.get(s.name, s.demand)}
+    for waived in (False, True):
+        if asking:
+            shares |= _answers(market, plan, asking, waived)
+            asking = {name for name in asking if shares[name] is plan.services[name]}
+    if asking:
+        raise SolveError(f"{min(asking)} has no answer even with its limits waived")
+    books = accounts(market, plan.model_copy(update={"services": shares}))
+    earned, overload = books.profit, {}
+    for node in market.nodes:
+        if (excess := books.nodes[node.name].sold - node.vcpu) > OVERLOAD_TOLERANCE * node.vcpu:
+            overload[node.name] = excess
+            earned -= excess * (plan.prices[node.name] - node.variable_cost / node.vcpu)
+    return Outcome(earned, overload, [name for name, share in shares.items() if share.waived])
+
+
+def _answers(market: Market, plan: Plan, names: set[str], waived: bool) -> dict[str, Allocation]:
+    services = tuple(service for service in market.services if service.name in names)
+    if waived:
+        shares = {name: plan.services[name].model_copy(update={"waived": True}) for name in names}
+        plan = plan.model_copy(update={"services": shares})
+    found = answers(market.model_copy(update={"services": services}), plan)
+    return {name: share for name, share in found.items() if share}
