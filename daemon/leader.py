@@ -97,17 +97,14 @@ class Leader:
 
         held_by = hold()[0]
         frozen = held_by in FREEZING or not status.cluster_up
-        if held_by is Hold.MASS_FAILURE and last:  # the reports are doubted, and the pods are not
-            doubted = last.plan.prices.keys() & state.nodes.keys() - survey.drained
-            survey = replace(
-                survey, usable=survey.usable | doubted, serving=survey.serving | doubted
-            )
 
         # What is lost leaves the published routing before anything is solved.
-        inputs = survey, frozen, state.services.keys() & (last.plan.services if last else ())
-        if last and (writes_ended or inputs != self._reviewed[0] or self._is_time_to_review(now)):
-            self._reviewed = inputs, now
-            self._move_on(last, survey, frozen, now)
+        if last:
+            trusted = _doubting_reports(survey, last) if held_by is Hold.MASS_FAILURE else survey
+            inputs = trusted, frozen, state.services.keys() & last.plan.services
+            if writes_ended or inputs != self._reviewed[0] or self._is_time_to_review(now):
+                self._reviewed = inputs, now
+                self._move_on(last, trusted, frozen, now)
 
         # A new plan is published whole, with what each service has of it so far.
         if frozen:
@@ -253,6 +250,12 @@ class Leader:
 
     def _announce(self, *notices: Notice) -> None:
         self._rollout.writes.announce(notices)
+
+
+def _doubting_reports(survey: Survey, last: Period) -> Survey:
+    """When too many nodes are reported down at once, only their pods' own state counts."""
+    doubted = last.plan.prices.keys() & survey.sites.keys() - survey.drained
+    return replace(survey, usable=survey.usable | doubted, serving=survey.serving | doubted)
 
 
 def _whole_plan(period: Period) -> dict[str, Promise]:

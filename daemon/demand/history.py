@@ -28,7 +28,8 @@ class History(Struct):
     levels: bytearray = bytearray()
     """float32: the last reading, and its running means."""
     shapes: bytearray = bytearray()
-    """float16: the usual change in each slot of the day and the week."""
+    """float16: the usual change in each slot of the day and the week, and then what was last
+    left out of it as a surge."""
     visits: bytearray = bytearray()
     """uint16: how often each slot has been seen."""
     errors: bytearray = bytearray()

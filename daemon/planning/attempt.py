@@ -40,6 +40,7 @@ class Attempt:
         """`time` is the time of day, and `now` steady time."""
         self._solver, self._survey, self.cause, self.began = solver, survey, cause, now
         self._number, self._time = last.number + 1 if last else 1, time
+        self._file = state.file
         self.requests = state.memory.requests
         self.seen = snapshot.market_now(state, time)
         """The market with all its nodes, and the demand that was seen last."""
@@ -107,7 +108,7 @@ class Attempt:
         if isinstance(error, InputError) and job.pins != essential and not self.pins_fault:
             self.pins_fault = str(error)
             return replace(job, pins=essential)
-        found = without_suspect(job, str(error))
+        found = without_suspect(job, self._file, str(error))
         if isinstance(error, InputError) or not found or len(self._set_aside) >= MOST_SET_ASIDE:
             raise error
         smaller, party, why = found

@@ -7,18 +7,21 @@ from statistics import median
 
 from edgefare.daemon.planning.snapshot import with_nodes
 from edgefare.daemon.ports import Job
+from edgefare.optimizer import Market
 from edgefare.optimizer.model.market import Node, Service
 
-# A number is odd when it is this many powers of ten from what the others of its kind have.
+Party = Service | Node
+
+# A number is odd when it is this many powers of ten from what is usual in the market file.
 ODD_DIGITS = 4
 
 
-def without_suspect(job: Job, fault: str) -> tuple[Job, str, str] | None:
+def without_suspect(job: Job, file: Market, fault: str) -> tuple[Job, str, str] | None:
     """The job without that service or node, its name, and why. None if nobody stands out."""
     market = job.market
     named = [s for s in market.services if f": {s.name} " in fault and "fails the check" in fault]
-    oddities = [*_oddities(market.services), *_oddities(market.nodes)]
-    party: Service | Node
+    oddities = [*_oddities(market.services, file.services), *_oddities(market.nodes, file.nodes)]
+    party: Party
     if named:
         party, why = named[0], fault
     elif oddities:
@@ -35,17 +38,17 @@ def without_suspect(job: Job, fault: str) -> tuple[Job, str, str] | None:
 
 
 def _oddities(
-    parties: Sequence[Service | Node],
-) -> Iterator[tuple[float, Service | Node, str]]:
-    sizes = [dict(_magnitudes(party)) for party in parties]
-    for party, own in zip(parties, sizes, strict=True):
-        for field, size in own.items():
-            others = [each[field] for each in sizes if each is not own and field in each]
-            if (distance := abs(size - median(others or [0]))) >= ODD_DIGITS:
-                yield distance, party, field
+    parties: Sequence[Party], listed: Sequence[Party]
+) -> Iterator[tuple[float, Party, str]]:
+    known = [dict(_magnitudes(party)) for party in listed]
+    for party in parties:
+        for field, size in _magnitudes(party):
+            usual = median([each[field] for each in known if field in each] or [0])
+            if abs(size - usual) >= ODD_DIGITS:
+                yield abs(size - usual), party, field
 
 
-def _magnitudes(party: Service | Node) -> Iterator[tuple[str, float]]:
+def _magnitudes(party: Party) -> Iterator[tuple[str, float]]:
     for field, value in party:
         amount = sum(value.values()) if field == "demand" else value
         if isinstance(amount, float | int) and amount > 0:

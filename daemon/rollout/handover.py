@@ -163,5 +163,6 @@ def promises(
             millicores = min(millicores, unsold.get(node, millicores))
         if millicores > 0:
             promise.offers[seat] = Offer(node, millicores, price)
-            unsold[node] = unsold.get(node, millicores) - millicores
+            if node in unsold:
+                unsold[node] -= millicores
     return made

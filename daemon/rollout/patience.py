@@ -16,7 +16,10 @@ class Patience:
     def __init__(self, state: State) -> None:
         self._state = state
         self._waiting: dict[tuple[Pair, str], float] = {}
-        """Since when each pod has been awaited, by its pair and template."""
+        """Since when each pod has been awaited, by its pair and template.
+
+        The template is "" until its Deployment exists, so that a wait for room is not held against it.
+        """
         self._missing: dict[str, float] = {}
         self.failed_updates: set[Pair] = set()
         self.without_template: set[str] = set()
@@ -56,7 +59,7 @@ class Patience:
                 if template and workload.template_digest == template.digest:
                     proven.add(pair[0])
             elif template and (pair[0], node) not in barred:
-                key = pair, workload.template_digest if workload else template.digest
+                key = pair, workload.template_digest if workload else ""
                 waiting[key] = self._waiting.get(key, now)
         self._waiting = waiting
         self.failed_updates &= {

@@ -74,12 +74,11 @@ class Rollout:
         sizes = handover.targets(
             planned, before, survey, resistance, awaited & state.services.keys()
         )
-        limits = Limits(
-            writes.unresizable, state.memory.bad_templates, self.patience.failed_updates
-        )
+        under_way, bad = list(writes.under_way.values()), state.memory.bad_templates
+        limits = Limits(writes.unresizable, bad, self.patience.failed_updates, under_way)
         steps = next_steps(sizes, survey, limits)
         held = {pair: workload.held for pair, workload in workloads.items()}
-        for step in [*writes.under_way.values(), *(() if frozen else steps)]:
+        for step in [*under_way, *(() if frozen else steps)]:
             if step.ends_a_pod and step.pair not in writes.failures:
                 held[step.pair] = 0
             elif step.action in ("resize", "replace"):
@@ -92,7 +91,7 @@ class Rollout:
             or held.get(pair, 0) < pod.millicores
             or not workloads[pair].settled
         }
-        pending = Counter(pair[0] for pair in unsettled | {step.pair for step in steps})
+        pending = Counter(pair[0] for pair in unsettled | {step.pair for step in steps + under_way})
         shortfall = self._shortfall(reserved, planned)
         return Course(
             sizes, self._of_members(promises), [] if frozen else steps, pending, shortfall

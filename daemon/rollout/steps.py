@@ -29,25 +29,33 @@ class Limits(NamedTuple):
     bad_templates: Collection[str] = ()
     """Services whose present template is not to be given to any more pods."""
     failed_updates: Collection[Pair] = ()
+    under_way: Collection[Step] = ()
+    """Writes that the survey may not show yet."""
 
 
 def next_steps(sizes: Pods, survey: Survey, limits: Limits) -> list[Step]:
     """In order: remove, shrink, grow and create where there is room, and roll templates on."""
     view, space = survey.view, _Space(survey)
+    for begun in limits.under_way:
+        workload = view.workloads.get(begun.pair)
+        if (more := begun.millicores - (workload.size if workload else 0)) > 0:
+            space.claim(begun.pair, more, is_new=workload is None)
+    is_taken = {begun.pair for begun in limits.under_way}
     removals = [Step("remove", pair) for pair in view.workloads if pair not in sizes]
     shrinking: list[Step] = []
     growing: list[Step] = []
     for pair, (_, millicores) in sorted(sizes.items()):
         workload, template = view.workloads.get(pair), view.templates.get(pair[0])
-        if not (step := _step(pair, workload, template, millicores, limits)):
+        if pair in is_taken or not (step := _step(pair, workload, template, millicores, limits)):
             continue
         more = millicores - workload.size if workload else millicores
         if step.action not in ("create", "resize", "replace") or more <= 0:
             shrinking.append(space.with_surge(step))
         elif space.claim(pair, more, is_new=workload is None):
             growing.append(space.with_surge(step))
-    busy = {step.pair[0] for step in shrinking + growing if step.action not in ("resize", "keep")}
-    changing = {step.pair for step in shrinking + growing}
+    changes = [*shrinking, *growing, *limits.under_way]
+    busy = {step.pair[0] for step in changes if step.action not in ("resize", "keep")}
+    changing = {step.pair for step in changes}
     updates = [
         space.with_surge(Step("update", pair, view.workloads[pair].size))
         for pair in _next_to_update(sizes, survey, limits)
@@ -120,11 +128,11 @@ class _Space:
 
     def claim(self, pair: Pair, millicores: int, is_new: bool) -> bool:
         """Take room for a new pod, or for a pod to grow, if there is that much."""
-        template, room = (
-            self._view.templates.get(pair[0], UNKNOWN),
-            self._rooms[machine_of(pair[1])],
-        )
-        if millicores > (room.millicores_for(template) if is_new else room.left[CPU]):
+        template = self._view.templates.get(pair[0], UNKNOWN)
+        room = self._rooms.get(machine_of(pair[1]))
+        if room is None or millicores > (
+            room.millicores_for(template) if is_new else room.left[CPU]
+        ):
             return False
         quota = self._quotas.get(template.namespace, Counter())
         use = quota_use(template, millicores)

@@ -1,6 +1,6 @@
 import re
 
-from edgefare.adapters.kubernetes import cpu, manifests
+from edgefare.adapters.kubernetes import manifests, resources
 from tests.live.site import template
 
 REQUIRED = "requiredDuringSchedulingIgnoredDuringExecution"
@@ -25,7 +25,9 @@ def test_the_node_is_added_to_each_of_the_users_terms():
     own = template(
         "video", nodeName="x", affinity={"nodeAffinity": {REQUIRED: {"nodeSelectorTerms": terms}}}
     )
-    spec = manifests.from_template(own, "m", ("video", "west"), None)["spec"]["template"]["spec"]
+    own["metadata"]["namespace"], written = "edge", own["spec"]["template"]["spec"]
+    made = manifests.from_template(own, written, "m", ("video", "west#2"), None)
+    spec = made["spec"]["template"]["spec"]
     pin = {"matchFields": [{"key": "metadata.name", "operator": "In", "values": ["west"]}]}
     assert spec["affinity"]["nodeAffinity"][REQUIRED]["nodeSelectorTerms"] == [
         t | pin for t in terms
@@ -41,8 +43,14 @@ def test_a_pod_reserves_its_sidecars_its_largest_start_and_its_overhead():
         "containers": [asking("1"), {}],
         "initContainers": [asking("250m", restartPolicy="Always")],
     }
-    assert cpu.reserved(spec) == 1250
+    assert resources.reserved(spec)["cpu"] == 1250
     assert (
-        cpu.reserved(spec | {"initContainers": [asking("3")], "overhead": {"cpu": "10m"}}) == 3010
+        resources.reserved(spec | {"initContainers": [asking("3")], "overhead": {"cpu": "10m"}})[
+            "cpu"
+        ]
+        == 3010
     )
-    assert cpu.reserved(spec | asking("8")) == 8000
+    assert resources.reserved(spec | asking("8"))["cpu"] == 8000
+    # An init container runs beside the sidecars that start before it.
+    both = [asking("250m", restartPolicy="Always"), asking("3")]
+    assert resources.reserved(spec | {"initContainers": both})["cpu"] == 3250

@@ -12,6 +12,7 @@ from edgefare.daemon.wire.bus import Outgoing
 from edgefare.daemon.wire.topics import Topic
 from edgefare.optimizer import Market
 from tests.daemon.markets import small_market
+from tests.daemon.unruly import SlowSolver, UnrulyCluster
 
 START = 1_800_000_000.0
 TURNS = 8
@@ -76,6 +77,26 @@ class Rig:
 
     def reasons(self):
         return [notice.reason for notice in self.cluster.notices]
+
+
+class UnrulyRig(Rig):
+    """Here solves and pods take time, and `run` turns the loop as that time passes."""
+
+    def __init__(self, market=None, **settings):
+        super().__init__(market, **settings)
+        self.cluster, self.solver = UnrulyCluster(self.clock), SlowSolver(self.clock)
+        self.restart()
+
+    def turn(self, seconds=0.25):
+        self.clock.sleep(seconds)
+        self.cluster.tick()
+        self.solver.tick()
+        self.daemon.step(wait=0)
+
+    def run(self, seconds):
+        for _ in range(round(seconds * 4)):
+            self.turn()
+        return self.status.period
 
 
 def demand_of(period, service="games", point="coast"):

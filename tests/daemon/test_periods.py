@@ -19,7 +19,7 @@ def test_the_first_period_is_placed_and_published():
     assert rig.sizes() == first_placement()
     prices = {record["node"]: record["price"] for record in rig.records("prices")}
     assert prices == {"west": 0.04, "east": 0.04, "north": None}
-    video = rig.records("allocations")[0]
+    video = rig.allocation("video")
     assert video["routing"] == {"coast": {"west": 10}, "city": {"east": 12}}
     assert video["bill"] == pytest.approx(22 * 0.04)
 
@@ -83,7 +83,7 @@ def test_a_service_joins_and_leaves():
     rig.send("provider-prices", kind="service-leave", service="maps")
     rig.next_period()
     assert rig.sizes() == first_placement()
-    closing = rig.records("allocations")[-1]
+    closing = rig.allocation("maps")
     assert (closing["service"], closing["vcpu"], closing["bill"]) == ("maps", {}, 0)
 
 

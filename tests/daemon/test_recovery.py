@@ -85,9 +85,10 @@ def test_a_fenced_leader_fails_before_it_touches_the_cluster():
     rig = Rig()
     rig.step()
     rig.bus.sole_writer()
-    rig.cluster.down.add("west")
-    rig.step(2)
-    assert (len(rig.records("plans")), rig.sizes()) == (1, first_placement())
+    del rig.cluster.workloads["games", "west"]
+    rig.cluster.down.add("east")
+    rig.daemon.step(0)
+    assert (len(rig.records("plans")), len(rig.sizes())) == (1, 2)
 
 
 def test_a_failed_solve_leaves_the_last_plan_and_is_tried_again(monkeypatch):
@@ -111,8 +112,8 @@ def test_a_node_that_fails_during_a_solve_ends_it(monkeypatch):
         return Future()
 
     monkeypatch.setattr(rig.solver, "start", never_done)
-    assert rig.step(300).number == 1
-    assert rig.step().plan.profit == pytest.approx(PROFIT_ON_NORTH)
+    period = rig.step(300)
+    assert (period.number, period.plan.profit) == (2, pytest.approx(PROFIT_ON_NORTH))
 
 
 def test_an_api_server_that_is_away_says_nothing_about_the_nodes(monkeypatch):
@@ -121,7 +122,7 @@ def test_an_api_server_that_is_away_says_nothing_about_the_nodes(monkeypatch):
 
     rig = Rig()
     rig.step()
-    monkeypatch.setattr(rig.cluster, "nodes_up", away)
+    monkeypatch.setattr(rig.cluster, "sites", away)
     assert rig.step(300).number == 1
     assert not rig.status.cluster_up and all(rig.status.node_usable.values())
     monkeypatch.undo()

@@ -41,7 +41,7 @@ def optimum(market, scheme="dyn", strict=False, previous=None, pins=None, period
 
 def _decisions(market, scheme, strict, previous, pins, period_hours):
     known = {}
-    for prices in _price_lists(market, scheme, pins):
+    for prices in price_lists(market, scheme, pins):
         menus = [
             menu for size in range(len(prices) + 1) for menu in itertools.combinations(prices, size)
         ]
@@ -57,7 +57,7 @@ def _decisions(market, scheme, strict, previous, pins, period_hours):
                     options[-1].append((service, menu, waived, known[key]))
         for picks in itertools.product(*options):
             placed = {(service.name, node) for service, menu, *_ in picks for node in menu}
-            if pins.placed <= placed and not pins.barred & placed and _stores(market, placed):
+            if pins.placed <= placed and not pins.barred & placed and stores(market, placed):
                 cost = _costs(market, prices, placed, previous, period_hours)
                 waived = sum(service.priority for service, _, waived, _ in picks if waived)
                 choices = [pick[3] for pick in picks]
@@ -66,7 +66,7 @@ def _decisions(market, scheme, strict, previous, pins, period_hours):
                 yield (waived, excess, hope), cost, choices
 
 
-def _price_lists(market, scheme, pins):
+def price_lists(market, scheme, pins):
     levels = [market.levels(node) for node in market.nodes]
     levels = [[sum(own) / len(own)] if scheme == "avg" else own for own in levels]
     for chosen in itertools.product(*([None, *own] for own in levels)):
@@ -76,11 +76,17 @@ def _price_lists(market, scheme, pins):
             yield prices
 
 
-def _stores(market, placed):
-    return all(
-        sum(s.size_gb for s in market.services if (s.name, n.name) in placed) <= n.storage_gb
-        for n in market.nodes
-    )
+def stores(market, placed):
+    for node in market.nodes:
+        hosted = [service for service in market.services if (service.name, node.name) in placed]
+        memory = math.inf if node.memory_gb is None else node.memory_gb
+        if (
+            sum(service.size_gb for service in hosted) > node.storage_gb
+            or sum(service.memory_gb for service in hosted) > memory
+            or sum(s.resources.get("gpu", 0) for s in hosted) > node.resources.get("gpu", 0)
+        ):
+            return False
+    return True
 
 
 def _costs(market, prices, placed, previous, period_hours):
@@ -110,7 +116,7 @@ def _excess(market, scheme, prices, placed, previous, pins):
     return excess
 
 
-def _may_use(service, point, node):
+def may_use(service, point, node):
     reach = math.inf if service.max_access_delay_ms is None else service.max_access_delay_ms
     return (
         node.name in point.delay_ms
@@ -125,7 +131,7 @@ def _choices(market, service, offer, waived, strict):
     for point in market.access_points:
         flows.append((point, -1, market.cloud.price, market.cloud_delay(point), 0.0))
         for j, node in enumerate(market.nodes):
-            if node.name in offer and _may_use(service, point, node):
+            if node.name in offer and may_use(service, point, node):
                 margin = offer[node.name] - node.variable_cost / node.vcpu
                 flows.append((point, j, offer[node.name], point.delay_ms[node.name], margin))
     node, price, delay, margin = (np.array(column) for column in list(zip(*flows, strict=True))[1:])
@@ -135,7 +141,7 @@ def _choices(market, service, offer, waived, strict):
         here = np.array([flow[0] is point for flow in flows], float)
         demand = service.demand.get(point.name, 0)
         rows += [(here, demand), (-here, -demand)]
-        delays = [point.delay_ms[n.name] for n in market.nodes if _may_use(service, point, n)]
+        delays = [point.delay_ms[n.name] for n in market.nodes if may_use(service, point, n)]
         limit, nearest = service.max_delay_ms, min([market.cloud_delay(point), *delays])
         if limit is not None and not waived and (strict or nearest <= limit):
             rows.append((here * delay, limit * demand))

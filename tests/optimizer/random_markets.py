@@ -5,7 +5,7 @@ import random
 from edgefare.optimizer import Market, Pins, Plan
 
 
-def random_market(seed, nodes=3, services=3, points=3, limits=False):
+def random_market(seed, nodes=3, services=3, points=3, limits=False, resources=False):
     pick = random.Random(seed)
     names = [f"n{j}" for j in range(pick.randint(max(nodes - 1, 1), nodes))]
     places = [f"a{i}" for i in range(pick.randint(1, points))]
@@ -21,6 +21,10 @@ def random_market(seed, nodes=3, services=3, points=3, limits=False):
     }
     if limits:
         data["limits"] = _maybe(pick, 0.6, max_price_steps=[0, 1], max_moves=[0, 1, 2])
+    for node in data["nodes"] if resources else ():
+        node |= _maybe(pick, 0.7, memory_gb=[8, 16], resources=[{"gpu": 1}, {"gpu": 2}])
+    for service in data["services"] if resources else ():
+        service |= _maybe(pick, 0.6, memory_gb=[4, 9], resources=[{"gpu": 1}])
     return Market.from_dict(data)
 
 

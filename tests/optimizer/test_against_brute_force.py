@@ -36,6 +36,16 @@ def test_one_period(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+def test_memory_and_other_resources(seed):
+    market = random_market(6 * 10**6 + seed, resources=True)
+    method = "duality" if seed % 10 == 9 else "auto"
+    plan, best = solve(market, method=method), optimum(market)
+    assert (waived_priority(market, plan), plan.profit) == pytest.approx(
+        (best.waived, best.profit), abs=CLOSE
+    )
+
+
+@pytest.mark.parametrize("seed", SEEDS)
 def test_strict(seed):
     market, scheme = random_market(10**6 + seed), SCHEMES[seed % 5]
     plan, best = solve(market, scheme, strict=True), optimum(market, scheme, strict=True)

@@ -1,0 +1,200 @@
+"""Planning for the demand that comes."""
+
+import json
+import math
+from datetime import UTC, datetime
+from itertools import pairwise
+
+import msgspec
+import numpy as np
+import pytest
+
+from edgefare.adapters.solver import solve_job
+from edgefare.daemon.demand import margins
+from edgefare.daemon.demand.forecast import Forecaster
+from edgefare.daemon.demand.tracking import MOST_CELLS, fitted, seed, track
+from edgefare.daemon.planning.period import Period
+from edgefare.optimizer import Market, solve
+from tests.daemon.markets import small_market
+from tests.daemon.rig import START, Rig, demand_of
+from tests.optimizer.cases import node, town
+
+KEYS = {"quotas": True, "forecast": {"risk": 0.02}}
+HOUR, DAY = 3600, 86_400
+
+
+def forecasts(readings, period):
+    """After each (time, vCPU): the forecast, and the peak at a risk of 2%."""
+    histories, last = {}, {}
+    for time, vcpu in readings:
+        track(histories, "s", time, period, lambda: last, 1)
+        last["p"] = vcpu
+        forecaster = Forecaster(fitted(histories["s"], ["p"], period, 1))
+        root, scale = forecaster.predict(np.array([vcpu]))
+        yield root[0] ** 2, margins.peak(root, scale, forecaster.errors, np.ones(1), 0.02)[0]
+
+
+def errors_of(values, period, times=None):
+    times = times or [START + n * period for n in range(len(values))]
+    guesses = np.array([guess for guess, _ in forecasts(zip(times, values, strict=True), period)])
+    return np.abs(guesses[:-1] - values[1:]), np.abs(np.diff(values))
+
+
+def test_with_no_history_the_forecast_is_the_last_reading_and_has_a_margin():
+    [(guess, peak)] = forecasts([(START, 40.0)], 300)
+    assert guess == pytest.approx(40) and 45 < peak < 80
+
+
+@pytest.mark.parametrize("period", [420, 1800, HOUR, 4 * HOUR])
+def test_the_shape_of_the_day_is_learnt_at_any_period_and_despite_jitter(period):
+    dice = np.random.default_rng(1)
+    times = [START + n * period + dice.uniform(-5, 5) for n in range(6 * DAY // period)]
+    values = np.array([30 + 20 * math.sin(time * math.tau / DAY) for time in times])
+    ours, naive = (each[-DAY // period :].mean() for each in errors_of(values, period, times))
+    assert ours < naive / 3
+
+
+def test_the_shape_of_the_week_is_learnt():
+    values = np.array(
+        [50.0 if n // 24 % 7 < 5 and 8 <= n % 24 < 18 else 10.0 for n in range(4 * 168)]
+    )
+    ours, naive = (each[-168:].mean() for each in errors_of(values, HOUR))
+    assert ours < naive / 4
+
+
+def test_noise_is_smoothed_and_a_shift_of_level_is_followed():
+    noise = np.random.default_rng(2).normal(1, 0.1, 560)
+    ours, naive = errors_of(np.where(np.arange(560) < 500, 20, 60) * noise, 300)
+    assert ours[200:499].mean() < 0.85 * naive[200:499].mean()
+    assert ours[520:].mean() < 1.3 * naive[520:].mean()
+
+
+def test_a_surge_or_a_gap_teaches_nothing_lasting():
+    values = np.full(100, 20.0) + np.random.default_rng(3).normal(0, 0.2, 100)
+    values[30] = 2000
+    values[80:] += 30
+    times = [START + n * HOUR + 9 * DAY * (n >= 80) for n in range(100)]
+    assert errors_of(values, HOUR, times)[0][50:79].max() < 3
+
+
+@pytest.mark.parametrize("draw", ["normal", "lognormal"])
+def test_the_margin_is_exceeded_about_as_often_as_the_risk_says(draw):
+    values = 20 + np.abs(getattr(np.random.default_rng(4), draw)(size=1500)) * 3
+    readings = [(START + 300 * n, vcpu) for n, vcpu in enumerate(values)]
+    peaks = np.array([peak for _, peak in forecasts(readings, 300)])
+    assert 0.005 < (values[1:] > peaks[:-1]).mean() <= 0.025
+
+
+@pytest.mark.parametrize(("services", "points"), [(1, 1), (6, 11), (50, 754)])
+def test_history_is_bounded(services, points):
+    histories, demand = {}, {f"p{i}": 1.0 for i in range(points)}
+    sizes = set()
+    for n in range(40):
+        track(histories, "s", START + n * 300, 300, lambda: demand, services)
+        sizes.add(len(histories["s"].errors) + len(histories["s"].shapes))
+    assert len(sizes - {0}) == 1 and max(sizes) * services <= 2.2 * MOST_CELLS
+
+
+def daily(time):
+    return 12 + 8 * math.sin(time * math.tau / DAY)
+
+
+def live_through(rig, periods, demand=daily):
+    for _ in range(periods):
+        rig.clock.sleep(rig.settings.period_seconds)
+        rig.demand(demand(rig.clock.now()))
+        yield rig.step()
+
+
+def hourly(market=None):
+    return Rig((market or small_market()) | KEYS, period_seconds=HOUR, max_stale_share=1)
+
+
+def test_the_daemon_plans_for_the_next_period_and_a_restart_forgets_nothing():
+    steady, restarted = hourly(), hourly()
+    expected = [demand_of(period) for period in live_through(steady, 60)]
+    seen = [demand_of(period) for period in live_through(restarted, 50)]
+    restarted.restart()
+    seen += [demand_of(period) for period in live_through(restarted, 10)]
+    assert seen == expected
+    assert seen[-1] == pytest.approx(daily(steady.clock.now() + HOUR), abs=0.5)
+    assert steady.status.outcomes[-1].vcpu["games"] == pytest.approx(daily(steady.clock.now()))
+
+
+def test_a_seeded_forecast_knows_the_day_from_the_start():
+    rig = hourly()
+    past = [
+        (
+            datetime.fromtimestamp(START - n * HOUR, UTC),
+            {("games", "coast"): daily(START - n * HOUR)},
+        )
+        for n in range(300, 200, -1)
+    ]
+    rig.step()
+    state = rig.daemon._session.state
+    seed(state.memory.histories, past, state.services, state.points, HOUR)
+    [period] = live_through(rig, 1)
+    now, next_hour = daily(rig.clock.now()), daily(rig.clock.now() + HOUR)
+    assert abs(demand_of(period) - next_hour) < 0.6 * abs(now - next_hour)
+
+
+def test_a_service_that_joins_or_spreads_is_planned_for_at_once():
+    rig = hourly()
+    list(live_through(rig, 5))
+    rig.send("provider-prices", kind="service-join", service="maps", delay_penalty=0.001, size_gb=1)
+    rig.demand(3, service="maps")
+    rig.demand(2, point="city")
+    *_, period = live_through(rig, 2)
+    assert (demand_of(period, "maps"), demand_of(period, point="city")) == pytest.approx(
+        (3, 2), rel=0.2
+    )
+    assert period.plan.services["maps"].vcpu
+
+
+def test_a_recorded_period_is_solved_again_to_the_same_plan():
+    rig = hourly()
+    list(live_through(rig, 12))
+    for record in rig.records("plans")[::3]:
+        period = Period.from_document(json.dumps(record).encode())
+        again = solve_job(period.job)
+        assert (again.prices, again.services) == (period.plan.prices, period.plan.services)
+
+
+def test_noise_moves_nothing_and_resizes_few_pods():
+    rig, dice = hourly(), np.random.default_rng(5)
+    plans = [period.plan for period in live_through(rig, 40, lambda _: 22 + dice.normal(0, 0.05))]
+    assert len({(plan.placements, *plan.prices.items()) for plan in plans}) == 1
+    quotas = [{name: share.quota for name, share in plan.services.items()} for plan in plans[10:]]
+    assert sum(before != after for before, after in pairwise(quotas)) <= 1
+
+
+@pytest.mark.parametrize("quotas", [False, True])
+def test_twin_nodes_do_not_swap_a_service_for_a_trifle_but_do_for_a_gain_or_a_failure(quotas):
+    def twins(rent_of_b, names="ab"):
+        nodes = [node("a"), node("b", fixed_cost=rent_of_b)]
+        return town([each for each in nodes if each["name"] in names], **KEYS | {"quotas": quotas})
+
+    before = solve(twins(0.1004))
+    assert solve(twins(0.0996), previous=before).prices.keys() == {"a"}
+    assert solve(twins(0.0), previous=before).prices.keys() == {"b"}
+    assert solve(twins(1.19, "b"), previous=before).prices.keys() == {"b"}
+
+
+def test_a_service_that_must_buy_gets_a_margin_at_the_cost_of_one_that_need_not():
+    market = small_market()
+    market["nodes"] = market["nodes"][:1]
+    market["access_points"] = [{"name": "coast", "delay_ms": {"west": 2}}]
+    market["services"][0]["demand"] = {"coast": 40}
+    market["services"][1]["max_delay_ms"] = 3
+    rig, dice = hourly(market), np.random.default_rng(6)
+    *_, period = live_through(rig, 150, lambda _: dice.uniform(8, 12))
+    assert 11.3 < period.plan.services["games"].quota["west"] < 14
+    assert rig.status.accuracy["games"].miss_rate <= 0.02
+
+
+def test_a_forecast_without_quotas_plans_for_the_peak_of_those_who_must_buy():
+    market = small_market() | {"forecast": {"risk": 0.02}}
+    market["services"][1]["max_delay_ms"] = 20
+    period = Rig(market).step()
+    assert demand_of(period) > 7 and demand_of(period, "video") == 10
+    assert Market.from_dict(msgspec.json.decode(period.document)["market"]) == period.market
