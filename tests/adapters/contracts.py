@@ -8,6 +8,7 @@ from edgefare.daemon.ports import ViewOutdated
 from edgefare.daemon.wire.bus import BusError, Outgoing
 from edgefare.daemon.wire.reading import batches_to_end
 from edgefare.daemon.wire.topics import Topic
+from edgefare.optimizer.model.market import Node
 from tests.live.servers.processes import wait_for
 
 
@@ -80,6 +81,9 @@ class ClusterContract:
 
         assert self.change(cluster, pair, lambda: cluster.resize(pair, 4000))
         assert self.settled(cluster, pair, 4000).starting_millicores == 1500
+        self.change(cluster, pair, lambda: cluster.keep_size(pair))
+        kept = self.settled(cluster, pair, 4000)
+        assert (kept.starting_millicores, kept.drifted, kept.half_kept) == (4000, False, False)
 
         self.change(cluster, pair, lambda: cluster.replace(pair, 1500, True))
         assert not self.settled(cluster, pair, 1500).drifted
@@ -93,3 +97,7 @@ class ClusterContract:
         self.settled(cluster, pair, 1500)
         assert cluster.nodes_up([pair[1]]) == {pair[1]}
         assert cluster.free_millicores([pair[1]]) == {pair[1]: 32_000}
+        node = Node(name=pair[1], vcpu=1, storage_gb=0, fixed_cost=0, variable_cost=0)
+        [machine] = cluster.sites([node])[pair[1]]
+        assert (machine.name, machine.free["cpu"], machine.ready) == (pair[1], 32_000, True)
+        assert cluster.submit(lambda: 7).result(60) == 7

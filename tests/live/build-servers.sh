@@ -7,7 +7,10 @@ KAFKA=4.3.2
 KUBERNETES=1.34.3
 ETCD=3.4.16
 HELM=4.2.0
+# The oldest release that a running daemon may be upgraded from.
+RELEASE=d71f2b8
 
+checkout=$(cd "$(dirname "$0")/../.." && pwd)
 cache=${EDGEFARE_TEST_SERVERS:-${XDG_CACHE_HOME:-$HOME/.cache}/edgefare-servers}
 mkdir -p "$cache/bin"
 
@@ -51,7 +54,14 @@ build_kubernetes() {
   done
 }
 
-for server in ${*:-kafka kubernetes prometheus}; do
+build_release() {
+  [ -d "$cache/$RELEASE/edgefare/cli" ] && return
+  mkdir -p "$cache/$RELEASE/edgefare"
+  git -C "$checkout" archive "$RELEASE" adapters client daemon optimizer research cli |
+    tar -x -C "$cache/$RELEASE/edgefare"
+}
+
+for server in ${*:-kafka kubernetes prometheus release}; do
   echo "real servers: $server" >&2
   "build_$server"
 done

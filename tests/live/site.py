@@ -12,6 +12,7 @@ from pathlib import Path
 from kubernetes.utils import parse_quantity
 from prometheus_client.parser import text_string_to_metric_families
 
+from edgefare.daemon.rollout.handover import RESIZE_BAND
 from tests.live.servers.broker import read_to_end
 from tests.live.servers.processes import Process, free_port, http_get, own_environment, wait_for
 
@@ -51,7 +52,7 @@ def planned_sizes(plan):
     return {
         (service, node): max(1, math.floor(vcpu * 1000 + 1e-6))
         for service, share in plan["services"].items()
-        for node, vcpu in share["vcpu"].items()
+        for node, vcpu in share.get("quota", share["vcpu"]).items()
     }
 
 
@@ -115,7 +116,8 @@ class Site:
         for replica in self.replicas:
             replica.stop()
         self.resources.close()
-        for path in (self.deployments, f"{self.core}/pods"):
+        daemon_sets = self.deployments.replace("deployments", "daemonsets")
+        for path in (self.deployments, daemon_sets, f"{self.core}/pods"):
             self.kube.request("DELETE", path)
         for node in self._nodes:
             self.kube.request("DELETE", f"/api/v1/nodes/{node}")
@@ -124,10 +126,20 @@ class Site:
         """Write its file, and give the cluster its nodes and its services' templates."""
         self.market_file.write_text(json.dumps(market))
         for node in market["nodes"]:
-            self.kube.add_node(node["name"], node["vcpu"])
-            self._nodes.append(node["name"])
+            if "selector" not in node and node["name"] not in self._nodes:
+                self.add_node(node["name"], node["vcpu"])
         for service in market["services"] if templates else ():
             self.kube.call("POST", self.deployments, template(service["name"]))
+
+    def add_node(self, name, vcpu, **more):
+        self.kube.add_node(name, vcpu, **more)
+        self._nodes.append(name)
+
+    def create(self, path, thing):
+        """It is deleted again at the end, even if it belongs to the whole cluster."""
+        made = self.kube.call("POST", path, thing)
+        self.resources.callback(self.kube.request, "DELETE", f"{path}/{made['metadata']['name']}")
+        return made
 
     def start(self, **settings):
         log = self.folder / f"daemon-{len(self.replicas)}.log"
@@ -173,6 +185,22 @@ class Site:
         seen += [json.loads(record.value) for record in read_to_end(consumer)]
         return seen
 
+    def allocation(self, service):
+        """The newest record; empty before the first."""
+        own = [each for each in self.records("allocations") if each["service"] == service]
+        return own[-1] if own else {}
+
+    def await_arrival(self, *services):
+        def arrived():
+            period = self.records("plans")[-1]["period"]
+            found = [self.allocation(service) for service in services]
+            return (
+                all(each.get("period") == period and not each.get("moving") for each in found)
+                and found
+            )
+
+        return wait_for(arrived, f"{services} to arrive")
+
     def replan(self):
         """Ask for a plan, and return its record."""
         before = len(self.records("plans"))
@@ -197,7 +225,12 @@ class Site:
     def await_placement(self, sizes):
         def placed():
             ready = all(pod["status"]["phase"] == "Running" for pod in self.pods())
-            return ready and self.running() == sorted(sizes.items())
+            running = self.running()
+            if not ready or [pair for pair, _ in running] != sorted(sizes):
+                return False
+            return all(
+                abs(size - sizes[pair]) <= RESIZE_BAND * sizes[pair] for pair, size in running
+            )
 
         try:
             wait_for(placed, "the pods", pause=0.2)
@@ -213,6 +246,7 @@ class Site:
 
 def _request(pod):
     requests = (
-        container["resources"]["requests"]["cpu"] for container in pod["spec"]["containers"]
+        container["resources"].get("requests", {}).get("cpu", 0)
+        for container in pod["spec"]["containers"]
     )
     return int(sum(map(parse_quantity, requests)) * 1000)

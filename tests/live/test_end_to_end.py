@@ -26,7 +26,7 @@ def built_in_day(site):
     """The expected profits are those of a replay, which uses no server."""
     trace = EXAMPLE / "demand.csv"
     # Without one-off costs, a period's profit does not depend on the plan before it.
-    data = demo_day.demo_market().to_dict()
+    data = demo_day.demo_market().to_dict() | {"quotas": False, "forecast": None}
     data["services"] = [service | {"install_cost": 0} for service in data["services"]]
     site.market_file.write_text(json.dumps(data))
     lines = site.command("replay", site.market_file, trace, "--json").stdout.splitlines()

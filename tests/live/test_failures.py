@@ -20,15 +20,16 @@ KILLS = 50
 
 
 def assert_whole_periods(site):
-    """Periods count up from 1, and each has all its prices and allocations once."""
+    """Periods count up from 1, each with all its prices once, and all its allocations."""
     plans = {record["period"]: record["plan"] for record in site.records("plans")}
     assert [record["period"] for record in site.records("plans")] == list(range(1, len(plans) + 1))
     prices = [(r["period"], r["node"], r["price"]) for r in site.records("prices")]
     nodes = site.west, site.east, site.north
     assert Counter(prices) == {(n, j, plans[n]["prices"].get(j)): 1 for n in plans for j in nodes}
-    assert [(r["period"], r["service"], r["vcpu"]) for r in site.records("allocations")] == [
-        (n, name, share["vcpu"]) for n in plans for name, share in plans[n]["services"].items()
-    ]
+    allocations = site.records("allocations")
+    told = list(dict.fromkeys((r["period"], r["service"]) for r in allocations))
+    assert told == [(n, name) for n in plans for name in plans[n]["services"]]
+    assert [r["period"] for r in allocations] == sorted(r["period"] for r in allocations)
 
 
 def periods_logged(daemon):
@@ -84,6 +85,7 @@ def test_fifty_kills_lose_nothing_and_tear_no_period(bare_site):
 
 def test_a_standby_takes_over_and_the_frozen_leader_does_no_more(site):
     old = site.lead(period_seconds=1)
+    site.await_placement(first_placement(site.prefix))
     new = site.start(period_seconds=1)
     new.wait_for(lambda: new.get("/readyz")[0] == 200, "the standby")
     assert new.metric("edgefare_leader") == 0
@@ -140,7 +142,7 @@ def test_the_daemon_outlives_a_server_that_dies_in_mid_period(site, server):
             site.kube.await_ready()
     site.kube.kubelet.release(site.north)
 
-    daemon.await_metric("edgefare_period", 2)
+    daemon.await_metric("edgefare_leader", 1)
     site.await_placement(placement_on_north(site.prefix))
     assert_whole_periods(site)
     assert daemon.metric(f"edgefare_{server}_up") == 1

@@ -50,7 +50,7 @@ def test_an_installed_package_runs_the_demo(folder, origin):
 
     done = run(folder / "venv/bin/edgefare", *DEMO, cwd=folder, XDG_CACHE_HOME=str(folder))
 
-    assert "node-lost" in done.stdout and "proven optimal" in done.stdout
+    assert "node-lost" in done.stdout and "of its quota" in done.stdout
     assert "Compiling" in done.stderr
 
 

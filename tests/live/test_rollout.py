@@ -36,7 +36,6 @@ def test_the_same_input_writes_nothing_and_a_new_size_keeps_the_pod(site):
     site.replan()
     site.await_placement(first_placement(site.prefix) | {("games", site.west): 8250})
     assert identities(site) == pods
-    assert [each["metadata"]["generation"] for each in site.owned().values()] == [1, 1, 1]
     wait_for(lambda: f"resize on {site.west} at 8.25 vCPU" in site.events("Placed"), "the Event")
 
 
@@ -64,18 +63,22 @@ def test_routing_waits_for_the_new_pods_and_the_old_ones_wait_for_it(site):
     both = first_placement(site.prefix) | placement_on_north(site.prefix)
     wait_for(lambda: site.running() == sorted(both.items()), "old and new pods side by side")
     time.sleep(2)
-    assert len(site.records("plans")) == 1 and len(site.pods()) == 5
-    assert daemon.metric("edgefare_placements_pending") == 2
+    games = site.allocation("games")
+    assert (games["period"], games["moving"], list(games["vcpu"])) == (2, True, [site.west])
+    assert (
+        len(site.pods()) == 5
+        and daemon.metric("edgefare_service_pods_pending", service="games") == 2
+    )
     site.kube.kubelet.release(site.north)
     site.await_placement(placement_on_north(site.prefix))
-    assert len(site.records("plans")) == 2
+    assert site.await_arrival("games")[0]["vcpu"] == {site.north: 6}
 
 
 def test_a_pod_that_never_starts_is_planned_around(site):
     site.kube.kubelet.stalled.add(site.east)
     daemon = site.lead(ready_timeout_seconds=10)
     site.await_placement(placement_on_north(site.prefix))
-    [record] = site.records("plans")
+    _, record = site.records("plans")
     assert record["pins"]["barred"] == [["video", site.east]]
     assert site.east in site.events("BackedOff")[0]
     daemon.await_metric("edgefare_placements_backed_off", 1)

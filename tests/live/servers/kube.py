@@ -8,7 +8,10 @@ import urllib3
 from tests.live.servers.kubelet import Kubelet
 from tests.live.servers.processes import Process, built, free_port, self_signed
 
-CONTROLLERS = "deployment,replicaset,garbagecollector,serviceaccount,namespace,disruption"
+CONTROLLERS = (
+    "deployment,replicaset,daemonset,resourcequota,garbagecollector,serviceaccount,namespace,"
+    "disruption"
+)
 
 
 class Refused(Exception):
@@ -81,10 +84,11 @@ class Kube:
     def items(self, path):
         return self.call("GET", path)["items"]
 
-    def add_node(self, name, vcpu):
-        room = {"cpu": f"{int(vcpu * 1000)}m", "memory": "1Ti", "pods": "1000"}
+    def add_node(self, name, vcpu, labels=None, taints=(), room=None):
+        room = {"cpu": f"{int(vcpu * 1000)}m", "memory": "1Ti", "pods": "1000", **(room or {})}
         status = {"allocatable": room, "capacity": room, "conditions": _ready(True)}
-        node = {"metadata": {"name": name, "labels": {"kubernetes.io/os": "linux"}}}
+        labels = {"kubernetes.io/os": "linux", "kubernetes.io/hostname": name, **(labels or {})}
+        node = {"metadata": {"name": name, "labels": labels}, "spec": {"taints": list(taints)}}
         self.call("POST", "/api/v1/nodes", node | {"status": status})
 
     def set_ready(self, node, ready):

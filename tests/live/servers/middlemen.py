@@ -1,0 +1,107 @@
+"""Servers of the tests' own that stand beside the API server, or before it."""
+
+import json
+import socket
+import ssl
+import threading
+import time
+from base64 import b64encode
+from contextlib import suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+from tests.live.servers.processes import self_signed
+
+HOOKS = "/apis/admissionregistration.k8s.io/v1/validatingwebhookconfigurations"
+
+
+class Webhook(ThreadingHTTPServer):
+    """Is asked about each write of one service's own Deployments. `status` None lets them pass."""
+
+    def __init__(self, site, service, status):
+        super().__init__(("127.0.0.1", 0), _Review)
+        self.status, self.asked = status, []
+        certificate, key = self_signed(site.folder, "webhook")
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.load_cert_chain(certificate, key)
+        self.socket = context.wrap_socket(self.socket, server_side=True)
+        threading.Thread(target=self.serve_forever, daemon=True).start()
+        site.resources.callback(self.server_close)
+        site.resources.callback(self.shutdown)
+        rule = {"apiGroups": ["apps"], "apiVersions": ["v1"], "resources": ["deployments"]}
+        hook = {
+            "name": "test.example.invalid",
+            "clientConfig": {
+                "url": f"https://127.0.0.1:{self.server_port}",
+                "caBundle": b64encode(certificate.read_bytes()).decode(),
+            },
+            "rules": [rule | {"operations": ["CREATE", "UPDATE"]}],
+            "objectSelector": {
+                "matchLabels": {"edgefare/owner": site.name, "edgefare/service": service}
+            },
+            "sideEffects": "None",
+            "admissionReviewVersions": ["v1"],
+        }
+        site.create(HOOKS, {"metadata": {"name": site.name}, "webhooks": [hook]})
+
+
+class _Review(BaseHTTPRequestHandler):
+    def do_POST(self):
+        review = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        self.server.asked.append(time.monotonic())
+        status = self.server.status
+        verdict = {"uid": review.pop("request")["uid"], "allowed": not status, "status": status}
+        body = json.dumps(review | {"response": verdict}).encode()
+        self.send_response(200)
+        self.send_header("Content-Type", "application/json")
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, *_):
+        pass
+
+
+class Relay:
+    """Passes TCP on to a port of 127.0.0.1, and counts what comes back."""
+
+    def __init__(self, port):
+        self._listener, self._port = socket.create_server(("127.0.0.1", 0)), port
+        self.port, self.received, self._era = self._listener.getsockname()[1], 0, 0
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def fall_silent(self):
+        """The open connections stay open and carry nothing more, as behind a broken middlebox."""
+        self._era += 1
+
+    def close(self):
+        self._listener.close()
+
+    def _accept(self):
+        with suppress(OSError):
+            while True:
+                near, _ = self._listener.accept()
+                far = socket.create_connection(("127.0.0.1", self._port))
+                for ends in ((near, far, False), (far, near, True)):
+                    threading.Thread(
+                        target=self._carry, args=(*ends, self._era), daemon=True
+                    ).start()
+
+    def _carry(self, source, target, is_reply, era):
+        with suppress(OSError):
+            while data := source.recv(1 << 16):
+                self.received += len(data) * is_reply
+                if era == self._era:
+                    target.sendall(data)
+            if era == self._era:
+                target.shutdown(socket.SHUT_WR)
+
+
+def relayed_kubeconfig(site):
+    """A relay before the site's API server, and a kubeconfig that goes through it."""
+    relay = Relay(int(site.kube.url.rpartition(":")[2]))
+    site.resources.callback(relay.close)
+    path = site.folder / "relayed.kubeconfig"
+    path.write_text(
+        site.kube.kubeconfig.read_text().replace(site.kube.url, f"https://127.0.0.1:{relay.port}")
+    )
+    return relay, path
