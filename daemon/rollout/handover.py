@@ -1,7 +1,8 @@
 """The sizes that pods should have on the way to a plan, and what can be promised meanwhile.
 
-A service that is moving keeps its old pods until all its new ones are Ready. Those old pods give
-way to any planned pod that is Ready, so nobody waits for a service that cannot start.
+A service that is moving keeps its old pods until all its new ones are Ready. Those old pods leave
+half of the contested room to planned pods that are starting, and all of it to those that are Ready.
+So two services can swap full nodes, and nobody waits for a service that cannot start.
 """
 
 from collections import Counter
@@ -79,28 +80,30 @@ def _on_machine(
             sizes[pair] = templates[pair].least_millicores
             room.take(templates[pair], sizes[pair])
 
-    asked = {pair: pods[pair].millicores for pair in sizes}
+    asked = {pair: pods[pair].millicores for pair in sizes if pair in planned}
     left_alone = _left_alone(
-        [pair for pair in sizes if pair in planned], planned, survey, resistance
+        asked, planned, room.left[CPU] + sum(sizes.values()), survey, resistance
     )
-    spare = room.left[CPU] + sum(sizes.values())
-    if sum((asked | left_alone)[pair] for pair in sizes if pair in planned) > spare:
-        left_alone = {p: size for p, size in left_alone.items() if p in resistance.unresizable}
     asked |= left_alone
-    ready = {
-        pair for pair in sizes if pair in planned and pair in workloads and workloads[pair].ready
-    }
-    for group in (
-        left_alone.keys(),
-        ready - left_alone.keys(),
-        sizes.keys() - ready - left_alone.keys(),
-    ):
+    ready = {pair for pair in asked if pair in workloads and workloads[pair].ready}
+    starting, old = asked.keys() - ready - left_alone.keys(), sizes.keys() - asked.keys()
+    asked |= {pair: pods[pair].millicores for pair in old}
+
+    def share_out(group: Collection[Pair], millicores: int) -> None:
         extra = {pair: max(asked[pair] - sizes[pair], 0) for pair in group}
-        total = sum(extra.values())
-        granted = min(total, max(room.left[CPU], 0))
-        for pair in group if total else ():
-            sizes[pair] += extra[pair] * granted // total
-        room.left[CPU] -= granted
+        granted, total = max(min(millicores, room.left[CPU]), 0), max(sum(extra.values()), 1)
+        for pair in group:
+            more = min(extra[pair], extra[pair] * granted // total)
+            sizes[pair], room.left[CPU] = sizes[pair] + more, room.left[CPU] - more
+
+    share_out(left_alone, room.left[CPU])
+    share_out(ready, room.left[CPU])
+    share_out(starting, room.left[CPU] // 2 if old else room.left[CPU])
+    share_out(old, room.left[CPU])
+    for pair in old:  # to shrink such a pod would be to replace it, only to remove it then
+        if pair in resistance.unresizable and sizes[pair] < asked[pair]:
+            room.left[CPU] += sizes.pop(pair)
+    share_out(starting, room.left[CPU])
 
     for pair in pods.keys() & stuck:
         sizes[pair] = min(pods[pair].millicores, workloads[pair].occupied + max(room.left[CPU], 0))
@@ -108,19 +111,24 @@ def _on_machine(
 
 
 def _left_alone(
-    pairs: list[Pair], planned: Pods, survey: Survey, resistance: Resistance
+    asked: Mapping[Pair, int], planned: Pods, room: int, survey: Survey, resistance: Resistance
 ) -> dict[Pair, int]:
-    """The pods that are near enough to their planned size, with the size that they have."""
+    """The pods that are near enough to their planned size, with the size that they have.
+
+    Those that are too large stay so only if the others then come as near to theirs.
+    """
     sizes = {}
-    for pair in pairs:
-        if not (workload := survey.view.workloads.get(pair)):
-            continue
-        node, wanted = planned[pair]
-        band = REPLACE_BAND if pair in resistance.unresizable else RESIZE_BAND
-        needed = min(resistance.least.get((pair[0], node), 0), wanted)
-        if abs(workload.size - wanted) <= band * wanted and workload.size >= needed:
-            sizes[pair] = workload.size
-    return sizes
+    for pair, wanted in asked.items():
+        if workload := survey.view.workloads.get(pair):
+            band = REPLACE_BAND if pair in resistance.unresizable else RESIZE_BAND
+            needed = min(resistance.least.get((pair[0], planned[pair].node), 0), wanted)
+            if abs(workload.size - wanted) <= band * wanted and workload.size >= needed:
+                sizes[pair] = workload.size
+    others = sum(size for pair, size in asked.items() if pair not in sizes)
+    band = REPLACE_BAND if any(pair in resistance.unresizable for pair in sizes) else 0
+    if sum(sizes.values()) + (1 - band) * others <= room:
+        return sizes
+    return {pair: size for pair, size in sizes.items() if size <= asked[pair]}
 
 
 def _within_quotas(planned: Pods, leaving: Pods, survey: Survey) -> Pods:
