@@ -1,15 +1,19 @@
 """Gathers the settings: flags outrank variables, and variables outrank the file."""
 
 import difflib
+import logging
 import os
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from pydantic import ValidationError
 
-from edgefare.adapters.files import read_document
+from edgefare.adapters.files.documents import lines_of, parse_document, without_extensions
+from edgefare.adapters.files.text import read_text
+from edgefare.adapters.files.units import SHARE, duration, has_unit, unit_of
+from edgefare.adapters.finding import Finding
 from edgefare.daemon.settings import Settings
 from edgefare.optimizer.model.errors import Fault, InputError, unknown
 
@@ -18,6 +22,9 @@ FILE_VARIABLE = "EDGEFARE_CONFIG"
 NAMES = tuple(Settings.model_fields)
 # What Kubernetes sets in every pod for a Service whose name begins with "edgefare".
 _SERVICE_LINK = re.compile(r".*_SERVICE_(HOST|PORT).*|.*_PORT_\d+_[A-Z]+(_[A-Z]+)?")
+_SYNONYMS = {"warn": "warning"}
+
+log = logging.getLogger("edgefare.settings")
 
 Given = dict[str, tuple[Any, str]]
 """For each name, its value and where that was written."""
@@ -38,16 +45,56 @@ def load_settings(
         for name, (_, place) in given.items()
         if name not in NAMES
     ]
+    values: dict[str, Any] = {}
+    for name, (value, place) in given.items():
+        try:
+            values |= {name: _as_meant(name, value)} if name in NAMES else {}
+        except ValueError as error:
+            faults.append(Fault(place, str(error)))
     try:
-        settings = Settings.isolated(**{name: given[name][0] for name in NAMES if name in given})
+        settings = Settings.isolated(**values)
     except ValidationError as error:
         for item in error.errors():
-            place = given[str(item["loc"][0])][1] if item["loc"] else "settings"
             cause = item["msg"].removeprefix("Input ").removeprefix("Value error, ")
+            # A fault between settings stands at the first of them that was given.
+            names = [str(name) for name in item["loc"][:1] or re.findall(r"\w+", cause)]
+            place = next((given[name][1] for name in names if name in given), "settings")
+            if item["type"] == "less_than_equal" and unit_of(names[0]) is SHARE:
+                cause += "; it is a share, such as 0.15 or 15%"
             faults.append(Fault(place, cause))
     if faults:
         raise InputError(faults)
+    for doubt in doubts(settings):
+        if doubt.subject in given:
+            log.warning("%s: %s; %s", given[doubt.subject][1], doubt.text, doubt.mend)
     return settings
+
+
+def doubts(settings: Settings) -> Iterator[Finding]:
+    """Values that are legal, but can hardly be meant. Each finding's subject is a setting."""
+    if (headroom := settings.demand_headroom) >= 1:
+        text = f"plans for {1 + headroom:g} times the demand"
+        yield Finding("warning", "demand_headroom", text, f"for {headroom:g}%, write {headroom:g}%")
+    for name, field in Settings.model_fields.items():
+        value, usual = getattr(settings, name), field.default
+        if name.endswith("_seconds") and value and usual and value >= max(500 * usual, 1000):
+            text = f"is {duration(value)}, against {duration(usual)} by default"
+            yield Finding("warning", name, text, "give its unit, as in 500ms, 30s or 5m")
+    if settings.max_stale_share == 0:
+        text = "holds the plan as soon as any demand is stale"
+        yield Finding("warning", "max_stale_share", text, "raise it")
+
+
+def _as_meant(name: str, value: Any) -> Any:
+    """A quantity without its unit, and a choice in the case that the settings know."""
+    if not isinstance(value, str):
+        return value
+    if (unit := unit_of(name)) and has_unit(value):
+        return unit.read(value)
+    kind = Settings.model_fields[name].annotation
+    choices = [c for one in get_args(kind) for c in (one, *get_args(one)) if isinstance(c, str)]
+    wanted = _SYNONYMS.get(value.strip().lower(), value.strip().lower())
+    return next((choice for choice in choices if choice.lower() == wanted), value)
 
 
 def _from_variables() -> Iterator[tuple[str, tuple[str, str]]]:
@@ -62,15 +109,18 @@ def _from_variables() -> Iterator[tuple[str, tuple[str, str]]]:
 
 def _from_file(path: Path) -> Given:
     """YAML's values come as they were typed, so a password such as 0123 stays what it is."""
-    document = read_document(path)
+    text = read_text(path)
+    document = parse_document(text, path)
     if not isinstance(document, dict):
         raise InputError(f"{path}: should have a `name: value` on each line")
     given: Given = {}
-    for name, value in document.items():
+    lines = lines_of(text, path)
+    for name, value in without_extensions(document).items():
         if name == "kafka_servers" and isinstance(value, list):
             value = ",".join(map(str, value))
         if isinstance(value, str) and (name.endswith("_file") or name == "kubeconfig"):
             value = path.parent / os.path.expanduser(value)
         if value is not None:
-            given[name] = value, f"{path}: {name}"
+            line = lines.get((name,)) or next((n for at, n in lines.items() if at[-1] == name), 1)
+            given[name] = value, f"{path}:{line}: {name}"
     return given

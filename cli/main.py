@@ -1,10 +1,11 @@
 """The `edgefare` command: gathers the subcommands, and turns errors into exit statuses."""
 
 import importlib
+import logging
 import os
 import pkgutil
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -35,9 +36,37 @@ def build_app() -> typer.Typer:
     return app
 
 
+def _with_bare_switches(command: Any) -> Any:
+    """Typer's help shows a switch as <bool>, as if it took a value."""
+    for parameter in command.get_params(typer.Context(command)):
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+    for inner in getattr(command, "commands", {}).values():
+        _with_bare_switches(inner)
+    return command
+
+
+class _Warnings(logging.Handler):
+    """Prints each warning once, until a command sets up a log of its own."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.seen: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        from edgefare.cli.plan_text import printable
+
+        if (message := record.getMessage()) not in self.seen:
+            self.seen.add(message)
+            print(f"warning: {printable(message)}", file=sys.stderr, flush=True)
+
+
 def main() -> None:
+    log = logging.getLogger("edgefare")
+    log.handlers = [_Warnings()]
+    log.setLevel(logging.NOTSET)
     try:
-        build_app()()
+        _with_bare_switches(typer.main.get_command(build_app()))()
     except BrokenPipeError:
         # Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

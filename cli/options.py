@@ -1,7 +1,7 @@
 """The options that the daemon's commands share."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -23,17 +23,6 @@ Prefix = Annotated[
 ]
 MarketFile = Annotated[
     Path | None, typer.Option("--market-file", "--market", metavar="FILE", help="The market.")
-]
-
-TraceArgument = Annotated[
-    Path, typer.Argument(metavar="DEMAND.csv", help="Columns: time, service, access_point, vcpu.")
-]
-Encoding = Annotated[str | None, typer.Option(help="The trace's encoding, if it cannot be told.")]
-Decimal = Annotated[
-    Literal[".", ","] | None, typer.Option(help="Its decimal mark, if it cannot be told.")
-]
-DayFirst = Annotated[
-    bool | None, typer.Option("--day-first/--month-first", help="How to read 01/02/2026 in it.")
 ]
 
 

@@ -5,7 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
@@ -43,6 +43,27 @@ PeriodOption = Annotated[
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
+def seconds(text: str | float) -> float:
+    """An option's value: 90, or 1m30s."""
+    return _quantity(text, "seconds")
+
+
+def share(text: str | float) -> float:
+    """An option's value: 0.15, or 15%."""
+    return _quantity(text, "share")
+
+
+def _quantity(text: str | float, kind: str) -> float:
+    with suppress(ValueError):
+        return float(text)
+    from edgefare.adapters.files.units import SECONDS, SHARE
+
+    try:
+        return (SHARE if kind == "share" else SECONDS).read(str(text))
+    except ValueError as error:
+        raise typer.BadParameter(str(error)) from None
+
+
 def announce(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
@@ -61,7 +82,7 @@ def check_output(
         raise InputError(
             f"{path}: {'is a folder' if path.is_dir() else 'its folder does not exist'}"
         )
-    if path.exists() and any(path.samefile(read) for read in inputs):
+    if path.exists() and any(read.exists() and path.samefile(read) for read in inputs):
         raise InputError(f"{path}: is one of the market's own files")
 
 

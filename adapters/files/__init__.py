@@ -4,10 +4,11 @@ A file is read as its author meant it, or refused with its name, the place and t
 to be assumed is logged as a warning.
 """
 
-from edgefare.adapters.files.demand import TracePeriod, load_trace
+from edgefare.adapters.files.demand import load_trace
 from edgefare.adapters.files.documents import read_document
 from edgefare.adapters.files.market import MarketFile, load_market, read_market
 from edgefare.adapters.files.plans import load_plan
+from edgefare.adapters.files.traces.trace import TracePeriod
 
 __all__ = [
     "MarketFile",

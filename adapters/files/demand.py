@@ -1,35 +1,26 @@
-"""Tables of demand: one period's, or a trace of many."""
+"""Files of demand: a trace, or a market's starting demand."""
 
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
-from datetime import UTC, datetime
-from functools import cache
+from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
-from edgefare.adapters.files.sources import Source
-from edgefare.adapters.files.tables import REMARKS, Row, Sheet, Table, as_spelt_in, key
-from edgefare.adapters.files.text import log, refusal
-from edgefare.adapters.files.times import Times
-from edgefare.optimizer.model.errors import InputError, unknown
-from edgefare.optimizer.model.market import MAX_AMOUNT, Market
+from pydantic import ValidationError
 
-COLUMNS = {
-    "time": ("timestamp", "datetime", "date", "time_utc"),
-    "service": ("service_name",),
-    "access_point": ("ap", "site"),
-    "vcpu": ("vcpus", "demand", "demand_vcpu"),
-}
-_NO_TIME = datetime.min.replace(tzinfo=UTC)
-
-Pair = tuple[str, str]
+from edgefare.adapters.files.containers import log, refusal
+from edgefare.adapters.files.origins import in_reading_order
+from edgefare.adapters.files.sources import DemandSource
+from edgefare.adapters.files.traces.trace import Pair, Trace
+from edgefare.optimizer.model.errors import Fault, InputError
+from edgefare.optimizer.model.market import Market
 
 
-@dataclass(frozen=True)
-class TracePeriod:
-    time: datetime
-    demand: dict[Pair, float]
-    """vCPU for each (service, access point) that has a row at this time."""
+class Demand(NamedTuple):
+    entries: list[tuple[str, Pair, float]]
+    """The place, the pair and the vCPU of each."""
+    faults: list[Fault]
+    understood: dict[str, str]
+    pairs: list[Pair]
+    """Also those that begin after the first period."""
 
 
 def load_trace(
@@ -39,105 +30,74 @@ def load_trace(
     encoding: str | None = None,
     decimal: Literal[".", ","] | None = None,
     day_first: bool | None = None,
-) -> list[TracePeriod]:
-    """A trace's periods in order of time. With `market`, its names are checked too."""
-    source = Source(file=str(path), encoding=encoding, decimal=decimal, day_first=day_first)
-    services = {service.name for service in market.services} if market else None
-    points = {point.name for point in market.access_points} if market else None
-    sheet = Sheet.read(source, {*(services or ()), *(points or ())})
-    table = _demand_table(sheet, ["time"], services or ())
-    periods: dict[datetime, dict[Pair, float]] = {}
-    for _, time, pair, vcpu in _entries(table, services, points):
-        periods.setdefault(time, {})[pair] = vcpu
-    table.check()
-    if not periods:
+    progress: Callable[[float], None] | None = None,
+    **options: Any,
+) -> Trace:
+    """A trace's periods in order of time. With `market`, its names are checked too.
+
+    `options` are the other keys of a market's `demand`, such as `timezone` and `period`.
+    `progress` is told the share of the file that has been read.
+    """
+    # Arrow is slow to import, and most commands read no demand.
+    from edgefare.adapters.files.traces.reading import Reading
+    from edgefare.adapters.files.traces.review import review
+    from edgefare.adapters.files.traces.samples import Names
+
+    source = demand_source(path, encoding=encoding, decimal=decimal, day_first=day_first, **options)
+    names = Names()
+    if market:
+        services, points = (
+            {e.name for e in part} for part in (market.services, market.access_points)
+        )
+        names = Names(services, points, ("service", "access point"))
+    reading = Reading(source, names, True, progress or _unseen)
+    trace = reading.trace()
+    if reading.samples.faults:
+        raise InputError(in_reading_order(reading.samples.faults))
+    if trace is None:
         raise refusal(path, "has no rows of demand")
-    return [TracePeriod(time, dict(sorted(periods[time].items()))) for time in sorted(periods)]
+    review(trace, source.file, market)
+    return trace
+
+
+def demand_source(path: str | Path, **options: Any) -> DemandSource:
+    """A fault in `options` is named by its flag."""
+    try:
+        return DemandSource(file=str(path), **options)
+    except ValidationError as error:
+        raise InputError(
+            Fault(
+                f"--{item['loc'][0]}".replace("_", "-"),
+                item["msg"].removeprefix("Input ").removeprefix("Value error, "),
+            )
+            for item in error.errors()
+        ) from None
 
 
 def read_demand(
-    source: Source, services: Collection[str] | None, names: Collection[str]
-) -> tuple[Table, list[tuple[Row, Pair, float]]]:
-    """A market's starting demand, and its table with any faults. Of a trace, the first period."""
-    table = _demand_table(Sheet.read(source, names), [], services or ())
-    entries = list(_entries(table, services, None))
-    times = {time for _, time, _, _ in entries}
-    first = min(times, default=_NO_TIME)
-    if len(times) > 1:
-        log.warning("%s: has %d periods; the market takes the first", source.file, len(times))
-    return table, [(row, pair, vcpu) for row, time, pair, vcpu in entries if time == first]
+    source: DemandSource, services: Collection[str] | None, points: Collection[str]
+) -> Demand:
+    """A market's starting demand. Of a trace, the first period."""
+    from edgefare.adapters.files.traces.reading import Reading
+    from edgefare.adapters.files.traces.review import describe
+    from edgefare.adapters.files.traces.samples import Names
+
+    names = Names(services or (), points, () if services is None else ("service",))
+    reading = Reading(source, names, False, _unseen)
+    trace, places = reading.trace(), reading.places()
+    if trace and reading.samples.time_heading:
+        describe(trace)
+    first = trace[0].demand if trace else {}
+    if trace and len(trace) > 1:
+        later = len(trace.pairs) - len(first)
+        lacking = f", in which {later} of its {len(trace.pairs)} series have no sample" * bool(
+            later
+        )
+        text = "%s: has %d periods; the market takes the first%s"
+        log.warning(text, source.file, len(trace), lacking)
+    entries = [(place, pair, first[pair]) for pair, place in places.items() if pair in first]
+    return Demand(entries, reading.samples.faults, reading.understood, list(places))
 
 
-def _demand_table(sheet: Sheet, required: list[str], services: Collection[str]) -> Table:
-    """A row for each service and access point, or else a column for each service."""
-    try:
-        table = sheet.table(COLUMNS, [*required, "service", "access_point", "vcpu"])
-    except InputError as error:
-        narrow = {name: COLUMNS[name] for name in ("time", "access_point")}
-        try:
-            table = sheet.table(narrow, [*required, "access_point"])
-        except InputError:
-            raise error from None
-        headings = {key(heading) for heading in table.other_headings().values()}
-        long_form = {key(h) for name in ("service", "vcpu") for h in (name, *COLUMNS[name])}
-        if not headings or headings & long_form - {key(name) for name in services}:
-            raise error from None
-    else:
-        table.review_headings(COLUMNS)
-    return table
-
-
-def _service_columns(table: Table, services: Collection[str]) -> dict[int, str]:
-    headings = table.other_headings()
-    names = zip(headings, as_spelt_in(services, headings.values()), strict=True)
-    return {n: name for n, name in names if name in services or key(name) not in REMARKS}
-
-
-def _entries(
-    table: Table, services: Collection[str] | None, points: Collection[str] | None
-) -> Iterator[tuple[Row, datetime, Pair, float]]:
-    wide = "service" not in table.columns
-    amounts = _service_columns(table, services or ()) if wide else {table.columns["vcpu"]: "vcpu"}
-    table.number_cells = (row.cells[n] for row in table.rows for n in amounts)
-    read_time = cache(Times(table.cells("time"), table.source.day_first).read)
-    reported: set[tuple[str, str]] = set()
-    first_lines: dict[tuple[datetime, Pair], int] = {}
-    pairs: dict[Pair, Pair] = {}
-
-    def known(row: Row, kind: str, name: str, names: Collection[str] | None) -> bool:
-        if name and (names is None or name in names):
-            return True
-        if not name:
-            table.fault(row, "", f"the {kind} is missing")
-        elif (kind, name) not in reported:
-            reported.add((kind, name))
-            table.fault(row, "", unknown(kind, name, names or ()))
-        return False
-
-    for row in table.rows:
-        try:
-            time = read_time(table.cell(row, "time")) if "time" in table.columns else _NO_TIME
-        except ValueError as error:
-            if ("time", cause := str(error).partition("' ")[2] or str(error)) not in reported:
-                reported.add(("time", cause))
-                table.fault(row, "time", str(error))
-            continue
-        point = table.cell(row, "access_point")
-        point_known = known(row, "access point", point, points)
-        for position, heading in amounts.items():
-            service = heading if wide else table.cell(row, "service")
-            service_known = known(table.header if wide else row, "service", service, services)
-            if wide and not row.cells[position]:
-                continue
-            vcpu = table.number(row, heading, row.cells[position])
-            if vcpu is None or not (point_known and service_known):
-                continue
-            pair = pairs.setdefault((service, point), (service, point))
-            if not 0 <= vcpu <= MAX_AMOUNT:
-                table.fault(row, heading, f"should be from 0 to {MAX_AMOUNT:,.0f}, not {vcpu:g}")
-            elif (time, pair) in first_lines:
-                line = first_lines[time, pair]
-                table.fault(row, "", f"{service!r} at {point!r} was given on line {line} already")
-            else:
-                first_lines[time, pair] = row.line
-                yield row, time, pair, vcpu
+def _unseen(share: float) -> None:
+    """Progress that no one watches."""

@@ -15,16 +15,20 @@ from typing import Any
 
 import yaml
 
-from edgefare.adapters.files.text import composed, read_text, refusal
+from edgefare.adapters.files.containers import refusal
+from edgefare.adapters.files.text import composed, read_text
 from edgefare.optimizer.model.errors import Fault, InputError
 
 MAX_DEPTH = 20
 MAX_VALUES = 5_000_000
+# YAML is read at a few seconds for each MiB, and JSON a hundred times as fast.
+MAX_YAML_CHARACTERS = 10 * 2**20
+MAX_ENTRIES = 50_000
 
 Steps = tuple[str | int, ...]
 
 _NULLS = ("", "~", "null", "Null", "NULL")
-_ALWAYS_TEXT = ("name", "site", "labels", "requires")
+_ALWAYS_TEXT = ("name", "site", "labels", "requires", "selector")
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
@@ -41,7 +45,8 @@ def parse_document(text: str, path: Path) -> Any:
         try:
             return json.loads(text, object_pairs_hook=_without_repeats)
         except KeyError as error:
-            _Yaml(path).read(text)  # it knows the line
+            if len(text) <= MAX_YAML_CHARACTERS:
+                _Yaml(path).read(text)  # it knows the line
             raise refusal(path, f"the key {error} is given twice") from None
         except RecursionError:
             raise refusal(path, f"is nested deeper than {MAX_DEPTH} levels") from None
@@ -54,9 +59,14 @@ def parse_document(text: str, path: Path) -> Any:
     return _Yaml(path).read(composed(text))
 
 
+def without_extensions(document: dict[str, Any]) -> dict[str, Any]:
+    """Top-level `x-` keys are the author's own, and hold YAML's anchors."""
+    return {key: value for key, value in document.items() if not key.startswith("x-")}
+
+
 def lines_of(text: str, path: Path) -> dict[Steps, int]:
     """The line of each key and list entry, as far as it can be told."""
-    reader = _Yaml(path)
+    reader = _Yaml(path, with_lines=True)
     with suppress(InputError):
         reader.read(text)
     return reader.lines
@@ -72,8 +82,8 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 class _Yaml:
     """Builds values from the parser's events, which lets it stop at once past a limit."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, with_lines: bool = False) -> None:
+        self.path, self.with_lines = path, with_lines
         self.lines: dict[Steps, int] = {}
         self.faults: list[Fault] = []
         self.anchors: dict[str, tuple[Any, int]] = {}
@@ -81,6 +91,9 @@ class _Yaml:
         self.events: Iterator[Any] = iter(())
 
     def read(self, text: str) -> Any:
+        if len(text) > MAX_YAML_CHARACTERS:
+            cause = f"is larger than the limit of {MAX_YAML_CHARACTERS >> 20} MiB for YAML"
+            raise refusal(self.path, f"{cause}; write it as JSON, or move its lists to tables")
         self.events = iter(yaml.parse(text, Loader=_LOADER))
         try:
             documents = [
@@ -105,6 +118,13 @@ class _Yaml:
 
     def _at(self, event: Any) -> str:
         return f"{self.path}:{event.start_mark.line + 1}"
+
+    def _note(self, event: Any, steps: Steps, step: str | int, before: int) -> None:
+        if before >= MAX_ENTRIES:
+            cause = f"a list or mapping has more than {MAX_ENTRIES:,} entries"
+            raise refusal(self._at(event), cause)
+        if self.with_lines:
+            self.lines[*steps, step] = event.start_mark.line + 1
 
     def _value(self, event: Any, steps: Steps) -> Any:
         if len(steps) > MAX_DEPTH:
@@ -132,7 +152,7 @@ class _Yaml:
         values: list[Any] = []
         scalars = []
         while not isinstance(event := next(self.events), yaml.SequenceEndEvent):
-            self.lines[*steps, len(values)] = event.start_mark.line + 1
+            self._note(event, steps, len(values), len(values))
             values.append(self._value(event, (*steps, len(values))))
             if isinstance(event, yaml.ScalarEvent):
                 scalars.append(event)
@@ -156,7 +176,7 @@ class _Yaml:
                 continue
             if key in values:
                 self.faults.append(Fault(self._at(event), f"the key {key!r} is given twice"))
-            self.lines[*steps, key] = event.start_mark.line + 1
+            self._note(event, steps, key, len(values))
             values[key] = value
         return merged | values
 

@@ -3,19 +3,22 @@
 import re
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import networkx as nx
 
+from edgefare.adapters.files.containers import refusal
+from edgefare.adapters.files.delays import DelayUnit, delay_headings
 from edgefare.adapters.files.numbers import Numbers, is_number
 from edgefare.adapters.files.sites import Position, Sites, listed
-from edgefare.adapters.files.sources import Source
-from edgefare.adapters.files.tables import Row, Sheet, Table, key
-from edgefare.adapters.files.text import composed, log, read_text, refusal
+from edgefare.adapters.files.sources import Network, Source
+from edgefare.adapters.files.tables import Row, Sheet, Table, key, text_of
+from edgefare.adapters.files.units import MILLISECONDS
 from edgefare.optimizer.model.errors import Fault, InputError
 
-_DELAYS = ("delay_ms", "latency_ms", "delay", "latency", "rtt_ms", "rtt", "ms")
+_DELAYS = delay_headings(("delay_ms", "latency_ms", "delay", "latency", "rtt_ms", "rtt", "ms"))
+# Links are short, so only far smaller delays than a matrix's suggest seconds.
+_LEAST_LINK_MS = 0.05
 _LENGTHS = ("km", "length_km", "distance_km")
 _ENDS = {"source": ("from", "src", "a", "node1"), "target": ("to", "dst", "b", "node2")}
 
@@ -31,16 +34,20 @@ class Link(NamedTuple):
 class Map:
     links: list[Link]
     directed: bool = False
+    declares_sites: bool = True
+    """If not, a misspelt end of a link makes a site of its own."""
 
 
-def read_map(source: Source, sites: Sites, delay_attribute: str | None) -> Map:
+def read_map(source: Source, sites: Sites, network: Network) -> Map:
     """Read a map, and add its sites to `sites`."""
+    delay_attribute, unit = network.delay_attribute, DelayUnit(source.file, network.delay_unit)
     delays = (delay_attribute,) if delay_attribute else _DELAYS
-    text = composed(read_text(Path(source.file), source.encoding))
+    text = text_of(source)
     if text.lstrip().startswith("<") or re.search(r"^\s*graph\s*\[", text[:10_000], re.MULTILINE):
-        found = _from_graph(_parse_graph(text, source.file), source, sites, delays)
+        found = _from_graph(_parse_graph(text, source.file), source, sites, delays, unit)
     else:
-        found = _from_edge_list(Sheet.of(source, text), sites, delays)
+        found = _from_edge_list(Sheet.of(source, text), sites, delays, unit)
+    unit.question(_LEAST_LINK_MS)
     if delay_attribute and all(link.delay_ms is None for link in found.links):
         raise refusal(source.file, f"no link has the attribute {delay_attribute!r}")
     if not sites.positions:
@@ -64,20 +71,25 @@ def _parse_graph(text: str, file: str) -> Any:
         raise refusal(file, f"is not valid {'GraphML' if is_xml else 'GML'}: {error}") from None
 
 
-def _from_graph(graph: Any, source: Source, sites: Sites, delays: tuple[str, ...]) -> Map:
+def _from_graph(
+    graph: Any, source: Source, sites: Sites, delays: tuple[str, ...], unit: DelayUnit
+) -> Map:
     faults = []
     numbers = Numbers((), ",", source.decimal)
 
     def number(place: str, attributes: dict, *names: str) -> float | None:
-        value = _attribute(attributes, names)
+        name, value = _attribute(attributes, names)
         try:
-            return None if value is None else numbers.read(str(value).removesuffix("ms").strip())
+            if value is None or names != delays:
+                return None if value is None else numbers.read(str(value).strip())
+            text = str(value).strip()
+            return unit.to_ms(numbers.read(text, MILLISECONDS), text, name)
         except ValueError as error:
             faults.append(Fault(f"{source.file}: {place}: {names[0]}", str(error)))
             return None
 
     nodes = {str(node): attributes for node, attributes in graph.nodes(data=True)}
-    labels = {n: str(_attribute(nodes[n], ("label", "name")) or n).strip() for n in nodes}
+    labels = {n: str(_attribute(nodes[n], ("label", "name"))[1] or n).strip() for n in nodes}
     names = sites.add_labelled(labels)
     for node, attributes in nodes.items():
         north = number(names[node], attributes, "latitude", "lat")
@@ -99,20 +111,23 @@ def _from_graph(graph: Any, source: Source, sites: Sites, delays: tuple[str, ...
     return Map(links, graph.is_directed())
 
 
-def _attribute(attributes: dict, names: tuple[str, ...]) -> Any:
+def _attribute(attributes: dict, names: tuple[str, ...]) -> tuple[str, Any]:
+    """The first of `names` that has a value, and that value."""
     by_key = {key(str(name)): value for name, value in attributes.items() if value != ""}
-    return next((by_key[key(name)] for name in names if key(name) in by_key), None)
+    return next(((name, by_key[key(name)]) for name in names if key(name) in by_key), ("", None))
 
 
-def _from_edge_list(sheet: Sheet, sites: Sites, delays: tuple[str, ...]) -> Map:
+def _from_edge_list(sheet: Sheet, sites: Sites, delays: tuple[str, ...], unit: DelayUnit) -> Map:
     table = _edge_table(sheet, delays)
+    heading = table.header.cells[table.columns.get(delays[0], 0)] if table.header.line else ""
     table.number_cells = table.cells(delays[0], "km")
     links = []
     for row in table.rows:
         ends = table.cell(row, "source"), table.cell(row, "target")
-        delay, km = (
-            table.number(row, c) if table.cell(row, c) else None for c in (delays[0], "km")
-        )
+        km = table.number(row, "km") if table.cell(row, "km") else None
+        text = table.cell(row, delays[0])
+        delay = table.number(row, delays[0], text, MILLISECONDS) if text else None
+        delay = delay and unit.to_ms(delay, text, heading)
         if not all(ends):
             table.fault(row, "", "a link needs two ends")
         elif min(delay or 0, km or 0) < 0:
@@ -121,11 +136,7 @@ def _from_edge_list(sheet: Sheet, sites: Sites, delays: tuple[str, ...]) -> Map:
             sites.add(end)
         links.append(Link(*ends, delay, km))
     table.check()
-    spellings: dict[str, str] = {}
-    for site in sites.positions:
-        if (other := spellings.setdefault(site.casefold().rstrip("."), site)) != site:
-            log.warning("%s: %r and %r are read as two sites", sheet.source.file, other, site)
-    return Map(links)
+    return Map(links, declares_sites=False)
 
 
 def _edge_table(sheet: Sheet, delays: tuple[str, ...]) -> Table:

@@ -4,16 +4,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from pydantic import ValidationError
 
+from edgefare.adapters.files.containers import log, refusal
 from edgefare.adapters.files.demand import read_demand
-from edgefare.adapters.files.documents import parse_document
+from edgefare.adapters.files.documents import parse_document, without_extensions
+from edgefare.adapters.files.doubts import doubts
+from edgefare.adapters.files.labels import unify_labels
 from edgefare.adapters.files.origins import in_reading_order, located
 from edgefare.adapters.files.parts import read_part
-from edgefare.adapters.files.sources import Network, Pointers, Source
-from edgefare.adapters.files.text import read_text, refusal
+from edgefare.adapters.files.sources import DemandSource, Network, Pointers, Source
+from edgefare.adapters.files.text import read_text
+from edgefare.adapters.files.units import without_units
 from edgefare.optimizer.model.errors import Fault, InputError, unknown
 from edgefare.optimizer.model.market import Market
 from edgefare.optimizer.model.market_faults import shape_faults, size_faults
@@ -24,6 +28,7 @@ if TYPE_CHECKING:
 PARTS = ("nodes", "access_points", "services")
 
 Place = tuple[float, float]
+AnySource = TypeVar("AnySource", bound=Source)
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,8 @@ class MarketFile:
     files: tuple[Path, ...]
     """Every file that was read, the market's own first."""
     geography: Geography
+    understood: dict[str, dict[str, str]] = field(default_factory=dict)
+    """For people: how the files of demand and of delays were read, by their names."""
 
 
 def load_market(path: str | Path) -> Market:
@@ -49,8 +56,11 @@ def load_market(path: str | Path) -> Market:
 
 
 def read_market(path: str | Path) -> MarketFile:
-    path = Path(path)
-    text = read_text(path)
+    return parse_market(read_text(Path(path)), Path(path))
+
+
+def parse_market(text: str, path: Path) -> MarketFile:
+    """The market that `text` would be, if it were saved at `path`."""
     document = parse_document(text, path)
     if not isinstance(document, dict):
         raise refusal(path, "is not a market; `edgefare init` writes one to start from")
@@ -59,7 +69,11 @@ def read_market(path: str | Path) -> MarketFile:
     if market is None:
         faults = located(assembly.market_faults, path, text, document, assembly.origins)
         raise InputError(in_reading_order(assembly.file_faults + faults))
-    return MarketFile(market, tuple(dict.fromkeys(assembly.files)), assembly.geography)
+    if questions := doubts(market):
+        for doubt in located(questions, path, text, document, assembly.origins):
+            log.warning("%s", doubt)
+    files = tuple(dict.fromkeys(assembly.files))
+    return MarketFile(market, files, assembly.geography, assembly.understood)
 
 
 class _Assembly:
@@ -68,9 +82,11 @@ class _Assembly:
     def __init__(self, path: Path, document: dict[str, Any]) -> None:
         self.folder = path.parent
         self.files = [path]
-        self.data = {key: value for key, value in document.items() if key != "$schema"}
         self.file_faults: list[Fault] = []
         self.market_faults: list[Fault] = []
+        self.data = without_units(without_extensions(document), self.market_faults)
+        self.data.pop("$schema", None)
+        self.understood: dict[str, dict[str, str]] = {}
         self.origins: dict[str, str] = {}
         self.unread: set[str] = set()
         self.geography = Geography()
@@ -89,6 +105,7 @@ class _Assembly:
             self._read_demand(pointers.demand)
         if has_network:
             self._connect()
+        unify_labels(self._entries("nodes"), self._entries("services"))
         try:
             market = Market.from_dict(self.data)
         except InputError as error:
@@ -139,7 +156,7 @@ class _Assembly:
         except InputError as error:
             self.file_faults += error.faults
 
-    def _beside(self, source: Source) -> Source:
+    def _beside(self, source: AnySource) -> AnySource:
         self.files.append(self.folder / source.file)
         return source.model_copy(update={"file": str(self.files[-1])})
 
@@ -148,24 +165,25 @@ class _Assembly:
         return [e for e in entries if isinstance(e, dict)] if isinstance(entries, list) else []
 
     def _names(self) -> set[str]:
-        names = {str(entry.get("name")) for part in PARTS for entry in self._entries(part)}
+        entries = [entry for part in PARTS for entry in self._entries(part)]
+        names = {str(entry[key]) for entry in entries for key in ("name", "site") if key in entry}
         return names | set(self.topology.sites.positions if self.topology else ())
 
     def _read_network(self, network: Network) -> None:
         from edgefare.adapters.files.network import Topology  # networkx is slow to import
 
-        files = {
+        files: dict[str, Any] = {
             "map": network.map and self._beside(network.map),
             "matrix": network.matrix and self._beside(network.matrix),
             "positions": tuple(map(self._beside, network.positions)),
         }
         with self._gathering():
             self.topology = Topology.read(network.model_copy(update=files), self._names())
+            if measured := files["map"] or files["matrix"]:
+                self.understood[measured.file] = self.topology.understood()
 
     def _read_part(self, part: str, source: Source | None) -> None:
         if source is None:
-            if isinstance(entries := self.data.get(part), list):  # YAML's aliases share entries
-                self.data[part] = [dict(e) if isinstance(e, dict) else e for e in entries]
             return
         self._give_up(part)
         with self._gathering():
@@ -176,7 +194,7 @@ class _Assembly:
                 self.unread.remove(part)
             table.check()
 
-    def _read_demand(self, source: Source | None) -> None:
+    def _read_demand(self, source: DemandSource | None) -> None:
         services = {str(service.get("name")): service for service in self._entries("services")}
         for service in self._entries("services"):
             own = service.get("demand") or {}
@@ -185,15 +203,19 @@ class _Assembly:
             return
         with self._gathering():
             known = None if "services" in self.unread else services
-            table, entries = read_demand(self._beside(source), known, self._names())
-            for row, (name, point), vcpu in sorted(entries, key=lambda entry: entry[1]):
+            source = self._beside(source)
+            points = {str(point.get("name")) for point in self._entries("access_points")}
+            found = read_demand(source, known, points or self._names() - {*services})
+            self.file_faults += found.faults
+            self.understood[source.file] = found.understood
+            for place, (name, point), vcpu in sorted(found.entries, key=lambda entry: entry[1]):
                 demand = services.get(name, {}).get("demand")
                 if isinstance(demand, dict):
                     if point in demand:
-                        table.fault(row, "", f"the market file also gives {name!r} at {point!r}")
+                        cause = f"the market file also gives {name!r} at {point!r}"
+                        self.file_faults.append(Fault(place, cause))
                     demand[point] = vcpu
-                    self.origins[f"services[{name}].demand.{point}"] = table.place(row)
-            table.check()
+                    self.origins[f"services[{name}].demand.{point}"] = place
 
     def _connect(self) -> None:
         """Give each access point its delays from the network."""

@@ -1,15 +1,16 @@
 """Delays between sites, from whatever the market's `network` points at."""
 
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import networkx as nx
 
+from edgefare.adapters.files.containers import log, refusal
 from edgefare.adapters.files.maps import Link, Map, read_map
 from edgefare.adapters.files.matrices import Delays, read_matrix
 from edgefare.adapters.files.sites import Sites, listed, read_positions
 from edgefare.adapters.files.sources import Network
-from edgefare.adapters.files.text import log, refusal
 
 
 @dataclass
@@ -26,14 +27,34 @@ class Topology:
     def read(cls, network: Network, names: Collection[str] = ()) -> "Topology":
         topology = cls(network)
         if network.map:
-            topology.map = read_map(network.map, topology.sites, network.delay_attribute)
+            topology.map = read_map(network.map, topology.sites, network)
         if network.matrix:
-            topology.measured, topology.measured_columns = read_matrix(network.matrix, names)
+            topology.measured, topology.measured_columns = read_matrix(
+                network.matrix, network, names
+            )
             for name in [*topology.measured, *topology.measured_columns]:
                 topology.sites.add(name)
         for source in network.positions:
             read_positions(source, topology.sites)
+        if network.map and topology.map and not topology.map.declares_sites:
+            ends = Counter(end for link in topology.map.links for end in link[:2])
+            for name, meant in topology.sites.misspelt(ends, names):
+                text = "%s: %r and %r are read as two sites; did you mean %r?"
+                log.warning(text, network.map.file, name, meant, meant)
         return topology
+
+    def understood(self) -> dict[str, str]:
+        """For people: the layout, the unit and what is missing."""
+        unit = f"{self.network.delay_unit or 'ms'}, where the file states none"
+        if self.measured is None:
+            links = self.map.links if self.map else []
+            timed = sum(link.delay_ms is not None for link in links)
+            layout = f"a map of {len(links):,} links, {timed:,} of them with a delay of their own"
+            return {"Layout": layout} | ({"Unit": unit} if timed else {})
+        rows, columns = len(self.measured), len(self.measured_columns)
+        blank = rows * columns - sum(map(len, self.measured.values()))
+        layout = f"delays from {rows:,} sites to {columns:,}"
+        return {"Layout": layout, "Unit": unit, "Missing": f"pairs without a route: {blank:,}"}
 
     def entry_sites(self) -> list[str]:
         """The sites whose delays are known, which are the access points unless those are listed."""

@@ -3,7 +3,11 @@
 import math
 import re
 from collections.abc import Iterable
+from decimal import Decimal
 
+from edgefare.adapters.files.units import Unit
+
+_SUFFIX = re.compile(r"(?<=\d)\s*([^\W\d_]+|%)$")
 _DECORATION = re.compile(r"^[$€£¥']\s*|\s*[$€£¥]$|(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
 _PLAIN = re.compile(r"\d{1,30}(\.\d*)?", re.ASCII)
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -26,8 +30,13 @@ class Numbers:
         # Semicolons are the sign of a locale in which 1.234 is over a thousand.
         self.point_by_default = self.mark is None and delimiter != ";"
 
-    def read(self, cell: str) -> float:
+    def read(self, cell: str, unit: Unit | None = None) -> float:
         """The cell's value, or a ValueError that gives the cause."""
+        number, suffix = split_unit(cell)
+        if unit and suffix:
+            if (factor := unit.factor(suffix)) is None:
+                raise ValueError(f"should be a number, or as {unit.examples}, not {cell[:60]!r}")
+            return scaled(self.read(number), factor)
         if self.mark == "." and _PLAIN.fullmatch(cell):
             return float(cell)
         text = _bare(cell)
@@ -50,6 +59,16 @@ class Numbers:
         return value
 
 
+def scaled(value: float, factor: Decimal) -> float:
+    """In decimals, so that 0.17 s is exactly 170 ms."""
+    return value if factor == 1 else float(Decimal(repr(value)) * factor)
+
+
+def split_unit(cell: str) -> tuple[str, str]:
+    suffix = _SUFFIX.search(cell)
+    return (cell[: suffix.start()], suffix[1]) if suffix else (cell, "")
+
+
 def is_number(cell: str) -> bool:
     return any(form.fullmatch(_bare(cell)) for form in _FORMS.values())
 
@@ -64,7 +83,7 @@ def _evident_mark(cells: Iterable[str]) -> str | None:
     for cell in set(cells):
         if "." in seen and "," not in cell and cell.count(".") < 2:
             continue
-        text = _bare(cell)
+        text = _bare(split_unit(cell)[0])
         marks = [mark for mark, form in _FORMS.items() if form.fullmatch(text)]
         if len(marks) == 1:
             seen.add(marks[0])

@@ -5,8 +5,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from edgefare.adapters.files.containers import refusal
 from edgefare.adapters.files.documents import parse_document
-from edgefare.adapters.files.text import refusal
+from edgefare.adapters.files.labels import unify_labels
+from edgefare.adapters.files.units import without_units
 from edgefare.optimizer.model.errors import Fault, InputError, unknown
 from edgefare.optimizer.model.market import Market
 
@@ -32,6 +34,12 @@ def with_changes(market: Market, changes: Sequence[str] | None) -> Market:
             raise refusal(place, f"{error} has no value to scale") from None
         except ValueError as error:
             raise refusal(place, str(error)) from None
+        faults: list[Fault] = []
+        data = without_units(data, faults)
+        if faults:
+            raise refusal(place, faults[0].cause)
+    if all(isinstance(data[part], list) for part in ("nodes", "services")):
+        unify_labels(*([e for e in data[p] if isinstance(e, dict)] for p in ("nodes", "services")))
     try:
         return Market.from_dict(data)
     except InputError as error:
@@ -57,7 +65,7 @@ def _targets(data: Any, path: str, kind: str) -> Iterator[tuple[dict[str, Any], 
     for step in steps:
         if rest:
             inner = step.removesuffix("s").replace("_", " ")
-            is_record = named or step in ("cloud", "limits", "price_range")
+            is_record = named or step in ("cloud", "limits", "price_range", "forecast")
             yield from _targets(entries[step], rest, "key" if is_record else inner)
         elif named:
             raise ValueError(f"say which key of {step!r} to change")

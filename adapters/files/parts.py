@@ -6,22 +6,23 @@ from typing import Any
 
 from edgefare.adapters.files.sources import Source
 from edgefare.adapters.files.tables import Row, Sheet, Table
+from edgefare.adapters.files.units import unit_of
 
 _NUMBERS = {
     "nodes": (
-        *("vcpu", "storage_gb", "fixed_cost", "variable_cost", "startup_cost"),
+        *("vcpu", "storage_gb", "memory_gb", "fixed_cost", "variable_cost", "startup_cost"),
         *("price_min", "price_max", "price_bits"),
     ),
     "access_points": ("cloud_delay_ms",),
     "services": (
         *("delay_penalty", "size_gb", "placement_cost", "max_delay_ms", "budget"),
-        *("max_access_delay_ms", "priority", "install_cost"),
+        *("max_access_delay_ms", "priority", "install_cost", "memory_gb"),
     ),
 }
 _OTHERS = {
-    "nodes": ("site", "labels", "price_levels"),
+    "nodes": ("site", "labels", "selector", "price_levels"),
     "access_points": ("site",),
-    "services": ("requires", "excluded"),
+    "services": ("requires", "excluded", "provider"),
 }
 _REQUIRED = {
     "nodes": ("vcpu", "storage_gb", "fixed_cost", "variable_cost"),
@@ -49,7 +50,7 @@ def read_part(
 
 def _entry(table: Table, row: Row, numeric: Collection[str]) -> dict[str, Any]:
     def number(column: str, text: str) -> float:
-        value = table.number(row, column, text)
+        value = table.number(row, column, text, unit_of(column))
         return 1.0 if value is None else value  # reported already; the rest is still checked
 
     entry: dict[str, Any] = {}
@@ -65,7 +66,7 @@ def _entry(table: Table, row: Row, numeric: Collection[str]) -> dict[str, Any]:
         elif column == "excluded":
             for point, node in _pairs(table, row, column):
                 entry.setdefault(column, {}).setdefault(point, []).append(node)
-        elif column in ("labels", "requires"):
+        elif column in ("labels", "requires", "selector"):
             entry[column] = dict(_pairs(table, row, column))
         else:
             entry[column] = cell

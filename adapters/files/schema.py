@@ -4,6 +4,7 @@ from typing import Any
 
 from edgefare.adapters.files.market import PARTS
 from edgefare.adapters.files.sources import Pointers
+from edgefare.adapters.files.units import unit_of
 from edgefare.optimizer.model.market import Market
 
 
@@ -12,14 +13,27 @@ def market_schema() -> dict[str, Any]:
     schema = Market.model_json_schema()
     parts, keys = schema["$defs"], schema["properties"]
     parts |= Pointers.model_json_schema()["$defs"]
-    parts["Source"] = {"anyOf": [{"type": "string"}, parts["Source"]]}
+    for part in parts.values():
+        for key, rule in part["properties"].items():
+            if unit_of(key) or key == "period":
+                _allow_units(rule)
+    for name in ("Source", "DemandSource"):
+        parts[name] = {"anyOf": [{"type": "string"}, parts[name]]}
+    schema["patternProperties"] = {"^x-": {"description": "Not read; a place for YAML's anchors."}}
+    for part, key in (("Node", "labels"), ("Service", "requires")):
+        parts[part]["properties"][key]["additionalProperties"] = {
+            "type": ["string", "boolean", "integer"]
+        }
     source = {"$ref": "#/$defs/Source"}
     positions = parts["Network"]["properties"]["positions"]
     positions["anyOf"] = [source, {key: positions.pop(key) for key in ("type", "items")}]
     for part in PARTS:
         keys[part] = {"anyOf": [keys[part], source], "description": "A list, or a CSV file."}
     keys["network"] = {"$ref": "#/$defs/Network"}
-    keys["demand"] = source | {"description": "A CSV file of service, access_point and vcpu."}
+    keys["demand"] = {
+        "$ref": "#/$defs/DemandSource",
+        "description": "A table of demand, or a trace.",
+    }
     keys["$schema"] = {"type": "string"}
     site = {"type": ["string", "integer"], "description": "Its site in `network`, if not its name."}
     parts["Node"]["properties"]["site"] = parts["AccessPoint"]["properties"]["site"] = site
@@ -28,6 +42,15 @@ def market_schema() -> dict[str, Any]:
     schema["required"].remove("access_points")
     schema["anyOf"] = [{"required": ["access_points"]}, {"required": ["network"]}]
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **_with_bounds(schema)}
+
+
+def _allow_units(rule: dict[str, Any]) -> None:
+    """A number may also be text such as 400Gi. Bounds and patterns each skip the other type."""
+    if rule.get("type") == "number":
+        rule |= {"type": ["number", "string"], "pattern": r"^[0-9.][0-9.,]* ?[^0-9 ]"}
+    for inner in [*rule.get("anyOf", ()), rule.get("additionalProperties")]:
+        if isinstance(inner, dict):
+            _allow_units(inner)
 
 
 def _with_bounds(schema: Any) -> Any:

@@ -1,24 +1,33 @@
 """The named places of a network, and tables of their positions."""
 
+import difflib
 import math
+import re
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from edgefare.adapters.files.containers import log
+from edgefare.adapters.files.numbers import is_number
 from edgefare.adapters.files.sources import Source
-from edgefare.adapters.files.tables import Sheet
+from edgefare.adapters.files.tables import Sheet, Table, key
 from edgefare.optimizer.model.errors import unknown
 
 EARTH_RADIUS_KM = 6371.0
+MAX_COMPARISONS = 200_000
 
 _COLUMNS = {
     "site": ("site_id", "id"),
     "name": ("label", "node", "access_point", "city"),
-    "latitude": ("lat",),
-    "longitude": ("lon", "lng", "long"),
+    "latitude": ("lat", "latitude_deg", "lat_deg"),
+    "longitude": ("lon", "lng", "long", "longitude_deg", "lon_deg"),
 }
+_NAME_ENDINGS = (
+    *("name", "label", "site", "station", "location", "place", "town", "city", "region"),
+    *("host", "sensor", "pop", "datacenter", "airport"),
+)
 
 
 class Position(NamedTuple):
@@ -74,16 +83,52 @@ class Sites:
             raise ValueError(cause if has_hint else f"{cause}; the sites are {listed(known)}")
         return found[0]
 
+    def misspelt(self, ends: Mapping[str, int], used: Collection[str]) -> list[tuple[str, str]]:
+        """Ends of few links that nothing else knows, each with the site that it nearly spells."""
+
+        def standing(site: str) -> tuple[bool, bool, int]:
+            return self.positions[site] is not None, site in used, ends.get(site, 0)
+
+        sites = sorted(self.positions, key=standing)
+        words = {site: re.findall(r"[^\W\d_]+|\d+", site.casefold()) for site in sites}
+        strays = [site for site in sites if not any(standing(site)[:2])]
+        found = []
+        for rank, site in enumerate(strays[: MAX_COMPARISONS // len(sites)]):
+            rare = ends.get(site, 0) <= 2
+            for other in reversed(sites[rank + 1 :]):
+                if words[site] == words[other] or (rare and _one_slip(words[site], words[other])):
+                    found.append((site, other))
+                    break
+        return found
+
+
+def _one_slip(words: list[str], others: list[str]) -> bool:
+    """`Frankfort` for `Frankfurt`, but not `rack-2` for `rack-1`, or `zone-b` for `zone-a`."""
+    if len(words) != len(others):
+        return "".join(words) == "".join(others) and not any(map(str.isdigit, words + others))
+    differing = [(a, b) for a, b in zip(words, others, strict=True) if a != b]
+    if len(differing) != 1:
+        return False
+    one, other = differing[0]
+    if not (one + other).isalpha() or min(len(one), len(other)) < 4:
+        return False
+    matcher = difflib.SequenceMatcher(None, one, other)
+    return sorted(one) == sorted(other) or (matcher.quick_ratio() >= 0.8 and matcher.ratio() >= 0.8)
+
 
 def read_positions(source: Source, sites: Sites) -> None:
     """Add a table's positions to `sites`. Rows without a name are called `<file>-<number>`."""
     table = Sheet.read(source, sites.positions).table(_COLUMNS, ("latitude", "longitude"))
     table.number_cells = table.cells("latitude", "longitude")
-    named = "site" in table.columns or "name" in table.columns
+    usual = "site" in table.columns or "name" in table.columns
+    if not usual:
+        _find_names(table, sites)
+    named = usual or "name" in table.columns
     seen: dict[str, Position] = {}
     for number, row in enumerate(table.rows, 1):
         label = table.cell(row, "name")
-        name = table.cell(row, "site") or label if named else f"{Path(source.file).stem}-{number}"
+        numbered = f"{Path(source.file).stem}-{number}"
+        name = table.cell(row, "site") or label if named else numbered
         latitude, longitude = table.number(row, "latitude"), table.number(row, "longitude")
         if latitude is None or longitude is None:
             continue
@@ -96,8 +141,32 @@ def read_positions(source: Source, sites: Sites) -> None:
             table.fault(row, "", f"{name!r} has another position above")
         else:
             known = sites.matches(name)
-            sites.add(known[0] if len(known) == 1 else name, position, alias=label)
+            sites.add(known[0] if len(known) == 1 else name, position, label if usual else numbered)
     table.check()
+
+
+def _find_names(table: Table, sites: Sites) -> None:
+    """Under another heading, such as `Sensor Name`: the column of known sites, or of names."""
+    columns = {n: [row.cells[n] for row in table.rows] for n in table.other_headings()}
+    # Only what tells the rows apart can name them.
+    columns = {
+        n: cells for n, cells in columns.items() if all(cells) and len({*cells}) == len(cells)
+    }
+    headings = {n: key(table.header.cells[n]) for n in columns}
+    known = [
+        n
+        for n, cells in columns.items()
+        if 2 * sum(bool(sites.matches(c)) and not is_number(c) for c in cells) > len(cells)
+    ]
+    names = [n for n in columns if headings[n].endswith(_NAME_ENDINGS)]
+    ids = [
+        n for n in columns if re.search(r"(\b|_)(?i:id|code)$|[a-z]I[Dd]$", table.header.cells[n])
+    ]
+    if found := known or names or ids:
+        table.columns["name"] = found[0]
+    elif texts := [n for n, cells in columns.items() if not any(map(is_number, cells))]:
+        text = "%s: its rows are numbered; if the column %r names them, head it `name`"
+        log.warning(text, table.source.file, table.header.cells[texts[0]])
 
 
 def listed(names: Collection[str], most: int = 8) -> str:

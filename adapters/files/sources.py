@@ -2,8 +2,10 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from edgefare.adapters.files.times import Times, zone_named
+from edgefare.adapters.files.units import seconds
 from edgefare.optimizer.model.market import Amount, Part, Positive
 
 
@@ -17,11 +19,58 @@ class Source(Part):
     """The decimal mark."""
     day_first: bool | None = None
     """Whether 01/02/2026 is in February."""
+    sheet: str | None = None
+    """The sheet of a workbook, if not the first."""
 
     @model_validator(mode="before")
     @classmethod
     def _from_name(cls, value: Any) -> Any:
         return {"file": value} if isinstance(value, str) else value
+
+
+class DemandSource(Source):
+    """A table of demand or a trace, and what it leaves unsaid."""
+
+    timezone: str | None = None
+    """The zone of times that state none, such as Europe/Berlin. By default UTC."""
+    period: Annotated[Amount, BeforeValidator(seconds)] | None = None
+    """Take means over this many seconds. 0 keeps each time apart. By default the trace's step."""
+    time_format: str | None = None
+    """How times are written, as for strptime: %y-%m-%d %H:%M."""
+    start: str | None = None
+    """The time from which the trace's times count seconds."""
+    time_column: str | None = None
+    """The column of the times."""
+    service_column: str | None = None
+    """The column or label that names the service."""
+    access_point_column: str | None = None
+    """The column or label that names the access point."""
+    value_column: str | None = None
+    """The column of the values, or the name of the metric."""
+    service: str | None = None
+    """The service of the series that name none."""
+    access_point: str | None = None
+    """The access point of the series that name none."""
+    legend: str | None = None
+    """How series are named, as in Grafana: {{service}} at {{access_point}}."""
+    scale: Positive | None = None
+    """The vCPU that a value of 1 stands for."""
+    sum: bool = False
+    """Add up the series of one service at one access point, such as those of its pods."""
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str | None) -> str | None:
+        if name is not None:
+            zone_named(name)
+        return name
+
+    @field_validator("start")
+    @classmethod
+    def _clear_time(cls, text: str | None) -> str | None:
+        if text is not None:
+            Times([text]).read(text)
+        return text
 
 
 class Network(Part):
@@ -32,9 +81,13 @@ class Network(Part):
     positions: tuple[Source, ...] = ()
     """Tables of latitude and longitude. Without a map, delays follow straight lines."""
     matrix: Source | None = None
-    """Measured delays in ms, a row for each access point's site. Used as it is."""
+    """Measured delays, a row for each access point's site. Used as it is."""
     delay_attribute: str | None = None
-    """The links' attribute or column that holds their delay in ms, if not delay or latency."""
+    """The links' attribute or column that holds their delay, if not delay or latency."""
+    delay_unit: Literal["s", "ms", "us"] | None = None
+    """The unit of the delays in the map or matrix, where they state none. By default ms."""
+    zero_is_unmeasured: bool | None = None
+    """Whether 0 between two sites of the matrix means no route. By default told from the rest."""
     ms_per_km: Positive = 0.005
     """Turns distance into delay. The default is light in fibre, one way."""
     default_link_ms: Amount | None = None
@@ -65,4 +118,4 @@ class Pointers(Part):
     nodes: Source | None = None
     access_points: Source | None = None
     services: Source | None = None
-    demand: Source | None = None
+    demand: DemandSource | None = None

@@ -2,50 +2,74 @@
 
 import json
 import os
+import re
 import statistics
+import unicodedata
 from collections import defaultdict
 from importlib.resources import files
 from pathlib import Path
 
+from edgefare.adapters.files.containers import STANDARD_INPUT, log, refusal
 from edgefare.adapters.files.demand import read_demand
 from edgefare.adapters.files.network import Topology
 from edgefare.adapters.files.sites import listed
-from edgefare.adapters.files.sources import Network, Source
-from edgefare.adapters.files.text import log, refusal
+from edgefare.adapters.files.sources import DemandSource, Network, Source
+from edgefare.adapters.files.tables import MAX_FAULTS
+from edgefare.optimizer.model.errors import Fault, InputError
+from edgefare.optimizer.model.market_faults import MAX_ROUTES, MAX_SIZES
 
 NODES = 4
 CANDIDATES = 60
+# Letters that Unicode does not take apart into a plain one and an accent.
+_PLAIN_LETTERS = str.maketrans({"ł": "l", "ø": "o", "đ": "d", "æ": "ae", "\u0131": "i"})
 
 
 def example_market() -> str:
     return files("edgefare.adapters.files").joinpath("starter.yaml").read_text(encoding="utf-8")
 
 
-def fitted_market(network: Network, demand: Path | None, folder: Path) -> str:
+def fitted_market(network: Network, demand: DemandSource | None, folder: Path) -> str:
     """A market to save in `folder`. Its nodes and terms are placeholders of a fitting size."""
 
-    def pointer(file: str | Path) -> str:
-        path = file if Path(file).is_absolute() else os.path.relpath(file, folder)
-        return _quoted(Path(path).as_posix())
+    def pointer(source: Source) -> str:
+        file = source.file
+        if file == STANDARD_INPUT:
+            raise refusal(file, "a market cannot point at standard input; save it as a file first")
+        path = (
+            file
+            if Path(file).is_absolute()
+            else os.path.relpath(Path(file).resolve(), folder.resolve())
+        )
+        stated = source.model_dump(exclude_defaults=True) | {"file": Path(path).as_posix()}
+        keys = ", ".join(f"{key}: {_quoted(value)}" for key, value in stated.items())
+        return f"{{{keys}}}" if len(stated) > 1 else _quoted(stated["file"])
 
     topology = Topology.read(network)
     lines = [example_market().partition("nodes:")[0] + "network:"]
     for kind, source in (("map", network.map), ("matrix", network.matrix)):
-        lines += [f"  {kind}: {pointer(source.file)}"] if source else []
+        lines += [f"  {kind}: {pointer(source)}"] if source else []
     if network.positions:
-        lines.append(f"  positions: [{', '.join(pointer(s.file) for s in network.positions)}]")
+        lines.append(f"  positions: [{', '.join(map(pointer, network.positions))}]")
+    lines += [f"  delay_unit: {network.delay_unit}"] if network.delay_unit else []
     if not network.matrix:
         lines.append("  ms_per_km: 0.005                # light in fibre, one way")
     lines += _default_link(topology)
-    wanted, services = _demand(topology, demand)
+    wanted, points, services = _demand(topology, demand)
     if demand:
         lines += ["", f"demand: {pointer(demand)}"]
+    sites = len(topology.entry_sites())
+    if sites > MAX_SIZES["access_points"] or sites * NODES * len(services) > MAX_ROUTES:
+        lines += [
+            "",
+            "access_points:                    # only those with demand, as there are many",
+        ]
+        lines += [f"  - name: {_quoted(name)}" for name in points]
 
     vcpu = max(float(f"{sum(wanted.values()) / NODES * 0.7:.2g}"), 1.0)
     lines += ["", "# Placeholders, at the sites nearest to the demand. Put your own here, or in a"]
     lines += ["# table with these columns and `nodes: nodes.csv`.", "nodes:"]
-    for number, site in enumerate(_central_sites(topology, wanted), 1):
-        lines += [f"  - name: edge-{number}", f"    site: {_quoted(site)}", f"    vcpu: {vcpu:g}"]
+    for name, site in _node_names(_central_sites(topology, wanted)).items():
+        lines += [f"  - name: {name}", f"    site: {_quoted(site)}", f"    vcpu: {vcpu:g}"]
         lines += [f"    storage_gb: {max(1000, 40 * len(services))}"]
         lines += [f"    {kind}_cost: {vcpu * 0.004:.3g}" for kind in ("fixed", "variable")]
     lines += [
@@ -64,8 +88,23 @@ def fitted_market(network: Network, demand: Path | None, folder: Path) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _quoted(text: str) -> str:
-    return json.dumps(text, ensure_ascii=not text.isprintable())
+def _quoted(value: object) -> str:
+    return json.dumps(value, ensure_ascii=not str(value).isprintable())
+
+
+def _node_names(sites: list[str]) -> dict[str, str]:
+    """Each site under a name that Kubernetes takes: `Zürich HB` gives `edge-zurich-hb`."""
+    names: dict[str, str] = {}
+    for number, site in enumerate(sites, 1):
+        letters = unicodedata.normalize("NFKD", site.casefold().translate(_PLAIN_LETTERS))
+        words = re.findall("[a-z0-9]+", "".join(c for c in letters if not unicodedata.combining(c)))
+        name = "-".join(["edge", *(words[words[:1] == ["edge"] :] or [str(number)])])[:56].rstrip(
+            "-"
+        )
+        while name in names:
+            name += f"-{number}"
+        names[name] = site
+    return names
 
 
 def _default_link(topology: Topology) -> list[str]:
@@ -85,22 +124,27 @@ def _default_link(topology: Topology) -> list[str]:
     return [f"  default_link_ms: {typical:<14g} # for links to sites without a position: {guess}"]
 
 
-def _demand(topology: Topology, demand: Path | None) -> tuple[dict[str, float], list[str]]:
-    """The vCPU wanted at each site, and the services."""
+def _demand(
+    topology: Topology, demand: DemandSource | None
+) -> tuple[dict[str, float], list[str], list[str]]:
+    """The vCPU wanted at each site, the access points by the demand's names, and the services."""
     if demand is None:
         sites = topology.entry_sites()
-        return dict.fromkeys(sites[:: max(len(sites) // 12, 1)][:12], 20.0), ["my-service"]
-    table, entries = read_demand(Source(file=str(demand)), None, topology.sites.positions)
+        sites = sites[:: max(len(sites) // 12, 1)][:12]
+        return dict.fromkeys(sites, 20.0), sites, ["my-service"]
+    entries, faults, _, pairs = read_demand(demand, None, topology.sites.positions)
     wanted: dict[str, float] = defaultdict(float)
-    for row, (_, point), vcpu in entries:
+    for place, (_, point), vcpu in entries:
         try:
             wanted[topology.sites.find(point)] += vcpu
         except ValueError as error:
-            table.fault(row, "", str(error))
-    table.check()
+            faults.append(Fault(place, str(error)))
+    if faults:
+        raise InputError(dict.fromkeys(faults[:MAX_FAULTS]))
     if not entries:
-        raise refusal(demand, "has no rows of demand")
-    return wanted, list(dict.fromkeys(service for _, (service, _), _ in entries))
+        raise refusal(demand.file, "has no rows of demand")
+    services, points = (list(dict.fromkeys(names)) for names in zip(*pairs, strict=True))
+    return wanted, points, services
 
 
 def _central_sites(topology: Topology, wanted: dict[str, float]) -> list[str]:

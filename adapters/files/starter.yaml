@@ -9,6 +9,9 @@ cloud:                            # where demand goes that the edge does not win
 price_levels: [0.01, 0.02, 0.03, 0.04, 0.05]     # what a node may ask
 # price_range: {min: 0.01, max: 0.05, bits: 4}   # or 16 evenly spaced prices
 
+quotas: true                      # ration each node, so that a surge cannot overload it
+forecast: {risk: 0.01}            # plan for the demand to come; miss a limit in 1% of periods
+
 nodes:                            # or a table, as in `nodes: nodes.csv`
   - name: edge-denver             # also its name in Kubernetes
     vcpu: 96

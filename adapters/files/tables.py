@@ -11,16 +11,18 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+from edgefare.adapters.files.containers import log, read_bytes, refusal
 from edgefare.adapters.files.numbers import Numbers
 from edgefare.adapters.files.sources import Source
-from edgefare.adapters.files.text import composed, log, read_text, refusal
+from edgefare.adapters.files.text import composed, decoded
+from edgefare.adapters.files.units import Unit
 from edgefare.optimizer.model.errors import Fault, InputError
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 MAX_TITLE_ROWS = 30
 MAX_FAULTS = 200
 REMARKS = ("note", "notes", "comment", "comments", "remarks", "description")
-_TOTALS = ("total", "totals", "grandtotal", "sum")
+TOTALS = ("total", "totals", "grandtotal", "sum")
 
 # Each column's name, with the other headings that mean it.
 Columns = Mapping[str, Sequence[str]]
@@ -38,10 +40,11 @@ class Sheet:
     source: Source
     text: str
     delimiters: Sequence[str] = DELIMITERS
+    first_line: int = 1
 
     @classmethod
     def read(cls, source: Source, names: Collection[str] = ()) -> "Sheet":
-        return cls.of(source, composed(read_text(Path(source.file), source.encoding, names)))
+        return cls.of(source, text_of(source, names))
 
     @classmethod
     def of(cls, source: Source, text: str) -> "Sheet":
@@ -55,13 +58,13 @@ class Sheet:
         """The rows that hold anything."""
         text = self.text.replace("\t", " ") if delimiter == " " else self.text
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        line = 1
+        line = self.first_line
         try:
             for raw in reader:
                 cells = [cell.strip().strip("\u200b") for cell in raw]
                 if any(cells):
                     yield Row(line, cells)
-                line = reader.line_num + 1
+                line = reader.line_num + self.first_line
         except csv.Error:
             cause = "a quote is not closed, or a cell is too long"
             raise refusal(f"{self.source.file}:{line}", cause) from None
@@ -134,7 +137,7 @@ class Table:
 
     def refuse_totals(self, rows: list[Row]) -> None:
         """A spreadsheet's last row would otherwise pass for the largest node of all."""
-        if len(rows) > 2 and key(next(filter(None, rows[-1].cells))) in _TOTALS:
+        if len(rows) > 2 and key(next(filter(None, rows[-1].cells))) in TOTALS:
             self.fault(rows.pop(), "", "looks like a row of totals; remove it")
 
     def _used(self, row: Row) -> list[str]:
@@ -150,10 +153,12 @@ class Table:
     def _numbers(self) -> Numbers:
         return Numbers(self.number_cells, self.delimiter, self.source.decimal)
 
-    def number(self, row: Row, column: str, text: str | None = None) -> float | None:
+    def number(
+        self, row: Row, column: str, text: str | None = None, unit: Unit | None = None
+    ) -> float | None:
         """The number in a cell, or in `text` from it. None after a fault."""
         try:
-            return self._numbers.read(self.cell(row, column) if text is None else text)
+            return self._numbers.read(self.cell(row, column) if text is None else text, unit)
         except ValueError as error:
             self.fault(row, column, str(error))
             return None
@@ -176,7 +181,7 @@ class Table:
 
     def missing(self, column: str) -> Fault:
         others = list(self.other_headings().values())
-        close = _closest(column, others)
+        close = closest(column, others)
         seen = ", ".join(repr(cell[:30]) for cell in self.header.cells[:12])
         hint = f"is {close!r} meant?" if close else f"the headings are {seen}"
         return Fault(self.place(self.header), f"has no column {column!r}; {hint}")
@@ -188,11 +193,16 @@ class Table:
         for heading in self.other_headings().values():
             if key(heading) in meanings:
                 self.fault(self.header, "", f"two columns give {meanings[key(heading)]!r}")
-            elif close := _closest(heading, unused):
+            elif close := closest(heading, unused):
                 cause = f"unknown column {heading!r}; did you mean {close!r}?"
                 self.fault(self.header, "", cause)
             elif key(heading) not in (*REMARKS, *harmless):
                 log.warning("%s: the column %r is not used", self.place(self.header), heading)
+
+
+def text_of(source: Source, names: Collection[str] = ()) -> str:
+    path = Path(source.file)
+    return composed(decoded(read_bytes(path, source.sheet), path, source.encoding, names))
 
 
 def key(heading: str) -> str:
@@ -217,7 +227,7 @@ def _positions(header: Row, columns: Columns) -> dict[str, int]:
     return {name: places[0] for name, places in found.items() if places}
 
 
-def _closest(heading: str, others: Sequence[str]) -> str | None:
+def closest(heading: str, others: Sequence[str]) -> str | None:
     by_key = {key(other): other for other in others}
     close = difflib.get_close_matches(key(heading)[:60], by_key, n=1, cutoff=0.75)
     return by_key[close[0]] if close else None

@@ -1,17 +1,13 @@
 """Bytes to text: the one place that decides a file's encoding."""
 
 import codecs
-import logging
 import re
 import unicodedata
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 
-from edgefare.optimizer.model.errors import Fault, InputError
-
-MAX_BYTES = 256 * 2**20
-
-log = logging.getLogger("edgefare.files")
+from edgefare.adapters.files.containers import log, read_bytes, refusal
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,11 +16,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive; save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
-    b"\x1f\x8b": "compressed; unpack it first",
-}
 _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "iso8859_2", "cp850"),
     *("mac_roman", "cp932", "gb18030", "cp949", "cp950"),
@@ -38,13 +29,28 @@ _LATIN_LETTERS = {
 _PUNCTUATION = "\xa0€°§©®«»·\xd7…“”\u2018\u2019\u2013\u2014"
 
 
-def refusal(place: object, cause: str) -> InputError:
-    return InputError([Fault(str(place), cause)])
-
-
 def read_text(path: Path, encoding: str | None = None, names: Collection[str] = ()) -> str:
-    """The file's text, with plain line ends. `names` that it may hold can settle a code page."""
-    raw = _read_bytes(path)
+    return decoded(read_bytes(path), path, encoding, names)
+
+
+def as_utf8(raw: bytes, path: Path, encoding: str | None, names: Collection[str]) -> bytes:
+    """What `decoded` gives, as UTF-8. A large file that is so already is never held as text."""
+    if (encoding or "utf8").lower().replace("-", "") == "utf8" and b"\0" not in raw:
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        with suppress(UnicodeDecodeError):
+            if not raw.isascii():
+                for start in range(0, len(raw), 2**20):
+                    decoder.decode(raw[start : start + 2**20], final=start + 2**20 >= len(raw))
+                raw = raw.replace(codecs.BOM_UTF8, b"")
+            if b"\r" in raw:
+                raw = raw.replace(b"\r\n", b"\n") if b"\r\r" not in raw else raw
+                raw = re.sub(rb"\r+\n?", b"\n", raw) if b"\r" in raw else raw
+            return raw.rstrip(b"\x1a")
+    return decoded(raw, path, encoding, names).encode(errors="replace")
+
+
+def decoded(raw: bytes, path: Path, encoding: str | None, names: Collection[str]) -> str:
+    """A file's text, with plain line ends. `names` that it may hold can settle a code page."""
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     declared = match[1].decode() if (match := _DECLARED.match(raw)) else None
     if declared and declared.lower().startswith("utf"):
@@ -66,20 +72,6 @@ def read_text(path: Path, encoding: str | None = None, names: Collection[str] = 
 def composed(text: str) -> str:
     """One spelling for accented letters, so that names from different programs match."""
     return unicodedata.normalize("NFC", text)
-
-
-def _read_bytes(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except (OSError, ValueError) as error:
-        raise refusal(path, f"cannot be read: {getattr(error, 'strerror', error)}") from None
-    if len(raw) > MAX_BYTES:
-        raise refusal(path, f"is larger than the limit of {MAX_BYTES >> 20} MiB")
-    for start, kind in _NOT_TEXT.items():
-        if raw.startswith(start):
-            raise refusal(path, f"is {kind}")
-    return raw
 
 
 def _unmarked_utf16(raw: bytes) -> str | None:

@@ -1,7 +1,9 @@
 """`edgefare doctor`"""
 
+import logging
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import typer
@@ -33,7 +35,9 @@ def doctor(
 
     flags = {"market_file": market_file, "kafka_servers": kafka_servers}
     levels: Counter[str] = Counter()
-    for level, subject, text, mend in _findings(settings_from(config, context.args, **flags)):
+    with _warnings() as heard:
+        settings = settings_from(config, context.args, **flags)
+    for level, subject, text, mend in _findings(settings, heard):
         levels[level] += 1
         typer.echo(f"{typer.style(f'{level:<8}', COLOURS[level])}{printable(f'{subject}: {text}')}")
         if mend:
@@ -42,7 +46,26 @@ def doctor(
     raise typer.Exit(1 if levels["fault"] else 0)
 
 
-def _findings(settings: "Settings") -> "Iterator[Finding]":
+@contextmanager
+def _warnings() -> Iterator[list[str]]:
+    """What the readers of files would log is kept, to be shown and counted as findings."""
+    heard: list[str] = []
+    loggers = [logging.getLogger(f"edgefare.{name}") for name in ("files", "settings")]
+
+    def keep(record: logging.LogRecord) -> bool:
+        heard.append(record.getMessage())
+        return False
+
+    for logger in loggers:
+        logger.addFilter(keep)
+    try:
+        yield heard
+    finally:
+        for logger in loggers:
+            logger.removeFilter(keep)
+
+
+def _findings(settings: "Settings", doubts: list[str]) -> "Iterator[Finding]":
     from edgefare.adapters.files import load_market
     from edgefare.adapters.finding import Finding
     from edgefare.adapters.kafka.checks import check_kafka
@@ -51,6 +74,7 @@ def _findings(settings: "Settings") -> "Iterator[Finding]":
     from edgefare.optimizer import InputError
 
     yield Finding("ok", "settings", f"valid, for the market {settings.name}")
+    yield from (Finding("warning", "settings", *doubt.rsplit("; ", 1)) for doubt in doubts)
     if settings.time_limit_seconds > settings.period_seconds:
         text = "a solve may take longer than a period"
         yield Finding("warning", "settings", text, "lower time_limit_seconds")
@@ -62,9 +86,11 @@ def _findings(settings: "Settings") -> "Iterator[Finding]":
         if settings.market_file is None:
             yield Finding("fault", "market", "none is named", "set market_file")
         else:
-            market = load_market(settings.market_file)
+            with _warnings() as heard:
+                market = load_market(settings.market_file)
             text = f"{len(market.nodes)} nodes, {len(market.services)} services"
             yield Finding("ok", "market", text)
+            yield from (Finding("warning", "market", doubt) for doubt in heard)
     except InputError as error:
         yield from (Finding("fault", "market", str(fault)) for fault in error.faults)
     try:

@@ -4,25 +4,17 @@ import sys
 import time
 from contextlib import ExitStack, closing
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from edgefare.cli.options import (
-    RUN_PANEL,
-    Config,
-    DayFirst,
-    Decimal,
-    Encoding,
-    Prefix,
-    Servers,
-    TraceArgument,
-    settings_from,
-)
+from edgefare.cli.options import RUN_PANEL, Config, Prefix, Servers, settings_from
+from edgefare.cli.tracing import TraceArgument, TraceOptions, read_trace, with_trace_options
 
 
 def register(app: typer.Typer) -> None:
-    app.command(rich_help_panel=RUN_PANEL)(feed)
+    app.command(rich_help_panel=RUN_PANEL)(with_trace_options(feed))
 
 
 def feed(
@@ -36,15 +28,18 @@ def feed(
     keep_times: Annotated[
         bool, typer.Option("--keep-times", help="Date the events as the trace does, not now.")
     ] = False,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    day_first: DayFirst = None,
+    market_file: Annotated[
+        Path | None,
+        typer.Option("--market", metavar="FILE", help="Check the names, and find them in legends."),
+    ] = None,
     config: Config = None,
     kafka_servers: Servers = None,
     topic_prefix: Prefix = None,
+    *,
+    trace_options: TraceOptions,
 ) -> None:
     """Publish a trace to Kafka as demand events."""
-    from edgefare.adapters.files import load_trace
+    from edgefare.adapters.files import load_market
     from edgefare.adapters.kafka import KafkaBus
     from edgefare.cli.remote import Remote
     from edgefare.cli.simulation import demand_events
@@ -52,7 +47,7 @@ def feed(
     from edgefare.daemon.wire.topics import Topic
 
     settings = settings_from(config, kafka_servers=kafka_servers, topic_prefix=topic_prefix)
-    trace = load_trace(trace_file, encoding=encoding, decimal=decimal, day_first=day_first)
+    trace = read_trace(trace_file, load_market(market_file) if market_file else None, trace_options)
     bus = KafkaBus(settings, [Topic.DEMAND], create=settings.create_topics)
     with ExitStack() as resources:
         writer = resources.enter_context(closing(bus.writer()))
@@ -63,5 +58,5 @@ def feed(
             writer.write(codec.checked(demand_events(when, moment.demand)))
             if remote:
                 remote.replan()
-    count, topic = sum(len(moment.demand) for moment in trace), settings.topic(Topic.DEMAND)
+    count, topic = len(trace.vcpu), settings.topic(Topic.DEMAND)
     print(f"Published {count:,} events of {len(trace):,} times to {topic}", file=sys.stderr)

@@ -2,15 +2,16 @@
 
 import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
 from edgefare.cli import solving
+from edgefare.cli.tracing import TraceOptions, with_trace_options
 
 
 def register(app: typer.Typer) -> None:
-    app.command(rich_help_panel="Plan a market")(init)
+    app.command(rich_help_panel="Plan a market")(with_trace_options(init))
 
 
 def init(
@@ -24,25 +25,43 @@ def init(
     ] = None,
     matrix: Annotated[str | None, typer.Option(metavar="FILE", help="Measured delays.")] = None,
     demand: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A table of service, access_point and vcpu.")
+        Path | None, typer.Option(metavar="FILE", help="A table of demand, or a trace.")
     ] = None,
+    delay_unit: Annotated[
+        Literal["s", "ms", "us"] | None,
+        typer.Option(help="Of the delays in the map or matrix. ms if unset."),
+    ] = None,
+    *,
+    trace_options: TraceOptions,
 ) -> None:
     """Write a commented market to start from: an example, or one on your own network."""
+    from edgefare.adapters.files.demand import demand_source
+    from edgefare.adapters.files.market import parse_market
     from edgefare.adapters.files.sources import Network
     from edgefare.adapters.files.starter import example_market, fitted_market
-    from edgefare.optimizer import InputError
+    from edgefare.optimizer.model.errors import Fault, InputError
 
     solving.check_output(file, endings=(".yaml", ".yml"))
     if file.exists():
         raise InputError(f"{file}: exists already; name another file")
     if map_file and matrix:
         raise InputError("give --map or --matrix, not both")
+    if trace_options and not demand:
+        raise InputError(f"--{next(iter(trace_options)).replace('_', '-')} needs --demand")
+    if delay_unit and not (map_file or matrix):
+        raise InputError("--delay-unit needs --map or --matrix")
     if map_file or matrix or positions:
         sources = {"map": map_file or None, "matrix": matrix or None, "positions": positions or ()}
-        text = fitted_market(Network.model_validate(sources), demand, file.parent)
+        network = Network.model_validate(sources | {"delay_unit": delay_unit})
+        source = demand_source(demand, **trace_options) if demand else None
+        text = fitted_market(network, source, file.parent)
     elif demand:
         raise InputError("--demand needs a network: --map, --positions or --matrix")
     else:
         text = example_market()
+    try:
+        parse_market(text, file)
+    except InputError as error:
+        raise InputError([*error.faults, Fault(str(file), "was not written")]) from None
     file.write_text(text, encoding="utf-8")
     print(f"Wrote {file}. Edit it, then: edgefare solve {shlex.quote(str(file))} --html plan.html")

@@ -5,13 +5,14 @@ from typing import Annotated
 
 import typer
 
-from edgefare.cli.options import RUN_PANEL, DayFirst, Decimal, Encoding, TraceArgument
-from edgefare.cli.solving import MarketArgument, SchemeOption
+from edgefare.cli.options import RUN_PANEL
+from edgefare.cli.solving import MarketArgument, SchemeOption, announce, seconds, share
+from edgefare.cli.tracing import TraceArgument, TraceOptions, read_trace, with_trace_options
 from edgefare.optimizer.model.options import Method
 
 
 def register(app: typer.Typer) -> None:
-    app.command(rich_help_panel=RUN_PANEL)(replay)
+    app.command(rich_help_panel=RUN_PANEL)(with_trace_options(replay))
 
 
 def replay(
@@ -28,23 +29,34 @@ def replay(
     ] = 0,
     headroom: Annotated[
         list[float] | None,
-        typer.Option(min=0, max=10, help="0.1 plans for 10% more. Repeat it to compare."),
+        typer.Option(
+            parser=share,
+            metavar="SHARE",
+            help="0.1 or 10% plans for 10% more. Repeat it to compare.",
+        ),
     ] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the outcome: .png, .svg, .pdf.")] = None,
     method: Annotated[Method, typer.Option(help="As for solve.")] = "auto",
-    time_limit: Annotated[float, typer.Option(metavar="S", help="For each solve.")] = 60,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    day_first: DayFirst = None,
+    time_limit: Annotated[
+        float, typer.Option(parser=seconds, metavar="S", help="For each solve.")
+    ] = 60,
+    *,
+    trace_options: TraceOptions,
 ) -> None:
     """Run the daemon's loop over a trace, and see what it would have earned."""
-    from edgefare.adapters.files import load_market, load_trace
+    from edgefare.adapters.files import load_market
     from edgefare.cli import replaying
     from edgefare.optimizer import InputError
 
     market = load_market(market_file)
-    trace = load_trace(trace_file, market, encoding=encoding, decimal=decimal, day_first=day_first)
+    trace = read_trace(trace_file, market, trace_options)
     if len(trace) <= lag:
         raise InputError(f"{trace_file}: has {len(trace)} times, and needs at least {lag + 1}")
+    for extra in headroom or ():
+        if not 0 <= extra <= 10:
+            raise InputError(f"--headroom: should be from 0 to 10, not {extra:g}; 15% is 0.15")
+        if extra >= 1:
+            times = f"plans for {1 + extra:g} times the demand"
+            announce(f"warning: --headroom {extra:g} {times}; for {extra:g}%, write {extra:g}%")
     wanted = replaying.Wanted(scheme, compare, policies, lag, headroom or [], method, time_limit)
     replaying.report(market, trace, wanted, as_json, plot)

@@ -28,7 +28,9 @@ def solve(
     solver: Annotated[
         SolverName, typer.Option(help="The MILP solver.", rich_help_panel=MILPS)
     ] = "highs",
-    time_limit: Annotated[float, typer.Option(metavar="S", help="Seconds to search.")] = 60,
+    time_limit: Annotated[
+        float, typer.Option(parser=solving.seconds, metavar="S", help="Seconds to search.")
+    ] = 60,
     strict: Annotated[
         bool, typer.Option("--strict", help="Waive nothing; the answer may be infeasible.")
     ] = False,
@@ -65,6 +67,8 @@ def solve(
     from edgefare import optimizer
     from edgefare.adapters.files import load_plan, read_market
     from edgefare.adapters.files.overrides import with_changes
+    from edgefare.cli.plan_text import print_plan, printable
+    from edgefare.optimizer.analysis.obstacles import why_nothing_sells
     from edgefare.optimizer.paper.options import MilpOptions
 
     milp = MilpOptions(price_encoding, big_m)
@@ -120,8 +124,8 @@ def solve(
     if as_json:
         print(json.dumps(plan.to_dict()))
     else:
-        from edgefare.cli.plan_text import print_plan
-
         print_plan(market, plan)
+    for reason in why_nothing_sells(market, plan):
+        solving.announce(printable(reason))
     if plan.status == "infeasible":
         raise typer.Exit(INFEASIBLE)

@@ -6,28 +6,36 @@ from typing import Annotated
 import typer
 
 from edgefare.cli import solving
+from edgefare.cli.tracing import TraceOptions, read_trace, with_trace_options
 
 
 def register(app: typer.Typer) -> None:
-    app.command(rich_help_panel="Plan a market")(validate)
+    app.command(rich_help_panel="Plan a market")(with_trace_options(validate))
 
 
 def validate(
     market_file: solving.MarketArgument,
     trace: Annotated[
-        Path | None, typer.Option(metavar="DEMAND.csv", help="Check a trace against it too.")
+        Path | None, typer.Option(metavar="DEMAND", help="Check a trace against it too.")
     ] = None,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print the market as it was read, all files joined.")
     ] = False,
+    *,
+    trace_options: TraceOptions,
 ) -> None:
-    """Check a market and the files that it points at, and report every fault."""
+    """Check a market and its files, report every fault, and say how each was read."""
     import json
 
-    from edgefare.adapters.files import load_market, load_trace
+    from edgefare.adapters.files import read_market
+    from edgefare.optimizer import InputError
 
-    market = load_market(market_file)
-    periods = load_trace(trace, market) if trace else []
+    if trace_options and not trace:
+        flag = f"--{next(iter(trace_options)).replace('_', '-')}"
+        raise InputError(f"{flag} needs --trace; a market's own demand takes it as a key")
+    source = read_market(market_file)
+    market = source.market
+    periods = read_trace(trace, market, trace_options) if trace else None
     if as_json:
         print(json.dumps(market.to_dict()))
         return
@@ -40,6 +48,15 @@ def validate(
     )
     if delays := [delay for point in market.access_points for delay in point.delay_ms.values()]:
         print(f"Delays to the nodes run from {min(delays):.3g} to {max(delays):.3g} ms.")
+    for file, understood in source.understood.items():
+        _print(f"{file}:", understood)
     if periods:
-        first, last = (period.time.isoformat() for period in (periods[0], periods[-1]))
-        print(f"{trace} is valid. Periods: {len(periods)}, from {first} to {last}.")
+        _print(f"{trace} is valid. Periods: {len(periods)}.", periods.understood)
+
+
+def _print(title: str, understood: dict[str, str]) -> None:
+    from edgefare.cli.plan_text import printable
+
+    print(printable(title))
+    for subject, text in understood.items():
+        print(printable(f"  {subject + ':':<11}{text}"))

@@ -40,8 +40,8 @@ def test_every_fault_is_named_with_its_place(file, monkeypatch):
     monkeypatch.setenv("EDGEFARE_HTTP_PORT", "99999")
     with pytest.raises(InputError) as refusal:
         load_settings(file)
-    assert {fault.place.removeprefix(f"{file}: ") for fault in refusal.value.faults} == {
-        *("lease_second", "scheme", "kafka_password"),
+    assert {fault.place.removeprefix(f"{file}:") for fault in refusal.value.faults} == {
+        *("1: lease_second", "2: scheme", "3: kafka_password"),
         *("EDGEFARE_PERIOD_SECOND", "EDGEFARE_HTTP_PORT"),
     }
     assert "hunter2" not in str(refusal.value)
@@ -57,3 +57,29 @@ def test_the_variables_of_a_kubernetes_service_are_not_settings(file, monkeypatc
 def test_half_a_login_is_refused(file):
     with pytest.raises(InputError, match="need kafka_sasl_mechanism"):
         load_settings(flags={"kafka_username": "u"})
+
+
+def test_values_take_units_and_any_case(file, monkeypatch):
+    file.write_text(
+        "x-patience: &long 1h30m\nbackoff_seconds: *long\nlease_seconds: 1m\n"
+        "node_check_seconds: 500ms\ndemand_headroom: 15%\nlog_level: INFO\nlog_format: JSON\n"
+    )
+    monkeypatch.setenv("EDGEFARE_PERIOD_SECONDS", "5m")
+    found = load_settings(file, {"max_stale_share": "20%"})
+    assert (found.backoff_seconds, found.lease_seconds, found.period_seconds) == (5400, 60, 300)
+    assert (found.node_check_seconds, found.demand_headroom) == (0.5, 0.15)
+    assert (found.max_stale_share, found.log_level, found.log_format) == (0.2, "info", "json")
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("period_seconds: 5Gi", "period_seconds: .*90s, 5m"),
+        ("max_stale_share: 50", "max_stale_share: .*0.15 or 15%"),
+        ("kafka_username: u", "kafka_username: .*need kafka_sasl_mechanism"),
+    ],
+)
+def test_a_fault_has_its_line(file, line, cause):
+    file.write_text(f"# Settings\nname: east\n{line}\n")
+    with pytest.raises(InputError, match=f"settings.yaml:3: {cause}"):
+        load_settings(file)

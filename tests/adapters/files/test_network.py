@@ -107,7 +107,7 @@ def test_tables_of_positions_join_and_unnamed_rows_are_numbered(load):
         ("map", '<!DOCTYPE a [<!ENTITY b "c">]><graphml/>', "XML entities"),
         ("map", "graph [ node [", "not valid GML"),
         ("map", "A B -1\n", "negative delay"),
-        ("matrix", "0 1 2\n1 0 2\n", "2 rows and 3 columns"),
+        ("matrix", "1,0,5,6\n2,5,0,7\n3,6,7,0\n", "first column may be names or delays"),
         ("matrix", "site,A,B\n", "0 rows"),
         ("matrix", ",A\nA,-1\n", "leave the cell empty"),
         ("positions", "name,lat,lon\nA,144,-37\n", "not on Earth"),

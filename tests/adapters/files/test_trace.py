@@ -1,10 +1,9 @@
 import random
 from datetime import UTC, datetime
-from pathlib import Path
 
 import pytest
 
-from edgefare.adapters.files import TracePeriod, load_trace
+from edgefare.adapters.files import TracePeriod
 from edgefare.optimizer import InputError
 
 TIMES = [datetime(2026, 3, day, 14, 5, tzinfo=UTC) for day in (2, 14)]
@@ -16,11 +15,6 @@ SPELLINGS = [
 ]
 
 
-def read(text, **options):
-    Path("trace.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
-    return load_trace("trace.csv", **options)
-
-
 def spelt(time, spelling):
     counts = {"seconds": 1, "ms": 1000}
     return (
@@ -29,7 +23,7 @@ def spelt(time, spelling):
 
 
 @pytest.mark.parametrize("seed", range(80))
-def test_a_trace_as_people_save_it_reads_as_a_clean_one(seed):
+def test_a_trace_as_people_save_it_reads_as_a_clean_one(read, seed):
     rng = random.Random(seed)
     delimiter, spelling = rng.choice(",;\t|"), SPELLINGS[seed % len(SPELLINGS)]
     marks = rng.choice([",.", ",.", ".,", " ,"])
@@ -64,19 +58,19 @@ def test_a_trace_as_people_save_it_reads_as_a_clean_one(seed):
         ("2026-01-02 10:00 CST;a;b;1", "the zone 'CST' is not clear"),
         ("10:00;a;b;1", "should be a time"),
         ("3;a;b;1", "should be a time"),
-        ("2026-01-02;a;b;nan", "should be a number"),
+        ("2026-01-02;a;b;lots", "should be a number"),
         ("2026-01-02;a;b;-1", "should be from 0"),
         ("2026-01-02;a;b;1\n2026-01-02T00:00Z;a;b;2", "trace.csv:3: .* given on line 2"),
         ('2026-01-02;"a;b;1\n2026-01-03;a;b;2', "a quote is not closed"),
         ("", "has no rows"),
     ],
 )
-def test_what_is_ambiguous_or_wrong_is_named(rows, cause):
+def test_what_is_ambiguous_or_wrong_is_named(read, rows, cause):
     with pytest.raises(InputError, match=cause):
         read("time;service;access_point;vcpu\n" + rows)
 
 
-def test_options_settle_what_the_file_does_not():
+def test_options_settle_what_the_file_does_not(read):
     text = "time;service;access_point;vcpu\n01/02/2026;a;上海;1.234".encode("gbk")
     with pytest.raises(InputError, match="code page that cannot be told"):
         read(text)
@@ -85,7 +79,7 @@ def test_options_settle_what_the_file_does_not():
 
 
 @pytest.mark.parametrize(("name", "page"), [("Łódź", "cp1250"), ("Казань", "cp1251")])
-def test_a_guessed_code_page_is_told(caplog, name, page):
+def test_a_guessed_code_page_is_told(read, caplog, name, page):
     (period,) = read(f"time,service,access_point,vcpu\n2026-01-02,a,{name},1".encode(page))
     assert period.demand == {("a", name): 1}
     assert f"read as {page}, which gives {name!r}" in caplog.text

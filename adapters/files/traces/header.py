@@ -1,0 +1,66 @@
+"""The usual headings of a table of demand, and the row that holds them."""
+
+import re
+from typing import NamedTuple
+
+from edgefare.adapters.files.sources import DemandSource
+from edgefare.adapters.files.tables import Row, Sheet, key
+
+NAMES = {"service": ("service", "service_name"), "access point": ("access_point", "ap", "site")}
+LIKELY_NAMES = {
+    "service": ("app", "app_name", "application", "workload", "deployment"),
+    "access point": ("access_point_name", "site_name", "site_id", "location", "pop", "region"),
+}
+TIMES = ("time", "timestamp", "datetime", "date", "time_utc")
+LIKELY_TIMES = ("ts", "day")
+CLOCKS = ("time", "time_of_day", "hour", "hour_of_day", "hr")
+CALENDAR = ("year", "month", "day")
+VALUES = ("vcpu", "vcpus", "demand", "demand_vcpu")
+LIKELY_VALUES = ("value", "cpu", "cores", "cpu_cores", "millicores")
+SERIES = ("series", "metric", "legend", "field")
+# Labels by which one service at one access point may have several series.
+PARTS = ("pod", "container", "instance", "replica", "node", "host", "job", "namespace", "cluster")
+
+_ASIDE = re.compile(r"(?:[(\[]([^()\[\]]*)[)\]]|#\w+)$")
+
+
+class Head(NamedTuple):
+    delimiter: str
+    header: Row
+    below: list[Row]
+    """The first few rows, which show what each column holds."""
+
+
+def aside(heading: str) -> str:
+    """The unit or zone in a heading such as `Time (UTC)`."""
+    return (match[1] or "") if (match := _ASIDE.search(heading)) else ""
+
+
+def bare_key(heading: str) -> str:
+    """As `key`, and without what is said aside: `Value #A` and `Value (cores)` give `value`."""
+    return key(_ASIDE.sub("", heading) or heading)
+
+
+def find_head(sheet: Sheet, source: DemandSource) -> Head:
+    """The header is the row with most of the usual headings, and of those the widest."""
+    stated = (source.time_column, source.service_column, source.access_point_column)
+    usual = [*TIMES, *LIKELY_TIMES, *CLOCKS, *CALENDAR, *VALUES, *LIKELY_VALUES, *SERIES]
+    usual += [heading for kind in NAMES for heading in (*NAMES[kind], *LIKELY_NAMES[kind])]
+    keys = {key(heading) for heading in (*usual, *stated, source.value_column) if heading}
+    best, found = (-1, False, -1), Head(sheet.delimiters[0], Row(1, [""]), [])
+    for delimiter in sheet.delimiters:
+        rows = sheet.head(delimiter)
+        for number, row in enumerate(rows):
+            count, below = len(keys.intersection(map(bare_key, row.cells))), rows[number + 1 :]
+            # Spaces split a title into words, which may happen to be headings.
+            is_prose = count * 2 < len(row.cells) or count < 2
+            if delimiter == " " and (is_prose or best[:2] >= (1, True)):
+                continue
+            splits = len(row.cells) > 1
+            heads_rows = splits and bool(below) and len(below[0].cells) > 1
+            score = (count * splits, heads_rows, len(row.cells))
+            # A second table below the first begins as that does, and may be wider.
+            is_next = score[:2] == best[:2] and row.cells[0] == found.header.cells[0] != ""
+            if score > best and not is_next:
+                best, found = score, Head(delimiter, row, below)
+    return found

@@ -1,0 +1,122 @@
+"""Finds a trace's step, and which samples were taken in the same round of scrapes."""
+
+from datetime import datetime, timedelta, tzinfo
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.adapters.files.traces.samples import MINUTE, SECOND, Integers, run_starts
+
+# Without a second sample of any series, there is no step to compare with.
+_STEP_IF_UNKNOWN = MINUTE
+
+
+class Periods(NamedTuple):
+    starts: Integers
+    of_sample: Integers
+    spread: int = 0
+    """The most time between two samples that were put in one period."""
+    scattered: bool = False
+    """Whether the series keep missing each other, and no step brings them together."""
+
+
+def exact_periods(times: Integers) -> Periods:
+    order = np.argsort(times)
+    begins, numbers = run_starts(times[order]), np.empty(len(times), np.int32)
+    numbers[order] = np.cumsum(begins, dtype=np.int32) - 1
+    return Periods(times[order[begins]], numbers)
+
+
+def find_periods(series: Integers, times: Integers) -> Periods:
+    """The samples come by series, and in each by time. Times that agree are left as they are."""
+    exact, follows = exact_periods(times), ~run_starts(series)[1:]
+    count = len(series) - int(follows.sum())
+    if len(exact.starts) * count == len(times):
+        return exact
+    gaps = np.diff(times)[follows]
+    # Gaps and changes of rate only make some distances longer, so the short ones tell the step.
+    shortest = (np.quantile(gaps, 0.1, method="lower"), gaps.min()) if len(gaps) else ()
+    steps = dict.fromkeys(_step_near(gaps, gap) for gap in shortest) or [_STEP_IF_UNKNOWN]
+    for step in steps:
+        bursts = _bursts(exact, step)
+        if len(bursts.starts) == len(exact.starts) and _on_grid(exact.starts, step):
+            return exact
+        tight = bursts.spread <= step / 4 and len(bursts.starts) < len(exact.starts)
+        rounds = None if tight else _rounds(series, times, step)
+        for found in (rounds, bursts if bursts.spread < step else None):
+            if found and _joins_series(found, exact, follows):
+                return found._replace(starts=snapped(found.starts, step))
+    scattered = count > 1 and len(gaps) > 0 and len(exact.starts) * count >= 1.9 * len(times)
+    return exact._replace(scattered=scattered)
+
+
+def of_length(found: Periods, length: int, zone: tzinfo | None) -> Periods:
+    """Longer periods, which begin at round times of the zone as it was at the trace's start."""
+    starts = snapped(found.starts, min(usual_step(found.starts) or length, length))
+    offset = datetime.fromtimestamp(max(starts[0], 0) / SECOND, zone).utcoffset() if zone else None
+    shift = (offset or timedelta()) // timedelta.resolution
+    longer = exact_periods((starts + shift) // length * length - shift)
+    return Periods(longer.starts, longer.of_sample[found.of_sample])
+
+
+def usual_step(starts: Integers) -> int | None:
+    gaps = np.diff(starts)
+    return _step_near(gaps, np.quantile(gaps, 0.5, method="lower")) if len(gaps) else None
+
+
+def snapped(starts: Integers, step: int) -> Integers:
+    """The round times that the scrapes were aimed at, if all are near such."""
+    for unit in (step, MINUTE, SECOND):
+        aimed = (starts + unit // 2) // unit * unit
+        off = aimed - starts
+        near = np.abs(off).max() <= min(MINUTE, step / 2) and np.ptp(off) <= unit / 2
+        if unit <= step and near and (np.diff(aimed) > 0).all():
+            return aimed
+    return starts
+
+
+def _step_near(gaps: Integers, gap: float) -> int:
+    near = gaps[(gaps >= gap * 0.75) & (gaps <= gap * 1.5)]
+    step, jitter = float(np.quantile(near, 0.5, method="lower")), float(np.ptp(near))
+    doubt = min(max(2 * jitter, step / 25), step / 10) if jitter else step / 1000
+    for unit in (5 * MINUTE, MINUTE, 5 * SECOND, SECOND, SECOND // 10):
+        if abs(round(step / unit) * unit - step) <= doubt:
+            return round(step / unit) * unit
+    return int(step)
+
+
+def _on_grid(times: Integers, step: int) -> bool:
+    return not ((times - times[0]) % step).any()
+
+
+def _bursts(exact: Periods, step: int) -> Periods:
+    """Times that follow one another closely. This holds also where a collector drifts."""
+    times = exact.starts
+    begins = np.concatenate([[True], np.diff(times) > min(step * 0.45, MINUTE)])
+    spread = (times[np.roll(begins, -1)] - times[begins]).max()
+    return Periods(times[begins], (np.cumsum(begins, dtype=np.int32) - 1)[exact.of_sample], spread)
+
+
+def _rounds(series: Integers, times: Integers, step: int) -> Periods | None:
+    """Each series at its own offset within the step, which is how Prometheus spreads scrapes."""
+    begins = run_starts(series)
+    own, origin = np.cumsum(begins, dtype=np.int32) - 1, times.min()
+    firsts = times[begins]
+    counted = (times - firsts[own] + step // 2) // step
+    jitter = np.abs(times - firsts[own] - counted * step).max()
+    if jitter > step / 4:
+        return None
+    # A series that begins later may be a little ahead of the very first.
+    late = firsts - origin >= step
+    rounds = counted + ((firsts - origin + late * (step // 20)) // step)[own]
+    spread = int((times - origin - rounds * step).max())
+    if (spread > step / 4 or jitter > MINUTE) and not (times % MINUTE).any():
+        return None  # whole minutes that far apart were chosen, not scraped
+    numbered = exact_periods(rounds)
+    return Periods(origin + numbered.starts * step, numbered.of_sample, spread)
+
+
+def _joins_series(found: Periods, exact: Periods, follows: np.ndarray) -> bool:
+    """Whether it brings series together, rather than the samples of one series."""
+    repeats = int(((np.diff(found.of_sample) == 0) & follows).sum())
+    return len(exact.starts) - len(found.starts) > 3 * repeats

@@ -1,0 +1,121 @@
+"""What every format of demand comes down to: samples of series, with the faults found so far."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from edgefare.adapters.files.containers import refusal
+from edgefare.adapters.files.sources import DemandSource
+from edgefare.adapters.files.tables import MAX_FAULTS
+from edgefare.optimizer.model.errors import Fault, InputError
+
+MAX_SAMPLES = 30_000_000
+MAX_SERIES = 1_000_000
+# Times are whole microseconds since 1970.
+SECOND = 1_000_000
+MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86_400 * SECOND
+
+Integers = NDArray[np.integer[Any]]
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Progress = Callable[[float], None]
+"""Is told the share of the file that has been read."""
+
+
+class Names(NamedTuple):
+    """The market's names, as far as they are known."""
+
+    services: Collection[str] = ()
+    points: Collection[str] = ()
+    checked: Collection[str] = ()
+    """The kinds of which no other name is allowed: "service", "access point"."""
+
+
+class Series(NamedTuple):
+    labels: dict[str, str]
+    legend: str
+    """What it is called, if that is not a set of labels."""
+    heading: str
+    """Of the column that holds its values."""
+    place: str
+
+
+@dataclass
+class Samples:
+    """Gathered in pieces, each a run of samples in the order of the file."""
+
+    source: DemandSource
+    layout: str = ""
+    delimiter: str = ","
+    time_heading: str | None = None
+    """None in a table without times."""
+    blanks_are_missing: bool = True
+    series: list[Series] = field(default_factory=list)
+    faults: list[Fault] = field(default_factory=list)
+    count: int = 0
+    stamps: list[pa.Array] = field(default_factory=list)
+    """Each piece's distinct times."""
+    values: list[pa.Array] = field(default_factory=list)
+    _columns: dict[str, list[Integers]] = field(default_factory=dict)
+    _stamp_count: int = 0
+    _numbers: dict[tuple[Any, ...], int] = field(default_factory=dict)
+
+    def number_of(self, series: Series) -> int:
+        identity = (series.legend, *sorted(series.labels.items()))
+        number = self._numbers.setdefault(identity, len(self.series))
+        if number == len(self.series):
+            self.series.append(series)
+            if number == MAX_SERIES:
+                raise refusal(self.source.file, f"has more than {MAX_SERIES:,} series")
+        return number
+
+    def add(self, stamps: pa.Array, values: pa.Array, **columns: Integers) -> None:
+        """For each value, `columns` give its `series`, its `stamp` in `stamps` and its `line`."""
+        self.count += len(values)
+        if self.count > MAX_SAMPLES:
+            raise refusal(self.source.file, f"has more than {MAX_SAMPLES:,} samples")
+        columns["stamp"] = columns["stamp"] + self._stamp_count
+        self._stamp_count += len(stamps)
+        self.stamps.append(stamps)
+        self.values.append(values)
+        for name, column in columns.items():
+            self._columns.setdefault(name, []).append(column.astype(np.int32))
+
+    def column(self, name: str) -> Integers:
+        pieces = self._columns[name]
+        if len(pieces) > 1:
+            pieces[:] = [np.concatenate(pieces)]
+        return pieces[0]
+
+    def series_of(self, sample: int) -> Series:
+        return self.series[self.column("series")[sample]]
+
+    def place(self, sample: int) -> str:
+        line = self.column("line")[sample]
+        return f"{self.source.file}:{line}" if line else self.series_of(sample).place
+
+    def fault(self, place: str, cause: str) -> None:
+        self.faults.append(Fault(place, cause))
+        if len(self.faults) >= MAX_FAULTS:
+            raise InputError([*self.faults, Fault(self.source.file, "has more faults than these")])
+
+    def check(self) -> None:
+        if self.faults:
+            raise InputError(self.faults)
+
+
+def flags(array: pa.Array) -> Flags:
+    return array.to_numpy(zero_copy_only=False)
+
+
+def run_starts(*columns: NDArray[Any]) -> Flags:
+    """True where a column differs from the row before."""
+    starts = np.zeros(len(columns[0]), bool)
+    starts[:1] = True
+    for column in columns:
+        starts[1:] |= column[1:] != column[:-1]
+    return starts

@@ -1,0 +1,92 @@
+"""What the commands that read a trace share: its options, and a sign of progress."""
+
+import functools
+import inspect
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+if TYPE_CHECKING:
+    from edgefare.adapters.files.traces.trace import Trace
+    from edgefare.optimizer import Market
+
+PATIENCE_SECONDS = 1.5
+
+TraceArgument = Annotated[
+    Path,
+    typer.Argument(
+        metavar="DEMAND",
+        help="A trace: CSV, Prometheus's JSON, Parquet or .xlsx. - is standard input.",
+    ),
+]
+TraceOptions = dict[str, Any]
+
+# Each key of a market's `demand`: its type, what its value is called, and its help.
+_OPTIONS: dict[str, tuple[Any, str | None, str]] = {
+    "timezone": (str, "ZONE", "Of times that state none, as in Europe/Berlin. UTC if unset."),
+    "period": (str, "TIME", "Take means over this long, as in 15m. The trace's step if unset."),
+    "service_column": (str, "NAME", "The column or label that names the service."),
+    "access_point_column": (str, "NAME", "The column or label that names the access point."),
+    "value_column": (str, "NAME", "The column of the values, or the name of the metric."),
+    "time_column": (str, "NAME", "The column of the times."),
+    "scale": (float, "VCPU", "The vCPU that a value of 1 stands for."),
+    "sum": (bool, None, "Add up the series of one service at one access point, as of pods."),
+    "service": (str, "NAME", "The service of series that name none."),
+    "access_point": (str, "NAME", "The access point of series that name none."),
+    "legend": (str, "FORM", "How series are named, as in '{{service}} at {{access_point}}'."),
+    "day_first": (bool, None, "How to read 01/02/2026."),
+    "time_format": (str, "FORM", "As for strptime: '%y-%m-%d %H:%M'."),
+    "start": (str, "TIME", "The time from which the trace counts seconds."),
+    "decimal": (Literal[".", ","], None, "The decimal mark, if it cannot be told."),
+    "encoding": (str, "NAME", "The encoding, if it cannot be told."),
+    "sheet": (str, "NAME", "The sheet of a workbook, if not the first."),
+}
+_FLAGS = {"day_first": "--day-first/--month-first"}
+
+
+def with_trace_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds the options above to a command, which gets those that are set as `trace_options`."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        given = {name: value for name in _OPTIONS if (value := arguments.pop(name)) is not None}
+        command(**arguments, trace_options=given)
+
+    own = [p for p in inspect.signature(command).parameters.values() if p.name != "trace_options"]
+    for name, (kind, metavar, text) in _OPTIONS.items():
+        flag = _FLAGS.get(name, f"--{name.replace('_', '-')}")
+        option = typer.Option(
+            flag, metavar=metavar, help=text, rich_help_panel="Reading the demand"
+        )
+        hint = Annotated[kind | None, option]  # type: ignore[valid-type]
+        own.append(
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint)
+        )
+    run.__signature__ = inspect.Signature(own)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in own}
+    return run
+
+
+def read_trace(path: Path, market: "Market | None", options: TraceOptions) -> "Trace":
+    """A long read keeps one line of a terminal up to date, or else writes a line now and then."""
+    from edgefare.adapters.files import load_trace
+
+    live, due = sys.stderr.isatty(), time.monotonic() + PATIENCE_SECONDS
+
+    def show(share: float) -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            due = time.monotonic() + (0.1 if live else 2 * PATIENCE_SECONDS)
+            # With the cursor left at the start, a warning is written over the line.
+            line = f"Reading {path.name}: {share:.0%}"
+            print(line, end="\x1b[K\r" if live else "\n", file=sys.stderr, flush=True)
+
+    try:
+        return load_trace(path, market, progress=show, **options)
+    finally:
+        if live:
+            print("\x1b[K", end="", file=sys.stderr, flush=True)
