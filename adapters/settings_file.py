@@ -77,7 +77,9 @@ def doubts(settings: Settings) -> Iterator[Finding]:
         yield Finding("warning", "demand_headroom", text, f"for {headroom:g}%, write {headroom:g}%")
     for name, field in Settings.model_fields.items():
         value, usual = getattr(settings, name), field.default
-        if name.endswith("_seconds") and value and usual and value >= max(500 * usual, 1000):
+        if not (name.endswith("_seconds") and value and usual):
+            continue
+        if not usual / 1000 < value < max(500 * usual, 1000):
             text = f"is {duration(value)}, against {duration(usual)} by default"
             yield Finding("warning", name, text, "give its unit, as in 500ms, 30s or 5m")
     if settings.max_stale_share == 0:

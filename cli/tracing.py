@@ -3,8 +3,10 @@
 import functools
 import inspect
 import sys
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -72,21 +74,31 @@ def with_trace_options(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def read_trace(path: Path, market: "Market | None", options: TraceOptions) -> "Trace":
-    """A long read keeps one line of a terminal up to date, or else writes a line now and then."""
     from edgefare.adapters.files import load_trace
 
-    live, due = sys.stderr.isatty(), time.monotonic() + PATIENCE_SECONDS
+    with reading(path) as progress:
+        return load_trace(path, market, progress=progress, **options)
 
-    def show(share: float) -> None:
-        nonlocal due
-        if time.monotonic() >= due:
-            due = time.monotonic() + (0.1 if live else 2 * PATIENCE_SECONDS)
+
+@contextmanager
+def reading(path: Path) -> Iterator[Callable[[float], None]]:
+    """A long read keeps one line of a terminal up to date, or else writes a line now and then."""
+    live, done, shares = sys.stderr.isatty(), threading.Event(), [0.0]
+
+    def show() -> None:
+        began, pause = time.monotonic(), PATIENCE_SECONDS
+        while not done.wait(pause):
+            pause = 0.2 if live else 2 * PATIENCE_SECONDS
+            share = f"{shares[-1]:.0%}, " * bool(shares[-1])
+            line = f"Reading {path.name}: {share}{time.monotonic() - began:.0f} s"
             # With the cursor left at the start, a warning is written over the line.
-            line = f"Reading {path.name}: {share:.0%}"
             print(line, end="\x1b[K\r" if live else "\n", file=sys.stderr, flush=True)
+        print("\x1b[K" * live, end="", file=sys.stderr, flush=True)
 
+    ticker = threading.Thread(target=show, daemon=True)
+    ticker.start()
     try:
-        return load_trace(path, market, progress=show, **options)
+        yield shares.append
     finally:
-        if live:
-            print("\x1b[K", end="", file=sys.stderr, flush=True)
+        done.set()
+        ticker.join()

@@ -21,8 +21,8 @@ from edgefare.optimizer.model.errors import Fault, InputError
 
 MAX_DEPTH = 20
 MAX_VALUES = 5_000_000
-# YAML is read at a few seconds for each MiB, and JSON a hundred times as fast.
-MAX_YAML_CHARACTERS = 10 * 2**20
+# YAML is built value by value in Python, and JSON is not.
+MAX_YAML_CHARACTERS = 10_000_000
 MAX_ENTRIES = 50_000
 
 Steps = tuple[str | int, ...]
@@ -92,7 +92,7 @@ class _Yaml:
 
     def read(self, text: str) -> Any:
         if len(text) > MAX_YAML_CHARACTERS:
-            cause = f"is larger than the limit of {MAX_YAML_CHARACTERS >> 20} MiB for YAML"
+            cause = f"is larger than the limit of {MAX_YAML_CHARACTERS // 10**6} MB for YAML"
             raise refusal(self.path, f"{cause}; write it as JSON, or move its lists to tables")
         self.events = iter(yaml.parse(text, Loader=_LOADER))
         try:
@@ -105,6 +105,8 @@ class _Yaml:
             line = error.problem_mark.line if error.problem_mark else 0
             row = "".join(text.split("\n")[line : line + 1])
             hint = "; indent with plain spaces" if re.match(r" *[\t\xa0]", row) else ""
+            if not hint and ":\xa0" in "\n".join(text.split("\n")[max(line - 1, 0) : line + 1]):
+                hint = "; a colon is followed by a no-break space"
             cause = f"is not valid YAML: {error.problem}{hint}"
             raise refusal(f"{self.path}:{line + 1}", cause) from None
         except yaml.YAMLError as error:

@@ -18,7 +18,8 @@ MAX_DELAY_MS = 5000
 def doubts(market: Market) -> list[Fault]:
     """A slip of unit usually repeats, so only the first few of each kind are kept."""
     found = [*_of_cloud(market), *_of_reach(market)]
-    found += [doubt for node in market.nodes for doubt in _of_node(market, node)]
+    required = {label for service in market.services for label in service.requires.items()}
+    found += [doubt for node in market.nodes for doubt in _of_node(market, node, required)]
     found += [doubt for service in market.services for doubt in _of_service(market, service)]
     seen: Counter[str] = Counter()
     kept = []
@@ -54,13 +55,20 @@ def _of_reach(market: Market) -> Iterator[Fault]:
             yield Fault(f"access_points[{point.name}].delay_ms", cause)
 
 
-def _of_node(market: Market, node: Node) -> Iterator[Fault]:
+def _of_node(market: Market, node: Node, required: set[tuple[str, str]]) -> Iterator[Fault]:
     place = f"nodes[{node.name}]"
     if node.vcpu >= MAX_VCPU:
         yield Fault(f"{place}.vcpu", f"is {node.vcpu:,g}; if in millicores, write {node.vcpu:.0f}m")
     for key, size in node:
         if key.endswith("_gb") and (size or 0) > MAX_GB:
             yield Fault(f"{place}.{key}", f"is {size:,.0f} GB; give its unit, as in 400Gi")
+    for label in node.labels.items() - required:
+        for meant in required:
+            if "=".join(meant).casefold() == "=".join(label).casefold():
+                cause = (
+                    f"has {'='.join(label)!r}, which is not required; is {'='.join(meant)!r} meant?"
+                )
+                yield Fault(f"{place}.labels", cause)
     most = node.vcpu * max(market.levels(node))
     for key, cost in (("fixed_cost", node.fixed_cost), ("variable_cost", node.variable_cost)):
         if cost > 10 * most > 0:

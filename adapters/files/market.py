@@ -70,7 +70,9 @@ def parse_market(text: str, path: Path) -> MarketFile:
         faults = located(assembly.market_faults, path, text, document, assembly.origins)
         raise InputError(in_reading_order(assembly.file_faults + faults))
     if questions := doubts(market):
-        for doubt in located(questions, path, text, document, assembly.origins):
+        # Finding the lines of a large file would take longer than reading it did.
+        lined = text if len(text) < 2**18 else ""
+        for doubt in located(questions, path, lined, document, assembly.origins):
             log.warning("%s", doubt)
     files = tuple(dict.fromkeys(assembly.files))
     return MarketFile(market, files, assembly.geography, assembly.understood)

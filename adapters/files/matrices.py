@@ -9,7 +9,7 @@ from edgefare.adapters.files.delays import DelayUnit, delay_headings
 from edgefare.adapters.files.numbers import is_number, split_unit
 from edgefare.adapters.files.sites import listed
 from edgefare.adapters.files.sources import Network, Source
-from edgefare.adapters.files.tables import Row, Sheet, Table, as_spelt_in
+from edgefare.adapters.files.tables import REMARKS, Row, Sheet, Table, as_spelt_in, key
 from edgefare.adapters.files.units import MILLISECONDS
 from edgefare.optimizer.model.errors import InputError
 
@@ -99,6 +99,7 @@ def _grid(sheet: Sheet, names: Collection[str]) -> tuple[Table, Cells]:
         if _is_delay(rows[0].cells[0]) and rows[0].cells[0] and len(rows) == len(rows[0].cells):
             break  # a square, to whose last site nothing was measured
         rows = [Row(row.line, row.cells[:-1] or [""]) for row in rows]
+    rows = _names_first(rows)
     table = Table(sheet.source, delimiter, rows[0], {})
     table.refuse_totals(rows)
     first, body = rows[0].cells, rows[1:]
@@ -130,6 +131,17 @@ def _grid(sheet: Sheet, names: Collection[str]) -> tuple[Table, Cells]:
         for row, start in zip(body, row_names, strict=True)
         for end, text in zip(columns, row.cells, strict=True)
     ]
+
+
+def _names_first(rows: list[Row]) -> list[Row]:
+    """Without columns of remarks, and with a headed column of names in front."""
+    keys = [key(cell) for cell in rows[0].cells]
+    if any(len(row.cells) != len(keys) for row in rows):
+        return rows
+    order = [n for n, heading in enumerate(keys) if n == 0 or heading not in REMARKS]
+    if all(_is_delay(row.cells[0]) for row in rows[1:]):
+        order.sort(key=lambda n: keys[n] not in ("site", "name", "accesspoint", "from", "source"))
+    return [Row(row.line, [row.cells[n] for n in order]) for row in rows]
 
 
 def _refuse_names_among_numbers(table: Table, rows: list[Row]) -> None:

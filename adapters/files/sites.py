@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
+from unicodedata import normalize
 
 from edgefare.adapters.files.containers import log
 from edgefare.adapters.files.numbers import is_number
@@ -90,7 +91,9 @@ class Sites:
             return self.positions[site] is not None, site in used, ends.get(site, 0)
 
         sites = sorted(self.positions, key=standing)
-        words = {site: re.findall(r"[^\W\d_]+|\d+", site.casefold()) for site in sites}
+        words = {
+            site: re.findall(r"[^\W\d_]+|\d+", normalize("NFKC", site).casefold()) for site in sites
+        }
         strays = [site for site in sites if not any(standing(site)[:2])]
         found = []
         for rank, site in enumerate(strays[: MAX_COMPARISONS // len(sites)]):

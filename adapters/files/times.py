@@ -13,7 +13,12 @@ from edgefare.optimizer.model.errors import unknown
 
 YEARS = range(1900, 2200)
 
-_DATE = re.compile(r"(?<![\d:./-])(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d)")
+_ORDERS = ("dmy", "mdy", "ymd")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_DATE = re.compile(
+    rf"(?<![\d:./-])(\d\d?)([./-]) ?(\d\d?|{'|'.join(_MONTHS)})\2 ?(\d{{4}}|\d\d?)(?!\d)",
+    re.I | re.ASCII,
+)
 # Abbreviations that mean one offset only; CST, IST and BST each mean several.
 _ZONE_HOURS = {"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2}
 _ZONE_HOURS |= {"EEST": 3, "JST": 9, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8}
@@ -59,11 +64,11 @@ class Times:
 
     def _likely_orders(self, dates: list[re.Match[str]]) -> list[str]:
         """Of "dmy", "mdy" and "ymd", those that fit. A date that fits none is a fault later."""
-        dates = [d for d in dates if any(_date(d, order) for order in ("dmy", "mdy", "ymd"))]
+        dates = [d for d in dates if any(_date(d, order) for order in _ORDERS)]
         dotted = any(d[2] == "." and _date(d, "dmy") for d in dates)
         readings = {
             order: sorted(filter(None, days))
-            for order in (("dmy", "ymd") if dotted else ("dmy", "mdy", "ymd"))
+            for order in (("dmy", "ymd") if dotted else _ORDERS)
             if all(days := [_date(d, order) for d in dates])
         }
         others = [order for order in readings if order != "ymd"]
@@ -90,11 +95,13 @@ class Times:
         text = _AFTER_OFFSET.sub(r"\1", cell[:100])
         if written := _DATE.search(text):
             days = {_date(written, order) for order in self.orders}
-            if len(days) != 1:
+            if len(days) != 1 and any(_date(written, order) for order in _ORDERS):
                 raise ValueError(
                     "may have the day or the month first; write dates as year-month-day, or "
                     "state --day-first, --month-first or --time-format"
                 )
+            if not any(days):
+                raise ValueError("is no date, with day and month in the order of the others")
             text = f"{text[: written.start()]}{days.pop()}{text[written.end() :]}"
         text, past_midnight = _END_OF_DAY.subn("00", text)
         try:
@@ -106,7 +113,9 @@ class Times:
             cause = f"the zone {zone} is not clear; write it as +01:00, or state --timezone"
             raise ValueError(f"cannot be placed: {cause}") from None
         except (ValueError, ArithmeticError, OSError):
-            raise ValueError("should be a time such as 2026-03-01T09:30:00Z") from None
+            raise ValueError(
+                "should be a time such as 2026-03-01T09:30:00Z, or fit --time-format"
+            ) from None
         return time
 
     def _parse(self, text: str) -> datetime:
@@ -141,6 +150,8 @@ class Times:
 
 def _date(written: re.Match[str], order: str) -> date | None:
     parts = dict(zip(order, (written[1], written[3], written[4]), strict=True))
+    if parts["m"].isalpha():
+        parts["m"] = str(_MONTHS.index(parts["m"].casefold()) + 1)
     if len(parts["y"]) == 1:
         return None
     year = int(parts["y"])

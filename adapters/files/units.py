@@ -10,6 +10,7 @@ from edgefare.optimizer.model.errors import Fault
 # A comma before three digits may group thousands, so it is not taken for a decimal mark.
 _TERM = r"(\d{1,20}(?:\.\d{0,20}|,(?!\d{3}(?!\d))\d{1,20})?|\.\d{1,20})\s*([^\W\d_]+|%)\s*"
 _WITH_UNIT = re.compile(r"\s*[\d.][\d.,]*\s*(?![eE][-+]?\d)(?:[^\W\d_]|%).*")
+_DEEPEST_KEY = 6
 _TEXT_KEYS = ("labels", "requires", "selector", "excluded")
 
 
@@ -71,13 +72,13 @@ def unit_of(key: str) -> Unit | None:
     return _BY_LAST_WORD.get(key.rpartition("_")[2])
 
 
-def has_unit(text: str) -> bool:
-    return not text[-1:].isdigit() and bool(_WITH_UNIT.fullmatch(text))
+def has_unit(text: object) -> bool:
+    return isinstance(text, str) and not text[-1:].isdigit() and bool(_WITH_UNIT.fullmatch(text))
 
 
 def seconds(value: Any) -> Any:
     """A duration such as 5m in seconds. Anything else is left for its model to judge."""
-    return SECONDS.read(value) if isinstance(value, str) and has_unit(value) else value
+    return SECONDS.read(value) if has_unit(value) else value
 
 
 def duration(length: float) -> str:
@@ -89,25 +90,27 @@ def duration(length: float) -> str:
     return text + f"{round(rest, 3):g}s" * (rest > 0 or not text)
 
 
-def without_units(data: Any, faults: list[Fault], place: str = "", unit: Unit | None = None) -> Any:
+def without_units(data: Any, faults: list[Fault]) -> Any:
     """A copy of a market's data, in which each quantity is a plain number."""
-    if isinstance(data, list):
-        names = [e.get("name", n) if isinstance(e, dict) else n for n, e in enumerate(data)]
-        return [without_units(e, faults, f"{place}[{n}]") for n, e in zip(names, data, strict=True)]
-    if isinstance(data, dict):
-        plain = dict(data)
-        for key, value in data.items():
-            if isinstance(value, dict | list) or (isinstance(value, str) and has_unit(value)):
+
+    def plain(value: Any, place: str, unit: Unit | None, depth: int) -> Any:
+        if isinstance(value, list) and depth:
+            names = [e.get("name", n) if isinstance(e, dict) else n for n, e in enumerate(value)]
+            pairs = zip(names, value, strict=True)
+            return [plain(entry, f"{place}[{name}]", None, depth - 1) for name, entry in pairs]
+        if isinstance(value, dict) and depth:
+            copy = dict(value)
+            for key, inner in value.items():
                 # Under `delay_ms` and `demand` the keys are names, and say nothing of units.
-                own = unit or unit_of(key)
-                names_a_file = key == "demand" and not place
-                if (unit or key not in _TEXT_KEYS) and not names_a_file:
-                    plain[key] = without_units(value, faults, f"{place}.{key}".lstrip("."), own)
-        return plain
-    if unit is None or not isinstance(data, str) or not has_unit(data):
-        return data
-    try:
-        return unit.read(data)
-    except ValueError as error:
-        faults.append(Fault(place, f"{error}, not {data[:60]!r}"))
-        return 1.0  # reported already; the rest is still checked
+                is_text = not unit and key in (_TEXT_KEYS if place else ("demand",))
+                if not is_text and (isinstance(inner, dict | list) or has_unit(inner)):
+                    at = f"{place}.{key}".lstrip(".")
+                    copy[key] = plain(inner, at, unit or unit_of(key), depth - 1)
+            return copy
+        try:
+            return unit.read(value) if unit and has_unit(value) else value
+        except ValueError as error:
+            faults.append(Fault(place, f"{error}, not {value[:60]!r}"))
+            return 1.0  # reported already; the rest is still checked
+
+    return plain(data, "", None, _DEEPEST_KEY)

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from edgefare.cli import solving
+from edgefare.cli.tracing import reading
 from edgefare.optimizer.model.options import Method, SolverName
 
 INFEASIBLE = 3
@@ -78,7 +79,8 @@ def solve(
         raise optimizer.InputError(
             "--solver, --price-encoding, --big-m and --write-model need --method kkt or duality"
         )
-    source = read_market(market_file)
+    with reading(market_file):
+        source = read_market(market_file)
     market = with_changes(source.market, changes)
     terms: dict[str, Any] = {
         "strict": strict,

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from edgefare.cli import solving
-from edgefare.cli.tracing import TraceOptions, read_trace, with_trace_options
+from edgefare.cli.tracing import TraceOptions, read_trace, reading, with_trace_options
 
 
 def register(app: typer.Typer) -> None:
@@ -33,7 +33,8 @@ def validate(
     if trace_options and not trace:
         flag = f"--{next(iter(trace_options)).replace('_', '-')}"
         raise InputError(f"{flag} needs --trace; a market's own demand takes it as a key")
-    source = read_market(market_file)
+    with reading(market_file):
+        source = read_market(market_file)
     market = source.market
     periods = read_trace(trace, market, trace_options) if trace else None
     if as_json:

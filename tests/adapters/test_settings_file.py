@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from edgefare.adapters.settings_file import load_settings
+from edgefare.adapters.settings_file import doubts, load_settings
 from edgefare.optimizer import InputError
 
 
@@ -83,3 +83,17 @@ def test_a_fault_has_its_line(file, line, cause):
     file.write_text(f"# Settings\nname: east\n{line}\n")
     with pytest.raises(InputError, match=f"settings.yaml:3: {cause}"):
         load_settings(file)
+
+
+@pytest.mark.parametrize(
+    ("values", "subjects"),
+    [
+        ({}, []),
+        ({"demand_headroom": "15%", "period_seconds": "1d"}, []),
+        ({"demand_headroom": 10}, ["demand_headroom"]),
+        ({"period_seconds": 300_000}, ["period_seconds"]),
+        ({"period_seconds": "5ms"}, ["period_seconds"]),
+    ],
+)
+def test_legal_but_absurd_values_are_doubted(file, values, subjects):
+    assert [doubt.subject for doubt in doubts(load_settings(flags=values))] == subjects

@@ -15,7 +15,10 @@ from edgefare.adapters.files.traces.samples import Flags, Floats, Samples, Serie
 from edgefare.adapters.files.units import VCPU
 from edgefare.optimizer.model.market import MAX_AMOUNT
 
-_MISSING = ("", "-", "nan", "na", "n/a", "#n/a", "null", "none", "undefined", "no data", "<nil>")
+_MISSING = (
+    *("", "-", "nan", "-nan", "na", "n/a", "#n/a"),
+    *("null", "none", "undefined", "no data", "<nil>"),
+)
 _EITHER_WAY = r"^[1-9]\d{0,2}[.,]\d{3}$"
 _WITH_SUFFIX = r"^(?P<number>.*\d)[\s\x{a0}]*(?P<suffix>[\pL%][\pL%/ ]*)$"
 # Grafana's short form for large numbers.
@@ -39,7 +42,7 @@ def read_amounts(samples: Samples) -> tuple[Floats, Flags, str]:
     words = "vCPU" + f", from {' and '.join(sorted(units))}" * bool(units)
     if scale := samples.source.scale:
         values, words = _times(values, np.array(scale)), f"{scale:g} vCPU each"
-    values = np.where(absent, np.nan, values)
+    values = np.where(absent, np.nan, values + 0.0)  # -0 becomes 0
     for sample in np.flatnonzero((values < 0) | (values > MAX_AMOUNT))[:MAX_FAULTS].tolist():
         _fault(samples, sample, f"should be from 0 to {MAX_AMOUNT:,.0f}, not {values[sample]:g}")
         values[sample] = np.nan

@@ -37,6 +37,7 @@ def read_delimited(
     head = raw[: _past_lines(raw, 0, 4 * MAX_TITLE_ROWS)]
     delimiter, header, below = find_head(Sheet.of(source, composed(head.decode())), source)
     layout = layout_of(header, below, source, names, timed)
+    samples.header_place = f"{source.file}:{header.line}"
     samples.delimiter, samples.layout = delimiter, str(layout)
     samples.blanks_are_missing = bool(layout.time) or not layout.wide
     if layout.time:
@@ -188,16 +189,21 @@ def _one_time(
     year: str = "",
     month: str = "",
     day: str = "",
-    clock: str = "",
+    clock: str | None = None,
     minute: str = "",
 ) -> str:
     """The parts of a time, from their own columns, as one cell would have them."""
     date = time or f"{year}-{month.zfill(2)}-{day.zfill(2)}"
     date = re.sub(r"[ T]0?0:00(:00(\.0*)?)?$", "", date)
-    if not clock or ":" in date:
+    if ":" in date:
         return date
-    if re.fullmatch(r"\d{4}|\d{6}", clock):
-        clock = ":".join(re.findall("..", clock))
+    if not clock:
+        return date if clock is None else ""
+    clock = re.sub(
+        r"^(\d\d?:\d\d) ?[-\u2013] ?\d\d?:\d\d$", r"\1", clock
+    )  # 09:00-10:00 is no offset
+    if re.fullmatch(r"\d{3,4}|\d{6}", clock):
+        clock = ":".join(re.findall("..", clock.zfill(4)))
     elif hour := re.fullmatch(r"(\d+)(?:\.0)?(\s*[ap]\.?m\.?)?", clock, re.I):
         clock = f"{hour[1]:0>2}:{minute:0>2}{hour[2] or ''}"
     return f"{date} {clock}"

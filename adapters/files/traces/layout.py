@@ -14,7 +14,9 @@ from edgefare.adapters.files.traces.naming import METRIC, labels_in
 from edgefare.adapters.files.traces.samples import Names
 from edgefare.optimizer.model.errors import InputError
 
-_CLOCK = re.compile(r"\d{1,2}(?::\d\d.*|\s*[ap]\.?m\.?|\.0)?|\d{4}|\d{6}", re.I)
+# pandas calls a column of row numbers `Unnamed: 0`.
+_NO_DATA = (*REMARKS, "unnamed0")
+_CLOCK = re.compile(r"\d{1,2}(?::\d\d.*|\s*[ap]\.?m\.?|\.0)?|\d{3,4}|\d{6}", re.I)
 _PAST_MIDNIGHT = re.compile(r"\d:\d\d(?!(:00)?$)|[1-9]\d?:\d\d$|:0?[1-9]|^1\d{9}")
 _DATED = re.compile(r"\d{1,4}[./-]\d\d?[./-]\d{2,4}|^1\d{9}(\d{3})*(\.\d+)?$")
 
@@ -87,7 +89,7 @@ class _Finder:
             layout.labels |= dict.fromkeys(metric, METRIC)
         elif value:
             layout.series = next(iter(self._take(self._series_names(layout)[:1])), None)
-        others = [n for n, h in self.free.items() if h in self.own or h not in REMARKS]
+        others = [n for n, h in self.free.items() if h in self.own or h not in _NO_DATA]
         if all(named.values()) and not value:
             value = self._value_among(others)
         layout.wide = not value
@@ -155,9 +157,20 @@ class _Finder:
             parts["time"] = headed[0]  # counts of seconds, which looked like hours
         if required and not parts:
             raise self._no_column("time", "--time-column")
+        if dates:
+            self._check_times(dates[0])
         self._take(parts.values())
         self._warn_unused(self._take(self._find(usual.TIMES)))
         return parts
+
+    def _check_times(self, column: int) -> None:
+        heading = self.header.cells[column]
+        if _DATED.search(heading):
+            raise refusal(self.place, "has no header; begin with time,service,access_point,vcpu")
+        again = [n for n in self.free if self.header.cells[n] == heading]
+        if any(self._cells(n) != self._cells(column) for n in again):
+            cause = "has several columns of times; export the series joined by time"
+            raise refusal(self.place, cause)
 
     def _likely_values(self, has_service: bool) -> list[int]:
         """Without a market's names, `cpu` among other columns of numbers is one service of many."""
@@ -183,7 +196,9 @@ class _Finder:
 
     def _value_among(self, columns: list[int]) -> list[int]:
         """Grafana heads the values with their metric's name."""
-        likely = [n for n in columns if re.search("cpu|core|demand|value", self.free[n])]
+        likely = [
+            n for n in columns if re.search("cpu|core|demand|value|usage|^sum|^rate", self.free[n])
+        ]
         if self.source.value_column or len(likely) != 1:
             raise self._no_column(self.source.value_column or "vcpu", "--value-column")
         return likely

@@ -1,6 +1,7 @@
 """Which service and access point a series is of: by its labels, or by what it is called."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Iterator, Mapping
 from functools import lru_cache
 
@@ -15,8 +16,10 @@ from edgefare.optimizer.model.errors import unknown
 METRIC = "__name__"
 
 _LABEL = re.compile(
-    r"""\s*"?([\w.:/-]+?)"?\s*(?:=|:\s)\s*(?:"((?:[^"\\]|\\.)*)"|'([^']*)'|([^,;"=]*))\s*(?:[,;]|$)"""
+    r"""\s*"?([\w.:/-]+?(?: \w+)?)"?\s*(?:=|:\s)\s*"""
+    r"""(?:"((?:[^"\\]|\\.)*)"|'([^']*)'|([^,;"=]*))\s*(?:[,;]|$)"""
 )
+_LONGEST_NAME = 4000
 _VALUE_WORD = r"(?:value(?: #\w+)?|v?cpus?|demand|cores)"
 _AROUND_NAMES = re.compile(rf"^{_VALUE_WORD}\W+|\W+{_VALUE_WORD}\W*$", re.I)
 _BETWEEN_NAMES = re.compile(r" (?:at|in) |[\W_]+")
@@ -32,10 +35,13 @@ def _keys(label: str) -> tuple[str, str]:
 
 def labels_in(name: str) -> dict[str, str] | None:
     """From `metric{a="b"}`, `metric {a: b}` or `a=b,c=d`. None if the name is not of that kind."""
-    braced = re.fullmatch(r"([^{]*)\{(.*)\}\s*", name, re.DOTALL)
+    if len(name) > _LONGEST_NAME:
+        return None
+    # A query before the labels may have braces of its own.
+    braced = re.fullmatch(r"(.*\)\s*|[^{]*)\{(.*)\}\s*", name, re.DOTALL)
     metric, text = braced.groups() if braced else ("", name if "=" in name else "")
     labels, at = {METRIC: metric.strip()} if metric.strip() else {}, 0
-    while at < len(text) <= 10_000 and (label := _LABEL.match(text, at)):
+    while at < len(text) and (label := _LABEL.match(text, at)):
         quoted = re.sub(r"\\(.)", lambda m: _ESCAPES.get(m[1], m[1]), label[2] or "")
         labels[label[1]], at = quoted or label[3] or (label[4] or "").strip(), label.end()
     return labels if (braced or text) and at == len(text) else None
@@ -66,7 +72,7 @@ class Naming:
         for side in (0, 1) if not self.checked else ():
             spellings: dict[str, str] = {}
             for name in dict.fromkeys(pair[side] for pair in found if pair):
-                if (other := spellings.setdefault(name.casefold().rstrip("."), name)) != name:
+                if (other := spellings.setdefault(_folded(name), name)) != name:
                     log.warning(
                         "%s: %r and %r are read as two names", self.source.file, other, name
                     )
@@ -122,6 +128,8 @@ class Naming:
         for kind, labels in self.labels.items():
             if label := next((label for label in labels if label in series.labels), None):
                 found[kind], self.origins[kind] = series.labels[label], f"{label!r}"
+                if found[kind] in series.heading:  # a heading's case may have been changed
+                    found[kind] = self._spelt(kind, found[kind]) or found[kind]
                 if self._fixed(kind) not in (None, found[kind]):
                     cause = f"names the {kind} itself, as {found[kind]!r}; leave out {_flag(kind)}"
                     raise refusal(series.place, cause)
@@ -143,7 +151,7 @@ class Naming:
         return self._fixed(kind) or (next(iter(self.known[kind])) if only else None)
 
     def _from_legend(self, legend: str, wanted: list[str]) -> dict[str, str] | None:
-        bare = _AROUND_NAMES.sub("", legend)
+        bare = _AROUND_NAMES.sub("", legend[:_LONGEST_NAME])
         for text in dict.fromkeys((legend, bare)):
             readings = [r for r in self._readings(text) if r.keys() <= {*wanted}]
             readings = [r for r in readings if all(k in r or self._default(k) for k in wanted)]
@@ -202,7 +210,8 @@ class Naming:
     def _report(self, series: Series, kind: str, name: str, cause: str) -> None:
         if (kind, name) not in self.reported:
             self.reported.add((kind, name))
-            self.samples.fault(series.place, cause)
+            in_header = name and name == series.heading
+            self.samples.fault(self.samples.header_place if in_header else series.place, cause)
 
 
 def differences(one: Series, other: Series) -> str:
@@ -213,6 +222,10 @@ def differences(one: Series, other: Series) -> str:
     return " and ".join(
         f"{labels[0]}={series.labels.get(labels[0], '')!r}" for series in (one, other)
     )
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
 
 
 def _by_key(names: Collection[str]) -> Mapping[str, str | None]:

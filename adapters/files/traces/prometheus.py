@@ -48,7 +48,9 @@ def read_prometheus(raw: bytes, samples: Samples, progress: Progress) -> None:
         result = _result(raw, file)
         for done, series in enumerate(result, 1):
             labels = {name: composed(value) for name, value in series.metric.items()}
-            shown = ", ".join(f"{name}={json.dumps(value)}" for name, value in labels.items())
+            shown = ", ".join(
+                f"{name}={json.dumps(value, ensure_ascii=False)}" for name, value in labels.items()
+            )
             place = f"{file}: {{{shown[:200]}}}"
             if len(series.histograms):
                 raise refusal(place, "is a histogram; query the vCPU in use")

@@ -51,6 +51,7 @@ class Samples:
     source: DemandSource
     layout: str = ""
     delimiter: str = ","
+    header_place: str = ""
     time_heading: str | None = None
     """None in a table without times."""
     blanks_are_missing: bool = True

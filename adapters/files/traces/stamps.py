@@ -17,7 +17,8 @@ from edgefare.adapters.files.units import seconds
 
 EPOCH = datetime(1970, 1, 1)
 _SPREADSHEET_DAYS_TO_1970 = 25_569
-_COUNT = r"^\d{1,19}([.,]\d*)?$"
+# Go prints a float in full with a small e. A spreadsheet's 1.78027E+12 has lost its minutes.
+_COUNT = r"^(\d{1,19}([.,]\d*)?|\d(\.\d+)?e\+\d\d)$"
 _CLOCK = (
     r"^(?P<hour>.*?[ T,]\d{1,2}):(?P<minute>[0-5]\d)"
     r"(?::(?P<second>[0-5]\d(?:[.,]\d+)?))?(?P<rest>(?:[^\d:].*)?)$"
@@ -170,6 +171,15 @@ def _counted(cells: pa.Array, samples: Samples, zone: tzinfo | None) -> Stamps:
     likely = (counts / per_second > 631e6) & (counts / per_second < 2**31)
     if not likely.all():
         raise _Unreadable(int(np.argmin(likely)), _NOT_A_DATE)
+    month, day, hour = r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])", r"([01]\d|2[0-3])"
+    forms = {
+        "%y%m%d%H%M": rf"\d\d{month}{day}{hour}[0-5]\d",
+        "%d%m%Y%H": rf"{day}{month}20\d\d{hour}",
+    }
+    for form, pattern in forms.items():
+        if flags(pc.match_substring_regex(cells, f"^{pattern}$")).all():
+            text = "%s: %r is read as Unix time; if it is a date, state --time-format %r"
+            log.warning(text, samples.source.file, cells[0].as_py(), form)
     return Stamps(np.rint(counts * (SECOND / per_second)).astype(np.int64), ~local)
 
 

@@ -92,6 +92,10 @@ def test_the_step_is_not_lengthened_by_a_gap(read, caplog):
     [
         (("26-06-01 00:00", "26-06-02 00:00"), 86400),
         (("26/06/01", "26/06/02"), 86400),
+        (("26/6/1", "26/6/2"), 86400),
+        (("26-Jun-01", "26-Jun-02"), 86400),
+        (("01-Jun-26", "02-Jun-26"), 86400),
+        (("1.780272e+09", "1.7802756e+09"), 3600),
         (("01.06.26", "02.06.26"), 86400),
         (("06/01/26", "06/14/26"), 13 * 86400),
         (("2026060100", "2026060101"), 3600),
@@ -123,6 +127,11 @@ def test_times_that_could_be_other_dates_need_an_option(read, cells, options):
     with pytest.raises(InputError, match=r"^trace.csv:2: time: .*(--|such as)"):
         read(times(*cells))
     assert outline(read(times(*cells), **options)) == [(0, 0), (300, 1)]
+
+
+def test_unix_times_that_are_all_dates_too_are_told_of(read, caplog):
+    read(times("1806010000", "1806010100"))
+    assert "--time-format '%y%m%d%H%M'" in caplog.text
 
 
 def test_a_lone_date_with_two_readings_is_told_of(read, caplog):

@@ -41,6 +41,10 @@ def test_a_unit_of_another_kind_is_refused_at_its_line(faults):
     assert fault.startswith("market.yaml:8: services[s].size_gb: ") and "400Gi" in fault
 
 
+def test_deep_json_is_a_fault_and_no_crash(faults):
+    assert faults('{"nodes": ' + "[" * 700 + "]" * 700 + "}")
+
+
 def test_tables_take_units_too(load):
     text = WITH_UNITS.replace(WITH_UNITS.splitlines()[5], "nodes: nodes.csv")
     nodes = "name;vcpu;storage_gb;fixed_cost;variable_cost\n5m;1500m;0,5 TB;0;0\n"
@@ -64,6 +68,7 @@ def test_a_truth_value_may_be_one_in_json(load):
     ("right", "slip", "warning"),
     [
         ('requires: {gpu: "true"}', "requires: {gpus: true}", "did you mean 'gpu=true'"),
+        ("variable_cost: 0.25", "variable_cost: 0.25\n    labels: {GPU: true}", "'gpu=true' meant"),
         ("vcpu: 96", "vcpu: 128000", "write 128000m"),
         ("storage_gb: 400", "storage_gb: 429496729", "as in 400Gi"),
         ("size_gb: 40", "size_gb: 40000", "no node has more than 400"),
@@ -88,7 +93,7 @@ def test_a_legal_but_absurd_value_is_questioned_at_its_line(load, caplog, right,
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("a: [" + "1, " * 5_000_000 + "]", "limit of 10 MiB for YAML"),
+        ("a: [" + "1, " * 5_000_000 + "]", "limit of 10 MB for YAML"),
         ("- 1\n" * 1_000_000, "market.yaml:50001: a list or mapping has more than 50,000"),
     ],
     ids=["size", "entries"],
@@ -106,6 +111,7 @@ def test_a_huge_yaml_file_is_refused_unread(faults, text, cause):
         ("matrix: m.txt", "Delays in seconds\n,1,2\n1,0,0.17\n2,0.18,0\n"),
         ("matrix: m.txt", "from,to,rtt_us\n1,1,0\n2,1,180000\n"),
         ("matrix: m.txt", "0\n180\n"),
+        ("matrix: m.txt", "2,1,site,Notes\n170,0,1,fine\n0,180,2,\n"),
         ("map: m.txt", "from,to,latency (s)\n1,2,0.18\n"),
         ("map: m.txt, delay_unit: s", "1 2 0.18\n"),
         (
@@ -154,6 +160,7 @@ def test_zero_between_two_places_is_no_route(load, caplog, text, option, delay, 
         ("A Frankfurt 1\nParis Frankfurt 1\nFrankfort Rome 1", "did you mean 'Frankfurt'?"),
         ("A Madrid 1\nParis Madrid 1\nMadird Rome 1", "did you mean 'Madrid'?"),
         ("A New-York 1\nParis New-York 1\nnew_york Rome 1", "did you mean 'New-York'?"),
+        ("A Rome 1\nParis Rome 1\n\uff32ome Oslo 1", "did you mean 'Rome'?"),
         ("A rack-1 1\nrack-1 rack-2 1\nzone-a zone-b 1\nnorth south 1", ""),
     ],
 )
