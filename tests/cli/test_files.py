@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from edgefare.adapters.files import load_market
+from edgefare.adapters.memory import MemoryBus, VirtualClock
 
 CASES = Path(__file__).parents[1] / "cases/files"
 COAST = Path(__file__).parents[2] / "examples/coast"
@@ -45,6 +46,13 @@ def test_a_gap_is_filled_by_the_demand_before_it(edgefare):
     )
     for time, plan in full.items():
         assert sparse[max(t for t in sparse if t <= time)]["profit"] == plan["profit"]
+
+
+def test_feed_groups_a_trace_as_replay_does(edgefare, monkeypatch):
+    bus = MemoryBus(VirtualClock(0))
+    monkeypatch.setattr("edgefare.adapters.kafka.KafkaBus", lambda *_, **__: bus)
+    assert "4 events of 2 times" in edgefare("feed", "trace-jitter.csv").err
+    assert "2 events of 1 times" in edgefare("feed", "trace-prom.json", "--period=2h").err
 
 
 def test_a_clock_change_is_named(edgefare):

@@ -25,7 +25,7 @@ from edgefare.adapters.files.traces.samples import (
 
 BLOCK_BYTES = 2**21
 SMALL_BYTES = 2**15
-_PADDING = " \t\xa0\u200b"
+_PADDING = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b"
 
 Columns = dict[int, pa.Array]
 

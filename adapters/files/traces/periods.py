@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgefare.adapters.files.traces.samples import MINUTE, SECOND, Integers, run_starts
+from edgefare.adapters.files.traces.samples import MINUTE, SECOND, Flags, Integers, run_starts
 
 # Without a second sample of any series, there is no step to compare with.
 _STEP_IF_UNKNOWN = MINUTE
+# A few uneven samples give the step only roughly.
+_USUAL_STEPS = [SECOND * count for count in (3600, 1800, 900, 600, 300, 120, 60, 30, 20, 15, 10, 5)]
 
 
 class Periods(NamedTuple):
@@ -39,12 +41,16 @@ def find_periods(series: Integers, times: Integers) -> Periods:
     steps = dict.fromkeys(_step_near(gaps, gap) for gap in shortest) or [_STEP_IF_UNKNOWN]
     for step in steps:
         bursts = _bursts(exact, step)
-        if len(bursts.starts) == len(exact.starts) and _on_grid(exact.starts, step):
+        if step > SECOND and _on_grid(exact.starts, step):
             return exact
-        tight = bursts.spread <= step / 4 and len(bursts.starts) < len(exact.starts)
+        # Bursts that come more often than the step are only parts of rounds.
+        early = int((np.diff(bursts.starts) < 0.6 * step).sum())
+        whole = bursts.spread < step and early <= 0.1 * len(bursts.starts)
+        tight = whole and bursts.spread <= step / 4 and len(bursts.starts) < len(exact.starts)
         rounds = None if tight else _rounds(series, times, step)
-        for found in (rounds, bursts if bursts.spread < step else None):
-            if found and _joins_series(found, exact, follows):
+        ways = [way for way in (bursts if whole else None, rounds) if way]
+        for found in sorted(ways, key=lambda way: len(way.starts)):
+            if _joins_series(found, exact, follows, step):
                 return found._replace(starts=snapped(found.starts, step))
     scattered = count > 1 and len(gaps) > 0 and len(exact.starts) * count >= 1.9 * len(times)
     return exact._replace(scattered=scattered)
@@ -66,11 +72,12 @@ def usual_step(starts: Integers) -> int | None:
 
 def snapped(starts: Integers, step: int) -> Integers:
     """The round times that the scrapes were aimed at, if all are near such."""
-    for unit in (step, MINUTE, SECOND):
+    usual = [unit for unit in _USUAL_STEPS if abs(unit - step) <= unit / 4]
+    for unit in (*usual, step // MINUTE * MINUTE or MINUTE, MINUTE, SECOND):
         aimed = (starts + unit // 2) // unit * unit
         off = aimed - starts
         near = np.abs(off).max() <= min(MINUTE, step / 2) and np.ptp(off) <= unit / 2
-        if unit <= step and near and (np.diff(aimed) > 0).all():
+        if unit <= 1.5 * step and near and (np.diff(aimed) > 0).all():
             return aimed
     return starts
 
@@ -116,7 +123,10 @@ def _rounds(series: Integers, times: Integers, step: int) -> Periods | None:
     return Periods(origin + numbered.starts * step, numbered.of_sample, spread)
 
 
-def _joins_series(found: Periods, exact: Periods, follows: np.ndarray) -> bool:
-    """Whether it brings series together, rather than the samples of one series."""
-    repeats = int(((np.diff(found.of_sample) == 0) & follows).sum())
-    return len(exact.starts) - len(found.starts) > 3 * repeats
+def _joins_series(found: Periods, exact: Periods, follows: Flags, step: int) -> bool:
+    """Whether it brings series together as a rule, and not by chance or a series with itself."""
+    moves = np.diff(found.of_sample)[follows]
+    joined = len(exact.starts) - len(found.starts)
+    steady = (moves == 1).sum() >= 0.7 * len(moves)
+    most = joined >= (0.25 if found.spread <= step / 4 else 0.45) * len(exact.starts)
+    return bool(joined > 3 * (moves == 0).sum() and (steady or most))

@@ -47,6 +47,20 @@ def test_scrapes_spread_over_the_whole_step_are_one_period(read, step):
     assert outline(read(at(*samples))) == [(n * step, *[n] * 7) for n in range(5)]
 
 
+def test_a_series_that_comes_minutes_late_is_of_the_same_hour(read, caplog):
+    offsets = {"a": -1, "b": 2, "c": 150}
+    samples = [(n * 3600 + late, point, n) for n in range(4) for point, late in offsets.items()]
+    assert outline(read(at(*samples))) == [(n * 3600, n, n, n) for n in range(4)]
+    assert "up to 2m31s apart are one period" in caplog.text
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_log_of_changes_at_random_times_is_not_grouped(read, caplog, seed):
+    rng = random.Random(seed)
+    samples = [(second, rng.choice("abcdef"), 1) for second in rng.sample(range(9000), 80)]
+    assert len(read(at(*samples))) == 80 and "--period" in caplog.text
+
+
 def test_a_collector_that_drifts_keeps_its_rounds(read):
     samples = [(n * 307 + k, point, n) for n in range(90) for k, point in enumerate("ab")]
     assert outline(read(at(*samples))) == [(n * 307, n, n) for n in range(90)]
