@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from edgefare.adapters.files.sites import listed
 from edgefare.optimizer.analysis.obstacles import unmet_requirement
 from edgefare.optimizer.model.errors import Fault
-from edgefare.optimizer.model.market import Market, Node, Service
+from edgefare.optimizer.model.market import MEMORY, STORAGE, Market, Node, Service
 
 MOST_OF_A_KIND = 5
 MAX_VCPU = 100_000
@@ -82,9 +82,10 @@ def _of_service(market: Market, service: Service) -> Iterator[Fault]:
         return
     if unmet := unmet_requirement(market, service):
         yield Fault(f"{place}.requires", unmet)
-    if service.size_gb > (room := max(node.storage_gb for node in market.nodes)):
-        cause = f"is {service.size_gb:,g} GB, and no node has more than {room:,g}"
-        yield Fault(f"{place}.size_gb", cause)
+    for resource, need in service.needs.items():
+        if need > (room := max(node.room(resource) for node in market.nodes)):
+            key = {STORAGE: "size_gb", MEMORY: MEMORY}.get(resource, f"resources.{resource}")
+            yield Fault(f"{place}.{key}", f"is {need:,g}, and no node has more than {room:,g}")
     if wanted > 100 * (size := sum(node.vcpu for node in market.nodes)):
         cause = f"is {wanted:,g} vCPU, and all nodes have {size:,g}; is it in millicores, as 500m?"
         yield Fault(f"{place}.demand", cause)

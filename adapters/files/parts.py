@@ -20,9 +20,9 @@ _NUMBERS = {
     ),
 }
 _OTHERS = {
-    "nodes": ("site", "labels", "selector", "price_levels"),
+    "nodes": ("site", "labels", "selector", "resources", "price_levels"),
     "access_points": ("site",),
-    "services": ("requires", "excluded", "provider"),
+    "services": ("requires", "excluded", "resources", "provider"),
 }
 _REQUIRED = {
     "nodes": ("vcpu", "storage_gb", "fixed_cost", "variable_cost"),
@@ -66,7 +66,7 @@ def _entry(table: Table, row: Row, numeric: Collection[str]) -> dict[str, Any]:
         elif column == "excluded":
             for point, node in _pairs(table, row, column):
                 entry.setdefault(column, {}).setdefault(point, []).append(node)
-        elif column in ("labels", "requires", "selector"):
+        elif column in ("labels", "requires", "selector", "resources"):
             entry[column] = dict(_pairs(table, row, column))
         else:
             entry[column] = cell

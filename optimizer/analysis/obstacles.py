@@ -44,11 +44,12 @@ def _obstacle(market: Market, service: Service, plan: Plan) -> str:
     if unmet := unmet_requirement(market, service):
         return unmet
     nodes = [node for node in market.nodes if service.requires.items() <= node.labels.items()]
-    if service.size_gb > (room := max(node.storage_gb for node in nodes)):
-        return (
-            f"it needs {service.size_gb:,g} GB, and the nodes it could use have {room:,g} at most"
-        )
-    nodes = [node for node in nodes if node.storage_gb >= service.size_gb]
+    for resource, need in service.needs.items():
+        if need > (room := max(node.room(resource) for node in nodes)):
+            return (
+                f"it needs {need:,g} {resource}, and the nodes it could use have {room:,g} at most"
+            )
+        nodes = [node for node in nodes if node.room(resource) >= need]
     routes = [
         (node, point, point.delay_ms[node.name])
         for point in market.access_points

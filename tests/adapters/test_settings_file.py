@@ -65,9 +65,13 @@ def test_values_take_units_and_any_case(file, monkeypatch):
         "node_check_seconds: 500ms\ndemand_headroom: 15%\nlog_level: INFO\nlog_format: JSON\n"
     )
     monkeypatch.setenv("EDGEFARE_PERIOD_SECONDS", "5m")
-    found = load_settings(file, {"max_stale_share": "20%"})
+    found = load_settings(file, {"max_stale_share": "20%", "reserved_vcpu": "250m"})
     assert (found.backoff_seconds, found.lease_seconds, found.period_seconds) == (5400, 60, 300)
-    assert (found.node_check_seconds, found.demand_headroom) == (0.5, 0.15)
+    assert (found.node_check_seconds, found.demand_headroom, found.reserved_vcpu) == (
+        0.5,
+        0.15,
+        0.25,
+    )
     assert (found.max_stale_share, found.log_level, found.log_format) == (0.2, "info", "json")
 
 

@@ -112,7 +112,8 @@ def test_a_matrix_in_seconds_is_questioned(edgefare):
     ("change", "reason"),
     [
         ("services.web.requires.gpu=ture", "no node has the label 'gpu=ture' (did you mean"),
-        ("services.web.size_gb=101", "it needs 101 GB"),
+        ("services.web.size_gb=101", "it needs 101 storage_gb"),
+        ("services.web.resources.gpu=1", "it needs 1 gpu"),
         ("access_points.east.delay_ms={}", "none of its access points reaches"),
         ("services.web.excluded={east: [n1]}", "it excludes every node"),
         ("services.web.max_access_delay_ms=1", "the nearest node is 2 ms away"),

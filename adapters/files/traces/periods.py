@@ -73,6 +73,7 @@ def usual_step(starts: Integers) -> int | None:
 def snapped(starts: Integers, step: int) -> Integers:
     """The round times that the scrapes were aimed at, if all are near such."""
     usual = [unit for unit in _USUAL_STEPS if abs(unit - step) <= unit / 4]
+    usual.sort(key=lambda unit: abs(unit - step))
     for unit in (*usual, step // MINUTE * MINUTE or MINUTE, MINUTE, SECOND):
         aimed = (starts + unit // 2) // unit * unit
         off = aimed - starts

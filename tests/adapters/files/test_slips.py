@@ -47,9 +47,15 @@ def test_deep_json_is_a_fault_and_no_crash(faults):
 
 def test_tables_take_units_too(load):
     text = WITH_UNITS.replace(WITH_UNITS.splitlines()[5], "nodes: nodes.csv")
-    nodes = "name;vcpu;storage_gb;fixed_cost;variable_cost\n5m;1500m;0,5 TB;0;0\n"
+    nodes = "name;vcpu;storage_gb;fixed_cost;variable_cost;memory_gb;resources;selector\n"
+    nodes += "5m;1500m;0,5 TB;0;0;2Gi;gpu=2;zone=a\n"
     (node,) = load(text, nodes_csv=nodes).nodes
     assert (node.vcpu, node.storage_gb) == (1.5, 500)
+    assert (node.memory_gb, node.resources, node.selector) == (
+        2.147483648,
+        {"gpu": 2},
+        {"zone": "a"},
+    )
 
 
 @pytest.mark.parametrize("spelling", ["True", "TRUE", '"True"', "yes", "on"])
