@@ -5,9 +5,6 @@ price_levels: [0.015, 0.02, 0.03, 0.04, 0.05]
 # Ration each node, and plan for the demand to come: limits may be missed in 1% of periods.
 quotas: true
 forecast: {risk: 0.01}
-# Ration each node, and plan for the demand to come: limits may be missed in 1% of periods.
-quotas: true
-forecast: {risk: 0.01}
 nodes:
   - {name: harbour, vcpu: 64, storage_gb: 240, fixed_cost: 0.35, variable_cost: 0.25}
   - {name: downtown, vcpu: 96, storage_gb: 300, fixed_cost: 0.6, variable_cost: 0.4}

@@ -15,10 +15,11 @@ from edgefare.adapters.report.wording import money
 from edgefare.cli import backtest, backtest_plot, simulation
 from edgefare.cli.logs import start_logging
 from edgefare.cli.period_rows import PeriodRows
-from edgefare.cli.plan_text import table, terminal
+from edgefare.cli.plan_text import printable, table, terminal
 from edgefare.daemon.planning.period import Period
 from edgefare.daemon.settings import MAX_SECONDS
 from edgefare.optimizer import InputError, Market
+from edgefare.optimizer.analysis.obstacles import why_nothing_sells
 from edgefare.optimizer.model.options import SCHEMES, Method, Scheme
 from edgefare.optimizer.solving import check_method
 
@@ -97,9 +98,13 @@ def _print_periods(
     if not sys.stdout.isatty():  # otherwise the rows themselves show the progress
         periods = iter(_with_progress(periods, "replay", len(trace)))
     rows, profit = PeriodRows([node.name for node in market.nodes]), 0.0
+    has_sold = False
     for period, seconds in zip(periods, spans, strict=True):
         profit += period.plan.profit * seconds
         _print_json(period.time, period, {}) if as_json else rows.show(period)
+        has_sold = has_sold or any(account.sold for account in period.accounts.nodes.values())
+    for reason in () if has_sold else why_nothing_sells(period.market, period.plan):
+        print(printable(reason), file=sys.stderr)
     if not as_json:
         print(f"\nMean profit over {len(trace)} periods: {money(profit / sum(spans))} an hour")
 

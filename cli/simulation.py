@@ -52,6 +52,8 @@ def demand_events(time: datetime, demand: Mapping[tuple[str, str], float]) -> li
 
 
 def usual_gap_seconds(trace: Sequence[TracePeriod]) -> float:
+    if step := getattr(trace, "step_seconds", None):
+        return min(step, MAX_SECONDS)
     gaps = [(later.time - earlier.time).total_seconds() for earlier, later in pairwise(trace)]
     return min(statistics.median_low(gaps), MAX_SECONDS) if gaps else 300.0
 

@@ -25,6 +25,7 @@ from edgefare.daemon.state.survey import Survey
 from edgefare.daemon.status import Status
 from edgefare.daemon.wire.bus import Outgoing
 from edgefare.daemon.wire.topics import Topic
+from edgefare.optimizer.analysis.obstacles import why_nothing_sells
 
 log = logging.getLogger(__name__)
 
@@ -278,3 +279,6 @@ def _log_period(period: Period) -> None:
     }
     text = "period %(period)d (%(cause)s): profit %(profit).4f an hour on %(active_nodes)d nodes"
     log.info(text, facts)
+    if not period.job.previous or period.job.previous.placements:
+        for reason in why_nothing_sells(period.market, plan):
+            log.warning("%s", reason)

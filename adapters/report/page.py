@@ -11,6 +11,7 @@ from edgefare.adapters.report import wording
 from edgefare.adapters.report.changes import changes
 from edgefare.optimizer import Market, Plan
 from edgefare.optimizer.analysis.accounts import Accounts, accounts
+from edgefare.optimizer.analysis.obstacles import why_nothing_sells
 
 if TYPE_CHECKING:
     from jinja2 import Template
@@ -47,6 +48,7 @@ def render_page(
         books = accounts(market, plan)
         page |= _figures(market, books)
         page |= {"books": books, "history": _history(history), "outturn": _outturn(outcomes)}
+        page["unsold"] = why_nothing_sells(market, plan)
         page["colours"] = colours([*node_order, *(node.name for node in market.nodes)])
         page["drawing"] = draw(market, plan, geography, page["colours"])
         page["time"] = history[-1][0].astimezone(UTC) if history else None

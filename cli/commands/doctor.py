@@ -100,6 +100,6 @@ def _findings(settings: "Settings", doubts: list[str]) -> "Iterator[Finding]":
     try:
         if settings.cluster != "none":
             api = Api(settings.kubeconfig, settings.namespace)
-            yield from check_cluster(api, settings.name, market)
+            yield from check_cluster(api, settings.name, market, settings)
     except InputError as error:
         yield Finding("fault", "Kubernetes", *str(error).rsplit("; ", 1))

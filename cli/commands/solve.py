@@ -93,7 +93,7 @@ def solve(
 
     from edgefare.optimizer.warmup import warm_up
 
-    warm_up(solving.announce)
+    warm_up(solving.announce, forecasts=bool(market.forecast and previous))
     with solving.progress_line() as progress:
         plan = solving.interruptible(
             lambda stop: optimizer.solve(

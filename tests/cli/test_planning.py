@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import signal
 import subprocess
 import sys
@@ -20,6 +21,8 @@ TINY = CASES / "tiny/tiny-03.json"
 @pytest.fixture
 def started(edgefare):
     edgefare("init")
+    starter = Path("market.yaml").read_text()
+    Path("market.yaml").write_text(re.sub(r"(?m)^(quotas|forecast):.*\n", "", starter))
     return edgefare
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from edgefare.optimizer import Market, Plan, verify
 from tests.daemon.markets import PROFIT, small_market
 from tests.daemon.rig import Rig
 from tests.live.servers.processes import http_get, own_environment
@@ -161,3 +162,40 @@ def test_replay_matches_the_known_profits_of_abilene(request):
     edgefare = request.getfixturevalue("edgefare")
     plans = lines(edgefare("replay", folder / "market.json", folder / "demand.csv", "--json"))
     assert {plan["time"]: plan["profit"] for plan in plans} == pytest.approx(known, rel=1e-6)
+
+
+def test_means_are_weighted_by_time(edgefare):
+    folder = Path(__file__).parents[1] / "cases/files"
+    means = [
+        edgefare("replay", folder / "market.yaml", folder / name).out.split()[-3]
+        for name in ("trace-gap.csv", "trace-gap.clean.csv")
+    ]
+    assert means[0] == means[1] and float(means[0]) == pytest.approx(0.33, abs=0.01)
+
+
+def test_policies_are_compared_side_by_side(edgefare):
+    write_trace(6, 8, 30, 8)
+    table = edgefare("replay", "market.json", "trace.csv", "--policies", "--plot=out.svg").out
+    rows = {row.split()[0]: row.split() for row in table.splitlines()[2:]}
+    assert list(rows) == ["plain", "quotas", "forecast", "hindsight"]
+    assert [row[5] for row in rows.values()] == ["1", "0", "0", "0"]
+    assert max(rows.values(), key=lambda row: float(row[4]))[0] == "hindsight"
+    assert "forecast, dyn" in Path("out.svg").read_text()
+
+
+def test_a_plan_for_a_forecast_rests_on_no_later_row_and_repeats(edgefare):
+    market = small_market() | {"quotas": True, "forecast": {"risk": 0.01}}
+    Path("market.json").write_text(json.dumps(market))
+
+    def plans(*games):
+        write_trace(*games)
+        return [
+            line | {"seconds": 0}
+            for line in lines(edgefare("replay", "market.json", "trace.csv", "--json"))
+        ]
+
+    first, other = plans(6, 9, 7, 12, 30), plans(6, 9, 7, 12, 1, 2)
+    assert first[:4] == other[:4] and first[4] != other[4]
+    for line in first:
+        planned = Market.from_dict(market).with_demand(line["demand"])
+        assert verify(planned, Plan.from_dict(line)) == []
