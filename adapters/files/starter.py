@@ -6,6 +6,7 @@ import re
 import statistics
 import unicodedata
 from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
 
@@ -41,11 +42,11 @@ def fitted_market(network: Network, demand: DemandSource | None, folder: Path) -
             else os.path.relpath(Path(file).resolve(), folder.resolve())
         )
         stated = source.model_dump(exclude_defaults=True) | {"file": Path(path).as_posix()}
-        keys = ", ".join(f"{key}: {_quoted(value)}" for key, value in stated.items())
-        return f"{{{keys}}}" if len(stated) > 1 else _quoted(stated["file"])
+        keys = ", ".join(f"{key}: {quoted(value)}" for key, value in stated.items())
+        return f"{{{keys}}}" if len(stated) > 1 else quoted(stated["file"])
 
     topology = Topology.read(network)
-    lines = [example_market().partition("nodes:")[0] + "network:"]
+    lines = [preamble() + "network:"]
     for kind, source in (("map", network.map), ("matrix", network.matrix)):
         lines += [f"  {kind}: {pointer(source)}"] if source else []
     if network.positions:
@@ -63,32 +64,42 @@ def fitted_market(network: Network, demand: DemandSource | None, folder: Path) -
             "",
             "access_points:                    # only those with demand, as there are many",
         ]
-        lines += [f"  - name: {_quoted(name)}" for name in points]
+        lines += [f"  - name: {quoted(name)}" for name in points]
 
     vcpu = max(float(f"{sum(wanted.values()) / NODES * 0.7:.2g}"), 1.0)
     lines += ["", "# Placeholders, at the sites nearest to the demand. Put your own here, or in a"]
     lines += ["# table with these columns and `nodes: nodes.csv`.", "nodes:"]
     for name, site in _node_names(_central_sites(topology, wanted)).items():
-        lines += [f"  - name: {name}", f"    site: {_quoted(site)}", f"    vcpu: {vcpu:g}"]
-        lines += [f"    storage_gb: {max(1000, 40 * len(services))}"]
-        lines += [f"    {kind}_cost: {vcpu * 0.004:.3g}" for kind in ("fixed", "variable")]
-    lines += [
+        lines += [f"  - name: {name}", f"    site: {quoted(site)}"]
+        lines += sized_node_lines(vcpu, len(services))
+    return "\n".join(lines + service_lines(services, {} if demand else wanted)) + "\n"
+
+
+def preamble() -> str:
+    return example_market().partition("nodes:")[0]
+
+
+def sized_node_lines(vcpu: float, services: int) -> list[str]:
+    lines = [f"    vcpu: {vcpu:g}", f"    storage_gb: {max(1000, 40 * services)}"]
+    return lines + [f"    {kind}_cost: {vcpu * 0.004:.3g}" for kind in ("fixed", "variable")]
+
+
+def service_lines(services: Sequence[str], demand: Mapping[str, float]) -> list[str]:
+    lines = [
         "",
         "# Placeholder terms. `delay_penalty` is what a service would pay to save one ms on",
-    ]
-    lines += [
         "# one vCPU, and `max_delay_ms` limits its average at each access point.",
         "services:",
     ]
     for name in services:
-        lines += [f"  - name: {_quoted(name)}", "    delay_penalty: 0.0006", "    size_gb: 40"]
+        lines += [f"  - name: {quoted(name)}", "    delay_penalty: 0.0006", "    size_gb: 40"]
         lines += ["    placement_cost: 0.02", "    max_delay_ms: 45"]
-        if not demand:
-            lines += ["    demand:", *(f"      {_quoted(s)}: {x:g}" for s, x in wanted.items())]
-    return "\n".join(lines) + "\n"
+        if demand:
+            lines += ["    demand:", *(f"      {quoted(s)}: {x:.3g}" for s, x in demand.items())]
+    return lines
 
 
-def _quoted(value: object) -> str:
+def quoted(value: object) -> str:
     return json.dumps(value, ensure_ascii=not str(value).isprintable())
 
 

@@ -63,18 +63,18 @@ class KubernetesCluster:
 
     def nodes_up(self, names: Sequence[str]) -> set[str]:
         """Those that exist, are Ready and are not cordoned."""
-        nodes = self._synced().nodes()
+        nodes = self.synced().nodes()
         return {n for n in nodes.keys() & names if nodes[n].ready and not nodes[n].cordoned}
 
     def free_millicores(self, names: Sequence[str]) -> dict[str, int]:
-        machines = self._synced().machines()
+        machines = self.synced().machines()
         return {name: machines[name].free[CPU] for name in names if name in machines}
 
     def sites(self, nodes: Sequence[Node]) -> Mapping[str, tuple[Machine, ...]]:
-        return self._synced().sites(nodes)
+        return self.synced().sites(nodes)
 
     def view(self, services: Sequence[str]) -> ClusterView:
-        return self._synced().view(services)
+        return self.synced().view(services)
 
     def submit(self, write: Callable[[], Result]) -> Future[Result]:
         return self._writers.submit(write)
@@ -192,7 +192,7 @@ class KubernetesCluster:
         }
         self._api.call("POST", path_of("events", subject["namespace"]), event)
 
-    def _synced(self) -> Mirror:
+    def synced(self) -> Mirror:
         if self._watches:
             self.mirror.watch()
         return self.mirror

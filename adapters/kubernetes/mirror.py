@@ -115,6 +115,10 @@ class Mirror:
             self._memo("quotas", _quotas_left, hard, neighbours),
         )
 
+    def services_with_templates(self) -> list[str]:
+        listed = [cache.records() for cache in self.deployments.values()]
+        return sorted(self._sorted_out(*listed)[1])
+
     def _memo(self, name: str, work: Callable[..., Value], *sources: Any) -> Value:
         """The same object for as long as the result is equal, which makes comparing it cheap."""
         known = self._memos.get(name)

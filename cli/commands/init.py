@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 import typer
 
 from edgefare.cli import solving
+from edgefare.cli.options import Config, settings_from
 from edgefare.cli.tracing import TraceOptions, with_trace_options
 
 
@@ -31,10 +32,14 @@ def init(
         Literal["s", "ms", "us"] | None,
         typer.Option(help="Of the delays in the map or matrix. ms if unset."),
     ] = None,
+    cluster: Annotated[
+        bool, typer.Option("--cluster", help="From a cluster's nodes, zones and templates.")
+    ] = False,
+    config: Config = None,
     *,
     trace_options: TraceOptions,
 ) -> None:
-    """Write a commented market to start from: an example, or one on your own network."""
+    """Write a commented market to start from: an example, or one on your network or cluster."""
     from edgefare.adapters.files.demand import demand_source
     from edgefare.adapters.files.market import parse_market
     from edgefare.adapters.files.sources import Network
@@ -50,7 +55,11 @@ def init(
         raise InputError(f"--{next(iter(trace_options)).replace('_', '-')} needs --demand")
     if delay_unit and not (map_file or matrix):
         raise InputError("--delay-unit needs --map or --matrix")
-    if map_file or matrix or positions:
+    if cluster and (map_file or matrix or positions or demand):
+        raise InputError("--cluster goes alone: add `network` and `demand` to the file afterwards")
+    if cluster:
+        text = _from_cluster(config)
+    elif map_file or matrix or positions:
         sources = {"map": map_file or None, "matrix": matrix or None, "positions": positions or ()}
         network = Network.model_validate(sources | {"delay_unit": delay_unit})
         source = demand_source(demand, **trace_options) if demand else None
@@ -65,3 +74,17 @@ def init(
         raise InputError([*error.faults, Fault(str(file), "was not written")]) from None
     file.write_text(text, encoding="utf-8")
     print(f"Wrote {file}. Edit it, then: edgefare solve {shlex.quote(str(file))} --html plan.html")
+
+
+def _from_cluster(config: Path | None) -> str:
+    from edgefare.adapters.files.cluster_starter import cluster_market
+    from edgefare.adapters.kubernetes import Api
+    from edgefare.adapters.kubernetes.checks import cluster_for
+    from edgefare.adapters.kubernetes.inventory import inventory
+    from edgefare.optimizer import InputError
+
+    settings = settings_from(config)
+    sites, services = inventory(cluster_for(Api(settings.kubeconfig, settings.namespace), settings))
+    if not sites:
+        raise InputError("--cluster: it has no node with free CPU outside the control plane")
+    return cluster_market(sites, services)

@@ -5,6 +5,7 @@ import random
 import pytest
 from kubernetes.utils import parse_quantity
 
+from edgefare.adapters.files import load_market
 from tests.daemon.markets import first_placement, small_market
 from tests.live.servers.processes import wait_for
 from tests.live.site import planned_sizes, template
@@ -308,3 +309,24 @@ def test_the_scheduler_binds_every_pod_of_the_first_plan_on_a_random_cluster(bar
     assert site.pods() and all(pod["spec"].get("nodeName") for pod in site.pods())
     planned = sum(sum(share["vcpu"].values()) for share in plan["services"].values())
     assert sum(sum(each["vcpu"].values()) for each in published) == pytest.approx(planned, rel=0.01)
+
+
+def test_init_writes_a_market_of_the_zones_that_the_daemon_can_run(bare_site):
+    site, zone = bare_site, "topology.kubernetes.io/zone"
+    for name, where in (("a", "1"), ("b", "1"), ("c", "Two_B")):
+        site.add_node(site.prefix + name, 8, labels={zone: where})
+    site.add_node(site.west, 4)
+    master = {"key": "node-role.kubernetes.io/control-plane", "effect": "NoSchedule"}
+    site.add_node(site.east, 4, labels={zone: "1"}, taints=[master])
+    site.kube.call("POST", site.deployments, template("games"))
+    file = site.folder / "found.yaml"
+    site.command("init", file, "--cluster")
+    market = load_market(file)
+    assert {node.name: (node.vcpu, node.selector) for node in market.nodes} == {
+        "1": (16, {zone: "1"}),
+        "Two_B": (8, {zone: "Two_B"}),
+        site.west: (4, None),
+    }
+    assert [service.name for service in market.services] == ["games"]
+    site.lead(market_file=file)
+    assert assert_first_plan_is_held(site)["services"]["games"]["vcpu"]

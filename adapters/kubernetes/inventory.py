@@ -1,0 +1,24 @@
+"""What a cluster has to sell and whom it could sell to, for a first market file."""
+
+from edgefare.adapters.files.cluster_starter import FoundSite
+from edgefare.adapters.kubernetes.cluster import KubernetesCluster
+from edgefare.daemon.ports import CPU
+
+REGION, ZONE = "topology.kubernetes.io/region", "topology.kubernetes.io/zone"
+CONTROL_PLANE = "node-role.kubernetes.io/control-plane"
+
+
+def inventory(cluster: KubernetesCluster) -> tuple[list[FoundSite], list[str]]:
+    """A site for each zone and for each machine in none, and the services that have a template."""
+    mirror = cluster.synced()
+    machines, sites = mirror.machines(), dict[tuple[str, str, str], FoundSite]()
+    for name, node in sorted(mirror.nodes().items()):
+        if any(taint.key == CONTROL_PLANE for taint in node.taints):
+            continue
+        region, zone = node.labels.get(REGION, ""), node.labels.get(ZONE, "")
+        selector = {key: node.labels[key] for key in (REGION, ZONE) if zone and key in node.labels}
+        key = region, zone, "" if zone else name
+        site = sites.setdefault(key, FoundSite(zone or name, region, selector))
+        site.machines += 1
+        site.vcpu += machines[name].free.get(CPU, 0) / 1000
+    return [site for site in sites.values() if site.vcpu], mirror.services_with_templates()
