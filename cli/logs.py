@@ -32,10 +32,14 @@ class _Formatter(logging.Formatter):
 
     def format(self, record: logging.LogRecord) -> str:
         time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
-        level, message = record.levelname.lower(), record.getMessage()
-        for secret in self._secrets:
-            message = message.replace(secret, "***")
+        level, message = record.levelname.lower(), self._hidden(record.getMessage())
         if not self._as_json:
             return f"{time} {level:<7} {printable(message)}"
         facts = record.args if isinstance(record.args, dict) else {}
+        facts = {k: self._hidden(v) if isinstance(v, str) else v for k, v in facts.items()}
         return json.dumps({"time": time, "level": level, "message": message, **facts})
+
+    def _hidden(self, text: str) -> str:
+        for secret in tuple(self._secrets):  # Another thread adds to them as they are rotated.
+            text = text.replace(secret, "***")
+        return text

@@ -1,16 +1,16 @@
 """Sends an operator's events, and learns from the daemon's saved state what became of them."""
 
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from datetime import UTC, datetime
 
-import msgspec
-
 from edgefare.adapters.kafka import KafkaBus
-from edgefare.daemon.session.journal import MEMORY
+from edgefare.daemon.session.journal import MEMORY, read_memory
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.state.memory import Memory
+from edgefare.daemon.state.positions import Command
 from edgefare.daemon.wire import codec, events
 from edgefare.daemon.wire.bus import BusError
 from edgefare.daemon.wire.parts import Assembler
@@ -24,30 +24,33 @@ class Remote:
     def __init__(self, settings: Settings) -> None:
         self._settings, self._assembler = settings, Assembler()
         self._memory: Memory | None = None
+        self._unread: deque[bytes] = deque()
         bus = KafkaBus(settings, [Topic.CONTROL, Topic.STATE], create=False)
         with ExitStack() as resources:
             self._writer = resources.enter_context(closing(bus.writer()))
             self._control = resources.enter_context(closing(bus.reader([Topic.CONTROL])))
             with closing(bus.reader([Topic.STATE])) as scout:
-                now = scout.ends()
-            self._state = resources.enter_context(closing(bus.reader([Topic.STATE], now)))
+                now = scout.ends(), scout.topic_ids()
+            self._state = resources.enter_context(closing(bus.reader([Topic.STATE], *now)))
             self._resources = resources.pop_all()
 
     def tell(self, event: events.Event, seconds: float = TAKING_SECONDS) -> Memory:
-        """Return the daemon's memory once the event is in it, or raise why it was rejected."""
-        record = codec.checked([event])[0]
-        before = self._control.ends()
-        self._writer.write([record])
-        ends = self._control.ends()
+        """Return the daemon's memory once the event is in effect, or raise why it is not."""
+        [(place, end)] = self._writer.write(codec.checked([event])).items()
+        self._control.survey()
+        topic_id, command = self._control.topic_ids().get(place[0]), (place[1], end - 1)
 
-        def taken(memory: Memory) -> bool:
-            read = {(topic, partition): offset for topic, partition, offset in memory.offsets}
-            return all(read.get(place, 0) >= end for place, end in ends.items())
+        def passed(memory: Memory) -> bool:
+            # An offset in a topic that has since been made anew says nothing.
+            same_topic = memory.topic_ids.get(place[0], topic_id) == topic_id
+            return same_topic and memory.read_to().get(place, 0) >= end
 
-        memory = self._await(taken, seconds, "it is sent, but no leader has taken it yet")
-        for partition, offset, key, why in memory.refusals:
-            if key == record.key and offset >= before.get((Topic.CONTROL, partition), 0):
-                raise InputError(f"the daemon refused it: {why}")
+        memory = self._await(passed, seconds, "it is sent, but no leader has taken it yet")
+        for refusal in memory.refusals:
+            if (refusal.partition, refusal.offset) == command:
+                raise InputError(f"the daemon refused it: {refusal.why}")
+        if memory.obeyed is not None and Command(*command) not in memory.obeyed:
+            raise BusError("the daemon has read past it without seeing it; send it again")
         return memory
 
     def replan(self) -> None:
@@ -63,9 +66,12 @@ class Remote:
     def _await(self, holds: Callable[[Memory], bool], seconds: float, otherwise: str) -> Memory:
         deadline = time.monotonic() + seconds
         while not (self._memory and holds(self._memory)):
-            if time.monotonic() > deadline:
+            if time.monotonic() > deadline and not self._unread:
                 raise BusError(f"after {seconds:g} s, {otherwise}")
-            for name, document in filter(None, map(self._assembler.add, self._state.poll(0.2))):
-                if name == MEMORY:
-                    self._memory = msgspec.json.decode(document, type=Memory)
+            # One at a time: only the first that has passed a command is sure to hold its answer.
+            if self._unread:
+                self._memory = read_memory(self._unread.popleft(), self._settings)
+            else:
+                documents = filter(None, map(self._assembler.add, self._state.poll(0.2)))
+                self._unread += (document for name, document in documents if name == MEMORY)
         return self._memory

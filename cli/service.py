@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 
 from edgefare.adapters.host import SoleReplica, SystemClock, WatchedMarket
 from edgefare.adapters.kafka import KafkaBus, LoginRefused
-from edgefare.adapters.kafka.connection import security
+from edgefare.adapters.kafka.election import TopicElection
 from edgefare.adapters.kubernetes import Api, KubernetesCluster, LeaseElection
 from edgefare.adapters.memory import SimulatedCluster
 from edgefare.adapters.solver import ProcessSolver
@@ -29,8 +29,9 @@ def run_until_stopped(settings: Settings) -> None:
     if settings.market_file is None:
         raise InputError(NO_MARKET)
     market = WatchedMarket(settings.market_file)
-    password = security(settings).get("sasl_plain_password")
-    start_logging(settings.log_format, settings.log_level, [password] if password else [])
+    needed = [] if settings.dry_run else list(Topic)
+    bus = KafkaBus(settings, needed, create=settings.create_topics)
+    start_logging(settings.log_format, settings.log_level, bus.credentials.secrets)
     api = Api(settings.kubeconfig, settings.namespace) if settings.cluster != "none" else None
     cluster = KubernetesCluster(api, settings.name) if api else SimulatedCluster()
     clock = SystemClock()
@@ -42,16 +43,18 @@ def run_until_stopped(settings: Settings) -> None:
         server = resources.enter_context(closing(serve(settings, status, clock, market)))
         log.info("serving %s%s", server.url, "; this is a dry run" if settings.dry_run else "")
         solver = resources.enter_context(closing(ProcessSolver(settings.solver_grace_seconds)))
-        bus = _connect(settings)
+        _connect(bus)
+
+        def fit() -> bool:
+            return status.fit_to_lead(clock.now(), settings.stall_seconds)
+
         election: Election = SoleReplica()
         if api and settings.places:
-            lease = LeaseElection(
-                api,
-                settings.name,
-                settings.lease_seconds,
-                fit=lambda: status.fit_to_lead(clock.now(), settings.stall_seconds),
-            )
+            lease = LeaseElection(api, settings.name, settings.lease_seconds, fit)
             election = resources.enter_context(closing(lease))
+        elif not settings.dry_run:
+            claims = TopicElection(bus, settings.lease_seconds, fit)
+            election = resources.enter_context(closing(claims))
         daemon = Daemon(settings, Ports(market, bus, cluster, solver, election, clock), status)
         for stop in (signal.SIGTERM, signal.SIGINT):
             signal.signal(stop, lambda *_: daemon.stopping.set())
@@ -59,14 +62,11 @@ def run_until_stopped(settings: Settings) -> None:
     log.info("stopped")
 
 
-def _connect(settings: Settings) -> KafkaBus:
+def _connect(bus: KafkaBus) -> None:
     """Wrong credentials end the start. A broker that is away is waited for."""
-    needed = [] if settings.dry_run else list(Topic)
-    bus = KafkaBus(settings, needed, create=settings.create_topics)
     try:
         bus.connect()
     except LoginRefused as error:
         raise InputError(str(error)) from None
     except BusError as error:
         log.error("Kafka: %s", error)
-    return bus

@@ -3,22 +3,21 @@
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from datetime import UTC, datetime
+from itertools import chain
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Self
 
-import msgspec
 from msgspec import UNSET, UnsetType
 
 from edgefare.adapters.kafka import KafkaBus
 from edgefare.adapters.settings_file import load_settings
 from edgefare.daemon.wire import codec, events
-from edgefare.daemon.wire.bus import Incoming, Reader, Writer
+from edgefare.daemon.wire.bus import Reader, Writer
+from edgefare.daemon.wire.dead_letters import DeadLetter
+from edgefare.daemon.wire.published import current, following, parsed
 from edgefare.daemon.wire.reading import batches_to_end
 from edgefare.daemon.wire.records import Price, ServiceAllocation
-from edgefare.daemon.wire.topics import Topic
-from edgefare.optimizer import InputError
-
-Record = TypeVar("Record", Price, ServiceAllocation)
+from edgefare.daemon.wire.topics import ProviderTopics, Topic, check_provider
 
 
 class Client:
@@ -30,11 +29,17 @@ class Client:
         *,
         topic_prefix: str | None = None,
         config: Path | str | None = None,
+        provider: str | None = None,
     ) -> None:
-        """TLS, SASL and all that is not given come from `EDGEFARE_*` or the `config` file."""
+        """TLS, SASL and all that is not given come from `EDGEFARE_*` or the `config` file.
+
+        With `provider`, it uses that provider's own topics, as services with `provider` must.
+        """
+        self._provider = check_provider(provider)
+        self._own = ProviderTopics.of(provider) if provider else None
         flags = {"kafka_servers": kafka_servers, "topic_prefix": topic_prefix}
         self._settings = load_settings(config, flags)
-        self._writers: dict[Topic, Writer] = {}
+        self._writers: dict[str, Writer] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -50,7 +55,7 @@ class Client:
         """The vCPU wanted at each access point. One that is left out keeps its last value."""
         now = datetime.now(UTC)
         wanted = [events.Demand(1, now, service, point, float(vcpu[point])) for point in vcpu]
-        self._publish(Topic.DEMAND, *wanted)
+        self._publish(service, *wanted)
 
     def publish_terms(
         self,
@@ -63,7 +68,7 @@ class Client:
         """What is left out stays as it is, and None lifts a limit."""
         now = datetime.now(UTC)
         terms = events.ServiceTerms(1, now, service, delay_penalty, budget, max_delay_ms)
-        self._publish(Topic.PROVIDER_PRICES, terms)
+        self._publish(service, terms)
 
     def join(
         self,
@@ -76,45 +81,44 @@ class Client:
     ) -> None:
         now = datetime.now(UTC)
         joining = events.ServiceJoin(1, now, service, delay_penalty, size_gb, budget, max_delay_ms)
-        self._publish(Topic.PROVIDER_PRICES, joining)
+        self._publish(service, joining)
 
     def leave(self, service: str) -> None:
-        self._publish(Topic.PROVIDER_PRICES, events.ServiceLeave(1, datetime.now(UTC), service))
+        self._publish(service, events.ServiceLeave(1, datetime.now(UTC), service))
 
     def prices(self, *, follow: bool = False) -> Iterator[Price]:
         """Each node's price now, and with `follow` each new one as it is published."""
-        return self._records(Topic.PRICES, Price, follow)
+        with self._reader(Topic.PRICES) as reader:
+            yield from current(reader, Price, self._settings.topic(Topic.PRICES), follow=follow)
 
     def allocations(self, service: str, *, follow: bool = False) -> Iterator[ServiceAllocation]:
         """What the service buys now, if it has been planned, and with `follow` each change."""
-        records = self._records(Topic.ALLOCATIONS, ServiceAllocation, follow)
-        return (record for record in records if record.service == service)
+        topic = self._own.allocations if self._own else Topic.ALLOCATIONS
+        with self._reader(topic) as reader:
+            name = self._settings.topic(topic)
+            yield from current(reader, ServiceAllocation, name, follow=follow, key=service)
 
-    def _bus(self, topic: Topic) -> KafkaBus:
-        return KafkaBus(self._settings, [topic], create=False)
+    def dead_letters(self, *, follow: bool = False) -> Iterator[DeadLetter]:
+        """The provider's rejected events; without a provider, those of the shared topics."""
+        topic = self._own.dead_letters if self._own else Topic.DEAD_LETTERS
+        with self._reader(topic) as reader:
+            so_far = chain.from_iterable(batches_to_end(reader))
+            for record in chain(so_far, following(reader) if follow else ()):
+                if record.value:
+                    yield parsed(record.value, DeadLetter, self._settings.topic(topic), record)
 
-    def _publish(self, topic: Topic, *told: events.Event) -> None:
-        records = codec.checked(told)
+    def _reader(self, topic: str) -> closing[Reader]:
+        return closing(KafkaBus(self._settings, [topic], create=False).reader([topic]))
+
+    def _publish(self, service: str, *told: events.Event) -> None:
+        records = codec.checked(told, {service: self._provider})
+        if not records:
+            return
+        topic = records[0].topic
         if topic not in self._writers:
-            self._writers[topic] = self._bus(topic).writer()
+            self._writers[topic] = KafkaBus(self._settings, [topic], create=False).writer()
         try:
             self._writers[topic].write(records)
         except OSError:
             self.close()  # The next call connects anew.
             raise
-
-    def _records(self, topic: Topic, kind: type[Record], follow: bool) -> Iterator[Record]:
-        with closing(self._bus(topic).reader([topic])) as reader:
-            for record in _newest_then_new(reader, follow):
-                try:
-                    if record.value:
-                        yield msgspec.json.decode(record.value, type=kind)
-                except msgspec.DecodeError as error:
-                    place = f"{self._settings.topic(topic)}, offset {record.offset}"
-                    raise InputError(f"{place}: cannot be read: {error}") from None
-
-
-def _newest_then_new(reader: Reader, follow: bool) -> Iterator[Incoming]:
-    yield from {r.key: r for batch in batches_to_end(reader) for r in batch}.values()
-    while follow:
-        yield from reader.poll(0.5)

@@ -2,7 +2,8 @@ asyncapi: 3.0.0
 info:
   title: Edgefare
   version: '1'
-  description: The daemon's topics. Read with isolation.level=read_committed to see whole periods.
+  description: The daemon's topics. Read with isolation.level=read_committed to see whole periods. An
+    event's JSON may follow a byte order mark, or Schema Registry's five-byte prefix.
 defaultContentType: application/json
 channels:
   demand:
@@ -20,6 +21,21 @@ channels:
             key:
               type: string
               description: service/access point
+      demand-binary-cloudevent:
+        headers:
+          type: object
+          properties:
+            ce_specversion:
+              type: string
+            ce_type:
+              type: string
+            ce_time:
+              type: string
+          required:
+          - ce_specversion
+        payload:
+          anyOf:
+          - $ref: ./schemas/demand.json#/definitions/Demand
   node-status:
     address: '{prefix}.node-status'
     parameters:
@@ -35,6 +51,21 @@ channels:
             key:
               type: string
               description: node
+      node-status-binary-cloudevent:
+        headers:
+          type: object
+          properties:
+            ce_specversion:
+              type: string
+            ce_type:
+              type: string
+            ce_time:
+              type: string
+          required:
+          - ce_specversion
+        payload:
+          anyOf:
+          - $ref: ./schemas/node-status.json#/definitions/NodeStatus
   provider-prices:
     address: '{prefix}.provider-prices'
     parameters:
@@ -50,6 +81,25 @@ channels:
             key:
               type: string
               description: service, node or cloud
+      provider-prices-binary-cloudevent:
+        headers:
+          type: object
+          properties:
+            ce_specversion:
+              type: string
+            ce_type:
+              type: string
+            ce_time:
+              type: string
+          required:
+          - ce_specversion
+        payload:
+          anyOf:
+          - $ref: ./schemas/provider-prices.json#/definitions/CloudPrice
+          - $ref: ./schemas/provider-prices.json#/definitions/NodeRent
+          - $ref: ./schemas/provider-prices.json#/definitions/ServiceTerms
+          - $ref: ./schemas/provider-prices.json#/definitions/ServiceJoin
+          - $ref: ./schemas/provider-prices.json#/definitions/ServiceLeave
   control:
     address: '{prefix}.control'
     parameters:
@@ -65,6 +115,25 @@ channels:
             key:
               type: string
               description: kind/subject
+      control-binary-cloudevent:
+        headers:
+          type: object
+          properties:
+            ce_specversion:
+              type: string
+            ce_type:
+              type: string
+            ce_time:
+              type: string
+          required:
+          - ce_specversion
+        payload:
+          anyOf:
+          - $ref: ./schemas/control.json#/definitions/Pause
+          - $ref: ./schemas/control.json#/definitions/Drain
+          - $ref: ./schemas/control.json#/definitions/PinPrice
+          - $ref: ./schemas/control.json#/definitions/PinPlacement
+          - $ref: ./schemas/control.json#/definitions/Replan
   prices:
     address: '{prefix}.prices'
     parameters:
@@ -94,7 +163,7 @@ channels:
           kafka:
             key:
               type: string
-              description: service
+              description: service, or service/part-N
   plans:
     address: '{prefix}.plans'
     parameters:
@@ -116,6 +185,75 @@ channels:
       prefix:
         description: The setting topic_prefix.
         default: edgefare
+    messages:
+      dead-letters:
+        payload:
+          $ref: ./schemas/dead-letters.json
+        bindings:
+          kafka:
+            key:
+              type: string
+              description: topic/partition/offset
+  provider:
+    address: '{prefix}.provider.{provider}'
+    parameters:
+      prefix:
+        description: The setting topic_prefix.
+        default: edgefare
+      provider:
+        description: A service's `provider` in the market file.
+    messages:
+      provider:
+        payload:
+          $ref: ./schemas/provider.json
+        bindings:
+          kafka:
+            key:
+              type: string
+              description: service
+      provider-binary-cloudevent:
+        headers:
+          type: object
+          properties:
+            ce_specversion:
+              type: string
+            ce_type:
+              type: string
+            ce_time:
+              type: string
+          required:
+          - ce_specversion
+        payload:
+          anyOf:
+          - $ref: ./schemas/provider.json#/definitions/Demand
+          - $ref: ./schemas/provider.json#/definitions/ServiceTerms
+          - $ref: ./schemas/provider.json#/definitions/ServiceJoin
+          - $ref: ./schemas/provider.json#/definitions/ServiceLeave
+  provider-allocations:
+    address: '{prefix}.allocations.{provider}'
+    parameters:
+      prefix:
+        description: The setting topic_prefix.
+        default: edgefare
+      provider:
+        description: A service's `provider` in the market file.
+    messages:
+      allocations:
+        payload:
+          $ref: ./schemas/allocations.json
+        bindings:
+          kafka:
+            key:
+              type: string
+              description: service, or service/part-N
+  provider-dead-letters:
+    address: '{prefix}.dead-letters.{provider}'
+    parameters:
+      prefix:
+        description: The setting topic_prefix.
+        default: edgefare
+      provider:
+        description: A service's `provider` in the market file.
     messages:
       dead-letters:
         payload:
@@ -158,3 +296,15 @@ operations:
     action: send
     channel:
       $ref: '#/channels/dead-letters'
+  provider:
+    action: receive
+    channel:
+      $ref: '#/channels/provider'
+  provider-allocations:
+    action: send
+    channel:
+      $ref: '#/channels/provider-allocations'
+  provider-dead-letters:
+    action: send
+    channel:
+      $ref: '#/channels/provider-dead-letters'

@@ -12,7 +12,8 @@ from edgefare.client import Client, best_answer, load_market
 SERVICE, DEMAND = "gaming", {"old-town": 15.5, "stadium": 21.0}
 
 market = load_market(sys.argv[1])
-with Client() as platform:
+provider = next(service.provider for service in market.services if service.name == SERVICE)
+with Client(provider=provider) as platform:
     platform.publish_demand(SERVICE, DEMAND)
     print("Waiting for a plan that knows of the new demand.", flush=True)
     for allocation in platform.allocations(SERVICE, follow=True):

@@ -1,6 +1,6 @@
 """The bus, on Apache Kafka."""
 
 from edgefare.adapters.kafka.bus import KafkaBus
-from edgefare.adapters.kafka.connection import LoginRefused
+from edgefare.adapters.kafka.errors import LoginRefused
 
 __all__ = ["KafkaBus", "LoginRefused"]

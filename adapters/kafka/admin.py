@@ -1,78 +1,169 @@
-"""How the topics are set up, and creating those that are missing."""
+"""How the topics are set up, how they stand, and creating those that are missing."""
 
 import logging
+import time
 from collections.abc import Sequence
-from contextlib import closing
-from typing import Any
+from typing import Any, NamedTuple
 
-from kafka import KafkaAdminClient, errors
+from kafka import errors
+from kafka.admin import ACLOperation
+from kafka.protocol.admin import CreateTopicsRequest
 
-from edgefare.adapters.kafka.connection import open_client, within
-from edgefare.daemon.settings import Settings
+from edgefare.adapters.kafka.connection import RETRY_SECONDS, Connection
+from edgefare.adapters.kafka.errors import SEE_ACLS
 from edgefare.daemon.wire.bus import BusError
-from edgefare.daemon.wire.topics import INPUTS, Topic
+from edgefare.daemon.wire.topics import INPUTS, PROVIDER, Topic, family
 
 log = logging.getLogger(__name__)
 
 DAY_MS = 86_400_000
 # Only closed segments are compacted, and a starting daemon reads all of the state topic.
-_COMPACTED = {"cleanup.policy": "compact", "segment.ms": "600000", "segment.bytes": "16777216"}
+_COMPACTED = {"cleanup.policy": "compact", "segment.ms": "600000"}
 # A reader that is up to a day behind still sees every period whole.
 _PUBLISHED = _COMPACTED | {"min.compaction.lag.ms": str(DAY_MS)}
 # The broker's clock dates an event's arrival the same for every replica. Storing batches
 # uncompressed has the broker refuse one that would inflate to more than it takes in a record.
 _INPUT = {"message.timestamp.type": "LogAppendTime", "compression.type": "uncompressed"}
-CONFIGS: dict[Topic, dict[str, str]] = {
-    **dict.fromkeys(INPUTS, _INPUT),
+CONFIGS: dict[str, dict[str, str]] = {
+    **dict.fromkeys((*INPUTS, PROVIDER), _INPUT),
     Topic.PRICES: _PUBLISHED,
     Topic.ALLOCATIONS: _PUBLISHED,
     Topic.STATE: _COMPACTED,
     Topic.PLANS: {"retention.ms": str(30 * DAY_MS)},
     Topic.DEAD_LETTERS: {"retention.ms": str(7 * DAY_MS), "retention.bytes": str(2**30)},
 }
+"""By family. Each is a wish, dropped if the broker refuses it, except the state's compaction."""
+MISSING, DENIED = "is missing", "is hidden by the ACLs"
+_RULES = errors.PolicyViolationError, errors.InvalidConfigurationError, errors.InvalidRequestError
 
 
-def describe(admin: Any, settings: Settings, topics: Sequence[Topic]) -> dict[Topic, dict]:
-    names = {settings.topic(topic): topic for topic in topics}
-    found = within(
-        settings.kafka_timeout_seconds, "list the topics", lambda: admin.describe_topics([*names])
+class Described(NamedTuple):
+    id: Any
+    """A UUID; None from a broker before Kafka 2.8."""
+    leaders: dict[int, int]
+    """By partition; -1 where there is none."""
+    replicas: int
+    in_sync: int
+    """Both of partition 0."""
+    rights: set[str] | None
+    """None if they were not asked for, or the broker does not tell."""
+    fault: str | None
+
+
+class Recipe(NamedTuple):
+    """How the broker lets a topic be made."""
+
+    partitions: int
+    configs: dict[str, str]
+    refusal: str | None = None
+
+
+def describe(
+    connection: Connection, topics: Sequence[str], *, rights: bool = False
+) -> dict[str, Described]:
+    names = {connection.settings.topic(topic): topic for topic in topics}
+    found = connection.metadata([*names], rights=rights).topics
+    return {names[entry.name]: _described(entry) for entry in found}
+
+
+def _described(entry: Any) -> Described:
+    error = errors.for_code(entry.error_code)
+    fault = {
+        errors.NoError: None,
+        errors.UnknownTopicOrPartitionError: MISSING,
+        errors.TopicAuthorizationFailedError: DENIED,
+    }.get(error, f"cannot be described ({error.__name__})")
+    partitions = {part.partition_index: part for part in entry.partitions}
+    codes = entry.authorized_operations
+    return Described(
+        id=entry.topic_id,
+        leaders={number: part.leader_id for number, part in partitions.items()},
+        replicas=len(partitions[0].replica_nodes) if 0 in partitions else 0,
+        in_sync=len(partitions[0].isr_nodes) if 0 in partitions else 0,
+        rights={each.name for each in ACLOperation if each in codes} if codes else None,
+        fault=fault,
     )
-    return {names[entry["name"]]: entry for entry in found}
 
 
-def require_topics(settings: Settings, topics: Sequence[Topic], *, create: bool) -> None:
-    with closing(open_client(KafkaAdminClient, settings)) as admin:
-        codes = {topic: t["error_code"] for topic, t in describe(admin, settings, topics).items()}
-        if denied := _with_code(codes, errors.TopicAuthorizationFailedError):
-            raise BusError(
-                f"no ACL allows {_names(settings, denied)}; `edgefare doctor` lists the ACLs"
-            )
-        if missing := _with_code(codes, errors.UnknownTopicOrPartitionError):
-            if not create:
-                raise BusError(
-                    f"{settings.kafka_servers} has no topic {_names(settings, missing)}; "
-                    "check topic_prefix, or let `edgefare run` create its topics"
-                )
-            _create(admin, settings, missing)
+def require_topics(connection: Connection, topics: Sequence[str], *, create: bool) -> None:
+    settings, found = connection.settings, describe(connection, topics)
+
+    def names(some: Any) -> str:
+        return ", ".join(sorted(map(settings.topic, some)))
+
+    if denied := [topic for topic in topics if found[topic].fault == DENIED]:
+        raise BusError(f"no ACL allows {names(denied)}; {SEE_ACLS}")
+    missing = [topic for topic in topics if found[topic].fault == MISSING]
+    if missing and not create:
+        raise BusError(
+            f"{settings.kafka_servers} has no topic {names(missing)}; "
+            "check topic_prefix, or let `edgefare run` create its topics"
+        )
+    if refusals := create_topics(connection, missing):
+        raise BusError(
+            f"could not create {names(refusals)}: {next(iter(refusals.values()))}; "
+            "`edgefare doctor` shows how to make them yourself"
+        )
 
 
-def _create(admin: Any, settings: Settings, topics: list[Topic]) -> None:
-    wanted = {settings.topic(t): {"num_partitions": 1, "configs": CONFIGS[t]} for t in topics}
+def create_topics(connection: Connection, topics: Sequence[str]) -> dict[str, str]:
+    """Return why the broker refused those that it did."""
+    settings, refusals = connection.settings, {}
+    recipes = {topic: recipe(connection, topic) for topic in topics}
+    for topic, how in recipes.items():
+        if refusal := how.refusal or _create(connection, topic, how, trial=False)[1]:
+            refusals[topic] = refusal
+        elif dropped := CONFIGS[family(topic)].keys() - how.configs.keys():
+            text = "created %s without %s, which the broker refuses"
+            log.warning(text, settings.topic(topic), ", ".join(sorted(dropped)))
+    if made := [topic for topic in topics if topic not in refusals]:
+        log.info("created %s", ", ".join(sorted(map(settings.topic, made))))
+        deadline = time.monotonic() + settings.kafka_timeout_seconds
+        # Brokers hear of a new topic a moment after the controller has answered.
+        while time.monotonic() < deadline and any(
+            found.fault == MISSING for found in describe(connection, made).values()
+        ):
+            time.sleep(RETRY_SECONDS)
+    return refusals
 
-    def create() -> None:
-        for outcome in admin.create_topics(wanted, raise_errors=False)["topics"]:
-            fault = errors.for_code(outcome["error_code"])
-            if fault not in (errors.NoError, errors.TopicAlreadyExistsError):
-                raise fault(outcome["name"])
-        admin.wait_for_topics([*wanted])
 
-    within(2 * settings.kafka_timeout_seconds, "create the topics", create)
-    log.info("created %s", _names(settings, topics))
+def recipe(connection: Connection, topic: str) -> Recipe:
+    """As many of the wishes as the broker's rules allow. This changes nothing."""
+    wishes = CONFIGS[family(topic)]
+    error, refusal = _create(connection, topic, Recipe(1, wishes), trial=True)
+    if error not in _RULES:
+        return Recipe(1, wishes, refusal)
+
+    def allowed(how: Recipe) -> bool:
+        return not _create(connection, topic, how, trial=True)[1]
+
+    needed = {"cleanup.policy": "compact"} if topic == Topic.STATE else {}
+    # With -1 the broker chooses the number of partitions.
+    how = next(filter(allowed, (Recipe(1, needed), Recipe(-1, needed))), None)
+    if how is None:
+        return Recipe(1, wishes, refusal)
+    for key, value in wishes.items():
+        richer = how._replace(configs=how.configs | {key: value})
+        how = richer if allowed(richer) else how
+    return how
 
 
-def _with_code(codes: dict[Topic, int], error: Any) -> list[Topic]:
-    return [topic for topic, code in codes.items() if code == error.errno]
-
-
-def _names(settings: Settings, topics: list[Topic]) -> str:
-    return ", ".join(sorted(map(settings.topic, topics)))
+def _create(connection: Connection, topic: str, how: Recipe, trial: bool) -> tuple[Any, str | None]:
+    kind, settings = CreateTopicsRequest.CreatableTopic, connection.settings
+    wanted = kind(
+        name=settings.topic(topic),
+        num_partitions=how.partitions,
+        replication_factor=-1,
+        assignments=[],
+        configs=[kind.CreatableTopicConfig(name=k, value=v) for k, v in how.configs.items()],
+    )
+    timeout_ms = int(settings.kafka_timeout_seconds * 1000)
+    request = CreateTopicsRequest(topics=[wanted], timeout_ms=timeout_ms, validate_only=trial)
+    controller = connection.metadata([]).controller_id
+    [outcome] = connection.call("create the topics", request, controller).topics
+    error = errors.for_code(outcome.error_code)
+    if error in (errors.NoError, errors.TopicAlreadyExistsError):
+        return error, None
+    if error is errors.TopicAuthorizationFailedError:
+        return error, "no ACL allows Create"
+    return error, outcome.error_message or error.__name__

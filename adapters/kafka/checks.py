@@ -1,95 +1,144 @@
 """Checks the broker for `edgefare doctor`. It changes nothing, and fences no leader."""
 
+import time
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
 
-from kafka import KafkaAdminClient, errors
-from kafka.admin import ConfigResource, ConfigResourceType
+from kafka import errors
+from kafka.admin import ConfigResourceType
+from kafka.protocol.admin import DescribeConfigsRequest
+from kafka.protocol.metadata import CoordinatorType, FindCoordinatorRequest
+from kafka.protocol.producer import EndTxnRequest
 
+from edgefare.adapters.files import load_market
 from edgefare.adapters.finding import Finding
-from edgefare.adapters.kafka.admin import CONFIGS, describe
-from edgefare.adapters.kafka.connection import open_client, within
+from edgefare.adapters.kafka.acls import Grant, all_topics, needed_operations
+from edgefare.adapters.kafka.admin import CONFIGS, MISSING, Described, describe, recipe
+from edgefare.adapters.kafka.connection import RETRY_SECONDS, Connection
+from edgefare.adapters.kafka.credentials import Credentials
+from edgefare.adapters.kafka.topic_rules import flaws
+from edgefare.adapters.kafka.writer import transaction_timeout_ms
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.wire.bus import BusError
-from edgefare.daemon.wire.topics import INPUTS, Topic
+from edgefare.daemon.wire.topics import family, is_input
+from edgefare.optimizer import InputError
 
-
-def needed_operations(topic: Topic) -> set[str]:
-    if topic is Topic.STATE:
-        return {"READ", "WRITE"}
-    return {"READ"} if topic in INPUTS else {"WRITE"}
+NOBODYS_PRODUCER_ID = 2**63 - 1
 
 
 def check_kafka(settings: Settings) -> Iterator[Finding]:
     try:
-        with closing(open_client(KafkaAdminClient, settings)) as admin:
+        with closing(Connection(settings, Credentials(settings))) as connection:
+            topics = all_topics(_providers(settings))
+            found = describe(connection, topics, rights=True)
             yield Finding("ok", "Kafka", f"connected to {settings.kafka_servers}")
-            yield from within(
-                3 * settings.kafka_timeout_seconds, "check", lambda: list(_check(admin, settings))
-            )
+            if settings.kafka_oauth_token_url and not settings.kafka_tls:
+                yield Finding("warning", "Kafka", "the token travels in the clear", "set kafka_tls")
+            for topic in topics:
+                yield from _check_topic(connection, topic, found[topic])
+            yield _check_transactions(connection)
     except BusError as error:
         text, _, mend = str(error).partition("; ")
         yield Finding("fault", "Kafka", text, mend)
 
 
-def _check(admin: Any, settings: Settings) -> Iterator[Finding]:
-    found = describe(admin, settings, list(Topic))
-    for topic in Topic:
-        yield _check_topic(admin, settings, topic, found[topic])
-    yield _check_transactions(admin, settings.transactional_id)
+def _providers(settings: Settings) -> list[str]:
+    with suppress(InputError):  # The check of the market says what is wrong with it.
+        if settings.market_file:
+            services = load_market(settings.market_file).services
+            return sorted({service.provider for service in services if service.provider})
+    return []
 
 
-def _check_topic(admin: Any, settings: Settings, topic: Topic, found: dict) -> Finding:
-    name = settings.topic(topic)
-    subject, needed = f"topic {name}", needed_operations(topic)
-    if found["error_code"] == errors.UnknownTopicOrPartitionError.errno:
-        if settings.create_topics and _may_create(admin, name):
-            return Finding("ok", subject, "is missing, and the daemon will create it")
-        flags = " ".join(f"--config {key}={value}" for key, value in CONFIGS[topic].items())
+def _check_topic(connection: Connection, topic: str, found: Described) -> list[Finding]:
+    name, needed = connection.settings.topic(topic), needed_operations(topic)
+    subject = f"topic {name}"
+    if found.fault == MISSING:
+        return [_check_creation(connection, topic)]
+    rights = set() if found.fault else found.rights
+    if rights is not None and (lacking := sorted(needed - rights)):
+        mend = _grant(connection.settings, [each.title() for each in lacking], "topic", name)
+        return [Finding("fault", subject, f"no ACL allows {' or '.join(lacking)}", mend)]
+    findings = [
+        Finding("fault", subject, f"partition {number} has no leader", "bring its broker back")
+        for number, leader in sorted(found.leaders.items())
+        if leader < 0 and (number == 0 or is_input(topic))
+    ]
+    configs = _configs(connection, ConfigResourceType.TOPIC, name)
+    for level, text, setting in flaws(topic, configs, found):
+        mend = f"kafka-configs.sh --alter --topic {name} --add-config {setting}"
+        findings.append(Finding(level, subject, text, mend if "=" in setting else setting))
+    text = f"allows {' and '.join(sorted(needed))}" if rights else "exists; its ACLs are not told"
+    unchecked = "" if configs else "; checking its settings takes DescribeConfigs"
+    return findings or [Finding("ok", subject, text + unchecked)]
+
+
+def _check_creation(connection: Connection, topic: str) -> Finding:
+    name, wishes = connection.settings.topic(topic), CONFIGS[family(topic)]
+    subject, how = f"topic {name}", recipe(connection, topic)
+    if how.refusal or not connection.settings.create_topics:
+        flags = " ".join(f"--config {key}={value}" for key, value in how.configs.items())
+        text = f"is missing, and the daemon may not create it: {how.refusal or 'create_topics'}"
         mend = f"kafka-topics.sh --create --topic {name} --partitions 1 {flags}"
-        return Finding("fault", subject, "is missing, and the daemon may not create it", mend)
-    if lacking := sorted(needed - set(found.get("authorized_operations") or ())):
-        operations = " ".join(f"--operation {operation.title()}" for operation in lacking)
-        mend = _grant(settings, f"{operations} --topic {name}")
-        return Finding("fault", subject, f"no ACL allows {' or '.join(lacking)}", mend)
-    configs = _configs(admin, name)
-    for key in ("cleanup.policy", "message.timestamp.type", "compression.type"):
-        wanted = CONFIGS[topic].get(key)
-        if wanted and configs.get(key, wanted) != wanted:
-            mend = f"kafka-configs.sh --alter --topic {name} --add-config {key}={wanted}"
-            # Retention would delete the only copy of the state.
-            level: Any = "fault" if topic is Topic.STATE else "warning"
-            return Finding(level, subject, f"{key} is {configs[key]}, not {wanted}", mend)
-    return Finding("ok", subject, f"allows {' and '.join(sorted(needed))}")
+        return Finding("fault", subject, text + ("" if how.refusal else " is off"), mend)
+    if dropped := ", ".join(sorted(wishes.keys() - how.configs.keys())):
+        text = f"is missing, and the daemon will create it without {dropped}"
+        return Finding("warning", subject, f"{text}, which the broker refuses")
+    return Finding("ok", subject, "is missing, and the daemon will create it")
 
 
-def _check_transactions(admin: Any, name: str) -> Finding:
-    subject = f"transactional id {name}"
-    try:
-        admin.describe_transactions([name])
-    except errors.TransactionalIdAuthorizationFailedError:
-        mend = f"allow the daemon's user --operation Write --transactional-id {name}"
-        return Finding("fault", subject, "no ACL allows it", mend)
-    except errors.KafkaError:
-        pass  # It has not been used yet.
-    return Finding("ok", subject, "is visible; trying to write with it would fence the leader")
+def _check_transactions(connection: Connection) -> Finding:
+    settings, name = connection.settings, connection.settings.transactional_id
+    subject, (error, node) = f"transactional id {name}", _coordinator(connection, name)
+    if error is errors.NoError:
+        # The broker checks the right first, and then finds that no such producer has this id.
+        request = EndTxnRequest(
+            transactional_id=name,
+            producer_id=NOBODYS_PRODUCER_ID,
+            producer_epoch=0,
+            committed=False,
+            max_version=3,
+        )
+        code = connection.call("check the transactional id", request, node).error_code
+        if code == errors.TransactionalIdAuthorizationFailedError.errno:
+            error = errors.TransactionalIdAuthorizationFailedError
+    if error is errors.TransactionalIdAuthorizationFailedError:
+        mend = _grant(settings, ["Write"], "transactional-id", name)
+        return Finding("fault", subject, "no ACL allows WRITE", mend)
+    if error is not errors.NoError:
+        mend = "the brokers must meet transaction.state.log.replication.factor and its min.isr"
+        return Finding("fault", subject, f"has no coordinator ({error.__name__})", mend)
+    broker = _configs(connection, ConfigResourceType.BROKER, str(node), node)
+    most, asked = broker.get("transaction.max.timeout.ms"), transaction_timeout_ms(settings)
+    if most and int(most) < asked:
+        text = f"the broker's transaction.max.timeout.ms is {most}, and the daemon asks for {asked}"
+        return Finding("fault", subject, text, "lower kafka_timeout_seconds")
+    return Finding("ok", subject, "allows WRITE")
 
 
-def _may_create(admin: Any, name: str) -> bool:
-    outcome = admin.create_topics([name], validate_only=True, raise_errors=False)
-    return not outcome["topics"][0]["error_code"]
+def _coordinator(connection: Connection, name: str) -> tuple[Any, int]:
+    """The first to ask has the broker set up its transaction log, which takes a moment."""
+    deadline = time.monotonic() + connection.settings.kafka_timeout_seconds
+    while True:
+        kind = CoordinatorType.TRANSACTION.value
+        request = FindCoordinatorRequest(key=name, key_type=kind, min_version=1, max_version=3)
+        answer = connection.call("find the transactions' coordinator", request)
+        error = errors.for_code(answer.error_code)
+        if not issubclass(error, errors.RetriableError) or time.monotonic() > deadline:
+            return error, answer.node_id
+        time.sleep(RETRY_SECONDS)
 
 
-def _configs(admin: Any, name: str) -> dict[str, str]:
+def _configs(
+    connection: Connection, kind: Any, name: str, node: int | None = None
+) -> dict[str, str]:
     """Empty without the right to describe them, which the daemon does not need."""
-    try:
-        resource = ConfigResource(ConfigResourceType.TOPIC, name)
-        found = admin.describe_configs([resource], config_filter="all")
-    except errors.KafkaError:
-        return {}
-    return {key: entry["value"] for key, entry in found.get("topic", {}).get(name, {}).items()}
+    request = DescribeConfigsRequest(resources=[(kind, name, None)], include_synonyms=False)
+    [result] = connection.call("read the settings", request, node).results
+    return {config.name: config.value for config in result.configs if config.value is not None}
 
 
-def _grant(settings: Settings, what: str) -> str:
-    return f"kafka-acls.sh --add --allow-principal User:{settings.kafka_username or 'NAME'} {what}"
+def _grant(settings: Settings, operations: list[str], resource: str, name: str) -> str:
+    grant = Grant(f"User:{settings.kafka_username or 'NAME'}", tuple(operations), resource, (name,))
+    return f"kafka-acls.sh {grant.command()}"

@@ -1,149 +1,177 @@
-"""Opens kafka-python's clients, gives their calls a deadline, and says why they fail."""
+"""Sends requests to brokers over kafka-python's connections, and says why none answers."""
 
-import logging
-import ssl
-import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future
-from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+import time
+from collections import Counter
+from collections.abc import Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import Any
 
 from kafka import errors
-from kafka.net.compat import KafkaNetClient
+from kafka.net.manager import KafkaConnectionManager
+from kafka.net.selector import NetworkSelector
+from kafka.protocol.metadata import MetadataRequest
 
+from edgefare.adapters.kafka.credentials import Credentials
+from edgefare.adapters.kafka.errors import LoginRefused, translated
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.wire.bus import BusError
-from edgefare.optimizer import InputError
 
-Result = TypeVar("Result")
+# An address that is silent for this long gets company from the next.
+HEAD_START_SECONDS = 0.5
+RETRY_SECONDS = 0.1
+MAX_RESPONSE_BYTES = 2**27
 
-
-class LoginRefused(BusError):
-    """The broker is there, and the credentials or certificates are wrong."""
-
-
-def open_client(kind: Any, settings: Settings, **options: Any) -> Any:
-    """A connected producer, consumer or admin client."""
-    networks = []
-
-    def network(**config: Any) -> Any:
-        networks.append(KafkaNetClient(**config))
-        return networks[-1]
-
-    timeout_ms = int(settings.kafka_timeout_seconds * 1000)
-    causes = _ConnectionFaults()
-    logging.getLogger("kafka.net").addHandler(causes)
-    try:
-        return kind(
-            bootstrap_servers=[server.strip() for server in settings.kafka_servers.split(",")],
-            client_id=f"edgefare-{settings.name}",
-            bootstrap_timeout_ms=timeout_ms,
-            request_timeout_ms=timeout_ms,
-            reconnect_backoff_max_ms=1000,
-            metadata_max_age_ms=30_000,
-            kafka_client=network,
-            **security(settings),
-            **options,
-        )
-    except errors.KafkaError as error:
-        # A client that fails to start leaves its thread running.
-        for opened in networks:
-            with suppress(Exception):
-                opened.close()
-        raise causes.explain(error, settings) from None
-    finally:
-        logging.getLogger("kafka.net").removeHandler(causes)
+Node = int | str
+"""A broker's id, or the library's name for a bootstrap address."""
 
 
-def security(settings: Settings) -> dict[str, Any]:
-    """Files are read anew for each client, so that rotated secrets are picked up."""
-    transport = "SSL" if settings.kafka_tls else "PLAINTEXT"
-    options: dict[str, Any] = {"security_protocol": transport}
-    if settings.kafka_tls:
-        options["ssl_context"] = _tls_context(settings)
-    if settings.kafka_sasl_mechanism:
-        options |= {
-            "security_protocol": f"SASL_{transport}",
-            "sasl_mechanism": settings.kafka_sasl_mechanism,
-            "sasl_plain_username": settings.kafka_username,
-            "sasl_plain_password": _password(settings),
+class _HungUp(errors.KafkaConnectionError):
+    """A broker hangs up as it refuses a login, and the library often loses its last words."""
+
+
+class Connection:
+    """One socket to each broker that is asked. Each answers in order."""
+
+    def __init__(self, settings: Settings, credentials: Credentials) -> None:
+        self.settings, self._credentials = settings, credentials
+        self.options = {
+            "bootstrap_servers": [server.strip() for server in settings.kafka_servers.split(",")],
+            "client_id": f"edgefare-{settings.name}",
+            "request_timeout_ms": int(settings.kafka_timeout_seconds * 1000),
+            "reconnect_backoff_max_ms": 1000,
+            **credentials.options,
         }
-    return options
+        """For any of the library's clients."""
+        self._loop = NetworkSelector(**self.options)
+        self._manager = KafkaConnectionManager(
+            self._loop,
+            receive_message_max_bytes=MAX_RESPONSE_BYTES,
+            max_in_flight_requests_per_connection=1000,
+            **self.options,
+        )
+        self.answering: Node | None = None
+        """Who gave the last metadata."""
+        self._metadata: Any = None
+        self._loop.start()
 
+    def ask(self, request: Any, node: Node | None) -> Future[Any]:
+        """Ends within the timeout, with the response or one of the library's errors."""
+        outcome: Future[Any] = Future()
+        sent = self._manager.call_soon(self._send, request, node)
+        sent.add_callback(outcome.set_result).add_errback(outcome.set_exception)
+        return outcome
 
-@contextmanager
-def translated(doing: str) -> Iterator[None]:
-    try:
-        yield
-    except errors.KafkaError as error:
-        hint = "; `edgefare doctor` lists the ACLs" if "Authorization" in repr(error) else ""
-        raise BusError(f"could not {doing}: {error}{hint}") from None
+    def call(self, doing: str, request: Any, node: Node | None = None) -> Any:
+        """By default the broker that gave the last metadata answers."""
+        with translated(doing):
+            return self.ask(request, self.answering if node is None else node).result()
 
-
-def within(seconds: float, doing: str, call: Callable[[], Result]) -> Result:
-    """For the library's calls that wait for ever on a dead broker."""
-    outcome: Future[Result] = Future()
-
-    def run() -> None:
-        try:
-            outcome.set_result(call())
-        except Exception as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=run, name="kafka-call", daemon=True).start()
-    with translated(doing):
-        try:
-            return outcome.result(seconds)
-        except TimeoutError:
-            raise BusError(f"could not {doing}: no answer within {seconds:g} s") from None
-
-
-class _ConnectionFaults(logging.Handler):
-    """The library raises a bare timeout, and tells the causes only to its log."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._lines: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if "Connection lost: " in (line := record.getMessage()):
-            self._lines.append(line)
-
-    def explain(self, error: Exception, settings: Settings) -> BusError:
-        broker, causes = settings.kafka_servers, [n.partition("lost: ")[2] for n in self._lines]
-        if untrusted := [cause for cause in causes if "CERTIFICATE" in cause]:
-            return LoginRefused(f"TLS with {broker} failed ({untrusted[0]}); check kafka_ca_file")
-        # A broker hangs up as it refuses a login, and the library often loses its last words.
-        greeted = (line for line in self._lines if "broker_version=unknown" not in line)
-        hang_ups = sum("socket disconnected" in line for line in greeted)
-        if settings.kafka_sasl_mechanism and (hang_ups > 1 or "Sasl" in str(causes)):
-            return LoginRefused(
-                f"{broker} refused the login of {settings.kafka_username!r} with "
-                f"{settings.kafka_sasl_mechanism}; "
-                "check kafka_username, the password and kafka_sasl_mechanism"
-            )
-        return BusError(
-            f"no broker answers at {broker} ({causes[0] if causes else error}); "
+    def metadata(self, topics: Sequence[str] | None, *, rights: bool = False) -> Any:
+        """From whichever broker answers first. None asks for all topics; none is ever created."""
+        if self.answering is None and self._credentials.tokens:
+            self._credentials.tokens.token()  # Its failure says more than a broker's hanging up.
+        deadline = time.monotonic() + self.settings.kafka_timeout_seconds
+        nodes, asked, faults = self._candidates(), dict[Future, Node](), dict[Node, BaseException]()
+        queue, hang_ups = list(nodes), Counter[Node]()
+        while (left := deadline - time.monotonic()) > 0:
+            if not queue:
+                queue = [node for node in nodes if node not in asked.values()]
+                time.sleep(min(RETRY_SECONDS, left) if queue else 0)
+            if queue:
+                node = queue.pop(0)
+                asked[self.ask(_metadata_request(topics, rights), node)] = node
+            for done in wait(
+                asked, min(HEAD_START_SECONDS, left / (2 + len(queue)) + 0.01), FIRST_COMPLETED
+            ).done:
+                node, fault = asked.pop(done), done.exception()
+                if fault is None and done.result().brokers:
+                    self._manager.cluster.update_metadata(done.result())
+                    self.answering, self._metadata = node, done.result()
+                    return done.result()
+                hang_ups[node] += isinstance(fault, _HungUp)
+                if fault and not isinstance(fault, errors.NodeNotReadyError):
+                    faults[node] = fault
+            if len(faults) == len(nodes) and self._refusal(faults, hang_ups):
+                break
+        raise self._refusal(faults, hang_ups) or BusError(
+            f"no broker answers at {self.settings.kafka_servers} "
+            f"({next(iter(faults.values()), 'it accepts and stays silent, or drops packets')}); "
             "check kafka_servers, and whether it needs kafka_tls or kafka_sasl_mechanism"
         )
 
+    def learn_from(self, other: "Connection") -> None:
+        """Take over the brokers' addresses."""
+        self._manager.cluster.update_metadata(other._metadata)
 
-def _password(settings: Settings) -> str:
-    try:
-        return settings.password() or ""
-    except (OSError, UnicodeError) as error:
-        reason = getattr(error, "strerror", "it is not UTF-8")
-        raise InputError(f"kafka_password_file: {settings.kafka_password_file}: {reason}") from None
+    def brokers(self) -> list[int]:
+        return [broker.node_id for broker in self._manager.cluster.brokers()]
+
+    def address(self) -> str:
+        """Of a broker that answers now."""
+        self.metadata([])
+        broker = self._manager.cluster.broker_metadata(self.answering)
+        host = f"[{broker.host}]" if ":" in broker.host else broker.host
+        return f"{host}:{broker.port}"
+
+    def close(self) -> None:
+        if not self._manager.closed:
+            self._loop.stop()
+            self._manager.close()
+            self._loop.close()
+
+    def _candidates(self) -> list[Node]:
+        cluster = self._manager.cluster
+        nodes = [broker.node_id for broker in (*cluster.brokers(), *cluster.bootstrap_brokers())]
+        return sorted(nodes, key=lambda node: node != self.answering)
+
+    async def _send(self, request: Any, node: Node) -> Any:
+        seconds = self.settings.kafka_timeout_seconds
+        socket = self._manager.get_connection(node, 1000 * seconds, refresh_metadata_on_err=False)
+        deadline = time.monotonic() + seconds
+        while socket.paused and not socket.closed and time.monotonic() < deadline:
+            await self._loop.sleep(RETRY_SECONDS)  # The broker's quota asks for a pause.
+        try:
+            return await self._manager.wait_for(socket.send_request(request), 1000 * seconds)
+        except errors.KafkaTimeoutError as error:
+            socket.close(error)  # The library gives a TLS handshake no deadline.
+            raise
+        except errors.KafkaConnectionError as error:
+            greeted = socket.broker_version_data and socket.init_future.failed()
+            if socket.sasl_enabled and greeted and "disconnected" in str(error):
+                raise _HungUp("it hung up during the login") from None
+            raise
+        except errors.KafkaError:
+            raise
+        except Exception as error:  # From a token's endpoint, or a socket that was closed just now.
+            raise errors.KafkaConnectionError(str(error)) from None
+
+    def _refusal(self, faults: dict[Node, BaseException], hang_ups: Counter) -> BusError | None:
+        settings, broker = self.settings, self.settings.kafka_servers
+        if untrusted := [fault for fault in faults.values() if "CERTIFICATE" in str(fault)]:
+            ours = "CERTIFICATE_VERIFY_FAILED" not in str(untrusted[0])
+            setting = "kafka_cert_file" if ours else "kafka_ca_file"
+            return LoginRefused(f"TLS with {broker} failed ({untrusted[0]}); check {setting}")
+        refused = any("Sasl" in type(fault).__name__ for fault in faults.values())
+        if not refused and max(hang_ups.values(), default=0) < 2:
+            return None
+        if self._credentials.tokens:
+            self._credentials.tokens.discard()
+        who = repr(settings.kafka_username) if settings.kafka_username else "this AWS identity"
+        mend = {
+            "OAUTHBEARER": "the settings kafka_oauth_* against what the broker expects",
+            "AWS_MSK_IAM": "kafka_aws_region and the IAM policy",
+        }.get(str(settings.kafka_sasl_mechanism), "kafka_username, the password")
+        return LoginRefused(
+            f"{broker} refused the login of {who} with {settings.kafka_sasl_mechanism}; "
+            f"check {mend} and kafka_sasl_mechanism"
+        )
 
 
-def _tls_context(settings: Settings) -> ssl.SSLContext:
-    name, path = "kafka_ca_file", settings.kafka_ca_file
-    try:
-        context = ssl.create_default_context(cafile=path)
-        name, path = "kafka_cert_file and kafka_key_file", settings.kafka_cert_file
-        if path:
-            context.load_cert_chain(path, settings.kafka_key_file, password="")
-    except OSError as error:
-        reason = "not usable PEM" if isinstance(error, ssl.SSLError) else error.strerror
-        raise InputError(f"{name}: {path}: {reason}") from None
-    return context
+def _metadata_request(topics: Sequence[str] | None, rights: bool) -> Any:
+    named = MetadataRequest.MetadataRequestTopic
+    return MetadataRequest(
+        topics=None if topics is None else [named(name=name) for name in topics],
+        allow_auto_topic_creation=False,
+        include_cluster_authorized_operations=False,
+        include_topic_authorized_operations=rights,
+    )

@@ -1,118 +1,192 @@
 """Feeds the input topics into the state, and sets aside what it must reject."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from datetime import UTC, datetime
 
-import msgspec
-
 from edgefare.daemon.ports import Clock
+from edgefare.daemon.session.admission import admitted, providers
+from edgefare.daemon.session.allowance import DEAD_LETTER_WEIGHT, Allowances
+from edgefare.daemon.session.lag import LagReport
 from edgefare.daemon.state.overlay import State
+from edgefare.daemon.state.positions import Command, Refusal
 from edgefare.daemon.status import Status
-from edgefare.daemon.wire import codec, events
-from edgefare.daemon.wire.bus import Bus, Incoming, Offsets, Outgoing
-from edgefare.daemon.wire.dead_letters import DeadLetter, Rejected
-from edgefare.daemon.wire.reading import batches_to_end, behind
-from edgefare.daemon.wire.topics import INPUTS, Topic
+from edgefare.daemon.wire import events
+from edgefare.daemon.wire.bus import Bus, Incoming, Offsets, Place, Survey
+from edgefare.daemon.wire.dead_letters import EXCERPT_BYTES, DeadLetter, Rejected
+from edgefare.daemon.wire.reading import POLL_SECONDS, QUIET_POLLS_BEFORE_ASKING
+from edgefare.daemon.wire.topics import INPUTS, SHARED, ProviderTopics, Topic
 
 log = logging.getLogger(__name__)
 
-EXCERPT_BYTES = 2048
 LOG_EVERY_SECONDS = 10
-REFUSALS_KEPT = 10
+IGNORED = "it repeats a command, or one with a later time stands"
 
 
 class Intake:
-    """Demand has a reader of its own, so that a failed node never queues behind a backlog."""
+    """Each poll takes some of every partition, so no event queues behind another's backlog."""
 
     def __init__(
-        self, bus: Bus, state: State, status: Status, clock: Clock, after_batch: Callable[[], None]
+        self,
+        bus: Bus,
+        state: State,
+        status: Status,
+        clock: Clock,
+        after_batch: Callable[[], None],
+        upkeep: Callable[[], None],
     ) -> None:
-        self._state, self._status, self._clock = state, status, clock
-        self._after_batch = after_batch
-        self._logged_at = float("-inf")
-        self.offsets: Offsets = {(t, part): offset for t, part, offset in state.memory.offsets}
+        """`upkeep` is called whenever the lag is measured."""
+        self._bus, self._state, self._status, self._clock = bus, state, status, clock
+        self._after_batch, self._upkeep = after_batch, upkeep
+        self._report = LagReport(status, state.settings)
+        self._logged_at: dict[str, float] = {}
+        self._last_ends: Offsets = {}
+        self.offsets = state.memory.read_to()
         """Just past the last record that is in the state or among the dead letters."""
-        self.dead_letters: list[Outgoing] = []
-        self._news = bus.reader([t for t in INPUTS if t != Topic.DEMAND], self.offsets)
-        try:
-            self._demand = bus.reader([Topic.DEMAND], self.offsets)
-        except BaseException:
-            self._news.close()
-            raise
+        self.dead_letters: list[tuple[str, DeadLetter]] = []
+        """Each with the topic of its event."""
+        self.pressing = False
+        """What has been read should be saved at once."""
+        self._open()
 
     def listen(self, seconds: float) -> None:
         """Take what has come, and wait up to `seconds` if nothing has."""
-        demand = self._demand.poll(0)
-        self._take(self._news.poll(0 if demand else seconds))
-        self._take(demand)
+        self._follow_file()
+        self._read(seconds, self.topics)
 
     def ends(self, *, demand: bool = True) -> Offsets:
         """Where the input ends now, to be given to `has_read` in later turns."""
-        return self._news.ends() | (self._demand.ends() if demand else {})
+        self._follow_file()
+        return self._ends(self._chosen(demand))
 
     def has_read(self, ends: Offsets) -> bool:
-        positions = self._news.positions() | self._demand.positions()
-        return all(positions.get(place, 0) >= end for place, end in ends.items())
+        """Leaves out what cannot be read now, and a provider that is past its limit."""
+        faults, throttled = self._reader.faults(), self._allowances.throttled
+        return all(
+            # A partition that has been made anew may end before where it did.
+            self.offsets.get(place, 0) >= min(end, self._last_ends.get(place, 0))
+            for place, end in ends.items()
+            if place not in faults and place[0] not in throttled
+        )
 
     def catch_up(self, *, demand: bool = True) -> None:
-        for reader in (self._news, self._demand) if demand else (self._news,):
-            for batch in batches_to_end(reader):
-                self._take(batch)
+        self._follow_file()
+        self._read_to_end(self._chosen(demand))
 
     def measure_lag(self) -> None:
-        lag = dict.fromkeys(map(str, INPUTS), 0)
-        for reader in (self._news, self._demand):
-            for (topic, _), offsets in behind(reader, reader.ends()).items():
-                lag[topic] += offsets
-        self._status.lag = lag
+        self._follow_file()
+        self._upkeep()
+        self._report.show(self._reader, self._survey(), self.topics, self._clock.monotonic())
 
     def close(self) -> None:
-        self._news.close()
-        self._demand.close()
+        self._reader.close()
+
+    def _open(self) -> None:
+        state = self._state
+        self._file, self._providers = state.file, providers(state)
+        self._own = [ProviderTopics.of(name).events for name in self._providers]
+        self.topics: list[str] = [*INPUTS, *self._own]
+        self._status.count_for(self.topics)
+        rate = state.settings.max_provider_events_per_second
+        self._allowances = Allowances(self._own, rate, self._clock.monotonic())
+        self._reader = self._bus.reader(self.topics, self.offsets, state.memory.topic_ids)
+
+    def _follow_file(self) -> None:
+        if self._file is not self._state.file:
+            self._file = self._state.file
+            if providers(self._state) != self._providers:
+                self._reader.close()
+                self._open()
+
+    def _chosen(self, demand: bool) -> list[str]:
+        """A provider's topic carries demand, so an urgent plan does not wait for it either."""
+        return self.topics if demand else [topic for topic in INPUTS if topic != Topic.DEMAND]
+
+    def _survey(self) -> Survey:
+        survey = self._reader.survey()
+        self._last_ends = survey.committed
+        self._note_gaps()
+        return survey
+
+    def _ends(self, topics: Collection[str]) -> Offsets:
+        return {place: end for place, end in self._survey().committed.items() if place[0] in topics}
+
+    def _read_to_end(self, topics: Sequence[str]) -> None:
+        ends, quiet = self._ends(topics), 0
+        while not self.has_read(ends):
+            quiet = 0 if self._read(POLL_SECONDS, topics) else quiet + 1
+            if quiet > QUIET_POLLS_BEFORE_ASKING:
+                quiet = 0
+                self._survey()
+
+    def _read(self, seconds: float, topics: Sequence[str]) -> bool:
+        limits = self._allowances.limits(self._clock.monotonic())
+        limits |= {topic: 0 for topic in self.topics if topic not in topics}
+        batch = self._reader.poll(seconds, limits)
+        self._note_gaps()
+        # Demand comes last, as a service that it does not know sends us back for the joinings.
+        self._take([record for record in batch if record.topic != Topic.DEMAND])
+        self._take([record for record in batch if record.topic == Topic.DEMAND])
+        # Markers and aborted records take up offsets too.
+        self.offsets.update((p, n) for p, n in self._reader.positions().items() if p[0] in topics)
+        self._report.show_throttled(self._own, self._allowances.throttled)
+        self._after_batch()
+        return bool(batch)
+
+    def _note_gaps(self) -> None:
+        memory = self._state.memory
+        for gap in self._reader.gaps():
+            self._report.count(gap)
+            self.offsets[gap.place] = 0 if gap.remade else self.offsets.get(gap.place, 0) + gap.lost
+            if gap.remade and gap.place[0] == Topic.CONTROL:
+                memory.refusals, memory.obeyed = [], []
+            self.pressing = True
+        memory.topic_ids |= self._reader.topic_ids()
 
     def _take(self, batch: list[Incoming]) -> None:
         now, state, status = self._clock.now(), self._state, self._status
         looked_for_joins = False
         for record in batch:
-            place = record.topic, record.partition
+            topic, arrived = record.topic, record.arrived or now
+            place: Place = topic, record.partition
             uncounted = record.offset >= status.counted.get(place, 0)
             try:
-                event = codec.decode(record.topic, record.value)
+                event = admitted(record, state, arrived)
                 stranger = type(event) is events.Demand and event.service not in state.services
-                if stranger and not looked_for_joins:
+                if stranger and not looked_for_joins and topic == Topic.DEMAND:
                     # Topics are not ordered among themselves: its joining may still be unread.
-                    self.catch_up(demand=False)
+                    self._read_to_end([Topic.PROVIDER_PRICES])
                     looked_for_joins = True
-                news = state.apply(event, record.arrived or now)
-                (status.accepted if news else status.ignored)[record.topic] += uncounted
+                news = state.apply(event, arrived)
+                (status.accepted if news else status.ignored)[topic] += uncounted
+                refusal = None if news else IGNORED
             except Rejected as rejection:
-                status.rejected[record.topic, rejection.reason] += uncounted
+                status.rejected[topic, rejection.reason] += uncounted
                 self._reject(record, rejection, now)
+                refusal = str(rejection)
+            if topic == Topic.CONTROL:
+                self._answer(record, refusal)
+            elif topic not in SHARED:
+                self._allowances.spend(topic, record.weight())
             self.offsets[place] = record.offset + 1
             if uncounted:
                 status.counted[place] = record.offset + 1
-        self._after_batch()
+
+    def _answer(self, record: Incoming, refusal: str | None) -> None:
+        """An operator is waiting to hear what became of the command."""
+        memory, self.pressing = self._state.memory, True
+        if refusal is None:
+            memory.obeyed = [*(memory.obeyed or ()), Command(record.partition, record.offset)]
+        else:
+            key = (record.key or b"")[:EXCERPT_BYTES].decode(errors="replace")
+            memory.refusals.append(Refusal(record.partition, record.offset, key, refusal))
 
     def _reject(self, record: Incoming, rejection: Rejected, now: float) -> None:
-        letter = DeadLetter(
-            version=1,
-            time=datetime.fromtimestamp(now, UTC),
-            topic=self._state.settings.topic(record.topic),
-            partition=record.partition,
-            offset=record.offset,
-            reason=rejection.reason,
-            detail=str(rejection),
-            size=len(record.value or b""),
-            key=record.key and record.key[:EXCERPT_BYTES],
-            value=record.value and record.value[:EXCERPT_BYTES],
-        )
-        place = f"{letter.topic}/{letter.partition}/{letter.offset}"
-        self.dead_letters.append(Outgoing(Topic.DEAD_LETTERS, place, msgspec.json.encode(letter)))
-        if record.topic is Topic.CONTROL:
-            key, memory = (letter.key or b"").decode(errors="replace"), self._state.memory
-            refusal = (record.partition, record.offset, key, letter.detail)
-            memory.refusals = [*memory.refusals[1 - REFUSALS_KEPT :], refusal]
-        if now - self._logged_at >= LOG_EVERY_SECONDS:
-            self._logged_at = now
-            log.warning("rejected the event at %s: %r", place, letter.detail)
+        topic, time = record.topic, datetime.fromtimestamp(now, UTC)
+        letter = DeadLetter.of(record, self._state.settings.topic(topic), rejection, time)
+        self.dead_letters.append((topic, letter))
+        if topic not in SHARED:
+            self._allowances.spend(topic, DEAD_LETTER_WEIGHT - 1)
+        if (moment := self._clock.monotonic()) >= self._logged_at.get(topic, moment):
+            self._logged_at[topic] = moment + LOG_EVERY_SECONDS
+            log.warning("rejected the event at %s: %r", letter.place, letter.detail)

@@ -22,6 +22,14 @@ def saved(memory: Memory, period: Period | None) -> list[Outgoing]:
     return records + (split(Topic.STATE, PERIOD, period.document, time) if period else [])
 
 
+def read_memory(document: bytes, settings: Settings) -> Memory:
+    try:
+        return msgspec.json.decode(document, type=Memory)
+    except (ValueError, RecursionError) as error:
+        topic = settings.topic(Topic.STATE)
+        raise InputError(f"{topic}: this release cannot read the state: {error}") from None
+
+
 class Journal:
     """Follows the topic, and keeps the newest of each document."""
 
@@ -48,10 +56,7 @@ class Journal:
         namespace = self._settings.namespace if self._settings.places else None
         if MEMORY not in self._documents:
             return Memory(version=1, time=now, market=name, since=now, namespace=namespace)
-        try:
-            memory = msgspec.json.decode(self._documents[MEMORY], type=Memory)
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"{topic}: this release cannot read the state: {error}") from None
+        memory = read_memory(self._documents[MEMORY], self._settings)
         memory.namespace = memory.namespace or namespace
         if memory.market != name or namespace not in (None, memory.namespace):
             where = f" in the namespace {memory.namespace!r}" if memory.namespace else ""

@@ -12,16 +12,20 @@ from edgefare.daemon.planning.period import Period
 from edgefare.daemon.ports import Clock
 from edgefare.daemon.session.intake import Intake
 from edgefare.daemon.session.journal import Journal, saved
+from edgefare.daemon.session.outbox import Outbox
 from edgefare.daemon.settings import Settings
+from edgefare.daemon.state.memory import Memory
 from edgefare.daemon.state.overlay import State
 from edgefare.daemon.status import Status
-from edgefare.daemon.wire.bus import Bus, Outgoing, Writer
-from edgefare.daemon.wire.topics import Topic
-from edgefare.optimizer import Market
+from edgefare.daemon.wire.bus import Bus, Outgoing
+from edgefare.daemon.wire.topics import SHARED, Topic
+from edgefare.optimizer import InputError, Market
 
 # Reading stops until this many are written, so a flood cannot fill the memory.
 MAX_DEAD_LETTERS = 2000
 DEAD_LETTER_DELAY_SECONDS = 1.0
+ANSWERS_KEPT = 10
+MAX_DISPLACEMENTS, RIVALRY_SECONDS = 3, 3600
 
 
 class Session:
@@ -38,22 +42,28 @@ class Session:
     ) -> None:
         """`proceed` raises when this replica must stop; it is asked before every write."""
         self._settings, self._status, self._clock, self._proceed = settings, status, clock, proceed
-        self._writer: Writer | None = None
+        self._outbox: Outbox | None = None
         with ExitStack() as resources:
             self._journal = resources.enter_context(closing(Journal(bus, settings)))
             self._journal.catch_up()
             if writes:
-                self._journal.memory(clock.now())  # Refuses before fencing another market.
+                # Both refuse before they fence the other daemon.
+                self._stop_if_rivalled(self._journal.memory(clock.now()))
                 proceed()
-                self._writer = resources.enter_context(closing(bus.sole_writer()))
+                writer = resources.enter_context(closing(bus.sole_writer()))
                 self._journal.catch_up()  # The old leader could write until just now.
             self.state = State(file, self._journal.memory(clock.now()), settings)
             self.period = self._journal.period()
+            if writes:
+                self._outbox = Outbox(writer, self.state, status, clock)
+                self._outbox.look()
+            else:
+                status.wrote_last, status.writable = False, {}
             self.intake = resources.enter_context(
-                closing(Intake(bus, self.state, status, clock, self._after_batch))
+                closing(Intake(bus, self.state, status, clock, self._after_batch, self._upkeep))
             )
             self._resources = resources.pop_all()
-        self._saved_at, self._saved_offsets = clock.now(), dict(self.intake.offsets)
+        self._saved_at, self._saved_offsets = clock.monotonic(), dict(self.intake.offsets)
         status.show(self.period)
 
     def follow_leader(self) -> None:
@@ -65,12 +75,22 @@ class Session:
         """Commit the memory and the dead letters, and with them a new `period` and `published`."""
         self._proceed()
         memory, intake = self.state.memory, self.intake
-        memory.time = self._clock.now()
-        memory.offsets = [(*place, offset) for place, offset in intake.offsets.items()]
-        if self._writer:
-            self._writer.write([*intake.dead_letters, *published, *saved(memory, period)])
+        memory.time, memory.writer = self._clock.now(), self._status.process
+        memory.obeyed = memory.obeyed or []
+        memory.note_read(intake.offsets)
+        if outbox := self._outbox:
+            routed = outbox.route(published, self.period)
+            topics = {record.topic for record in routed} | {t for t, _ in intake.dead_letters}
+            if not topics <= SHARED:
+                outbox.look()
+            kept = period or (self.period if outbox.owes(Topic.STATE) else None)
+            outbox.commit(intake.dead_letters, routed, saved(memory, kept))
+            self._status.wrote_last = True
+        # Every answer has now been saved once, which is all that `control` needs.
+        del memory.refusals[:-ANSWERS_KEPT], memory.obeyed[:-ANSWERS_KEPT]
         intake.dead_letters.clear()
-        self._saved_at, self._saved_offsets = memory.time, dict(intake.offsets)
+        intake.pressing = False
+        self._saved_at, self._saved_offsets = self._clock.monotonic(), dict(intake.offsets)
         if period:
             self.period = period
             self._status.show(period)
@@ -78,13 +98,29 @@ class Session:
     def close(self) -> None:
         self._resources.close()
 
+    def _stop_if_rivalled(self, memory: Memory) -> None:
+        """Two that share no election, as one with a cluster and one without, would take turns."""
+        status, now = self._status, self._clock.monotonic()
+        if not status.wrote_last or memory.writer == status.process:
+            return
+        status.wrote_last = False
+        status.displaced_at = (*(t for t in status.displaced_at if now - t < RIVALRY_SECONDS), now)
+        if len(status.displaced_at) >= MAX_DISPLACEMENTS:
+            raise InputError(
+                f"another daemon keeps taking over {self._settings.topic(Topic.STATE)}, and shares "
+                "no election with this one; stop it, or give both the same `cluster` and release"
+            )
+
+    def _upkeep(self) -> None:
+        if self._outbox and self._outbox.look():
+            self.save()
+
     def _after_batch(self) -> None:
         self._proceed()
-        waited, letters = self._clock.now() - self._saved_at, len(self.intake.dead_letters)
-        offsets = self.intake.offsets
-        moved = {place[0] for place in offsets if offsets[place] != self._saved_offsets.get(place)}
+        waited, letters = self._clock.monotonic() - self._saved_at, len(self.intake.dead_letters)
+        moved = any(n != self._saved_offsets.get(p, 0) for p, n in self.intake.offsets.items())
         if (
-            Topic.CONTROL in moved  # An operator is waiting to hear that it was taken.
+            self.intake.pressing
             or letters >= MAX_DEAD_LETTERS
             or (letters and waited >= DEAD_LETTER_DELAY_SECONDS)
             or (moved and waited >= self._settings.checkpoint_seconds)

@@ -1,56 +1,86 @@
 """Events as bytes, and back."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any, get_args
 
 import msgspec
 
-from edgefare.daemon.wire.bus import Outgoing
+from edgefare.daemon.wire import envelopes, events, lenient
+from edgefare.daemon.wire.bus import Headers, Outgoing
 from edgefare.daemon.wire.dead_letters import Rejected
 from edgefare.daemon.wire.events import EVENT_TYPES, ControlEvent, Demand, Event, NodeStatus
-from edgefare.daemon.wire.topics import Topic
+from edgefare.daemon.wire.topics import PROVIDER, ProviderTopics, Topic, family
 from edgefare.optimizer import InputError
 
 MAX_EVENT_BYTES = 256 * 1024
+SERVICE_EVENTS: tuple[type[Event], ...] = (
+    Demand,
+    *(kind for kind in get_args(events.ProviderEvent) if "service" in kind.__struct_fields__),
+)
+"""What is said for a service, and all that a provider's own topic may carry."""
 
-_DECODERS = {topic: msgspec.json.Decoder(kind) for topic, kind in EVENT_TYPES.items()}
+
+def _by_kind(kinds: Iterable[Any]) -> dict[Any, type[Event]]:
+    return {kind.__struct_config__.tag: kind for kind in kinds}
 
 
-def decode(topic: Topic, value: bytes | None) -> Event:
+_PLAIN: dict[str, Any] = {
+    **{topic: msgspec.json.Decoder(kind) for topic, kind in EVENT_TYPES.items()},
+    PROVIDER: msgspec.json.Decoder(Demand),
+}
+_KINDS: dict[str, lenient.Kinds] = {
+    **{topic: _by_kind(get_args(kind) or [kind]) for topic, kind in EVENT_TYPES.items()},
+    PROVIDER: _by_kind(SERVICE_EVENTS) | {"demand": Demand},
+}
+_PLATFORM_KINDS = [tag for kinds in _KINDS.values() for tag in kinds if tag not in _KINDS[PROVIDER]]
+
+
+def decode(topic: str, value: bytes | None, headers: Headers = ()) -> Event:
     if not value:
-        raise Rejected("malformed", "the record has no value, or cannot be read")
+        raise Rejected("malformed", "the record has no value")
     if len(value) > MAX_EVENT_BYTES:
         raise Rejected("too-large", f"{len(value):,} bytes; the limit is {MAX_EVENT_BYTES:,}")
+    if topic not in _PLAIN:
+        topic = family(topic)
     try:
-        return _DECODERS[topic].decode(value)
-    except msgspec.ValidationError as error:
-        raise Rejected("invalid", str(error)) from None
-    except msgspec.DecodeError as error:
-        raise Rejected("malformed", str(error)) from None
-    except UnicodeDecodeError:
-        raise Rejected("malformed", "the value is not UTF-8") from None
-    except RecursionError:
-        raise Rejected("malformed", "the value is nested too deeply") from None
+        return _PLAIN[topic].decode(value)
+    except (ValueError, RecursionError):
+        pass  # The slower way takes more forms, and says better what is wrong.
+    fields, cloud_event = envelopes.unwrap(value, headers)
+    if topic == PROVIDER and (
+        fields.get("kind") in _PLATFORM_KINDS or ("node" in fields and "service" not in fields)
+    ):
+        raise Rejected("forbidden", "a provider's topic speaks only for that provider's services")
+    return lenient.convert(fields, cloud_event, _KINDS[topic])
 
 
-def encode(event: Event) -> Outgoing:
-    """The event as a record for its topic, under its key."""
+def encode(event: Event, provider: str | None = None) -> Outgoing:
+    """The event as a record for its topic, under its key. `provider` is that of its service."""
     value = msgspec.json.encode(event)
+    subject = [getattr(event, part) for part in ("service", "node") if hasattr(event, part)]
+    if provider and isinstance(event, SERVICE_EVENTS):
+        # One key for all that is said of a service, so that its demand never overtakes its joining.
+        return Outgoing(ProviderTopics.of(provider).events, subject[0], value)
     if isinstance(event, Demand):
         return Outgoing(Topic.DEMAND, f"{event.service}/{event.access_point}", value)
     if isinstance(event, NodeStatus):
         return Outgoing(Topic.NODE_STATUS, event.node, value)
-    subject = [getattr(event, part) for part in ("service", "node") if hasattr(event, part)]
     if isinstance(event, ControlEvent):
         key = "/".join([str(event.__struct_config__.tag), *subject])
         return Outgoing(Topic.CONTROL, key, value)
     return Outgoing(Topic.PROVIDER_PRICES, subject[0] if subject else "cloud", value)
 
 
-def checked(events: Iterable[Event]) -> list[Outgoing]:
-    """The events as records, or `InputError` for one whose form the daemon would reject."""
+def checked(
+    told: Iterable[Event], providers: Mapping[str, str | None] | None = None
+) -> list[Outgoing]:
+    """The events as records, or `InputError` for one whose form the daemon would reject.
+
+    `providers` names the provider of each service that has one.
+    """
     records = []
-    for event in events:
-        record = encode(event)
+    for event in told:
+        record = encode(event, (providers or {}).get(getattr(event, "service", "")))
         try:
             # JSON writes NaN as null, which would lift a limit or a pin.
             if decode(record.topic, record.value) != event:

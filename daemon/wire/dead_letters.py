@@ -1,10 +1,17 @@
 """Why an event is rejected, and the record that says so."""
 
-from typing import Literal
+from datetime import datetime
+from typing import Annotated, Literal, Self, get_args
 
+from msgspec import Meta
+
+from edgefare.daemon.wire.bus import Incoming
 from edgefare.daemon.wire.records import Record
 
-Reason = Literal["too-large", "malformed", "invalid", "unknown-name", "future", "limit"]
+Reason = Literal[
+    "too-large", "malformed", "invalid", "unknown-name", "future", "limit", "forbidden"
+]
+EXCERPT_BYTES = 2048
 
 
 class Rejected(Exception):
@@ -21,8 +28,28 @@ class DeadLetter(Record, frozen=True):
     topic: str
     partition: int
     offset: int
-    reason: Reason
+    # Any text, so that a reader takes the reasons of a later release.
+    reason: Annotated[str, Meta(examples=list(get_args(Reason)))]
     detail: str
     size: int
     key: bytes | None
     value: bytes | None
+
+    @classmethod
+    def of(cls, record: Incoming, topic: str, rejection: Rejected, time: datetime) -> Self:
+        return cls(
+            version=1,
+            time=time,
+            topic=topic,
+            partition=record.partition,
+            offset=record.offset,
+            reason=rejection.reason,
+            detail=str(rejection),
+            size=len(record.value or b""),
+            key=record.key and record.key[:EXCERPT_BYTES],
+            value=record.value and record.value[:EXCERPT_BYTES],
+        )
+
+    @property
+    def place(self) -> str:
+        return f"{self.topic}/{self.partition}/{self.offset}"

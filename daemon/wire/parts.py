@@ -6,23 +6,39 @@ from datetime import datetime
 
 import msgspec
 
-from edgefare.daemon.wire.bus import Incoming, Outgoing
+from edgefare.daemon.wire.bus import Incoming, Outgoing, Place
 from edgefare.daemon.wire.records import Part
-from edgefare.daemon.wire.topics import Topic
 
 # Brokers take 1 MiB by default, and base64 adds a third.
 PART_BYTES = 600_000
+RECORD_BYTES = 1_000_000
+
+_PART = msgspec.json.Decoder(Part)
 
 
-def split(topic: Topic, name: str, document: bytes, time: datetime) -> list[Outgoing]:
+def split(topic: str, name: str, document: bytes, time: datetime) -> list[Outgoing]:
     """The document itself under the key `name` if it fits, or else parts under `name/N`."""
     if len(document) <= PART_BYTES:
         return [Outgoing(topic, name, document)]
+    parts = _parts(name, document, time)
+    return [Outgoing(topic, f"{name}/{number}", part) for number, part in enumerate(parts)]
+
+
+def split_allocation(topic: str, service: str, document: bytes, time: datetime) -> list[Outgoing]:
+    """The first part takes the service's own key, and so replaces its last whole record."""
+    if len(document) <= RECORD_BYTES:
+        return [Outgoing(topic, service, document)]
+    first, *others = _parts(service, document, time)
+    rest = [Outgoing(topic, f"{service}/part-{n}", part) for n, part in enumerate(others, 1)]
+    return [Outgoing(topic, service, first), *rest]
+
+
+def _parts(name: str, document: bytes, time: datetime) -> list[bytes]:
     packed = zlib.compress(document, 1)
     digest = hashlib.sha256(packed).hexdigest()
     pieces = [packed[start : start + PART_BYTES] for start in range(0, len(packed), PART_BYTES)]
     parts = [Part(1, time, name, digest, n, len(pieces), data) for n, data in enumerate(pieces)]
-    return [Outgoing(topic, f"{name}/{part.part}", msgspec.json.encode(part)) for part in parts]
+    return [msgspec.json.encode(part) for part in parts]
 
 
 class Assembler:
@@ -33,23 +49,26 @@ class Assembler:
     """
 
     def __init__(self) -> None:
-        self._parts: list[Part] = []
+        self._parts: dict[Place, list[Part]] = {}
 
     def add(self, record: Incoming) -> tuple[str, bytes] | None:
         """The name and the document that this record completes, if it completes one."""
         if not record.key or not record.value:
             return None
-        if b"/" not in record.key:
-            return record.key.decode(errors="replace"), record.value
         try:
-            part = msgspec.json.decode(record.value, type=Part)
+            # A service's name may hold a slash, so the key does not tell a part from a whole.
+            part = _PART.decode(record.value) if b'"sha256"' in record.value else None
         except (ValueError, RecursionError):
+            part = None
+        if part is None:
+            return record.key.decode(errors="replace"), record.value
+        parts = self._parts.setdefault((record.topic, record.partition), [])
+        if part.part == 0 or (parts and parts[0].sha256 != part.sha256):
+            parts.clear()
+        parts.append(part)
+        if len(parts) < part.parts:
             return None
-        if part.part == 0 or (self._parts and self._parts[0].sha256 != part.sha256):
-            self._parts = []
-        self._parts.append(part)
-        if len(self._parts) < part.parts:
-            return None
-        packed, self._parts = b"".join(piece.data for piece in self._parts), []
+        packed = b"".join(piece.data for piece in parts)
+        parts.clear()
         whole = hashlib.sha256(packed).hexdigest() == part.sha256
         return (part.name, zlib.decompress(packed)) if whole else None

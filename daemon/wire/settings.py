@@ -1,8 +1,10 @@
 """The settings of a connection to Kafka, which the daemon and its providers share."""
 
+import ipaddress
 import re
 from pathlib import Path
 from typing import Annotated, Literal, Self
+from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, SecretStr, model_validator
 
@@ -16,6 +18,24 @@ def matching(pattern: str, wanted: str) -> AfterValidator:
         return value
 
     return AfterValidator(check)
+
+
+def _token_url(value: str) -> str:
+    try:
+        url = urlsplit(value)
+        host, _ = url.hostname or "", url.port
+        private = url.scheme == "https" or (
+            url.scheme == "http" and (host == "localhost" or ipaddress.ip_address(host).is_loopback)
+        )
+    except ValueError:
+        private = False
+    if not (private and host and "@" not in url.netloc and re.fullmatch(r"[!-~]+", value)):
+        raise ValueError("should be an https:// address without a login, or http:// on loopback")
+    return value
+
+
+Mechanism = Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER", "AWS_MSK_IAM"]
+_EXTENSION = r"\s*[A-Za-z]+=[!-+\--~]+\s*"
 
 
 class KafkaSettings(BaseModel):
@@ -41,19 +61,48 @@ class KafkaSettings(BaseModel):
     """The client's certificate, in PEM, for mutual TLS."""
     kafka_key_file: Path | None = None
     """The key of that certificate."""
-    kafka_sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = None
+    kafka_sasl_mechanism: Mechanism | None = None
     """Log in with SASL."""
     kafka_username: str | None = None
-    """The SASL user."""
+    """The SASL user; with `OAUTHBEARER`, the client id."""
     kafka_password: SecretStr | None = None
-    """The SASL password."""
+    """The SASL password; with `OAUTHBEARER`, the client secret."""
     kafka_password_file: Path | None = None
-    """A file that holds the password. It is read at each new connection, so it may be rotated."""
+    """A file that holds the password. It is read at each login, so it may be rotated."""
+    kafka_oauth_token_url: Annotated[str, AfterValidator(_token_url)] | None = None
+    """The OIDC token endpoint, for `OAUTHBEARER`."""
+    kafka_oauth_scope: str | None = None
+    """The scope to ask it for."""
+    kafka_oauth_audience: str | None = None
+    """The audience to ask it for."""
+    kafka_oauth_extensions: (
+        Annotated[str, matching(f"{_EXTENSION}(,{_EXTENSION})*", "name=value, with commas between")]
+        | None
+    ) = None
+    """SASL extensions for the broker, as `name=value` with commas between."""
+    kafka_aws_region: Annotated[str, matching(r"[a-z0-9-]{1,40}", "like eu-west-1")] | None = None
+    """The cluster's region, for `AWS_MSK_IAM`."""
+    max_provider_events_per_second: Annotated[int, Field(ge=1, le=10**9)] = 2000
+    """How fast one provider's own topic is read. What it sends beyond that waits there."""
 
     @model_validator(mode="after")
     def _credentials_are_whole(self) -> Self:
         password = self.kafka_password or self.kafka_password_file
-        if self.kafka_sasl_mechanism and not (self.kafka_username and password):
+        iam = self.kafka_sasl_mechanism == "AWS_MSK_IAM"
+        if iam and (self.kafka_username or password):
+            raise ValueError("AWS_MSK_IAM takes AWS's credentials, and no username or password")
+        if iam != bool(self.kafka_aws_region):
+            raise ValueError("kafka_sasl_mechanism AWS_MSK_IAM and kafka_aws_region go together")
+        if iam and not self.kafka_tls:
+            raise ValueError("AWS_MSK_IAM needs kafka_tls")
+        if (self.kafka_sasl_mechanism == "OAUTHBEARER") != bool(self.kafka_oauth_token_url):
+            raise ValueError(
+                "kafka_sasl_mechanism OAUTHBEARER and kafka_oauth_token_url go together"
+            )
+        asked = self.kafka_oauth_scope or self.kafka_oauth_audience or self.kafka_oauth_extensions
+        if asked and not self.kafka_oauth_token_url:
+            raise ValueError("the settings kafka_oauth_* need kafka_oauth_token_url")
+        if self.kafka_sasl_mechanism and not iam and not (self.kafka_username and password):
             raise ValueError(
                 "kafka_sasl_mechanism needs kafka_username, and kafka_password or "
                 "kafka_password_file"

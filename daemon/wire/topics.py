@@ -1,6 +1,10 @@
 """The topics, by their names without the prefix."""
 
+import re
 from enum import StrEnum
+from typing import NamedTuple, Self
+
+from edgefare.optimizer import InputError
 
 
 class Topic(StrEnum):
@@ -17,3 +21,37 @@ class Topic(StrEnum):
 
 INPUTS = (Topic.DEMAND, Topic.NODE_STATUS, Topic.PROVIDER_PRICES, Topic.CONTROL)
 OUTPUTS = tuple(topic for topic in Topic if topic not in INPUTS)
+SHARED = frozenset(Topic)
+PROVIDER = "provider"
+"""The family of the topics on which providers speak."""
+
+
+class ProviderTopics(NamedTuple):
+    events: str
+    allocations: str
+    dead_letters: str
+
+    @classmethod
+    def of(cls, provider: str) -> Self:
+        # The name comes last, as Kafka takes `a_b` and `a.b` for the same topic.
+        families = PROVIDER, Topic.ALLOCATIONS, Topic.DEAD_LETTERS
+        return cls(*(f"{name}.{provider}" for name in families))
+
+
+def check_provider(name: str | None) -> str | None:
+    if name is not None and not re.fullmatch(r"[A-Za-z0-9][-A-Za-z0-9_]{0,39}", name):
+        raise InputError("provider: should be at most 40 letters, digits, dashes and underscores")
+    return name
+
+
+def family(topic: str) -> str:
+    """The topic's name without its provider."""
+    return topic.partition(".")[0]
+
+
+def provider_of(topic: str) -> str | None:
+    return topic.partition(".")[2] or None
+
+
+def is_input(topic: str) -> bool:
+    return topic in INPUTS or family(topic) == PROVIDER

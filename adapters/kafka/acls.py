@@ -1,0 +1,70 @@
+"""The rights that the daemon, an operator and each provider need, and no more."""
+
+import shlex
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from edgefare.daemon.wire.settings import KafkaSettings
+from edgefare.daemon.wire.topics import INPUTS, ProviderTopics, Topic, is_input
+
+
+class Grant(NamedTuple):
+    principal: str
+    operations: tuple[str, ...]
+    resource: str
+    names: tuple[str, ...]
+
+    def command(self) -> str:
+        words = ["--add", "--allow-principal", self.principal]
+        words += [word for operation in self.operations for word in ("--operation", operation)]
+        words += [word for name in self.names for word in (f"--{self.resource}", name)]
+        return shlex.join(words)
+
+
+def all_topics(providers: Sequence[str]) -> list[str]:
+    return [*Topic, *(topic for name in providers for topic in ProviderTopics.of(name))]
+
+
+def needed_operations(topic: str) -> set[str]:
+    """The daemon's."""
+    if topic == Topic.STATE:
+        return {"READ", "WRITE"}
+    return {"READ"} if is_input(topic) else {"WRITE"}
+
+
+def daemon_grants(settings: KafkaSettings, principal: str, providers: Sequence[str]) -> list[Grant]:
+    topics = all_topics(providers)
+    # DescribeConfigs is for `doctor`.
+    upkeep = ("Create", "DescribeConfigs") if settings.create_topics else ("DescribeConfigs",)
+    read, written = ([t for t in topics if o in needed_operations(t)] for o in ("READ", "WRITE"))
+    return [
+        _on_topics(settings, principal, ("Read",), read),
+        _on_topics(settings, principal, ("Write",), written),
+        _on_topics(settings, principal, upkeep, topics),
+        Grant(principal, ("Write",), "transactional-id", (settings.transactional_id,)),
+    ]
+
+
+def provider_grants(settings: KafkaSettings, principal: str, provider: str) -> list[Grant]:
+    """It reads its own events to send rejected ones again."""
+    own = ProviderTopics.of(provider)
+    return [
+        _on_topics(settings, principal, ("Write",), [own.events]),
+        _on_topics(settings, principal, ("Read",), [Topic.PRICES, *own]),
+    ]
+
+
+def operator_grants(
+    settings: KafkaSettings, principal: str, providers: Sequence[str]
+) -> list[Grant]:
+    written = [*INPUTS, *(ProviderTopics.of(name).events for name in providers)]
+    return [
+        _on_topics(settings, principal, ("Write",), written),
+        _on_topics(settings, principal, ("Read",), all_topics(providers)),
+    ]
+
+
+def _on_topics(
+    settings: KafkaSettings, principal: str, operations: tuple[str, ...], topics: Sequence[str]
+) -> Grant:
+    return Grant(principal, operations, "topic", tuple(map(settings.topic, topics)))

@@ -1,0 +1,122 @@
+"""Leader election through the state topic, for daemons that have no cluster to hold a Lease.
+
+The leader keeps writing a record. When that stops, the first claim of the next term in the log
+wins. The transactional id still fences a loser, so a mistake here costs time and no data.
+"""
+
+import logging
+import secrets
+import socket
+import threading
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+from datetime import UTC, datetime
+
+import msgspec
+
+from edgefare.adapters.kafka.bus import KafkaBus
+from edgefare.daemon.wire.bus import BusError, Incoming, Outgoing, Reader, Writer
+from edgefare.daemon.wire.reading import batches_to_end
+from edgefare.daemon.wire.records import Record
+from edgefare.daemon.wire.topics import Topic
+
+log = logging.getLogger(__name__)
+
+KEY = "lease"
+TRUSTED_SHARE = 2 / 3
+RENEWALS_PER_LEASE = 6
+POLL_SECONDS = 0.05
+
+
+class Claim(Record, frozen=True):
+    holder: str
+    term: int
+    seconds: float
+    """For how long it holds; 0 hands the lead back."""
+
+
+class TopicElection:
+    def __init__(self, bus: KafkaBus, seconds: int, fit: Callable[[], bool]) -> None:
+        """While `fit` is false, the lead is neither renewed nor sought."""
+        self._bus, self._seconds, self._fit = bus, seconds, fit
+        self.identity = f"{socket.gethostname()}-{secrets.token_hex(4)}"
+        self._holder, self._term, self._free_at = "", 0, float("-inf")
+        self._standing = (0, float("-inf"))
+        """Our own count of terms, and until when this one can be trusted."""
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._campaign, name="election", daemon=True)
+        self._thread.start()
+
+    def term(self) -> int | None:
+        term, trusted_until = self._standing
+        return term if time.monotonic() < trusted_until else None
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join(self._seconds)
+        self._standing = (0, float("-inf"))
+
+    def _campaign(self) -> None:
+        while not self._closing.is_set():
+            # The daemon's loop meets the same faults, and logs them.
+            with suppress(BusError):
+                if self._fit():
+                    self._take_part()
+            self._closing.wait(POLL_SECONDS)
+
+    def _take_part(self) -> None:
+        # A killed leader's open transaction must not hide the claims that follow it.
+        with (
+            closing(self._bus.reader([Topic.STATE], committed=False)) as reader,
+            closing(self._bus.writer()) as writer,
+        ):
+            self._catch_up(reader, history=True)
+            renew_at = 0.0
+            while not self._closing.is_set():
+                self._hear(reader.poll(POLL_SECONDS))
+                now, ours = time.monotonic(), self._holder == self.identity
+                if now >= (renew_at if ours else self._free_at) and self._fit():
+                    renew_at = now + self._seconds / RENEWALS_PER_LEASE
+                    self._claim(reader, writer)
+            if self._holder == self.identity:
+                writer.write([self._record(self._term, 0)])
+
+    def _claim(self, reader: Reader, writer: Writer) -> None:
+        self._catch_up(reader)  # This process may have been frozen.
+        asked, ours = time.monotonic(), self._holder == self.identity
+        if not ours and asked < self._free_at:
+            return
+        writer.write([self._record(self._term + (not ours), self._seconds)])
+        self._catch_up(reader)
+        if self._holder == self.identity:
+            count = self.term() or self._standing[0] + 1
+            self._standing = (count, asked + self._seconds * TRUSTED_SHARE)
+
+    def _catch_up(self, reader: Reader, *, history: bool = False) -> None:
+        before = self._holder
+        for batch in batches_to_end(reader):
+            self._hear(batch, history=history)
+        if self._holder not in (before, self.identity) and time.monotonic() < self._free_at:
+            log.info("%s has the lead of this market, and keeps it while it answers", self._holder)
+
+    def _hear(self, batch: list[Incoming], *, history: bool = False) -> None:
+        for record in batch:
+            if record.key == KEY.encode() and record.value:
+                with suppress(ValueError):
+                    self._note(msgspec.json.decode(record.value, type=Claim), history)
+
+    def _note(self, claim: Claim, history: bool) -> None:
+        if claim.term > self._term:
+            self._holder, self._term = claim.holder, claim.term
+        if self._holder != self.identity:
+            self._standing = (self._standing[0], float("-inf"))
+        # Only a start goes by the clock, so that it need not wait for a leader that is long gone.
+        age = max(0, time.time() - claim.time.timestamp()) if history else 0
+        # Compaction may have left only a loser's claim, so any of this term shows a live leader.
+        if claim.term == self._term:
+            self._free_at = time.monotonic() + claim.seconds - age
+
+    def _record(self, term: int, seconds: float) -> Outgoing:
+        claim = Claim(1, datetime.now(UTC), self.identity, term, seconds)
+        return Outgoing(Topic.STATE, KEY, msgspec.json.encode(claim))

@@ -1,0 +1,254 @@
+"""Reads partitions at given offsets. There are no consumer groups: offsets go with the state.
+
+The library's consumer fails as a whole when one partition does, jumps over lost offsets without
+a word, and cannot hold one topic to a limit. So this sends the library's requests itself.
+"""
+
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Future, wait
+from contextlib import ExitStack, closing
+from typing import Any
+
+from kafka import errors
+
+from edgefare.adapters.kafka.admin import Described, describe
+from edgefare.adapters.kafka.connection import RETRY_SECONDS, Connection
+from edgefare.adapters.kafka.errors import in_background
+from edgefare.adapters.kafka.partition import (
+    EARLIEST,
+    GRACE_SECONDS,
+    LATEST,
+    Partition,
+    fetch_request,
+    listed_offsets,
+    offsets_request,
+)
+from edgefare.daemon.wire.bus import Gap, Incoming, Offsets, Place, Survey
+
+METADATA_SECONDS, METADATA_SECONDS_IN_TROUBLE = 3, 0.5
+# The shorter wait is for a fetch that leaves a partition out, which will want the next one.
+IDLE_WAIT_MS, BUSY_WAIT_MS = 500, 50
+
+
+class KafkaReader:
+    def __init__(
+        self,
+        connect: Callable[[], Connection],
+        topics: Sequence[str],
+        start: Offsets,
+        topic_ids: Mapping[str, str],
+        *,
+        committed: bool = True,
+    ) -> None:
+        self._topics, self._start, self._committed = topics, dict(start), committed
+        self._ids = {topic: topic_ids[topic] for topic in topics if topic in topic_ids}
+        self._former_ids: set[str] = set()
+        self._partitions: dict[Place, Partition] = {}
+        self._topic_faults: dict[str, str] = {}
+        self._gaps: list[Gap] = []
+        self._fetches: dict[int, tuple[Future, dict[Partition, tuple[Any, int]]]] = {}
+        self._refresh: Future | None = None
+        self._answered = threading.Event()
+        with ExitStack() as connections:
+            self._fetcher = connections.enter_context(closing(connect()))
+            # Questions would otherwise wait behind an idle fetch.
+            self._scout = connections.enter_context(closing(connect()))
+            self._learn(self._describe())
+            self._connections = connections.pop_all()
+
+    def poll(self, seconds: float, limits: Mapping[str, int] | None = None) -> list[Incoming]:
+        deadline, left = time.monotonic() + seconds, dict(limits or {})
+        while True:
+            self._answered.clear()
+            self._keep_metadata_fresh()
+            for node in [node for node, (answer, _) in self._fetches.items() if answer.done()]:
+                self._receive(*self._fetches.pop(node))
+            self._fetch()
+            batch = self._take(left)
+            if batch or (remaining := deadline - time.monotonic()) <= 0:
+                return batch
+            self._answered.wait(min(remaining, RETRY_SECONDS))
+
+    def positions(self) -> Offsets:
+        return {place: each.position for place, each in self._partitions.items() if each.placed}
+
+    def survey(self) -> Survey:
+        survey = Survey({}, {})
+        while True:
+            self._learn(self._describe())
+            unknown = (p for place, p in self._partitions.items() if place not in survey.written)
+            self._list_ends([partition for partition in unknown if partition.leader >= 0], survey)
+            if self._partitions.keys() <= survey.written.keys() | self.faults().keys():
+                return survey
+            time.sleep(RETRY_SECONDS)
+
+    def ends(self) -> Offsets:
+        return self.survey().committed
+
+    def faults(self) -> dict[Place, str]:
+        name = self._scout.settings.topic
+        faults = {(t, 0): f"{name(t)} {fault}" for t, fault in self._topic_faults.items()}
+        for (topic, number), partition in self._partitions.items():
+            if topic in self._topic_faults:
+                faults[topic, number] = faults[topic, 0]
+            elif fault := partition.fault():
+                faults[topic, number] = f"{name(topic)}, partition {number}, {fault}"
+        return faults
+
+    def gaps(self) -> list[Gap]:
+        gaps, self._gaps = self._gaps, []
+        return gaps
+
+    def topic_ids(self) -> dict[str, str]:
+        return dict(self._ids)
+
+    def close(self) -> None:
+        self._connections.close()
+
+    def _describe(self) -> dict[str, Described]:
+        found = describe(self._scout, self._topics)
+        self._fetcher.learn_from(self._scout)
+        return found
+
+    def _keep_metadata_fresh(self) -> None:
+        if self._refresh is None:
+            troubled = any(each.trouble or each.leader < 0 for each in self._partitions.values())
+            every = METADATA_SECONDS_IN_TROUBLE if troubled else METADATA_SECONDS
+            if time.monotonic() - self._learnt_at >= every:
+                self._refresh = in_background(self._describe)
+        elif self._refresh.done():
+            self._learn({} if self._refresh.exception() else self._refresh.result())
+
+    def _learn(self, described: dict[str, Described]) -> None:
+        self._learnt_at, self._refresh = time.monotonic(), None
+        for topic, found in described.items():
+            if str(found.id) in self._former_ids:
+                continue  # This broker has not yet heard that the topic was made anew.
+            self._topic_faults.pop(topic, None)
+            if found.fault:
+                self._topic_faults[topic] = found.fault
+            else:
+                self._learn_partitions(topic, found)
+            for (name, number), partition in self._partitions.items():
+                if name == topic:
+                    partition.leader = found.leaders.get(number, -1)
+
+    def _learn_partitions(self, topic: str, found: Described) -> None:
+        saved = {number for name, number in self._start if name == topic}
+        known = saved | {number for name, number in self._partitions if name == topic}
+        for number in sorted(known | found.leaders.keys()):
+            place, name = (topic, number), self._scout.settings.topic(topic)
+            fresh = Partition(place, name, self._start.pop(place, 0), placed=bool(known))
+            self._partitions.setdefault(place, fresh).topic_id = found.id
+        if found.id and self._ids.setdefault(topic, str(found.id)) != str(found.id):
+            self._former_ids.add(self._ids[topic])
+            self._ids[topic] = str(found.id)
+            self._gaps += [self._partitions[topic, number].start_over() for number in sorted(known)]
+        for number in known - found.leaders.keys():
+            del self._partitions[topic, number]
+
+    def _fetch(self) -> None:
+        for node, led in _by_leader(self._partitions.values()).items():
+            wanting = [partition for partition in led if partition.wants_more()]
+            if wanting and node not in self._fetches:
+                wait_ms = IDLE_WAIT_MS if len(wanting) == len(led) else BUSY_WAIT_MS
+                answer = self._fetcher.ask(fetch_request(wanting, wait_ms, self._committed), node)
+                self._fetches[node] = answer, {p: (p.topic_id, p.next_fetch) for p in wanting}
+                answer.add_done_callback(lambda _: self._answered.set())
+
+    def _receive(self, answer: Future, asked: dict[Partition, tuple[Any, int]]) -> None:
+        current = [p for p in asked if asked[p] == (p.topic_id, p.next_fetch)]
+        error = answer.exception() or errors.for_code(answer.result().error_code)
+        if error is not errors.NoError:
+            for partition in current:
+                partition.fail(error)
+            return
+        found = {
+            (topic.topic_id or topic.topic, data.partition_index): data
+            for topic in answer.result().responses
+            for data in topic.partitions
+        }
+        for partition in current:
+            number = partition.place[1]
+            data = found.get((partition.topic_id, number)) or found.get((partition.name, number))
+            try:
+                if data:
+                    self._receive_partition(partition, data)
+            except errors.KafkaError as fault:
+                partition.fail(fault)
+
+    def _receive_partition(self, partition: Partition, data: Any) -> None:
+        error = errors.for_code(data.error_code)
+        diverged = data.diverging_epoch and data.diverging_epoch.end_offset >= 0
+        if error is errors.NoError and not diverged:
+            partition.receive(data)
+        elif error not in (errors.NoError, errors.OffsetOutOfRangeError):
+            raise error()
+        elif partition.ahead:
+            partition.retry_at = time.monotonic() + RETRY_SECONDS  # What is in hand comes first.
+        elif diverged:  # An unclean election has cut the log short.
+            self._gaps.append(partition.start_over(data.diverging_epoch.end_offset))
+        else:
+            self._find_place(partition)
+
+    def _find_place(self, partition: Partition) -> None:
+        """Its position lies outside the log."""
+        first, last = (
+            listed_offsets([partition], self._scout.ask(request, partition.leader).result())
+            for request in (offsets_request([partition], end, False) for end in (EARLIEST, LATEST))
+        )
+        if not (first and last):
+            return
+        if partition.position > last[partition]:
+            self._gaps.append(partition.start_over())
+        if (lost := first[partition] - partition.position) > 0 and partition.placed:
+            self._gaps.append(Gap(partition.place, lost, remade=False))
+        partition.move_to(max(partition.position, first[partition]))
+
+    def _take(self, limits: dict[str, int]) -> list[Incoming]:
+        batch: list[Incoming] = []
+        for place in [place for place, partition in self._partitions.items() if partition.ahead]:
+            # To the back, so that a topic's partitions take turns at its limit.
+            if taken := self._partitions[place].take(limits.get(place[0])):
+                self._partitions[place] = self._partitions.pop(place)
+            if place[0] in limits:
+                limits[place[0]] = max(0, limits[place[0]] - sum(map(Incoming.weight, taken)))
+            batch += taken
+        return batch
+
+    def _list_ends(self, partitions: list[Partition], survey: Survey) -> None:
+        scout, leaders = self._scout, _by_leader(partitions)
+        asked = {
+            node: [
+                scout.ask(offsets_request(led, LATEST, c), node) for c in (self._committed, False)
+            ]
+            for node, led in leaders.items()
+        }
+        # A broker that is known to be in trouble is not waited for, and a silent one not long.
+        healthy = [node for node, led in leaders.items() if not all(p.fault() for p in led)]
+        patience = None if len(scout.brokers()) == 1 else 2 * GRACE_SECONDS
+        wait([answer for node in healthy for answer in asked[node]], patience)
+        for node, answers in asked.items():
+            if not all(answer.done() and not answer.exception() for answer in answers):
+                for partition in leaders[node]:
+                    partition.fail(errors.KafkaConnectionError)
+                    partition.troubled_since -= GRACE_SECONDS * (not answers[-1].done())
+                continue
+            committed, written = (listed_offsets(leaders[node], a.result()) for a in answers)
+            for partition in committed.keys() & written.keys():
+                if partition.position > written[partition]:
+                    self._gaps.append(partition.start_over())
+                partition.written = survey.written[partition.place] = written[partition]
+                partition.placed |= not partition.written
+                survey.committed[partition.place] = committed[partition]
+
+
+def _by_leader(partitions: Iterable[Partition]) -> dict[int, list[Partition]]:
+    by_leader = defaultdict(list)
+    for partition in partitions:
+        if partition.leader >= 0:
+            by_leader[partition.leader].append(partition)
+    return by_leader

@@ -1,0 +1,99 @@
+"""Sums up dead letters, and sends their events again."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+
+from edgefare.adapters.kafka import KafkaBus
+from edgefare.daemon.settings import Settings
+from edgefare.daemon.wire.bus import BATCH_RECORDS, Forwarded, Incoming
+from edgefare.daemon.wire.dead_letters import EXCERPT_BYTES, DeadLetter
+from edgefare.daemon.wire.published import parsed
+from edgefare.daemon.wire.reading import batches_to_end
+from edgefare.daemon.wire.topics import ProviderTopics, Topic, family, is_input
+
+MAX_CAUSES = 1000
+SENT, COMMAND, GONE = "sent again", "left, as they are commands", "no longer on their topic"
+REPEAT = "left, as copies of others"
+
+
+@dataclass
+class Cause:
+    count: int
+    first: DeadLetter
+    last: DeadLetter
+
+
+def read_letters(settings: Settings, provider: str | None) -> Iterator[DeadLetter]:
+    """One provider's, or else all that the ACLs show."""
+    if provider:
+        topics = [ProviderTopics.of(provider).dead_letters]
+    else:
+        visible = KafkaBus(settings, [], create=False).topics()
+        topics = [t for t in visible if family(t) == Topic.DEAD_LETTERS] or [Topic.DEAD_LETTERS]
+    with closing(KafkaBus(settings, topics, create=False).reader(topics)) as reader:
+        for batch in batches_to_end(reader):
+            yield from (
+                parsed(record.value, DeadLetter, settings.topic(record.topic), record)
+                for record in batch
+                if record.value
+            )
+
+
+def by_cause(letters: Iterable[DeadLetter]) -> list[Cause]:
+    """The most frequent first. Details that differ only in their numbers are one cause."""
+    causes: dict[tuple[str, str, str], Cause] = {}
+    for letter in letters:
+        detail = re.sub(r"\d[\d,.]*", "0", letter.detail)
+        if len(causes) >= MAX_CAUSES:
+            detail = re.sub(r"""['"].*['"]""", "", detail)  # A flood of new names.
+        cause = causes.setdefault((letter.topic, letter.reason, detail), Cause(0, letter, letter))
+        cause.count, cause.last = cause.count + 1, letter
+    return sorted(causes.values(), key=lambda cause: -cause.count)
+
+
+def resend(settings: Settings, letters: Iterable[DeadLetter]) -> Counter[str]:
+    """Write each event to its topic once more, as it was, and count the outcomes."""
+    outcomes, prefix = Counter[str](), settings.topic("")
+    by_topic: dict[str, list[DeadLetter]] = {}
+    for letter in letters:
+        topic = letter.topic.removeprefix(prefix)
+        # Commands take effect in the order of the log, so an old one would undo a newer.
+        if topic == Topic.CONTROL or not is_input(topic):
+            outcomes[COMMAND if topic == Topic.CONTROL else GONE] += 1
+        else:
+            by_topic.setdefault(topic, []).append(letter)
+    for topic, its_letters in by_topic.items():
+        bus = KafkaBus(settings, [topic], create=False)
+        found = list(_events(bus, topic, its_letters))
+        # An event that was sent again and rejected again has two letters.
+        unique = list(dict.fromkeys(found))
+        with closing(bus.writer()) as writer:
+            for start in range(0, len(unique), BATCH_RECORDS):
+                writer.write(unique[start : start + BATCH_RECORDS])
+        outcomes.update({SENT: len(unique), REPEAT: len(found) - len(unique)})
+        outcomes[GONE] += len(its_letters) - len(found)
+    return +outcomes
+
+
+def _events(bus: KafkaBus, topic: str, letters: list[DeadLetter]) -> Iterator[Forwarded]:
+    """From the topic, which has the headers and all of a long value; else from the letter."""
+    wanted = {(letter.partition, letter.offset) for letter in letters}
+    start = {(topic, partition): offset for partition, offset in sorted(wanted, reverse=True)}
+    with closing(bus.reader([topic], start)) as reader:
+        records = (record for batch in batches_to_end(reader) for record in batch)
+        kept = {(r.partition, r.offset): r for r in records if (r.partition, r.offset) in wanted}
+    for letter in letters:
+        record = kept.get((letter.partition, letter.offset))
+        if record and _is_of(letter, record):
+            yield Forwarded(topic, record.key, record.value, tuple(record.headers))
+        elif letter.value and len(letter.value) == letter.size:
+            yield Forwarded(topic, letter.key, letter.value, ())
+
+
+def _is_of(letter: DeadLetter, record: Incoming) -> bool:
+    """A topic that was made anew has another event at that offset."""
+    value = record.value or b""
+    return len(value) == letter.size > 0 and letter.value in (None, value[:EXCERPT_BYTES])

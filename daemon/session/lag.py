@@ -1,0 +1,79 @@
+"""Shows how the input topics stand, and logs what changes."""
+
+import logging
+from collections.abc import Collection, Sequence
+
+from edgefare.daemon.intake_status import IntakeStatus
+from edgefare.daemon.settings import Settings
+from edgefare.daemon.wire.bus import Gap, Place, Reader, Survey
+from edgefare.daemon.wire.reading import behind
+
+log = logging.getLogger(__name__)
+
+OPEN_TRANSACTION_SECONDS = 10
+
+
+class Faults:
+    """Logs each fault as it comes and as it goes."""
+
+    def __init__(self) -> None:
+        self._known: dict[str, str] = {}
+
+    def note(self, faults: dict[str, str]) -> None:
+        """`faults` has a sentence for each topic or partition that is in trouble."""
+        for name, fault in faults.items():
+            if self._known.get(name) != fault:
+                log.error("Kafka: %s", fault)
+        for name in self._known.keys() - faults.keys():
+            log.info("Kafka: %s is in order again", name)
+        self._known = faults
+
+
+class LagReport:
+    def __init__(self, status: IntakeStatus, settings: Settings) -> None:
+        self._status, self._settings, self._faults = status, settings, Faults()
+        self._open: dict[tuple[Place, int], float] = {}
+        """When each open transaction, by its first offset, is to be logged."""
+
+    def show(self, reader: Reader, survey: Survey, topics: Sequence[str], now: float) -> None:
+        lag, uncommitted = dict.fromkeys(map(str, topics), 0), dict.fromkeys(map(str, topics), 0)
+        held = {}
+        for place, left in behind(reader, survey.written).items():
+            lag[place[0]] += left
+            if hidden := max(0, survey.written[place] - survey.committed[place]):
+                uncommitted[place[0]] += hidden
+                transaction = place, survey.committed[place]
+                held[transaction] = self._open.get(transaction, now + OPEN_TRANSACTION_SECONDS)
+                if held[transaction] <= now:
+                    held[transaction] = float("inf")
+                    text = "%s: a producer's transaction at offset %d is still open, and hides %d"
+                    log.warning(text, self._name(place), transaction[1], hidden)
+        self._open, self._status.lag, self._status.uncommitted = held, lag, uncommitted
+        faults = reader.faults()
+        self._faults.note({self._name(place): fault for place, fault in faults.items()})
+        troubled = {topic for topic, _ in faults}
+        self._status.readable = {str(topic): topic not in troubled for topic in topics}
+
+    def show_throttled(self, topics: Sequence[str], throttled: Collection[str]) -> None:
+        for topic in throttled:
+            if not self._status.throttled.get(topic):
+                text = "%s is past max_provider_events_per_second (%d); its further events wait"
+                limit = self._settings.max_provider_events_per_second
+                log.warning(text, self._settings.topic(topic), limit)
+        self._status.throttled = {topic: topic in throttled for topic in topics}
+
+    def count(self, gap: Gap) -> None:
+        self._status.gaps[gap.place[0]] += 1
+        self._status.lost[gap.place[0]] += gap.lost
+        if gap.remade:
+            self._status.counted.pop(gap.place, None)
+            text = (
+                "%s was made anew or cut short, and is read from its start; "
+                "%d offsets are known to be lost, and any that came unseen before that"
+            )
+        else:
+            text = "%s was trimmed before it was read; %d offsets are lost"
+        log.warning(text, self._name(gap.place), gap.lost)
+
+    def _name(self, place: Place) -> str:
+        return f"{self._settings.topic(place[0])}/{place[1]}"

@@ -1,0 +1,159 @@
+"""Sends each record to the topic of those who may see it, in pieces that the broker takes.
+
+A provider's topic that cannot be written is left out of the commit, which would otherwise fail
+for all. Its allocations follow once it is back.
+"""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime
+
+import msgspec
+
+from edgefare.daemon.planning.period import Period
+from edgefare.daemon.ports import Clock
+from edgefare.daemon.session.admission import providers
+from edgefare.daemon.session.lag import Faults
+from edgefare.daemon.state.overlay import State
+from edgefare.daemon.status import Status
+from edgefare.daemon.wire.bus import Outgoing, SoleWriter, TopicsFailed, TopicState
+from edgefare.daemon.wire.dead_letters import DeadLetter
+from edgefare.daemon.wire.parts import split_allocation
+from edgefare.daemon.wire.topics import (
+    OUTPUTS,
+    SHARED,
+    ProviderTopics,
+    Topic,
+    family,
+    is_input,
+    provider_of,
+)
+
+FIRST_REST_SECONDS = 10
+MAX_DOUBLINGS = 6
+WITHHELD = "withheld, as the provider's own topic for dead letters could not be written"
+
+
+class Outbox:
+    def __init__(self, writer: SoleWriter, state: State, status: Status, clock: Clock) -> None:
+        self._writer, self._state, self._status, self._clock = writer, state, status, clock
+        self._topics: dict[str, TopicState] = {}
+        self._faults = Faults()
+        self._newest: dict[str, dict[str, bytes | None]] = {}
+        """What each compacted topic should hold, by key."""
+        self._owed: set[str] = set()
+        """Topics that have missed some of it."""
+        self._owners: dict[str, str] = {}
+        """The provider that each service last had in the file."""
+
+    def look(self) -> bool:
+        """Make what is missing, and return whether a topic is waiting for its records."""
+        state, now = self._state, self._clock.monotonic()
+        self._owners |= {name: s.provider for name, s in state.listed.items() if s.provider}
+        own = [topic for name in providers(state) for topic in ProviderTopics.of(name)]
+        # A provider that has left the file is still told that its services are gone.
+        former = [topic for topic in self._owed - SHARED if topic not in own]
+        found = self._writer.prepare([*Topic, *own, *former])
+        for topic, (until, _) in self._status.rests.items():
+            if now < until and topic in found and not found[topic].fault:
+                found[topic] = found[topic]._replace(fault="has failed a commit, and is left out")
+        outputs = {topic: found[topic] for topic in found if not is_input(topic)}
+        self._owed |= {t for t in outputs if outputs[t].id != self._topics.get(t, outputs[t]).id}
+        self._topics = outputs
+        faults = {state.settings.topic(t): each.fault for t, each in outputs.items() if each.fault}
+        self._faults.note({name: f"{name} {fault}" for name, fault in faults.items()})
+        self._status.writable = {str(topic): not each.fault for topic, each in outputs.items()}
+        return any(map(self._usable, self._owed))
+
+    def owes(self, topic: str) -> bool:
+        return topic in self._owed
+
+    def commit(
+        self,
+        letters: Sequence[tuple[str, DeadLetter]],
+        published: Sequence[Outgoing],
+        saved: Sequence[Outgoing],
+    ) -> None:
+        """`published` is as `route` has returned it."""
+        owed = {topic for topic in self._owed if self._usable(topic)}
+        due = [record for record in published if record.topic not in owed & self._newest.keys()]
+        due += [Outgoing(t, *entry) for t in owed for entry in self._newest.get(t, {}).items()]
+        records = [self._posted(*letter) for letter in letters]
+        for record in due:
+            if record.topic in OUTPUTS or self._usable(record.topic):
+                records += self._pieces(record)
+            else:
+                self._owed.add(record.topic)
+        rests = self._status.rests
+        try:
+            self._writer.write([*records, *saved])
+        except TopicsFailed as error:
+            for topic in error.topics:
+                failures = rests[topic][1] if topic in rests else 0
+                seconds = FIRST_REST_SECONDS * 2 ** min(failures, MAX_DOUBLINGS)
+                rests[topic] = self._clock.monotonic() + seconds, failures + 1
+            raise
+        for topic in rests.keys() & {record.topic for record in records}:
+            del rests[topic]
+        self._owed -= owed
+
+    def route(self, published: Sequence[Outgoing], last: Period | None) -> list[Outgoing]:
+        """Move providers' allocations to their topics, and note in the memory where each went."""
+        routed = []
+        for record in published:
+            routed += (
+                self._allocation(record, last) if record.topic == Topic.ALLOCATIONS else [record]
+            )
+        for topic, key, value in routed:
+            if family(topic) in (Topic.PRICES, Topic.ALLOCATIONS):
+                self._newest.setdefault(topic, {})[key] = value
+            if topic not in self._topics:
+                self._owed.add(topic)
+        # Names come and go, and only those of the last period are worth sending again.
+        if any(record.topic == Topic.PLANS for record in published):
+            fresh = {(record.topic, record.key) for record in routed}
+            for topic in self._newest.keys() - self._owed:
+                kept = self._newest[topic].items()
+                self._newest[topic] = {key: value for key, value in kept if (topic, key) in fresh}
+        return routed
+
+    def _allocation(self, record: Outgoing, last: Period | None) -> list[Outgoing]:
+        state, name = self._state, record.key
+        before = state.memory.allocated_to.get(name)
+        if name in state.listed:
+            provider = state.listed[name].provider
+            if not provider:
+                self._owners.pop(name, None)
+        else:
+            # One that is gone from the file is closed where it was published.
+            provider = None if name in state.services else before or self._owners.get(name)
+        if provider:
+            state.memory.allocated_to[name] = provider
+        else:
+            state.memory.allocated_to.pop(name, None)
+        records = [record._replace(topic=_allocations(provider))]
+        if provider != before and (before or (last and name in last.plan.services)):
+            records.append(Outgoing(_allocations(before), name, None))
+        return records
+
+    def _pieces(self, record: Outgoing) -> list[Outgoing]:
+        if record.value is None or family(record.topic) != Topic.ALLOCATIONS:
+            return [record]
+        time = datetime.fromtimestamp(self._clock.now(), UTC)
+        return split_allocation(record.topic, record.key, record.value, time)
+
+    def _posted(self, source: str, letter: DeadLetter) -> Outgoing:
+        topic: str = Topic.DEAD_LETTERS
+        if source not in SHARED:
+            own = ProviderTopics.of(provider_of(source) or "").dead_letters
+            if self._usable(own):
+                topic = own
+            else:
+                letter = msgspec.structs.replace(letter, detail=WITHHELD, key=None, value=None)
+        return Outgoing(topic, letter.place, msgspec.json.encode(letter))
+
+    def _usable(self, topic: str) -> bool:
+        return topic in self._topics and not self._topics[topic].fault
+
+
+def _allocations(provider: str | None) -> str:
+    return ProviderTopics.of(provider).allocations if provider else Topic.ALLOCATIONS
