@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import get_args
 
-from edgefare.daemon.wire.bus import Offsets
+from edgefare.daemon.wire.bus import Offsets, Place
 from edgefare.daemon.wire.dead_letters import Reason
 from edgefare.daemon.wire.topics import INPUTS
 
@@ -31,6 +31,8 @@ class IntakeStatus:
     throttled: dict[str, bool] = field(default_factory=dict)
     counted: Offsets = field(default_factory=dict)
     """How far events have been counted. A new session reads some of them again."""
+    last_gaps: dict[tuple[Place, bool], object] = field(default_factory=dict)
+    """What tells each partition's last gaps apart, as a new session may meet them again."""
     accepted: Counter = field(default_factory=Counter)
     ignored: Counter = field(default_factory=Counter)
     rejected: Counter = field(default_factory=Counter)

@@ -134,14 +134,16 @@ class Intake:
         return bool(batch)
 
     def _note_gaps(self) -> None:
-        memory = self._state.memory
+        memory, ids = self._state.memory, self._reader.topic_ids()
         for gap in self._reader.gaps():
-            self._report.count(gap)
-            self.offsets[gap.place] = 0 if gap.remade else self.offsets.get(gap.place, 0) + gap.lost
-            if gap.remade and gap.place[0] == Topic.CONTROL:
+            topic, before = gap.place[0], self.offsets.get(gap.place, 0)
+            replaced = gap.remade and memory.topic_ids.get(topic) != ids.get(topic)
+            self._report.count(gap, (ids.get(topic), None if replaced else before))
+            self.offsets[gap.place] = 0 if gap.remade else before + gap.lost
+            if gap.remade and topic == Topic.CONTROL:
                 memory.refusals, memory.obeyed = [], []
             self.pressing = True
-        memory.topic_ids |= self._reader.topic_ids()
+        memory.topic_ids |= ids
 
     def _take(self, batch: list[Incoming]) -> None:
         now, state, status = self._clock.now(), self._state, self._status

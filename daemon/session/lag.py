@@ -62,7 +62,10 @@ class LagReport:
                 log.warning(text, self._settings.topic(topic), limit)
         self._status.throttled = {topic: topic in throttled for topic in topics}
 
-    def count(self, gap: Gap) -> None:
+    def count(self, gap: Gap, identity: object) -> None:
+        if self._status.last_gaps.get((gap.place, gap.remade)) == identity:
+            return
+        self._status.last_gaps[gap.place, gap.remade] = identity
         self._status.gaps[gap.place[0]] += 1
         self._status.lost[gap.place[0]] += gap.lost
         if gap.remade:

@@ -106,7 +106,7 @@ class Outbox:
         for topic, key, value in routed:
             if family(topic) in (Topic.PRICES, Topic.ALLOCATIONS):
                 self._newest.setdefault(topic, {})[key] = value
-            if topic not in self._topics:
+            if topic not in self._topics and topic not in SHARED:
                 self._owed.add(topic)
         # Names come and go, and only those of the last period are worth sending again.
         if any(record.topic == Topic.PLANS for record in published):

@@ -18,7 +18,7 @@ from edgefare.daemon.state.memory import Memory
 from edgefare.daemon.state.overlay import State
 from edgefare.daemon.status import Status
 from edgefare.daemon.wire.bus import Bus, Outgoing
-from edgefare.daemon.wire.topics import SHARED, Topic
+from edgefare.daemon.wire.topics import Topic
 from edgefare.optimizer import InputError, Market
 
 # Reading stops until this many are written, so a flood cannot fill the memory.
@@ -80,9 +80,7 @@ class Session:
         memory.note_read(intake.offsets)
         if outbox := self._outbox:
             routed = outbox.route(published, self.period)
-            topics = {record.topic for record in routed} | {t for t, _ in intake.dead_letters}
-            if not topics <= SHARED:
-                outbox.look()
+            outbox.look()
             kept = period or (self.period if outbox.owes(Topic.STATE) else None)
             outbox.commit(intake.dead_letters, routed, saved(memory, kept))
             self._status.wrote_last = True

@@ -12,6 +12,7 @@ from kafka.admin import (
 )
 
 from tests.daemon.markets import PROFIT, small_market
+from tests.live.keeper import Keeper
 from tests.live.servers.broker import MECHANISM, PASSWORDS
 from tests.live.servers.processes import free_port, self_signed, wait_for
 from tests.live.site import template
@@ -32,12 +33,12 @@ def login(site, user):
     }
 
 
-def allow(site, operation, kind, names):
+def allow(site, operation, kind, names, user="limited"):
     patterns = (
         ResourcePattern(kind, f"{site.name}.{n}", ACLResourcePatternType.LITERAL) for n in names
     )
     with site.broker.admin() as admin:
-        rules = [ACL("User:limited", "*", operation, ACLPermissionType.ALLOW, p) for p in patterns]
+        rules = [ACL(f"User:{user}", "*", operation, ACLPermissionType.ALLOW, p) for p in patterns]
         assert not admin.create_acls(rules)["failed"]
 
 
@@ -80,9 +81,12 @@ def test_doctor_names_the_missing_acls_and_the_documented_ones_suffice(site):
     report = site.command("doctor", status=1, **limited).stdout
     assert f"User:limited --operation Read --topic {site.name}.demand" in report
     assert f"--operation Write --transactional-id {site.name}.leader" in report
+    allow(site, ACLOperation.DESCRIBE, ResourceType.TRANSACTIONAL_ID, ["leader"])
 
     allow(site, ACLOperation.READ, ResourceType.TOPIC, READS)
     allow(site, ACLOperation.WRITE, ResourceType.TOPIC, WRITES)
+    report = site.command("doctor", status=1, **limited).stdout
+    assert f"{site.name}.leader: no ACL allows WRITE" in report and "Faults: 1." in report
     allow(site, ACLOperation.WRITE, ResourceType.TRANSACTIONAL_ID, ["leader"])
 
     site.lead(**limited)
@@ -117,6 +121,31 @@ def test_doctor_finds_faults_of_topics_nodes_and_templates(bare_site):
         "unknown service 'gamez'; did you mean 'games'?",
     ):
         assert finding in report
+
+
+def test_doctor_checks_the_settings_of_topics_that_others_made_and_the_daemon_runs_on_them(site):
+    keeper = Keeper(site)
+    for topic in {*READS, *WRITES}:
+        keeper.create(topic, num_partitions=3)
+    keeper.configure("plans", {"max.message.bytes": "100000"})
+    keeper.configure("provider-prices", {"cleanup.policy": "compact"})
+    keeper.configure("demand", {"retention.ms": "60000"})
+
+    report = site.command("doctor", status=1, cluster="none").stdout
+
+    for finding in (
+        f"fault   topic {site.name}.state: cleanup.policy is delete, not compact",
+        f"fault   topic {site.name}.plans: max.message.bytes is 100000",
+        f"warning topic {site.name}.prices: cleanup.policy is delete",
+        "provider-prices: it is compacted",
+        "demand: retention.ms is 60000",
+        "demand: message.timestamp.type is CreateTime",
+        "control: it has several partitions",
+    ):
+        assert finding in report
+    site.lead(cluster="none", create_topics=False)
+    site.command("control", "pin-price", site.east, 0.03)
+    assert site.replan()["plan"]["prices"][site.east] == 0.03
 
 
 def test_doctor_names_missing_permissions_and_absent_servers(site):

@@ -5,6 +5,7 @@ import subprocess
 from pathlib import Path
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from kafka.net.sasl.oauth import AbstractTokenProvider
 
 from tests.live.servers.issuer import AUDIENCE, SigningKey
 from tests.live.servers.processes import Process, built, free_port, self_signed, wait_for
@@ -129,6 +130,19 @@ class Broker(Node, Clients):
         allowed = f"-Dorg.apache.kafka.sasl.oauthbearer.allowed.urls={keys}"
         super().__init__(folder, properties, storage, [allowed])
         self.await_start()
+
+    def admin_with_token(self, token):
+        class Fixed(AbstractTokenProvider):
+            def token(self):
+                return token
+
+        return KafkaAdminClient(
+            bootstrap_servers=self.oauth_address,
+            security_protocol="SASL_SSL",
+            ssl_cafile=str(self.certificate),
+            sasl_mechanism="OAUTHBEARER",
+            sasl_oauth_token_provider=Fixed(),
+        )
 
 
 class ManagedCluster(Clients):

@@ -65,6 +65,10 @@ class Issuer:
         self._server.shutdown()
         self._server.server_close()
 
+    def token_of(self, client):
+        self._answer({"grant_type": "client_credentials"}, client, self.secrets[client])
+        return self.issued[-1]
+
     def _answer(self, form, client, secret):
         if self.secrets.get(client) != secret or form["grant_type"] != "client_credentials":
             return 401, {}, {"error": "invalid_client", "error_description": f"not {secret}"}
