@@ -15,6 +15,7 @@ from edgefare.daemon.wire.reading import batches_to_end
 from edgefare.daemon.wire.topics import ProviderTopics, Topic, family, is_input
 
 MAX_CAUSES = 1000
+STRETCH = 50_000
 SENT, COMMAND, GONE = "sent again", "left, as they are commands", "no longer on their topic"
 REPEAT = "left, as copies of others"
 
@@ -80,17 +81,31 @@ def resend(settings: Settings, letters: Iterable[DeadLetter]) -> Counter[str]:
 
 def _events(bus: KafkaBus, topic: str, letters: list[DeadLetter]) -> Iterator[Forwarded]:
     """From the topic, which has the headers and all of a long value; else from the letter."""
-    wanted = {(letter.partition, letter.offset) for letter in letters}
-    start = {(topic, partition): offset for partition, offset in sorted(wanted, reverse=True)}
-    with closing(bus.reader([topic], start)) as reader:
-        records = (record for batch in batches_to_end(reader) for record in batch)
-        kept = {(r.partition, r.offset): r for r in records if (r.partition, r.offset) in wanted}
+    kept = {(record.partition, record.offset): record for record in _originals(bus, topic, letters)}
     for letter in letters:
         record = kept.get((letter.partition, letter.offset))
         if record and _is_of(letter, record):
             yield Forwarded(topic, record.key, record.value, tuple(record.headers))
         elif letter.value and len(letter.value) == letter.size:
             yield Forwarded(topic, letter.key, letter.value, ())
+
+
+def _originals(bus: KafkaBus, topic: str, letters: list[DeadLetter]) -> Iterator[Incoming]:
+    """Reads only the stretches of the topic in which they lie."""
+    stretches: dict[tuple[int, int], set[int]] = {}
+    for letter in letters:
+        stretches.setdefault((letter.partition, letter.offset // STRETCH), set()).add(letter.offset)
+    with closing(bus.reader([topic])) as reader:
+        ends = reader.ends()
+    for (partition, _), offsets in stretches.items():
+        place, last = (topic, partition), max(offsets)
+        if min(offsets) >= ends.get(place, 0):
+            continue
+        with closing(bus.reader([topic], ends | {place: min(offsets)})) as reader:
+            for batch in batches_to_end(reader):
+                yield from (r for r in batch if r.partition == partition and r.offset in offsets)
+                if reader.positions()[place] > last:
+                    break
 
 
 def _is_of(letter: DeadLetter, record: Incoming) -> bool:

@@ -17,7 +17,7 @@ from edgefare.daemon.ports import Election
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.status import Status
 from edgefare.daemon.wire.bus import BusError
-from edgefare.daemon.wire.topics import Topic
+from edgefare.daemon.wire.topics import Topic, all_topics, providers_in
 from edgefare.optimizer import InputError
 
 log = logging.getLogger(__name__)
@@ -43,7 +43,7 @@ def run_until_stopped(settings: Settings) -> None:
         server = resources.enter_context(closing(serve(settings, status, clock, market)))
         log.info("serving %s%s", server.url, "; this is a dry run" if settings.dry_run else "")
         solver = resources.enter_context(closing(ProcessSolver(settings.solver_grace_seconds)))
-        _connect(bus)
+        _connect(bus, [] if settings.dry_run else all_topics(providers_in(market.current())))
 
         def fit() -> bool:
             return status.fit_to_lead(clock.now(), settings.stall_seconds)
@@ -62,10 +62,10 @@ def run_until_stopped(settings: Settings) -> None:
     log.info("stopped")
 
 
-def _connect(bus: KafkaBus) -> None:
+def _connect(bus: KafkaBus, topics: list[str]) -> None:
     """Wrong credentials end the start. A broker that is away is waited for."""
     try:
-        bus.connect()
+        bus.connect(topics)
     except LoginRefused as error:
         raise InputError(str(error)) from None
     except BusError as error:

@@ -13,7 +13,7 @@ from typing import Any
 import msgspec
 import yaml
 
-from edgefare.adapters.kafka.acls import all_topics, needed_operations
+from edgefare.adapters.kafka.acls import needed_operations
 from edgefare.adapters.kafka.admin import CONFIGS
 from edgefare.adapters.prometheus.daemon import daemon_metrics
 from edgefare.adapters.prometheus.market import market_metrics
@@ -31,6 +31,7 @@ from edgefare.daemon.wire.topics import (
     SHARED,
     ProviderTopics,
     Topic,
+    all_topics,
     family,
     is_input,
     provider_of,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from edgefare.daemon.wire.settings import KafkaSettings
-from edgefare.daemon.wire.topics import INPUTS, ProviderTopics, Topic, is_input
+from edgefare.daemon.wire.topics import INPUTS, ProviderTopics, Topic, all_topics, is_input
 
 
 class Grant(NamedTuple):
@@ -19,10 +19,6 @@ class Grant(NamedTuple):
         words += [word for operation in self.operations for word in ("--operation", operation)]
         words += [word for name in self.names for word in (f"--{self.resource}", name)]
         return shlex.join(words)
-
-
-def all_topics(providers: Sequence[str]) -> list[str]:
-    return [*Topic, *(topic for name in providers for topic in ProviderTopics.of(name))]
 
 
 def needed_operations(topic: str) -> set[str]:

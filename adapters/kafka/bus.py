@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 
-from edgefare.adapters.kafka.admin import require_topics
+from edgefare.adapters.kafka.admin import MISSING, create_topics, describe, require_topics
 from edgefare.adapters.kafka.connection import Connection
 from edgefare.adapters.kafka.credentials import Credentials
 from edgefare.adapters.kafka.reader import KafkaReader
@@ -20,9 +20,16 @@ class KafkaBus:
         self._checked = not topics
         self.credentials = Credentials(settings)
 
-    def connect(self) -> None:
+    def connect(self, also: Sequence[str] = ()) -> None:
+        """`also` are created if they can be, and are not needed."""
         self._require(self._topics)
         self._checked = True
+        if also and self._create:
+            with closing(self.connection()) as connection:
+                found = describe(connection, also)
+                create_topics(
+                    connection, [topic for topic in also if found[topic].fault == MISSING]
+                )
 
     def reader(
         self,

@@ -13,7 +13,7 @@ from kafka.protocol.producer import EndTxnRequest
 
 from edgefare.adapters.files import load_market
 from edgefare.adapters.finding import Finding
-from edgefare.adapters.kafka.acls import Grant, all_topics, needed_operations
+from edgefare.adapters.kafka.acls import Grant, needed_operations
 from edgefare.adapters.kafka.admin import CONFIGS, MISSING, Described, describe, recipe
 from edgefare.adapters.kafka.connection import RETRY_SECONDS, Connection
 from edgefare.adapters.kafka.credentials import Credentials
@@ -21,7 +21,7 @@ from edgefare.adapters.kafka.topic_rules import flaws
 from edgefare.adapters.kafka.writer import transaction_timeout_ms
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.wire.bus import BusError
-from edgefare.daemon.wire.topics import family, is_input
+from edgefare.daemon.wire.topics import all_topics, family, is_input, providers_in
 from edgefare.optimizer import InputError
 
 NOBODYS_PRODUCER_ID = 2**63 - 1
@@ -46,8 +46,7 @@ def check_kafka(settings: Settings) -> Iterator[Finding]:
 def _providers(settings: Settings) -> list[str]:
     with suppress(InputError):  # The check of the market says what is wrong with it.
         if settings.market_file:
-            services = load_market(settings.market_file).services
-            return sorted({service.provider for service in services if service.provider})
+            return providers_in(load_market(settings.market_file))
     return []
 
 

@@ -37,11 +37,11 @@ def acls(
     """
     from edgefare.adapters.files import load_market
     from edgefare.adapters.kafka.acls import daemon_grants, operator_grants, provider_grants
+    from edgefare.daemon.wire.topics import providers_in
     from edgefare.optimizer.model.errors import InputError, unknown
 
     settings = settings_from(config, context.args, market_file=market_file)
-    services = load_market(settings.market_file).services if settings.market_file else ()
-    names = sorted({service.provider for service in services if service.provider})
+    names = providers_in(load_market(settings.market_file)) if settings.market_file else []
     users = {name: _principal(name) for name in names}
     for name, _, user in (each.partition("=") for each in provider or ()):
         if name not in users or not user:

@@ -11,10 +11,6 @@ from edgefare.daemon.wire.topics import SHARED, Topic, provider_of
 YEAR_SECONDS = 365 * 86400
 
 
-def providers(state: State) -> list[str]:
-    return sorted({service.provider for service in state.listed.values() if service.provider})
-
-
 def admitted(record: Incoming, state: State, arrived: float) -> Event:
     """The record's event, or `Rejected`."""
     if fault := record.unreadable:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Sequence
 from datetime import UTC, datetime
 
 from edgefare.daemon.ports import Clock
-from edgefare.daemon.session.admission import admitted, providers
+from edgefare.daemon.session.admission import admitted
 from edgefare.daemon.session.allowance import DEAD_LETTER_WEIGHT, Allowances
 from edgefare.daemon.session.lag import LagReport
 from edgefare.daemon.state.overlay import State
@@ -15,7 +15,7 @@ from edgefare.daemon.wire import events
 from edgefare.daemon.wire.bus import Bus, Incoming, Offsets, Place, Survey
 from edgefare.daemon.wire.dead_letters import EXCERPT_BYTES, DeadLetter, Rejected
 from edgefare.daemon.wire.reading import POLL_SECONDS, QUIET_POLLS_BEFORE_ASKING
-from edgefare.daemon.wire.topics import INPUTS, SHARED, ProviderTopics, Topic
+from edgefare.daemon.wire.topics import INPUTS, SHARED, ProviderTopics, Topic, providers_in
 
 log = logging.getLogger(__name__)
 
@@ -83,7 +83,7 @@ class Intake:
 
     def _open(self) -> None:
         state = self._state
-        self._file, self._providers = state.file, providers(state)
+        self._file, self._providers = state.file, providers_in(state.file)
         self._own = [ProviderTopics.of(name).events for name in self._providers]
         self.topics: list[str] = [*INPUTS, *self._own]
         self._status.count_for(self.topics)
@@ -94,7 +94,7 @@ class Intake:
     def _follow_file(self) -> None:
         if self._file is not self._state.file:
             self._file = self._state.file
-            if providers(self._state) != self._providers:
+            if providers_in(self._file) != self._providers:
                 self._reader.close()
                 self._open()
 

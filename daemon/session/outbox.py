@@ -11,7 +11,6 @@ import msgspec
 
 from edgefare.daemon.planning.period import Period
 from edgefare.daemon.ports import Clock
-from edgefare.daemon.session.admission import providers
 from edgefare.daemon.session.lag import Faults
 from edgefare.daemon.state.overlay import State
 from edgefare.daemon.status import Status
@@ -23,9 +22,11 @@ from edgefare.daemon.wire.topics import (
     SHARED,
     ProviderTopics,
     Topic,
+    all_topics,
     family,
     is_input,
     provider_of,
+    providers_in,
 )
 
 FIRST_REST_SECONDS = 10
@@ -49,10 +50,9 @@ class Outbox:
         """Make what is missing, and return whether a topic is waiting for its records."""
         state, now = self._state, self._clock.monotonic()
         self._owners |= {name: s.provider for name, s in state.listed.items() if s.provider}
-        own = [topic for name in providers(state) for topic in ProviderTopics.of(name)]
+        topics = all_topics(providers_in(state.file))
         # A provider that has left the file is still told that its services are gone.
-        former = [topic for topic in self._owed - SHARED if topic not in own]
-        found = self._writer.prepare([*Topic, *own, *former])
+        found = self._writer.prepare([*topics, *self._owed.difference(topics)])
         for topic, (until, _) in self._status.rests.items():
             if now < until and topic in found and not found[topic].fault:
                 found[topic] = found[topic]._replace(fault="has failed a commit, and is left out")

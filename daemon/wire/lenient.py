@@ -40,7 +40,7 @@ def convert(fields: Fields, cloud_event: Fields | None, kinds: Kinds) -> Event:
     if cloud_event is not None:
         known.setdefault("version", 1)
         if "time" in cloud_event:
-            known.setdefault("time", cloud_event["time"])
+            known.setdefault("time", _number(cloud_event["time"]))
     if type(version := known.get("version")) is float and version == 1:
         known["version"] = 1
     if type(time := known.get("time")) in (int, float):

@@ -1,10 +1,11 @@
 """The topics, by their names without the prefix."""
 
 import re
+from collections.abc import Sequence
 from enum import StrEnum
 from typing import NamedTuple, Self
 
-from edgefare.optimizer import InputError
+from edgefare.optimizer import InputError, Market
 
 
 class Topic(StrEnum):
@@ -36,6 +37,14 @@ class ProviderTopics(NamedTuple):
         # The name comes last, as Kafka takes `a_b` and `a.b` for the same topic.
         families = PROVIDER, Topic.ALLOCATIONS, Topic.DEAD_LETTERS
         return cls(*(f"{name}.{provider}" for name in families))
+
+
+def providers_in(market: Market) -> list[str]:
+    return sorted({service.provider for service in market.services if service.provider})
+
+
+def all_topics(providers: Sequence[str]) -> list[str]:
+    return [*Topic, *(topic for name in providers for topic in ProviderTopics.of(name))]
 
 
 def check_provider(name: str | None) -> str | None:
