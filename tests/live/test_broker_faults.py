@@ -57,7 +57,7 @@ class TestKafka(TroubledBusContract):
     pass
 
 
-def test_an_empty_control_batch_left_by_compaction_is_passed_over(bus, keeper):
+def test_an_empty_control_batch_left_by_compaction_is_passed_over(bus, keeper, bare_site):
     def has_empty_marker():
         topic = FetchRequest.FetchTopic
         first = topic.FetchPartition(partition=0, fetch_offset=0, partition_max_bytes=2**20)
@@ -68,8 +68,13 @@ def test_an_empty_control_batch_left_by_compaction_is_passed_over(bus, keeper):
         batches = MemoryRecords(answer.responses[0].partitions[0].records)
         return any(batch.is_control_batch and not batch.records_count for batch in batches)
 
-    with closing(bus.sole_writer()) as writer:
-        write(writer, Topic.STATE, b"old")
+    bus.connect()
+    # The marker that aborts a killed leader's transaction is kept, empty, for its epoch's sake.
+    with closing(bare_site.broker.producer(transactional_id=keeper.name("leader"))) as killed:
+        killed.init_transactions()
+        killed.begin_transaction()
+        killed.send(keeper.name("state"), b"old", b"key").get(60)
+        bus.sole_writer().close()
     eager = {"segment.ms": "100", "min.cleanable.dirty.ratio": "0.0", "delete.retention.ms": "0"}
     keeper.configure("state", eager)
     with closing(bus.writer()) as writer:

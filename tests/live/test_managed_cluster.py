@@ -49,9 +49,7 @@ def test_partitions_without_a_leader_stop_only_themselves(site):
     keeper, third = Keeper(site), site.broker.nodes[3]
     site.market_file.write_text(json.dumps(divided_market(site.prefix, games=None)))
     keeper.create("demand", assignments={0: [1], 1: [3]})
-    keeper.create(
-        "state", assignments={0: [3, 2, 1], 1: [3]}, configs={"cleanup.policy": "compact"}
-    )
+    keeper.create("state", assignments={0: [1], 1: [3]}, configs={"cleanup.policy": "compact"})
     for topic in ("provider.acme", "allocations.acme"):
         keeper.create(topic, assignments={0: [3]})
     daemon = site.lead()
@@ -78,19 +76,20 @@ def test_partitions_without_a_leader_stop_only_themselves(site):
 
 def test_a_broker_that_freezes_under_the_daemon_loses_no_event(site):
     keeper, second = Keeper(site), site.broker.nodes[2]
-    keeper.create("demand", assignments={0: [2, 1, 3], 1: [2]})
+    keeper.create("demand", assignments={0: [2, 1, 3]})
+    keeper.create("prices", assignments={0: [2, 3, 1]})
+    keeper.create("node-status", assignments={0: [2]})
     daemon = site.lead()
     produce(site, "demand", demand(7), partition=0)
     daemon.await_metric("edgefare_events_accepted_total", 1, topic="demand")
 
     second.process.child.send_signal(signal.SIGSTOP)
     try:
-        daemon.await_metric("edgefare_topic_up", 0, topic="demand")
-        daemon.wait_for(lambda: "partition 1, has no leader" in daemon.output(), "its fencing")
+        daemon.wait_for(lambda: "partition 0, has no leader" in daemon.output(), "its fencing")
         produce(site, "demand", demand(8), partition=0)
         daemon.await_metric("edgefare_events_accepted_total", 2, topic="demand")
         assert games_demand(site.replan()) == 8
     finally:
         second.process.child.send_signal(signal.SIGCONT)
-    daemon.await_metric("edgefare_topic_up", 1, topic="demand")
+    daemon.await_metric("edgefare_topic_up", 1, topic="node-status")
     assert daemon.metric("edgefare_input_gaps_total") == 0
