@@ -1,11 +1,14 @@
 """Demand events a second while the solver is busy, and the daemon's memory over a long run.
 
+Then the same in a foreign form, and how long one provider waits while another floods.
+
 python -m benchmarks.daemon_intake [SECONDS]
 """
 
 import json
 import random
 import socket
+import statistics
 import struct
 import sys
 import time
@@ -41,20 +44,29 @@ def hard_market() -> dict:
                 "size_gb": 50,
             }
             for k in range(SERVICES)
+        ]
+        + [
+            {"name": name, "provider": name, "demand": {}, "delay_penalty": 0, "size_gb": 0}
+            for name in ("calm", "loud")
         ],
     }
 
 
-def produce_request(topic: str) -> bytes:
+def produce_request(topic: str, foreign: bool = False, only: str | None = None) -> bytes:
     """One batch, ready for the wire: a Python producer would take a core from the daemon.
 
     It has two values for each service and place, so every event is news however often it is sent.
     """
     batch, now = MemoryRecordsBuilder(2, 0, 2**20), datetime.now(UTC).isoformat()
+    epoch_ms = int(time.time() * 1000)
     for n in range(BATCH):
         service, point = f"s{n % SERVICES}", f"p{n // SERVICES % POINTS}"
         event = {"version": 1, "time": now, "service": service, "access_point": point}
-        value = json.dumps(event | {"vcpu": 4 + n / BATCH}).encode()
+        event |= {"service": only or service, "vcpu": 4 + n / BATCH}
+        if foreign:
+            event["accessPoint"], event["traceId"] = event.pop("access_point"), f"{n:016x}"
+            event |= {"time": epoch_ms, "vcpu": str(event["vcpu"])}
+        value = json.dumps(event).encode()
         batch.append(None, f"{service}/{point}".encode(), value)
     batch.close()
     records, name = bytes(batch.buffer()), topic.encode()
@@ -89,13 +101,33 @@ def main(usual_seconds: int) -> None:
                 flush=True,
             )
 
-        burst, started = 50 * RATE, time.monotonic()
-        for _ in range(burst // BATCH):
-            wire.sendall(request)
-        while accepted() < sent + burst:
-            time.sleep(0.25)
-        print(f"a burst of {burst:,}: {burst / (time.monotonic() - started):,.0f} events a second")
+        for form, burst in (("plain", 50 * RATE), ("foreign", 20 * RATE)):
+            request = produce_request(f"{site.name}.demand", form == "foreign")
+            sent, started = sent + burst, time.monotonic()
+            for _ in range(burst // BATCH):
+                wire.sendall(request)
+            while accepted() < sent:
+                time.sleep(0.25)
+            rate = burst / (time.monotonic() - started)
+            print(f"a burst of {burst:,}, {form}: {rate:,.0f} events a second")
         print(f"resident after it: {daemon.metric('process_resident_memory_bytes') / 1e6:.1f} MB")
+
+        def delays() -> str:
+            """From sending an event until the metrics count it."""
+            seconds, counted = [], "edgefare_events_accepted_total"
+            for n in range(20):
+                before, started = daemon.metric(counted, topic="provider.calm"), time.monotonic()
+                site.send("provider.calm", service="calm", access_point="p0", vcpu=n)
+                while daemon.metric(counted, topic="provider.calm") == before:
+                    time.sleep(0.005)
+                seconds.append(time.monotonic() - started)
+            return f"median {statistics.median(seconds):.2f} s, worst {max(seconds):.2f} s"
+
+        print(f"a provider's event, alone: {delays()}")
+        request = produce_request(f"{site.name}.provider.loud", only="loud")
+        for _ in range(500):
+            wire.sendall(request)
+        print(f"the same, beside another's flood of {500 * BATCH:,}: {delays()}")
 
 
 if __name__ == "__main__":

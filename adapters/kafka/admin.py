@@ -109,15 +109,18 @@ def require_topics(connection: Connection, topics: Sequence[str], *, create: boo
 def create_topics(connection: Connection, topics: Sequence[str]) -> dict[str, str]:
     """Return why the broker refused those that it did."""
     settings, refusals = connection.settings, {}
-    recipes = {topic: recipe(connection, topic) for topic in topics}
-    for topic, how in recipes.items():
-        if refusal := how.refusal or _create(connection, topic, how, trial=False)[1]:
+    for topic in topics:
+        how = recipe(connection, topic)
+        error, refusal = (None, how.refusal) if how.refusal else _create(connection, topic, how)
+        dropped = ", ".join(sorted(CONFIGS[family(topic)].keys() - how.configs.keys()))
+        if refusal:
             refusals[topic] = refusal
-        elif dropped := CONFIGS[family(topic)].keys() - how.configs.keys():
+        elif error is errors.NoError and dropped:
             text = "created %s without %s, which the broker refuses"
-            log.warning(text, settings.topic(topic), ", ".join(sorted(dropped)))
+            log.warning(text, settings.topic(topic), dropped)
+        elif error is errors.NoError:
+            log.info("created %s", settings.topic(topic))
     if made := [topic for topic in topics if topic not in refusals]:
-        log.info("created %s", ", ".join(sorted(map(settings.topic, made))))
         deadline = time.monotonic() + settings.kafka_timeout_seconds
         # Brokers hear of a new topic a moment after the controller has answered.
         while time.monotonic() < deadline and any(
@@ -148,7 +151,9 @@ def recipe(connection: Connection, topic: str) -> Recipe:
     return how
 
 
-def _create(connection: Connection, topic: str, how: Recipe, trial: bool) -> tuple[Any, str | None]:
+def _create(
+    connection: Connection, topic: str, how: Recipe, *, trial: bool = False
+) -> tuple[Any, str | None]:
     kind, settings = CreateTopicsRequest.CreatableTopic, connection.settings
     wanted = kind(
         name=settings.topic(topic),

@@ -37,7 +37,7 @@ class Partition:
     epoch: int = -1
     ahead: deque[Fetched] = field(default_factory=deque)
     trouble: str | None = None
-    troubled_since: float = 0.0
+    fault_from: float = 0.0
     retry_at: float = 0.0
 
     @property
@@ -50,16 +50,19 @@ class Partition:
     def fault(self) -> str | None:
         if self.leader < 0:
             return "has no leader"
-        return self.trouble if time.monotonic() >= self.troubled_since + GRACE_SECONDS else None
+        return self.trouble if time.monotonic() >= self.fault_from else None
 
-    def fail(self, error: Any) -> None:
-        now = time.monotonic()
+    def fail(self, error: Any, grace: float = GRACE_SECONDS) -> None:
         kind = error if isinstance(error, type) else type(error)
         if self.trouble is None:
-            self.troubled_since, self.trouble = now, f"cannot be read ({kind.__name__})"
+            self.trouble = f"cannot be read ({kind.__name__})"
+            self.fault_from = time.monotonic() + grace
         if kind is errors.TopicAuthorizationFailedError:
             self.trouble = "cannot be read, as no ACL allows it"
-        self.retry_at = now + BACKOFF_SECONDS
+
+    def fail_fetch(self, error: Any) -> None:
+        self.fail(error)
+        self.retry_at = time.monotonic() + BACKOFF_SECONDS
 
     def receive(self, data: Any) -> None:
         aborted = data.aborted_transactions or ()

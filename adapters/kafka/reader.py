@@ -164,7 +164,7 @@ class KafkaReader:
         error = answer.exception() or errors.for_code(answer.result().error_code)
         if error is not errors.NoError:
             for partition in current:
-                partition.fail(error)
+                partition.fail_fetch(error)
             return
         found = {
             (topic.topic_id or topic.topic, data.partition_index): data
@@ -178,7 +178,7 @@ class KafkaReader:
                 if data:
                     self._receive_partition(partition, data)
             except errors.KafkaError as fault:
-                partition.fail(fault)
+                partition.fail_fetch(fault)
 
     def _receive_partition(self, partition: Partition, data: Any) -> None:
         error = errors.for_code(data.error_code)
@@ -201,7 +201,7 @@ class KafkaReader:
             for request in (offsets_request([partition], end, False) for end in (EARLIEST, LATEST))
         )
         if not (first and last):
-            return
+            raise errors.OffsetNotAvailableError()
         if partition.position > last[partition]:
             self._gaps.append(partition.start_over())
         if (lost := first[partition] - partition.position) > 0 and partition.placed:
@@ -234,8 +234,8 @@ class KafkaReader:
         for node, answers in asked.items():
             if not all(answer.done() and not answer.exception() for answer in answers):
                 for partition in leaders[node]:
-                    partition.fail(errors.KafkaConnectionError)
-                    partition.troubled_since -= GRACE_SECONDS * (not answers[-1].done())
+                    # A silent broker has had its grace.
+                    partition.fail(errors.KafkaConnectionError, GRACE_SECONDS * answers[-1].done())
                 continue
             committed, written = (listed_offsets(leaders[node], a.result()) for a in answers)
             for partition in committed.keys() & written.keys():

@@ -55,7 +55,7 @@ def _object(value: bytes, media_type: str) -> Fields:
     registered = value[:1] == b"\0" and not value.startswith(codecs.BOM_UTF32_BE)
     text = value[REGISTRY_PREFIX_BYTES:] if registered else value
     try:
-        if text.startswith(tuple(_MARKS)):
+        if text[:1] != b"{" and text.startswith(tuple(_MARKS)):
             encoding = next(name for mark, name in _MARKS.items() if text.startswith(mark))
             text = text.decode(encoding).encode()
         found = msgspec.json.decode(text)

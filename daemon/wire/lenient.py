@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from functools import cache
 from typing import Any
 
@@ -33,7 +33,9 @@ def convert(fields: Fields, cloud_event: Fields | None, kinds: Kinds) -> Event:
     names, numeric = _layout(kind)
     known: Fields = {}
     for key, name in known_keys(fields, names):
-        value = _numbers(fields[key]) if name in numeric else fields[key]
+        value = fields[key]
+        if name in numeric and type(value) in (str, dict):
+            value = _numbers(value)
         if known.setdefault(name, value) != value:
             raise Rejected("invalid", f"`{name}` is given twice, in two spellings that disagree")
     known.pop("kind", None)
@@ -52,7 +54,7 @@ def convert(fields: Fields, cloud_event: Fields | None, kinds: Kinds) -> Event:
 
 
 def _kind(fields: Fields, cloud_event: Fields | None, kinds: Kinds) -> type[Event]:
-    if list(kinds) == [None]:
+    if len(kinds) == 1 and None in kinds:
         return kinds[None]
     named = fields.get("kind")
     if named is None:
@@ -100,4 +102,4 @@ def _epoch_time(number: Any) -> datetime:
         raise Rejected("invalid", "`time` is too large for epoch seconds or milliseconds")
     if number <= 0:
         return _EPOCH  # Unset, however it is written. The intake refuses it as that.
-    return _EPOCH + timedelta(seconds=number if number < FIRST_MILLISECONDS else number / 1000)
+    return datetime.fromtimestamp(number if number < FIRST_MILLISECONDS else number / 1000, UTC)

@@ -18,6 +18,11 @@ def camel_case(name: str) -> str:
 
 def known_keys(keys: Collection[str], names: tuple[str, ...]) -> list[tuple[str, str]]:
     """Each key that stands for one of `names`, with that name. A near miss is rejected."""
+    # A producer sends the same keys again and again. Only short lists are remembered.
+    return (_remembered if sum(map(len, keys)) <= 1000 else _known_keys)(tuple(keys), names)
+
+
+def _known_keys(keys: tuple[str, ...], names: tuple[str, ...]) -> list[tuple[str, str]]:
     meanings = [(key, *_meaning(key, names)) for key in keys if len(key) <= LONGEST_KEY]
     known = [(key, name) for key, name, _, _ in meanings if name]
     given = {name for _, name in known}
@@ -26,6 +31,9 @@ def known_keys(keys: Collection[str], names: tuple[str, ...]) -> list[tuple[str,
         if meant := [*slips, *(name for name in likenesses if name not in given)]:
             raise Rejected("invalid", f"unknown field {key!r}; did you mean `{meant[0]}`?")
     return known
+
+
+_remembered = lru_cache(maxsize=256)(_known_keys)
 
 
 @lru_cache(maxsize=4096)
