@@ -112,7 +112,7 @@ def test_a_near_miss_is_rejected_with_what_was_meant(topic, fields, meant):
     [
         *(
             ("demand", PLAIN | {"vcpu": v})
-            for v in ("", "nan", "1,5", "1_0", "-1", "٧", None, True)
+            for v in ("", "nan", "1,5", "1_0", "-1", "\u0667", None, True)
         ),
         ("demand", PLAIN | {"version": True}),
         ("demand", PLAIN | {"service": 5}),
