@@ -4,16 +4,18 @@ import logging
 import signal
 from contextlib import ExitStack, closing
 
+from edgefare.adapters.files import load_trace
 from edgefare.adapters.host import SoleReplica, SystemClock, WatchedMarket
 from edgefare.adapters.kafka import KafkaBus, LoginRefused
 from edgefare.adapters.kafka.election import TopicElection
-from edgefare.adapters.kubernetes import Api, KubernetesCluster, LeaseElection
+from edgefare.adapters.kubernetes import Api, LeaseElection
+from edgefare.adapters.kubernetes.checks import cluster_for
 from edgefare.adapters.memory import SimulatedCluster
 from edgefare.adapters.solver import ProcessSolver
 from edgefare.cli.logs import start_logging
 from edgefare.cli.pages import serve
 from edgefare.daemon.loop import Daemon, Ports
-from edgefare.daemon.ports import Election
+from edgefare.daemon.ports import Cluster, Election
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.status import Status
 from edgefare.daemon.wire.bus import BusError
@@ -33,7 +35,8 @@ def run_until_stopped(settings: Settings) -> None:
     bus = KafkaBus(settings, needed, create=settings.create_topics)
     start_logging(settings.log_format, settings.log_level, bus.credentials.secrets)
     api = Api(settings.kubeconfig, settings.namespace) if settings.cluster != "none" else None
-    cluster = KubernetesCluster(api, settings.name) if api else SimulatedCluster()
+    trace = load_trace(settings.forecast_seed_file) if settings.forecast_seed_file else ()
+    past = [(moment.time, moment.demand) for moment in trace]
     clock = SystemClock()
     status = Status(heartbeat=clock.now())
     # As the first process of a container, it would otherwise ignore the signal while it starts.
@@ -43,6 +46,9 @@ def run_until_stopped(settings: Settings) -> None:
         server = resources.enter_context(closing(serve(settings, status, clock, market)))
         log.info("serving %s%s", server.url, "; this is a dry run" if settings.dry_run else "")
         solver = resources.enter_context(closing(ProcessSolver(settings.solver_grace_seconds)))
+        cluster: Cluster = SimulatedCluster()
+        if api:
+            cluster = resources.enter_context(closing(cluster_for(api, settings, watch=True)))
         _connect(bus, [] if settings.dry_run else all_topics(providers_in(market.current())))
 
         def fit() -> bool:
@@ -55,7 +61,8 @@ def run_until_stopped(settings: Settings) -> None:
         elif not settings.dry_run:
             claims = TopicElection(bus, settings.lease_seconds, fit)
             election = resources.enter_context(closing(claims))
-        daemon = Daemon(settings, Ports(market, bus, cluster, solver, election, clock), status)
+        ports = Ports(market, bus, cluster, solver, election, clock, past)
+        daemon = Daemon(settings, ports, status)
         for stop in (signal.SIGTERM, signal.SIGINT):
             signal.signal(stop, lambda *_: daemon.stopping.set())
         daemon.run()
