@@ -20,7 +20,7 @@ from edgefare.daemon.wire.topics import INPUTS, SHARED, ProviderTopics, Topic, p
 log = logging.getLogger(__name__)
 
 LOG_EVERY_SECONDS = 10
-IGNORED = "it repeats a command, or one with a later time stands"
+IGNORED = "it was ignored as late or repeated"
 
 
 class Intake:

@@ -57,10 +57,10 @@ def decode(topic: str, value: bytes | None, headers: Headers = ()) -> Event:
 def encode(event: Event, provider: str | None = None) -> Outgoing:
     """The event as a record for its topic, under its key. `provider` is that of its service."""
     value = msgspec.json.encode(event)
-    subject = [getattr(event, part) for part in ("service", "node") if hasattr(event, part)]
+    subject = [getattr(event, part) for part in ("service", "node") if getattr(event, part, None)]
     if provider and isinstance(event, SERVICE_EVENTS):
         # One key for all that is said of a service, so that its demand never overtakes its joining.
-        return Outgoing(ProviderTopics.of(provider).events, subject[0], value)
+        return Outgoing(ProviderTopics.of(provider).events, "".join(subject), value)
     if isinstance(event, Demand):
         return Outgoing(Topic.DEMAND, f"{event.service}/{event.access_point}", value)
     if isinstance(event, NodeStatus):

@@ -132,6 +132,10 @@ def test_what_the_daemon_refuses_the_schema_refuses(topic, fields):
     assert not fits(topic, fields)
 
 
+def test_a_command_without_a_subject_has_a_key():
+    assert codec.checked([events.ClearOverrides(1, TIME)])[0].key == "clear-overrides"
+
+
 def test_two_spellings_that_disagree_are_rejected():
     with pytest.raises(Rejected, match="given twice"):
         codec.decode("demand", text(PLAIN | {"accessPoint": "city"}))

@@ -14,7 +14,7 @@ from edgefare.daemon.wire.published import current
 from edgefare.daemon.wire.records import ServiceAllocation
 from edgefare.daemon.wire.topics import Topic
 from edgefare.optimizer import InputError
-from tests.daemon.rig import Election, Rig, demand_of
+from tests.daemon.rig import TURNS, Election, Rig, demand_of
 from tests.daemon.test_providers import Divided
 
 
@@ -68,7 +68,9 @@ def test_of_two_leaders_that_share_no_election_one_stops_and_says_why():
     with pytest.raises(InputError, match="another daemon keeps taking over"):
         for _ in range(20):
             rig.step(300)
-            rival.step(0)
+            rig.clock.sleep(300)
+            for _ in range(TURNS):
+                rival.step(0)
 
 
 def test_state_with_more_in_it_than_we_know_is_read():

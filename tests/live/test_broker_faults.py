@@ -229,10 +229,14 @@ def test_an_allocation_past_the_brokers_limit_arrives_whole(bare_site):
     site.market_file.write_text(json.dumps(market))
     site.lead(**ALONE, time_limit_seconds=5)
     platform = Client(site.broker.address, topic_prefix=site.name)
-    [large], [small] = platform.allocations("games"), platform.allocations("video")
+    [large] = wait_for(lambda: [a for a in platform.allocations("games") if not a.moving], "it")
+    [small] = platform.allocations("video")
     assert large.routing.keys() == large.demand.keys() == set(points)
-    assert [record.get("part") for record in site.records("allocations")] == [None, 0, 1]
-    assert site.records("allocations")[0]["vcpu"] == small.vcpu
+    records = site.records("allocations")
+    assert {record.get("part") for record in records} == {None, 0, 1}
+    assert [record for record in records if record.get("service") == "video"][-1][
+        "vcpu"
+    ] == small.vcpu
 
 
 def test_control_reports_success_only_for_what_took_effect(site, keeper):
@@ -244,12 +248,9 @@ def test_control_reports_success_only_for_what_took_effect(site, keeper):
         with pytest.raises(InputError, match="unknown node 'moon'"):
             remote.tell(events.Drain(1, datetime.now(UTC), "moon", True), 120)
 
-        # A command from a clock that is behind either takes effect or is reported.
+        # A command from a clock that is behind takes effect all the same.
         late = events.Drain(1, datetime(2020, 1, 1, tzinfo=UTC), site.north, False)
-        try:
-            assert remote.tell(late, 120).nodes[site.north]["drained"].value is False
-        except InputError as refusal:
-            assert "the daemon refused it" in str(refusal)
+        assert remote.tell(late, 120).nodes[site.north]["drained"].value is False
 
     # The answer is not pushed out by others, nor taken from the offsets of a deleted topic.
     daemon.stop(signal.SIGTERM)

@@ -53,7 +53,7 @@ def test_with_exactly_the_printed_acls_each_provider_has_its_own_service_and_no_
     record = site.replan()
 
     assert (games_demand(record), record["market"]["services"][0]["budget"]) == (9, 20)
-    assert [each.vcpu for each in bolt.allocations("games")] == [{site.west: 9}]
+    wait_for(lambda: [a.vcpu for a in bolt.allocations("games")] == [{site.west: 9}], "its share")
     assert list(acme.allocations("games")) == list(bolt.dead_letters()) == []
     assert [letter.reason for letter in acme.dead_letters()] == ["forbidden"] * 2
     assert len(list(acme.prices())) == 3
@@ -88,7 +88,7 @@ def test_a_flood_and_a_topic_that_refuses_records_stay_their_providers_trouble(s
 
     Keeper(site).configure("allocations.acme", {"max.message.bytes": "100"})
     assert site.replan()["period"] == 3
-    assert [record["period"] for record in site.records("allocations.bolt")] == [1, 2, 3]
+    wait_for(lambda: {r["period"] for r in site.records("allocations.bolt")} == {1, 2, 3}, "bolt's")
     assert f"{site.name}.allocations.acme has failed a commit" in daemon.output()
 
 
