@@ -59,7 +59,7 @@ def _output(topic: str, configs: Mapping[str, str], found: Described) -> Iterato
     if (most := int(configs.get("max.message.bytes", needed))) < needed:
         text = f"max.message.bytes is {most}, and the daemon writes up to {needed}"
         yield Flaw("fault", text, f"max.message.bytes={DEFAULT_MESSAGE_BYTES}")
-    # The broker asks for no more than the topic has replicas.
+    # Kafka 4 asks for no more than the topic has replicas.
     least = min(int(configs.get("min.insync.replicas", 1)), found.replicas)
     if found.leaders.get(0, -1) >= 0 and found.in_sync < least:
         text = f"{found.in_sync} replicas are in sync, and min.insync.replicas is {least}"

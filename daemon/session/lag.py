@@ -71,7 +71,7 @@ class LagReport:
         if gap.remade:
             self._status.counted.pop(gap.place, None)
             text = (
-                "%s was made anew or cut short, and is read from its start; "
+                "%s was made anew or cut short, and all that is new in it is read; "
                 "%d offsets are known to be lost, and any that came unseen before that"
             )
         else:

@@ -69,7 +69,7 @@ class Forwarded(NamedTuple):
 
 
 class Gap(NamedTuple):
-    """Reading could not go on where it had stopped, and starts at the partition's beginning."""
+    """Reading could not go on where it had stopped, and goes on with the first unread record."""
 
     place: Place
     lost: int

@@ -6,7 +6,10 @@ from contextlib import closing
 
 import pytest
 
+from edgefare.adapters.kafka import KafkaBus
 from edgefare.client import Client
+from edgefare.daemon.settings import Settings
+from tests.adapters.contracts import values
 from tests.daemon.test_providers import divided_market
 from tests.live.keeper import Keeper
 from tests.live.servers.broker import ManagedCluster
@@ -93,3 +96,23 @@ def test_a_broker_that_freezes_under_the_daemon_loses_no_event(site):
         second.process.child.send_signal(signal.SIGCONT)
     daemon.await_metric("edgefare_topic_up", 1, topic="node-status")
     assert daemon.metric("edgefare_input_gaps_total") == 0
+
+
+def test_what_replaces_records_after_an_unclean_election_is_read(site):
+    keeper, second, third = Keeper(site), site.broker.nodes[2], site.broker.nodes[3]
+    unclean = {"unclean.leader.election.enable": "true"}
+    keeper.create("demand", assignments={0: [2, 3]}, configs=unclean)
+    produce(site, "demand", b"kept")
+    third.process.stop(signal.SIGTERM)
+    produce(site, "demand", b"doomed")
+    bus = KafkaBus(Settings.isolated(**site.settings), [], create=False)
+    with closing(bus.reader(["demand"])) as reader:
+        assert wait_for(lambda: values(reader), "the records") == [b"kept", b"doomed"]
+        second.process.stop(signal.SIGTERM)
+        try:
+            third.restart()
+            produce(site, "demand", b"first", b"second")
+            assert wait_for(lambda: values(reader), "the new ones") == [b"first", b"second"]
+        finally:
+            second.restart()
+        assert [gap.remade for gap in reader.gaps()] == [True]
