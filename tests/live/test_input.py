@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 import signal
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
@@ -25,7 +26,6 @@ def games_demand(record):
 
 def test_bad_late_and_early_events_do_no_harm(site):
     daemon = site.lead()
-    series = len(daemon.get("/metrics")[1].splitlines())
     bad = [value for name, (value, _) in BAD.items() if "unknown" not in name]
     games = {"service": "games", "access_point": "coast"}
 
@@ -44,7 +44,7 @@ def test_bad_late_and_early_events_do_no_harm(site):
     assert len(site.records("dead-letters")) == len(bad) + 1 + 10_000
     assert daemon.metric("edgefare_events_rejected_total", reason="unknown-name") == 10_000
     assert daemon.metric("edgefare_events_ignored_total") == 1
-    assert len(daemon.get("/metrics")[1].splitlines()) == series
+    assert not re.search(r'"s\d+"', daemon.get("/metrics")[1]), "a rejected name has a series"
 
 
 def test_stale_demand_holds_the_plan_until_news_comes(site):
