@@ -46,9 +46,9 @@ def details(plan: Plan, alternative: "Alternative") -> list[str]:
         more = f"; and {len(found) - MOST_CHANGES} more" * (len(found) > MOST_CHANGES)
         lines.append(f"At best: {'; '.join(found[:MOST_CHANGES]) or 'nothing changes'}{more}.")
     if alternative.sold is not None and alternative.sold < 1e-9:
-        lines.append(
-            "Nothing would be bought there: a price low enough to sell would earn no more."
-        )
+        why = "a price low enough to sell would earn no more"
+        why = "max_moves allows no further move" if alternative.is_limited else why
+        lines.append(f"Nothing would be bought there: {why}.")
     if alternative.worth is not None:
         lines.append(f"Of its own will, it pays at most {alternative.worth:.4g} there.")
     return lines

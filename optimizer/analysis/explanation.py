@@ -33,6 +33,8 @@ class Alternative:
     """The vCPU in question: all that the node sells, or what the service buys on it."""
     worth: float | None = None
     """The most that the service would pay there for a vCPU, unless its delay limit forced it."""
+    is_limited: bool = False
+    """The limits on change leave it no further move."""
 
 
 class Explainer:
@@ -138,7 +140,11 @@ class Explainer:
             return Alternative(choice, obstacle=str(error), alone=alone)
         if plan.status == "infeasible":
             return Alternative(choice, obstacle=str(plan.reason), alone=alone)
-        return Alternative(choice, plan, alone=alone)
+        before, most = self.request.previous, self.market.limits.max_moves
+        is_limited = bool(
+            before and most is not None and len(plan.placements ^ before.placements) >= most
+        )
+        return Alternative(choice, plan, alone=alone, is_limited=is_limited)
 
     def _alone(self, prices: dict[str, float], placements: frozenset[tuple[str, str]]) -> str:
         for node in self.market.nodes:

@@ -27,12 +27,15 @@ from edgefare.optimizer.model.plan import Plan
 
 # What a change must be expected to gain for an hour, as a share of a service's mean takings at the
 # top price. Taking a placement away costs little, or an idle one would stay for ever.
-ADD_CHARGE, DROP_CHARGE, PRICE_CHARGE = 0.008, 0.003, 0.007
+ADD_CHARGE, DROP_CHARGE, PRICE_CHARGE = 0.009, 0.003, 0.007
 # Where changes have been frequent they have not lasted, so the next must gain more: twice as much
 # at this many changes a service and day, and so on up to a limit.
 CALM_CHURN, MOST_DAMPING = 6.0, 20.0
 # Seconds of work for each route and period, and the least in all.
 WORK_A_ROUTE, LEAST_WORK = 4e-5, 0.01
+# Search pays where changes have lately been found, so the work follows churn: it is the above at
+# this many changes a service and day, and stays within these multiples of that.
+USUAL_CHURN, EFFORT_RANGE = 5.0, (0.8, 2.5)
 # A plan from nothing, or after a loss, gets a full search with this many times the work.
 FRESH_EFFORT = 10
 # Shares of a period's work: for one proposal, and for the bound.
@@ -63,7 +66,12 @@ class SteadySearch:
         self._expecter = Expecter(problem, self._outlook) if problem.rations else None
         self._before = continuity.previous_decision(problem)
         self._takings = problem.most_revenue / len(tables.services)
-        work = request.work_limit or max(WORK_A_ROUTE * tables.eligible.size, LEAST_WORK)
+        effort = (
+            np.clip((self._outlook.churn / USUAL_CHURN) ** 2, *EFFORT_RANGE) if self._before else 1
+        )
+        work = request.work_limit or max(WORK_A_ROUTE * tables.eligible.size, LEAST_WORK) * float(
+            effort
+        )
         self._work, self._spent = min(work, request.time_limit / 2), 0.0
         self._random = np.random.default_rng(request.seed)
         self._displaced = self._displaced_services()

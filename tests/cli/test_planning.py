@@ -80,6 +80,14 @@ def test_the_previous_plan_holds_the_next_to_the_limits(started):
     assert text.startswith("Profit 2.9912")
 
 
+def test_explain_says_that_the_limits_hold_a_better_plan_back(started):
+    Path("now.json").write_text(started("solve", "market.yaml", "--json").out)
+    what_if = ("--set", "nodes.edge-phoenix.fixed_cost=0", "--set", "limits.max_moves=0")
+    question = ("--previous", "now.json", "--node", "edge-phoenix")
+    text = started("explain", "market.yaml", *question, *what_if).out
+    assert "max_moves allows no further move" in text and "would earn no more" not in text
+
+
 @pytest.mark.parametrize(
     ("question", "answers"),
     [

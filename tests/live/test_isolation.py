@@ -69,6 +69,9 @@ def test_the_cache_outlives_a_broken_watch(site, fault, monkeypatch):
             monkeypatch.setattr("edgefare.adapters.kubernetes.api.TIMEOUT_SECONDS", 1)
             relay.fall_silent()
         else:
+            site.kube.api_server.stop()  # it forgets what happened before its start
+            site.kube.api_server.start()
+            site.kube.await_ready()
             watch, told = api.watch, []
 
             def from_long_ago(path, seconds, **query):
