@@ -35,7 +35,7 @@ CALM_CHURN, MOST_DAMPING = 6.0, 20.0
 WORK_A_ROUTE, LEAST_WORK = 4e-5, 0.01
 # Search pays where changes have lately been found, so the work follows churn: it is the above at
 # this many changes a service and day, and stays within these multiples of that.
-USUAL_CHURN, EFFORT_RANGE = 5.0, (0.8, 2.5)
+USUAL_CHURN, EFFORT_RANGE = 4.0, (0.8, 3.0)
 # A plan from nothing, or after a loss, gets a full search with this many times the work.
 FRESH_EFFORT = 10
 # Shares of a period's work: for one proposal, and for the bound.
