@@ -38,7 +38,7 @@ def run_until_stopped(settings: Settings) -> None:
     trace = load_trace(settings.forecast_seed_file) if settings.forecast_seed_file else ()
     past = [(moment.time, moment.demand) for moment in trace]
     clock = SystemClock()
-    status = Status(heartbeat=clock.now())
+    status = Status(heartbeat=clock.monotonic())
     # As the first process of a container, it would otherwise ignore the signal while it starts.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
 
@@ -52,7 +52,7 @@ def run_until_stopped(settings: Settings) -> None:
         _connect(bus, [] if settings.dry_run else all_topics(providers_in(market.current())))
 
         def fit() -> bool:
-            return status.fit_to_lead(clock.now(), settings.stall_seconds)
+            return status.fit_to_lead(clock.monotonic(), settings.stall_seconds)
 
         election: Election = SoleReplica()
         if api and settings.places:

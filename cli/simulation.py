@@ -30,13 +30,15 @@ class Simulation:
         ports = Ports(
             FixedMarket(market), self.bus, self.cluster, InlineSolver(), SoleReplica(), self.clock
         )
-        self.daemon = Daemon(settings, ports)
+        self._providers = {service.name: service.provider for service in market.services}
+        unlimited = settings.model_copy(update={"max_provider_events_per_second": 10**9})
+        self.daemon = Daemon(unlimited, ports)
 
     def period_after(self, time: datetime, told: Iterable[events.Event]) -> Period:
         """Move on to `time`, tell the daemon, and return the period with which it answers."""
         status, before = self.daemon.status, self.daemon.status.period
         self.clock.time = time.timestamp()
-        self.bus.writer().write(codec.checked(told))
+        self.bus.writer().write(codec.checked(told, self._providers))
         for _ in range(MOST_TURNS):
             self.daemon.step(wait=0)
             if status.hold or (status.period is not before and not status.placements_pending):

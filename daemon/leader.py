@@ -90,7 +90,7 @@ class Leader:
         due = schedule.cause(state, last, survey, barred, has_shrunk, now >= self._next_at)
 
         def hold() -> tuple[Hold | None, str]:
-            return schedule.hold(state, last, survey, status.freshness.stale_share, due, now)
+            return schedule.hold(state, last, survey, status.freshness, due, now)
 
         def may_start() -> bool:
             status.freshness = freshness(state, self._clock.now())

@@ -40,7 +40,7 @@ class Daemon:
 
     def __init__(self, settings: Settings, ports: Ports, status: Status | None = None) -> None:
         self.settings = settings
-        self.status = status or Status(heartbeat=ports.clock.now())
+        self.status = status or Status(heartbeat=ports.clock.monotonic())
         self.stopping = threading.Event()
         self._ports = ports
         self._lookout = Lookout(ports.market, ports.cluster, ports.clock, self.status)
@@ -135,7 +135,7 @@ class Daemon:
         return session
 
     def _beat(self) -> None:
-        self.status.heartbeat = self._ports.clock.now()
+        self.status.heartbeat = self._ports.clock.monotonic()
 
     def _proceed(self) -> None:
         """The session asks this before each commit, and while it reads a backlog."""

@@ -30,7 +30,7 @@ def feed(
     ] = False,
     market_file: Annotated[
         Path | None,
-        typer.Option("--market", metavar="FILE", help="Check the names, and find them in legends."),
+        typer.Option("--market", metavar="FILE", help="Check the names, and find their providers."),
     ] = None,
     config: Config = None,
     kafka_servers: Servers = None,
@@ -47,7 +47,9 @@ def feed(
     from edgefare.daemon.wire.topics import Topic
 
     settings = settings_from(config, kafka_servers=kafka_servers, topic_prefix=topic_prefix)
-    trace = read_trace(trace_file, load_market(market_file) if market_file else None, trace_options)
+    market = load_market(market_file) if market_file else None
+    trace = read_trace(trace_file, market, trace_options)
+    providers = {service.name: service.provider for service in market.services} if market else {}
     bus = KafkaBus(settings, [Topic.DEMAND], create=settings.create_topics)
     with ExitStack() as resources:
         writer = resources.enter_context(closing(bus.writer()))
@@ -55,8 +57,9 @@ def feed(
         for number, moment in enumerate(trace):
             time.sleep(interval if number else 0)
             when = moment.time if keep_times else datetime.now(UTC)
-            writer.write(codec.checked(demand_events(when, moment.demand)))
+            writer.write(codec.checked(demand_events(when, moment.demand), providers))
             if remote:
                 remote.replan()
     count, topic = len(trace.vcpu), settings.topic(Topic.DEMAND)
+    topic += " and the providers' topics" * any(providers.values())
     print(f"Published {count:,} events of {len(trace):,} times to {topic}", file=sys.stderr)

@@ -81,7 +81,7 @@ class Attempt:
             )
         elif settings.demand_headroom:
             market = snapshot.with_headroom(market, settings.demand_headroom)
-        running = fitting.running_pairs(survey)
+        running = fitting.running_pairs(survey, memory.bad_templates)
         grounded = health.backed_off_services(state, self.began)
         self._unavailable = barred | fitting.unfit_pairs(market, survey, running)
         self._unavailable |= {(name, node) for name in grounded for node in state.nodes} - running

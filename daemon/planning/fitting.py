@@ -39,13 +39,19 @@ def unfit_pairs(market: Market, survey: Survey, running: Collection[Pair]) -> se
     }
 
 
-def running_pairs(survey: Survey) -> set[Pair]:
-    """By service and node, where a pod is Ready."""
+def running_pairs(survey: Survey, bad_templates: Collection[str] = ()) -> set[Pair]:
+    """By service and node, where a pod is Ready, or is going back to an earlier template."""
     node_of = {machine.name: node for node, site in survey.sites.items() for machine in site}
+    templates = survey.view.templates
     return {
         (service, node_of[machine_of(seat)])
         for (service, seat), workload in survey.view.workloads.items()
-        if workload.ready and machine_of(seat) in node_of
+        if machine_of(seat) in node_of
+        if workload.ready
+        or (
+            service in bad_templates
+            and (workload.can_revert or workload.template_digest != templates.get(service, UNKNOWN).digest)
+        )
     }
 
 
@@ -116,8 +122,8 @@ def cut_to_fit(job: Job, plan: Plan, survey: Survey, cut_before: set[Pair]) -> J
     if not (lacking := shortfalls(reserved, pods)):
         return None
     housed = Counter[str]()
-    for pod in pods.values():
-        housed[pod.node] += pod.millicores
+    for pair, millicores in reserved.items():  # a pod's least size may be more than it sells
+        housed[pair[1]] += millicores - lacking.get(pair, 0)
     tenants = Counter(node for _, node in reserved)
     short = Counter(node for _, node in lacking)
     barred = {

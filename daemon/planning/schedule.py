@@ -3,6 +3,7 @@
 from enum import StrEnum
 
 from edgefare.daemon.planning.period import Cause, Period
+from edgefare.daemon.planning.snapshot import Freshness
 from edgefare.daemon.ports import Pair
 from edgefare.daemon.state import health
 from edgefare.daemon.state.overlay import State
@@ -47,7 +48,7 @@ def hold(
     state: State,
     last: Period | None,
     survey: Survey,
-    stale_share: float,
+    freshness: Freshness,
     due: Cause | None,
     now: float,
 ) -> tuple[Hold | None, str]:
@@ -58,6 +59,7 @@ def hold(
         if failed := health.failed_together(state, survey.usable, planned, now):
             return Hold.MASS_FAILURE, f"too many nodes seem to be down: {', '.join(failed)}"
         # Old demand is still the best guide when services have to move.
+        stale_share = 0 if freshness.is_one_providers else freshness.stale_share
         if stale_share > state.settings.max_stale_share and due in (None, Cause.SCHEDULE):
             return Hold.STALE_INPUT, f"{stale_share:.0%} of the demand is stale"
     return None, ""

@@ -1,5 +1,6 @@
 """Reads the state out as the market of the moment."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ class Freshness(NamedTuple):
     """The age of each service's oldest reading."""
     stale_share: float
     """The share of all demanded vCPU whose reading is stale."""
+    is_one_providers: bool = False
+    """All of that is one provider's, while others report. Then it holds no plan back."""
 
 
 def market_now(state: State, now: float) -> Market:
@@ -100,14 +103,17 @@ def pins_now(state: State, unavailable: set[Pair]) -> Pins:
 
 
 def freshness(state: State, now: float) -> Freshness:
-    ages, stale, total = {}, 0.0, 0.0
+    ages, stale, total = {}, defaultdict[str | None, float](float), 0.0
     for service in state.services:
         ages[service] = 0.0
+        provider = listed.provider if (listed := state.listed.get(service)) else None
         for vcpu, time in _readings(state, service):
             ages[service] = max(ages[service], now - time)
             total += vcpu
-            stale += vcpu if now - time > state.settings.stale_after_seconds else 0.0
-    return Freshness(ages, stale / total if total else 0.0)
+            if vcpu and now - time > state.settings.stale_after_seconds:
+                stale[provider] += vcpu
+    share = sum(stale.values()) / total if total else 0.0
+    return Freshness(ages, share, len(stale) == 1 and None not in stale and share < 1 - 1e-9)
 
 
 def _readings(state: State, service: str) -> Iterator[tuple[float, float]]:

@@ -1,9 +1,12 @@
-"""The daemon's saved state: its memory and its last period, on a compacted topic."""
+"""The daemon's saved state: its memory, demand histories and last period, on a compacted topic."""
 
+import logging
 from datetime import UTC, datetime
+from typing import Literal
 
 import msgspec
 
+from edgefare.daemon.demand.history import History
 from edgefare.daemon.planning.period import Period
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.state.memory import Memory
@@ -13,13 +16,28 @@ from edgefare.daemon.wire.reading import batches_to_end
 from edgefare.daemon.wire.topics import Topic
 from edgefare.optimizer import InputError
 
-MEMORY, PERIOD = "memory", "period"
+log = logging.getLogger(__name__)
+
+MEMORY, HISTORIES, PERIOD = "memory", "histories", "period"
 
 
-def saved(memory: Memory, period: Period | None) -> list[Outgoing]:
-    time = datetime.fromtimestamp(memory.time, UTC)
-    records = split(Topic.STATE, MEMORY, msgspec.json.encode(memory), time)
-    return records + (split(Topic.STATE, PERIOD, period.document, time) if period else [])
+class SavedHistories(msgspec.Struct):
+    """Apart from the memory, as they are large and change only once a period."""
+
+    version: Literal[1]
+    by_service: dict[str, History]
+
+
+def documents(memory: Memory, period: Period | None) -> dict[str, bytes]:
+    found = {MEMORY: msgspec.json.encode(msgspec.structs.replace(memory, histories={}))}
+    if memory.histories:
+        found[HISTORIES] = msgspec.json.encode(SavedHistories(1, memory.histories))
+    return found | ({PERIOD: period.document} if period else {})
+
+
+def as_records(named: dict[str, bytes], now: float) -> list[Outgoing]:
+    time = datetime.fromtimestamp(now, UTC)
+    return [part for name, data in named.items() for part in split(Topic.STATE, name, data, time)]
 
 
 def read_memory(document: bytes, settings: Settings) -> Memory:
@@ -57,6 +75,12 @@ class Journal:
         if MEMORY not in self._documents:
             return Memory(version=1, time=now, market=name, since=now, namespace=namespace)
         memory = read_memory(self._documents[MEMORY], self._settings)
+        if HISTORIES in self._documents:
+            try:
+                saved = msgspec.json.decode(self._documents[HISTORIES], type=SavedHistories)
+                memory.histories = saved.by_service
+            except ValueError as error:
+                log.warning("the forecast starts anew, as its history cannot be read: %s", error)
         memory.namespace = memory.namespace or namespace
         if memory.market != name or namespace not in (None, memory.namespace):
             where = f" in the namespace {memory.namespace!r}" if memory.namespace else ""
@@ -70,6 +94,6 @@ class Journal:
         self._reader.close()
 
     def _keep(self, batch: list[Incoming]) -> set[str]:
-        documents = dict(filter(None, map(self._assembler.add, batch)))
-        self._documents |= {name: documents[name] for name in (MEMORY, PERIOD) if name in documents}
-        return set(documents)
+        whole = dict(filter(None, map(self._assembler.add, batch)))
+        self._documents |= {name: whole[name] for name in whole.keys() & {MEMORY, HISTORIES, PERIOD}}
+        return set(whole)

@@ -11,7 +11,7 @@ from contextlib import ExitStack, closing
 from edgefare.daemon.planning.period import Period
 from edgefare.daemon.ports import Clock
 from edgefare.daemon.session.intake import Intake
-from edgefare.daemon.session.journal import Journal, saved
+from edgefare.daemon.session.journal import HISTORIES, Journal, as_records, documents
 from edgefare.daemon.session.outbox import Outbox
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.state.memory import Memory
@@ -43,6 +43,7 @@ class Session:
         """`proceed` raises when this replica must stop; it is asked before every write."""
         self._settings, self._status, self._clock, self._proceed = settings, status, clock, proceed
         self._outbox: Outbox | None = None
+        self._saved_histories: bytes | None = None
         with ExitStack() as resources:
             self._journal = resources.enter_context(closing(Journal(bus, settings)))
             self._journal.catch_up()
@@ -82,7 +83,12 @@ class Session:
             routed = outbox.route(published, self.period)
             outbox.look()
             kept = period or (self.period if outbox.owes(Topic.STATE) else None)
-            outbox.commit(intake.dead_letters, routed, saved(memory, kept))
+            named = documents(memory, kept)
+            histories = named.get(HISTORIES)
+            if histories == self._saved_histories and not outbox.owes(Topic.STATE):
+                named.pop(HISTORIES, None)
+            outbox.commit(intake.dead_letters, routed, as_records(named, memory.time))
+            self._saved_histories = histories
             self._status.wrote_last = True
         # Every answer has now been saved once, which is all that `control` needs.
         del memory.refusals[:-ANSWERS_KEPT], memory.obeyed[:-ANSWERS_KEPT]

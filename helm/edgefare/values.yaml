@@ -40,6 +40,7 @@ kafka:
     passwordKey: password
     # The Secret's name if empty, which is what Strimzi needs.
     username: ""
+    # For OAUTHBEARER these are the client's id and secret, and `settings` has kafka_oauth_*.
     mechanism: SCRAM-SHA-512
 
 # Any other setting of docs/settings.md.

@@ -198,3 +198,14 @@ def test_a_forecast_without_quotas_plans_for_the_peak_of_those_who_must_buy():
     period = Rig(market).step()
     assert demand_of(period) > 7 and demand_of(period, "video") == 10
     assert Market.from_dict(msgspec.json.decode(period.document)["market"]) == period.market
+
+
+def test_the_history_is_saved_only_when_it_has_changed():
+    rig = Rig(small_market() | KEYS)
+    rig.demand(5)
+    rig.step()
+    for vcpu in (6, 7, 8):
+        rig.demand(vcpu)
+        rig.step(11)
+    names = [record["name"] for record in rig.records("state")]
+    assert names.count("histories") == 1 and names.count("memory") >= 4

@@ -1,6 +1,9 @@
 """Providers are kept apart: what they may say, what they get to see, and their trouble."""
 
 import json
+from datetime import UTC, datetime
+from edgefare.daemon.wire import codec
+from edgefare.daemon.wire.events import Demand
 
 import pytest
 
@@ -16,6 +19,16 @@ def divided_market(prefix="", video="acme", games="bolt"):
     for service, provider in zip(market["services"], (video, games), strict=True):
         service |= {"provider": provider} if provider else {}
     return market
+
+
+def test_one_providers_silence_holds_back_no_plan():
+    rig = Rig(divided_market(), stale_after_seconds=100)
+    rig.step()
+    rig.clock.sleep(250)
+    demand = Demand(1, datetime.fromtimestamp(rig.clock.now(), UTC), "games", "coast", 5)
+    rig.bus.writer().write([codec.encode(demand, "bolt")])
+    assert rig.step(51).number == 2 and rig.status.freshness.stale_share > 0.8
+    assert rig.step(301).number == 2 and rig.status.hold == "stale-input"
 
 
 class Divided(Rig):

@@ -141,8 +141,9 @@ def test_a_pause_in_mid_rollout_leaves_what_is_published_true():
         )
 
 
-def test_a_bad_template_costs_one_pod_for_a_while_and_no_more_until_it_changes():
-    rig = settled(ready_timeout_seconds=5, backoff_seconds=10, period_seconds=20)
+@pytest.mark.parametrize("period", [20, 0.5])
+def test_a_bad_template_costs_one_pod_for_a_while_and_no_more_until_it_changes(period):
+    rig = settled(ready_timeout_seconds=5, backoff_seconds=10, period_seconds=period)
     with_bad_image(rig, "video")
     before = len(rig.cluster.calls)
     rig.run(200)

@@ -48,7 +48,7 @@ def test_the_schemas_accept_what_the_daemon_does_and_no_more(kind, fields):
     schema = json.loads((DOCS / f"schemas/{record.topic}.json").read_text())
     jsonschema.validate(json.loads(record.value), schema)
     with pytest.raises(jsonschema.ValidationError):
-        jsonschema.validate(json.loads(record.value) | {"colour": "red"}, schema)
+        jsonschema.validate(json.loads(record.value) | {"version": 2}, schema)
 
 
 def test_each_alert_has_a_runbook_entry_and_known_metrics():

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Fetches the real servers of the live tests into a cache outside the checkout, and skips those
-# that are already there. Needs micromamba, Maven, Java 17 and, for Prometheus, Debian's apt.
+# that are already there. Needs micromamba, Maven, a JDK 17 and, for Prometheus, Debian's apt.
 set -euo pipefail
 
 KAFKA=4.3.2
@@ -35,6 +35,11 @@ POM
   mv jars "$cache/kafka"
 }
 
+build_kafka_tools() {
+  [ -d "$cache/kafka-tools" ] || (cd "$cache" && mvn --quiet --batch-mode dependency:copy \
+    -Dartifact=org.apache.kafka:kafka-tools:$KAFKA -DoutputDirectory="$cache/kafka-tools")
+}
+
 build_prometheus() {
   [ -x "$cache/bin/promtool" ] && return
   mkdir -p "$cache/src/prometheus" && cd "$cache/src/prometheus"
@@ -61,7 +66,7 @@ build_release() {
     tar -x -C "$cache/$RELEASE/edgefare"
 }
 
-for server in ${*:-kafka kubernetes prometheus release}; do
+for server in ${*:-kafka kafka_tools kubernetes prometheus release}; do
   echo "real servers: $server" >&2
   "build_$server"
 done

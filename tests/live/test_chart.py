@@ -242,7 +242,6 @@ def test_a_market_file_and_client_certificates_reach_the_pod_as_given(site):
         ({"settings": {"period_second": 60}}, "period_second"),
         ({"settings": {"kafka_password": "x"}}, "kafka_password"),
         ({"settings": {"period_seconds": -1}}, "period_seconds"),
-        ({"settings": {"cluster": "none"}}, "no election"),
     ],
 )
 def test_bad_values_are_refused_by_name(site, values, cause):

@@ -101,3 +101,16 @@ groups:
         annotations:
           summary: No plan could be made with a service or node, so it is left out.
           runbook: docs/runbook.md#edgefaresetaside
+      - alert: EdgefareTopicDown
+        expr: min by (market, topic) (edgefare_topic_up{market=~".+"}) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A topic cannot be read or written.
+          runbook: docs/runbook.md#edgefaretopicdown
+      - alert: EdgefareEventsLost
+        expr: max by (market, topic) (increase(edgefare_input_gaps_total{market=~".+"}[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: An input topic was trimmed or made anew before it had been read.
+          runbook: docs/runbook.md#edgefareeventslost

@@ -3,9 +3,6 @@
 {{- $secrets := or $kafka.tls.caSecret $kafka.tls.clientSecret $kafka.sasl.secret }}
 {{- $port := .Values.settings.http_port | default 9464 }}
 {{- $alone := eq (toString .Values.settings.cluster) "none" }}
-{{- if and $alone (gt (int .Values.replicas) 1) }}
-  {{- fail "replicas: with settings.cluster none there is no election, so run one" }}
-{{- end }}
 apiVersion: apps/v1
 kind: Deployment
 {{ include "edgefare.metadata" (list . "" dict) }}

@@ -2,11 +2,15 @@
 
 import json
 import threading
+from datetime import UTC, datetime
 from contextlib import suppress
 
 import urllib3
 
-READY = {"phase": "Running", "conditions": [{"type": "Ready", "status": "True"}]}
+def ready():
+    since = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")  # minReadySeconds counts from it
+    condition = {"type": "Ready", "status": "True", "lastTransitionTime": since}
+    return {"phase": "Running", "conditions": [condition]}
 
 
 class Kubelet(threading.Thread):
@@ -37,4 +41,4 @@ class Kubelet(threading.Thread):
         if "deletionTimestamp" in metadata:
             self._kube.request("DELETE", path, {"gracePeriodSeconds": 0})
         elif "nodeName" in spec and pod["status"]["phase"] == "Pending" and not stalled:
-            self._kube.request("PATCH", f"{path}/status", {"status": READY})
+            self._kube.request("PATCH", f"{path}/status", {"status": ready()})
