@@ -86,7 +86,8 @@ def reading(site: Site, parsed: Market) -> str:
             fitted = fitting.fitted(parsed, survey, None)
             fitting.unfit_pairs(fitted, survey, fitting.running_pairs(survey))
             seconds.append(time.monotonic() - started)
-    return f"reading the cluster: median {statistics.median(seconds):.2f} s, worst {max(seconds):.2f} s"
+    median = statistics.median(seconds)
+    return f"reading the cluster: median {median:.2f} s, worst {max(seconds):.2f} s"
 
 
 def lost_node(site: Site, daemon: Replica, service: str) -> float:

@@ -12,7 +12,7 @@ from edgefare.daemon.status import Status
 def daemon_metrics(status: Status, period_seconds: float) -> Iterator[Metric]:
     period = status.period
     holds = {hold: hold is status.hold for hold in Hold}
-    ages, stale = status.freshness
+    ages, stale = status.freshness.age_by_service, status.freshness.stale_share
     service, drained = ("service",), {name: name in status.drained for name in status.node_usable}
     lost = {name: len(status.limits_lost.get(name, ())) for name in status.service_pending}
     yield from (

@@ -50,7 +50,10 @@ def running_pairs(survey: Survey, bad_templates: Collection[str] = ()) -> set[Pa
         if workload.ready
         or (
             service in bad_templates
-            and (workload.can_revert or workload.template_digest != templates.get(service, UNKNOWN).digest)
+            and (
+                workload.can_revert
+                or workload.template_digest != templates.get(service, UNKNOWN).digest
+            )
         )
     }
 

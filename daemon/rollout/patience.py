@@ -18,7 +18,7 @@ class Patience:
         self._waiting: dict[tuple[Pair, str], float] = {}
         """Since when each pod has been awaited, by its pair and template.
 
-        The template is "" until its Deployment exists, so that a wait for room is not held against it.
+        The template is "" until its Deployment exists, so a wait for room is not held against it.
         """
         self._missing: dict[str, float] = {}
         self.failed_updates: set[Pair] = set()

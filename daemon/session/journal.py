@@ -95,5 +95,7 @@ class Journal:
 
     def _keep(self, batch: list[Incoming]) -> set[str]:
         whole = dict(filter(None, map(self._assembler.add, batch)))
-        self._documents |= {name: whole[name] for name in whole.keys() & {MEMORY, HISTORIES, PERIOD}}
+        self._documents |= {
+            name: whole[name] for name in whole.keys() & {MEMORY, HISTORIES, PERIOD}
+        }
         return set(whole)

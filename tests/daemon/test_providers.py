@@ -2,13 +2,13 @@
 
 import json
 from datetime import UTC, datetime
-from edgefare.daemon.wire import codec
-from edgefare.daemon.wire.events import Demand
 
 import pytest
 
 from edgefare.daemon.session.allowance import BURST_SECONDS
+from edgefare.daemon.wire import codec
 from edgefare.daemon.wire.bus import Outgoing
+from edgefare.daemon.wire.events import Demand
 from edgefare.optimizer import Market
 from tests.daemon.markets import small_market
 from tests.daemon.rig import Rig, demand_of

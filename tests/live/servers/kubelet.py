@@ -2,10 +2,11 @@
 
 import json
 import threading
-from datetime import UTC, datetime
 from contextlib import suppress
+from datetime import UTC, datetime
 
 import urllib3
+
 
 def ready():
     since = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")  # minReadySeconds counts from it
