@@ -46,7 +46,8 @@ def test_what_leaves_the_market_leaves_the_metrics():
     rig.send("provider-prices", kind="service-leave", service="games")
     rig.send("node-status", node="west", status="down")
     rig.step()
-    assert [key for key in scrape(rig) if {"games", "west"} & set(key)] == [("node_usable", "west")]
+    left = [key for key in scrape(rig) if {"games", "west"} & set(key)]
+    assert left == [("node_usable", "west"), ("node_drained", "west")]
 
 
 def test_a_name_stays_text():

@@ -170,7 +170,7 @@ def test_means_are_weighted_by_time(edgefare):
         edgefare("replay", folder / "market.yaml", folder / name).out.split()[-3]
         for name in ("trace-gap.csv", "trace-gap.clean.csv")
     ]
-    assert means[0] == means[1] and float(means[0]) == pytest.approx(0.33, abs=0.01)
+    assert means[0] == means[1] and float(means[0]) == pytest.approx((2 * 3.098 + 24 * 0.29) / 26)
 
 
 def test_policies_are_compared_side_by_side(edgefare):

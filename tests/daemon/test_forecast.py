@@ -207,5 +207,5 @@ def test_the_history_is_saved_only_when_it_has_changed():
     for vcpu in (6, 7, 8):
         rig.demand(vcpu)
         rig.step(11)
-    names = [record["name"] for record in rig.records("state")]
+    names = [record.key.decode().partition("/")[0] for record in rig.bus.logs["state"]]
     assert names.count("histories") == 1 and names.count("memory") >= 4

@@ -19,7 +19,7 @@ from edgefare.optimizer.request import Request
 from tests.optimizer.cases import answers, case
 from tests.optimizer.paper.markets import outcome, random_request
 
-TINY = [(name, scheme) for name, known in answers("tiny").items() for scheme in known]
+TINY = [(name, scheme) for name in answers("tiny") for scheme in ("dyn", "flat", "avg")]
 MILPS = [(method, solver) for solver in ("highs", "gurobi") for method in ("duality", "kkt")]
 
 
