@@ -59,6 +59,8 @@ def load_settings(
             # A fault between settings stands at the first of them that was given.
             names = [str(name) for name in item["loc"][:1] or re.findall(r"\w+", cause)]
             place = next((given[name][1] for name in names if name in given), "settings")
+            if names[:1] == ["prometheus_queries"] and item["loc"][1:]:
+                place += "".join(f".{part}" for part in item["loc"][1:])
             if item["type"] == "less_than_equal" and unit_of(names[0]) is SHARE:
                 cause += "; it is a share, such as 0.15 or 15%"
             faults.append(Fault(place, cause))

@@ -3,15 +3,17 @@
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 from edgefare.adapters.files import TracePeriod
 from edgefare.adapters.report.wording import money
 from edgefare.cli.simulation import brisk_work, replay, spans
+from edgefare.daemon.ledger.statements import Statement, statements
 from edgefare.daemon.planning.period import Period
+from edgefare.daemon.wire.usage import SECOND, Charge, Usage, netted
 from edgefare.optimizer import Market
-from edgefare.optimizer.analysis.outcome import Outcome, outcome
+from edgefare.optimizer.analysis.outcome import Outcome, met
 from edgefare.optimizer.model.market import Forecast
 
 USUAL_RISK = 0.01
@@ -30,6 +32,8 @@ class Row(NamedTuple):
     outcome: Outcome
     moves: int
     price_changes: int
+    charges: dict[str, list[Charge]]
+    """By service."""
 
 
 @dataclass
@@ -41,6 +45,7 @@ class Run:
     lag: int
     """Each plan meets the demand this many periods after the demand that it has seen."""
     policy: str | None = None
+    bills: bool = False
     rows: list[Row] = field(default_factory=list)
 
     @property
@@ -86,8 +91,39 @@ def backtest(run: Run, trace: Sequence[TracePeriod], skip: int) -> Iterator[tupl
         repriced = (
             {node for node, _ in plan.prices.items() ^ before.prices.items()} if before else ()
         )
-        met = outcome(made[0].market, plan, demand)
-        yield made[0], Row(moment.time, seconds, plan.profit, met, moves, len(repriced))
+        outcome, served = met(made[0].market, plan, demand)
+        charges: dict[str, list[Charge]] = {}
+        for (service, node), vcpu in served.items() if run.bills else ():
+            used = made[0].number, vcpu, round(seconds * SECOND), plan.prices[node]
+            charges.setdefault(service, []).append(Charge.of(node, *used))
+        yield (
+            made[0],
+            Row(moment.time, seconds, plan.profit, outcome, moves, len(repriced), charges),
+        )
+
+
+def bills(run: Run, currency: str) -> list[Statement]:
+    """What each service would have been billed over the whole run."""
+    providers = {service.name: service.provider for service in run.market.services}
+    ends = [row.time + timedelta(seconds=row.seconds) for row in run.rows]
+    records = (
+        Usage(
+            1,
+            end,
+            "edgefare",
+            name,
+            row.time,
+            end,
+            row.time,
+            currency,
+            tuple(netted(own)),
+            None,
+            providers[name],
+        )
+        for row, end in zip(run.rows, ends, strict=True)
+        for name, own in row.charges.items()
+    )
+    return statements(records, run.rows[0].time, ends[-1])[0]
 
 
 def summary(run: Run) -> tuple[str, ...]:

@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from edgefare.adapters.files import TracePeriod
+from edgefare.adapters.report.focus import write_focus
 from edgefare.adapters.report.wording import money
 from edgefare.cli import backtest, backtest_plot, simulation
 from edgefare.cli.logs import start_logging
@@ -34,6 +35,8 @@ class Wanted(NamedTuple):
     headrooms: list[float]
     method: Method
     time_limit: float
+    bills: Path | None
+    currency: str
 
 
 def report(
@@ -44,7 +47,9 @@ def report(
     if plot:
         backtest_plot.check_plot(plot)
     start_logging("text", "error")
-    if not (wanted.compare or wanted.policies or wanted.lag or wanted.headrooms or plot):
+    if not (
+        wanted.compare or wanted.policies or wanted.lag or wanted.headrooms or plot or wanted.bills
+    ):
         _print_periods(market, trace, wanted, as_json)
         return
 
@@ -56,8 +61,10 @@ def report(
     for scheme in SCHEMES if wanted.compare else (wanted.scheme,):
         for headroom in wanted.headrooms or [0.0]:
             settings = _settings(wanted) | {"scheme": scheme, "demand_headroom": headroom}
-            plain = [backtest.Run(market, settings, lag)]
+            plain = [backtest.Run(market, settings, lag, bills=bool(wanted.bills))]
             runs += backtest.policies(market, settings, lag) if wanted.policies else plain
+    if wanted.bills and len(runs) > 1:
+        raise InputError("--bills is for one way of planning, not for a comparison")
     _prepare(runs[-1].market, wanted)
     for run in runs:
         for period, row in _with_progress(
@@ -73,6 +80,9 @@ def report(
     if not as_json:
         headings = ("Policy",) * wanted.policies + backtest.HEADINGS
         terminal().print(table(headings, map(backtest.summary, runs)))
+    if wanted.bills:
+        with wanted.bills.open("w", encoding="utf-8", newline="") as file:
+            write_focus(backtest.bills(runs[0], wanted.currency), file)
     if plot:
         backtest_plot.plot(runs, plot)
 

@@ -4,15 +4,17 @@ import logging
 import signal
 from contextlib import ExitStack, closing
 
-from edgefare.adapters.files import load_trace
 from edgefare.adapters.host import SoleReplica, SystemClock, WatchedMarket
 from edgefare.adapters.kafka import KafkaBus, LoginRefused
 from edgefare.adapters.kafka.election import TopicElection
 from edgefare.adapters.kubernetes import Api, LeaseElection
 from edgefare.adapters.kubernetes.checks import cluster_for
-from edgefare.adapters.memory import SimulatedCluster
+from edgefare.adapters.kubernetes.router import GatewayRouter
+from edgefare.adapters.memory import MemoryBus, SimulatedCluster
+from edgefare.adapters.prometheus.polling import Poller
 from edgefare.adapters.solver import ProcessSolver
 from edgefare.cli.logs import start_logging
+from edgefare.cli.measuring import Courier, seed_for
 from edgefare.cli.pages import serve
 from edgefare.daemon.loop import Daemon, Ports
 from edgefare.daemon.ports import Cluster, Election
@@ -35,8 +37,7 @@ def run_until_stopped(settings: Settings) -> None:
     bus = KafkaBus(settings, needed, create=settings.create_topics)
     start_logging(settings.log_format, settings.log_level, bus.credentials.secrets)
     api = Api(settings.kubeconfig, settings.namespace) if settings.cluster != "none" else None
-    trace = load_trace(settings.forecast_seed_file) if settings.forecast_seed_file else ()
-    past = [(moment.time, moment.demand) for moment in trace]
+    past = seed_for(settings, market.current())
     clock = SystemClock()
     status = Status(heartbeat=clock.monotonic())
     # As the first process of a container, it would otherwise ignore the signal while it starts.
@@ -47,9 +48,19 @@ def run_until_stopped(settings: Settings) -> None:
         log.info("serving %s%s", server.url, "; this is a dry run" if settings.dry_run else "")
         solver = resources.enter_context(closing(ProcessSolver(settings.solver_grace_seconds)))
         cluster: Cluster = SimulatedCluster()
+        router = None
         if api:
-            cluster = resources.enter_context(closing(cluster_for(api, settings, watch=True)))
-        _connect(bus, [] if settings.dry_run else all_topics(providers_in(market.current())))
+            cluster = watched = resources.enter_context(closing(cluster_for(api, settings, True)))
+            if settings.routing != "none" and settings.places:
+                router = resources.enter_context(closing(GatewayRouter(api, watched, settings)))
+        if not settings.is_shadow:
+            topics = all_topics(providers_in(market.file.market), settings.billing)
+            _connect(bus, [] if settings.dry_run else topics)
+        courier = Courier(bus, lambda: market.file.market, settings.dry_run)
+        resources.callback(courier.close)
+        if settings.prometheus_url:
+            poller = Poller(settings, status, lambda: market.file.market, courier.deliver)
+            resources.callback(poller.close)
 
         def fit() -> bool:
             return status.fit_to_lead(clock.monotonic(), settings.stall_seconds)
@@ -61,7 +72,8 @@ def run_until_stopped(settings: Settings) -> None:
         elif not settings.dry_run:
             claims = TopicElection(bus, settings.lease_seconds, fit)
             election = resources.enter_context(closing(claims))
-        ports = Ports(market, bus, cluster, solver, election, clock, past)
+        events = MemoryBus(clock) if settings.is_shadow else bus
+        ports = Ports(market, events, cluster, solver, election, clock, past, router, courier.kept)
         daemon = Daemon(settings, ports, status)
         for stop in (signal.SIGTERM, signal.SIGINT):
             signal.signal(stop, lambda *_: daemon.stopping.set())

@@ -2,18 +2,22 @@
 
 from edgefare.adapters.files import load_market
 from edgefare.client.answer import Answer, best_answer
+from edgefare.client.bill import BillCheck
 from edgefare.client.connection import Client
 from edgefare.daemon.wire.bus import BusError
 from edgefare.daemon.wire.dead_letters import DeadLetter
 from edgefare.daemon.wire.records import Price, ServiceAllocation
+from edgefare.daemon.wire.usage import Usage
 
 __all__ = [
     "Answer",
+    "BillCheck",
     "BusError",
     "Client",
     "DeadLetter",
     "Price",
     "ServiceAllocation",
+    "Usage",
     "best_answer",
     "load_market",
 ]

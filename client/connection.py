@@ -1,7 +1,7 @@
 """A provider's connection to the market's topics."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from datetime import UTC, datetime
 from itertools import chain
 from pathlib import Path
@@ -11,13 +11,15 @@ from msgspec import UNSET, UnsetType
 
 from edgefare.adapters.kafka import KafkaBus
 from edgefare.adapters.settings_file import load_settings
+from edgefare.client.bill import BillCheck, check_bill
 from edgefare.daemon.wire import codec, events
 from edgefare.daemon.wire.bus import Reader, Writer
-from edgefare.daemon.wire.dead_letters import DeadLetter
-from edgefare.daemon.wire.published import current, following, parsed
+from edgefare.daemon.wire.dead_letters import DeadLetter, Rejected
+from edgefare.daemon.wire.published import current, following, parsed, whole_topic
 from edgefare.daemon.wire.reading import batches_to_end
 from edgefare.daemon.wire.records import Price, ServiceAllocation
-from edgefare.daemon.wire.topics import ProviderTopics, Topic, check_provider
+from edgefare.daemon.wire.topics import ProviderTopics, Topic, check_provider, usage_topic
+from edgefare.daemon.wire.usage import Usage
 
 
 class Client:
@@ -106,6 +108,29 @@ class Client:
             for record in chain(so_far, following(reader) if follow else ()):
                 if record.value:
                     yield parsed(record.value, DeadLetter, self._settings.topic(topic), record)
+
+    def usage(self, service: str) -> Iterator[Usage]:
+        """All that the ledger holds of the service."""
+        topic = usage_topic(self._provider)
+        with self._reader(topic) as reader:
+            found = whole_topic(reader, Usage, self._settings.topic(topic))
+            yield from (record for record in found if record.service == service)
+
+    def check_bill(self, service: str, start: datetime, end: datetime) -> BillCheck:
+        """Of the use in that span, from the demand and allocations that Kafka still holds."""
+        usage = [record for record in self.usage(service) if start <= record.start < end]
+        topic = self._own.allocations if self._own else Topic.ALLOCATIONS
+        with self._reader(topic) as reader:
+            found = whole_topic(reader, ServiceAllocation, self._settings.topic(topic))
+            allocations = [each for each in found if each.service == service]
+        demand = []
+        with self._reader(self._own.events if self._own else Topic.DEMAND) as reader:
+            for record in chain.from_iterable(batches_to_end(reader)):
+                with suppress(Rejected):
+                    event = codec.decode(record.topic, record.value, record.headers)
+                    if isinstance(event, events.Demand) and event.service == service:
+                        demand.append((event, record.arrived or event.time.timestamp()))
+        return check_bill(usage, demand, allocations)
 
     def _reader(self, topic: str) -> closing[Reader]:
         return closing(KafkaBus(self._settings, [topic], create=False).reader([topic]))

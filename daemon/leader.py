@@ -15,7 +15,7 @@ from edgefare.daemon.planning.period import Period
 from edgefare.daemon.planning.schedule import FREEZING, Hold
 from edgefare.daemon.planning.snapshot import freshness, market_now
 from edgefare.daemon.planning.terms import limits_lost
-from edgefare.daemon.ports import Clock, Cluster, Notice, Solver
+from edgefare.daemon.ports import Clock, Cluster, Notice, Router, Solver
 from edgefare.daemon.rollout.packing import reserved_millicores
 from edgefare.daemon.rollout.rollout import Course, Goal, Rollout
 from edgefare.daemon.session.session import Session
@@ -23,6 +23,7 @@ from edgefare.daemon.state import health
 from edgefare.daemon.state.memory import Offer, Promise
 from edgefare.daemon.state.survey import Survey
 from edgefare.daemon.status import Status
+from edgefare.daemon.steering import Steering
 from edgefare.daemon.wire.bus import Outgoing
 from edgefare.daemon.wire.topics import Topic
 from edgefare.optimizer.analysis.obstacles import why_nothing_sells
@@ -45,13 +46,11 @@ class Leader:
         status: Status,
         may_write: Callable[[], bool],
         now: float,
+        router: Router | None,
     ) -> None:
-        self._session, self._state, self._clock, self._status = (
-            session,
-            session.state,
-            clock,
-            status,
-        )
+        self._session, self._state = session, session.state
+        self._clock, self._status = clock, status
+        self._steering = Steering(router, self._state, may_write) if router else None
         self._planner = Planner(session, solver, clock, status)
         self._rollout = Rollout(cluster, self._state, may_write)
         self._hold: Hold | None = None
@@ -117,6 +116,8 @@ class Leader:
             self._move_on(made[1], survey, frozen, now)
             self._shortfall_at_start = self._course.shortfall if self._course else 0
             _log_period(made[1])
+        if self._steering and (period := self._session.period) and not state.paused:
+            self._announce(*self._steering.steer(period))
         self._show(*hold(), now)
 
     def collect_writes(self, now: float) -> bool:
@@ -166,6 +167,9 @@ class Leader:
         if course.steps and not self._is_fenced_in:
             self._session.save()  # a leader that has been replaced fails here
         self._is_fenced_in = bool(course.steps)
+        if self._steering:
+            steps = self._steering.without_draining(course.steps, survey, now)
+            course = course._replace(steps=steps)
         self._rollout.follow(course, survey, frozen, now)
 
     def _publish(self, period: Period, promises: dict[str, Promise], now: float) -> None:
@@ -184,6 +188,8 @@ class Leader:
         for name in news:
             promise, notices = promises.get(name), self._notices(period, name)
             record = publication.allocation(period, name, promise, state.file, time, notices)
+            if books := self._session.books:
+                record = books.stamped(record, self._clock.now())
             records.append(Outgoing(Topic.ALLOCATIONS, name, msgspec.json.encode(record)))
             if promise:
                 told[name], self._published_at[name] = promise, now
@@ -243,6 +249,8 @@ class Leader:
         )
         status.service_backed_off = {name: name in troubled for name in self._state.services}
         status.service_pending = {name: pending.get(name, 0) for name in self._state.services}
+        if steering := self._steering:
+            status.route_failed = {name: name in steering.faults for name in self._state.services}
         status.placements_pending = sum(pending.values())
         status.placements_backed_off = len(barred)
         status.services_without_template = len(rollout.patience.without_template)

@@ -2,16 +2,28 @@
 
 import logging
 import threading
+from collections import deque
+from contextlib import suppress
 from dataclasses import dataclass
 
 from edgefare.daemon.demand.tracking import PastDemand, seed
 from edgefare.daemon.leader import Leader
 from edgefare.daemon.lookout import Lookout
-from edgefare.daemon.ports import Clock, Cluster, ClusterError, Election, MarketSource, Solver
+from edgefare.daemon.ports import (
+    Clock,
+    Cluster,
+    ClusterError,
+    Election,
+    MarketSource,
+    Router,
+    Solver,
+)
 from edgefare.daemon.session.session import Session
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.status import Status
 from edgefare.daemon.wire.bus import Bus, BusError
+from edgefare.daemon.wire.dead_letters import Rejected
+from edgefare.daemon.wire.events import Demand
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +45,9 @@ class Ports:
     clock: Clock
     past_demand: PastDemand = ()
     """What a forecast learns from before the first event."""
+    router: Router | None = None
+    measured: deque[Demand] | None = None
+    """Demand that does not come by the bus, as in a dry run."""
 
 
 class Daemon:
@@ -68,11 +83,15 @@ class Daemon:
                 self._term = term
             session = self._session or self._start_session()
             session.intake.listen(wait)
+            while measured := self._ports.measured:
+                with suppress(Rejected):  # a service that is not in the market now
+                    session.state.apply(measured.popleft(), self._ports.clock.now())
             if self._leader:
                 writes_ended = self._leader.collect_writes(self._now())
                 self._leader.turn(
                     self._lookout.survey(session, self._now()), writes_ended, self._now()
                 )
+                session.meter()
             else:
                 self._lookout.survey(session, self._now())
                 session.follow_leader()
@@ -128,7 +147,14 @@ class Daemon:
 
         if term is not None:
             self._leader = Leader(
-                session, ports.cluster, ports.solver, ports.clock, status, may_write, self._now()
+                session,
+                ports.cluster,
+                ports.solver,
+                ports.clock,
+                status,
+                may_write,
+                self._now(),
+                ports.router,
             )
         self._session, status.leader = session, term is not None
         log.info("caught up, at period %d", session.period.number if session.period else 0)

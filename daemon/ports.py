@@ -1,6 +1,6 @@
 """What the daemon needs from the outside world, beside the bus."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
@@ -178,6 +178,28 @@ class Cluster(Protocol):
 
     def submit(self, write: Callable[[], Result]) -> Future[Result]:
         """Run a write without making the caller wait. Only a few run at a time."""
+
+
+class Stream(NamedTuple):
+    """The share of an access point's requests that goes to one pod."""
+
+    node: str
+    seat: str
+    share: float
+
+
+Streams = Mapping[str, Sequence[Stream]]
+"""Of one service, by access point."""
+
+
+class Router(Protocol):
+    def steer(
+        self, traffic: Mapping[str, Streams], points: Collection[str], may_write: Callable[[], bool]
+    ) -> Mapping[str, str]:
+        """Start the writes that lead to this, and do not wait. Returns faults, by service."""
+
+    def is_drained(self, pair: Pair) -> bool:
+        """The pod has had no weight for long enough that no request is on its way to it."""
 
 
 class Election(Protocol):

@@ -1,9 +1,10 @@
 """Every setting. Each is also a variable: `period_seconds` is `EDGEFARE_PERIOD_SECONDS`."""
 
+import json
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from edgefare.daemon.wire.settings import KafkaSettings, matching
@@ -23,6 +24,23 @@ Label = Annotated[
 
 def _split(value: Any) -> Any:
     return value.replace(",", " ").split() if isinstance(value, str) else value
+
+
+def _from_json(value: Any) -> Any:
+    return json.loads(value) if isinstance(value, str) else value
+
+
+class DemandQuery(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+    query: Annotated[str, Field(min_length=1)]
+    """PromQL that gives a series for each access point."""
+    label: str = "access_point"
+    """The label that names the access point."""
+    factor: Annotated[float, Field(gt=0)] = 1
+    """The vCPU that a value of 1 stands for."""
 
 
 class Settings(BaseSettings, KafkaSettings):
@@ -83,6 +101,37 @@ class Settings(BaseSettings, KafkaSettings):
     max_joined_services: Annotated[int, Field(ge=0)] = 100
     """How many services may join by event, beside those of the market file."""
 
+    prometheus_url: (
+        Annotated[str, matching(r"https?://[^\s/@?#]+(/[^\s?#]*)?", "an address without a login")]
+        | None
+    ) = None
+    """The Prometheus that measures demand, for the services in `prometheus_queries`."""
+    prometheus_queries: Annotated[
+        dict[str, DemandQuery], NoDecode, BeforeValidator(_from_json)
+    ] = {}
+    """By service: a `query`, the `label` of the access point, and a `factor` to vCPU."""
+    prometheus_interval_seconds: Seconds = 30
+    """How often the queries are run."""
+    prometheus_timeout_seconds: Seconds = 10
+    """How long one may take."""
+    prometheus_token_file: Path | None = None
+    """A bearer token. Like the password, it is read for each query."""
+    prometheus_username: str | None = None
+    """For basic authentication."""
+    prometheus_password_file: Path | None = None
+    """The password of that user."""
+    prometheus_ca_file: Path | None = None
+    """The server's certificate authority, in PEM; by default the system's."""
+
+    billing: bool = False
+    """Meter what each service uses, and keep that on the topic `usage`."""
+    currency: Annotated[str, matching("[A-Z]{3}", "a code such as EUR")] = "USD"
+    """Of the market's prices. It only labels the bills."""
+    meter_seconds: Annotated[int, Field(ge=1, le=3600)] = 60
+    """Use is metered in slots of this length."""
+    late_usage_seconds: Annotated[float, Field(gt=0, le=86400)] = 900
+    """Demand that reaches Kafka later than this after its own time is not billed."""
+
     node_check_seconds: Seconds = 2
     """How often the market file, the lag and the age of demand are looked at."""
     node_recovery_seconds: Annotated[float, Field(ge=0, le=86400)] = 60
@@ -110,6 +159,10 @@ class Settings(BaseSettings, KafkaSettings):
     """How long the first back-off lasts; each further one lasts twice as long, up to 16 times."""
     reconcile_seconds: Seconds = 15
     """The longest wait before a write that the cluster refused is tried again."""
+    routing: Literal["none", "gateway-api"] = "none"
+    """With `gateway-api`, HTTPRoutes send requests where the allocations say."""
+    route_drain_seconds: Annotated[float, Field(ge=0, le=3600)] = 30
+    """A pod is ended this long after it has lost its weight."""
     lease_seconds: Annotated[int, Field(ge=2, le=600)] = 12
     """A standby takes over when the Lease has not been renewed for this long."""
 
@@ -126,6 +179,23 @@ class Settings(BaseSettings, KafkaSettings):
     """For people, or one JSON object a line."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     """The least severe message that is logged."""
+
+    @model_validator(mode="after")
+    def _parts_go_together(self) -> Self:
+        if bool(self.prometheus_url) != bool(self.prometheus_queries):
+            raise ValueError("prometheus_url and prometheus_queries go together")
+        if bool(self.prometheus_username) != bool(self.prometheus_password_file):
+            raise ValueError("prometheus_username and prometheus_password_file go together")
+        if self.kafka_servers == "none" and not (self.dry_run and self.prometheus_url):
+            raise ValueError("kafka_servers can be none only with dry_run and prometheus_url")
+        if self.routing != "none" and self.cluster == "none":
+            raise ValueError("routing needs a cluster")
+        return self
+
+    @property
+    def is_shadow(self) -> bool:
+        """A dry run that has its demand from Prometheus, and does without Kafka."""
+        return self.kafka_servers == "none"
 
     @property
     def places(self) -> bool:

@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 from datetime import datetime
+from decimal import Decimal
 from typing import NamedTuple, Self
 
 from msgspec.structs import replace
@@ -63,6 +64,10 @@ class Status(IntakeStatus):
     accuracy: dict[str, Accuracy] = field(default_factory=dict)
     service_pending: dict[str, int] = field(default_factory=dict)
     service_backed_off: dict[str, bool] = field(default_factory=dict)
+    route_failed: dict[str, bool] = field(default_factory=dict)
+    billed: dict[str, Decimal] = field(default_factory=dict)
+    query_up: dict[str, bool | None] = field(default_factory=dict)
+    """Each service's query of demand; None until this replica has run it."""
     freshness: Freshness = field(default_factory=lambda: Freshness({}, 0.0))
     placements_pending: int = 0
     placements_backed_off: int = 0
@@ -90,6 +95,7 @@ class Status(IntakeStatus):
         self.hold = self.pins_fault = None
         self.placements_pending = self.placements_backed_off = self.services_without_template = 0
         self.service_pending, self.service_backed_off, self.limits_lost = {}, {}, {}
+        self.route_failed, self.billed = {}, {}
 
     def show_outcome(self, realised: Realised, accuracy: dict[str, Accuracy]) -> None:
         self.outcomes = (*self.outcomes[1 - HISTORY :], realised)

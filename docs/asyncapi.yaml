@@ -264,6 +264,38 @@ channels:
             key:
               type: string
               description: topic/partition/offset
+  usage:
+    address: '{prefix}.usage'
+    parameters:
+      prefix:
+        description: The setting topic_prefix.
+        default: edgefare
+    messages:
+      usage:
+        payload:
+          $ref: ./schemas/usage.json
+        bindings:
+          kafka:
+            key:
+              type: string
+              description: service/start/booked
+  provider-usage:
+    address: '{prefix}.usage.{provider}'
+    parameters:
+      prefix:
+        description: The setting topic_prefix.
+        default: edgefare
+      provider:
+        description: A service's `provider` in the market file.
+    messages:
+      usage:
+        payload:
+          $ref: ./schemas/usage.json
+        bindings:
+          kafka:
+            key:
+              type: string
+              description: service/start/booked
 operations:
   demand:
     action: receive
@@ -309,3 +341,11 @@ operations:
     action: send
     channel:
       $ref: '#/channels/provider-dead-letters'
+  usage:
+    action: send
+    channel:
+      $ref: '#/channels/usage'
+  provider-usage:
+    action: send
+    channel:
+      $ref: '#/channels/provider-usage'

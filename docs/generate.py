@@ -6,7 +6,7 @@ A test fails while one of them is out of date.
 import json
 import re
 from collections.abc import Iterable, Iterator
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,10 @@ from edgefare.adapters.kafka.admin import CONFIGS
 from edgefare.adapters.prometheus.daemon import daemon_metrics
 from edgefare.adapters.prometheus.market import market_metrics
 from edgefare.adapters.prometheus.metric import Metric
+from edgefare.adapters.prometheus.outcome import outcome_metrics
 from edgefare.cli.demo_day import demo_market
 from edgefare.cli.simulation import Simulation
-from edgefare.daemon.settings import Settings
+from edgefare.daemon.settings import DemandQuery, Settings
 from edgefare.daemon.wire import events, records
 from edgefare.daemon.wire.codec import SERVICE_EVENTS
 from edgefare.daemon.wire.dead_letters import DeadLetter
@@ -29,6 +30,7 @@ from edgefare.daemon.wire.spelling import camel_case
 from edgefare.daemon.wire.topics import (
     PROVIDER,
     SHARED,
+    USAGE,
     ProviderTopics,
     Topic,
     all_topics,
@@ -36,6 +38,7 @@ from edgefare.daemon.wire.topics import (
     is_input,
     provider_of,
 )
+from edgefare.daemon.wire.usage import Usage
 
 DOCS = Path(__file__).parent
 # Each topic's key, and what its values can be. The state is the daemon's own affair.
@@ -48,6 +51,7 @@ TOPICS: dict[str, tuple[str, tuple[Any, ...]]] = {
     Topic.PRICES: ("node", (records.Price,)),
     Topic.ALLOCATIONS: ("service, or service/part-N", (records.ServiceAllocation, records.Part)),
     Topic.PLANS: ("period, or period/part", (records.PeriodRecord, records.Part)),
+    USAGE: ("service/start/booked", (Usage,)),
     Topic.DEAD_LETTERS: ("topic/partition/offset", (DeadLetter,)),
 }
 BEYOND_SCHEMA = (
@@ -82,9 +86,9 @@ def metric_table(metrics: Iterable[Metric]) -> str:
 
 
 def topic_rows() -> Iterator[tuple[str, ...]]:
-    for topic in all_topics(["NAME"]):
+    for topic in all_topics(["NAME"], billing=True):
         kind = family(topic)
-        key = TOPICS[kind][0] if kind in TOPICS else "memory, period or lease"
+        key = TOPICS[kind][0] if kind in TOPICS else "memory, histories, period or lease"
         name = f"[`{topic}`](schemas/{kind}.json)" if kind in TOPICS else code([topic])
         configs = code(f"{name}={value}" for name, value in CONFIGS[kind].items())
         yield name, key, " and ".join(sorted(needed_operations(topic))).capitalize(), configs
@@ -191,6 +195,7 @@ def asyncapi() -> dict[str, Any]:
     channels = {str(topic): str(topic) for topic in TOPICS if topic in SHARED}
     own = ("provider", "provider-allocations", "provider-dead-letters")
     channels |= dict(zip(own, ProviderTopics.of("{provider}"), strict=True))
+    channels |= {USAGE: USAGE, "provider-usage": f"{USAGE}.{{provider}}"}
 
     def operation(name: str) -> dict[str, Any]:
         action = "receive" if is_input(channels[name]) else "send"
@@ -216,6 +221,8 @@ def values_schema(path: Path) -> dict[str, Any]:
         for name, field in Settings.model_json_schema()["properties"].items()
         if not CHART_OWNS.fullmatch(name)
     }
+    queries = values["properties"]["settings"]["properties"]["prometheus_queries"]
+    queries["additionalProperties"] = DemandQuery.model_json_schema()
     return values
 
 
@@ -230,11 +237,13 @@ def filled(path: Path, *tables: str) -> str:
 def references() -> dict[Path, str]:
     now = datetime.now(UTC)
     simulation = Simulation(demo_market(), Settings.isolated(), now)
-    period, status = simulation.period_after(now, []), simulation.daemon.status
+    simulation.period_after(now, [])
+    later = now + timedelta(minutes=5)
+    period, status = simulation.period_after(later, []), simulation.daemon.status
     pages = {
         "settings.md": [table("Setting, Default, Meaning", setting_rows())],
         "metrics.md": [
-            metric_table(market_metrics(period)),
+            metric_table([*market_metrics(period), *outcome_metrics(status)]),
             metric_table(daemon_metrics(status, 1)),
         ],
         "topics.md": [

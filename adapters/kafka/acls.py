@@ -4,8 +4,17 @@ import shlex
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from edgefare.daemon.wire.settings import KafkaSettings
-from edgefare.daemon.wire.topics import INPUTS, ProviderTopics, Topic, all_topics, is_input
+from edgefare.daemon.settings import Settings
+from edgefare.daemon.wire.topics import (
+    INPUTS,
+    PROVIDER,
+    ProviderTopics,
+    Topic,
+    all_topics,
+    family,
+    is_input,
+    usage_topic,
+)
 
 
 class Grant(NamedTuple):
@@ -21,18 +30,21 @@ class Grant(NamedTuple):
         return shlex.join(words)
 
 
-def needed_operations(topic: str) -> set[str]:
-    """The daemon's."""
-    if topic == Topic.STATE:
+def needed_operations(topic: str, measures: bool = False) -> set[str]:
+    """The daemon's. One that `measures` demand writes it too."""
+    if topic == Topic.STATE or (measures and family(topic) in (Topic.DEMAND, PROVIDER)):
         return {"READ", "WRITE"}
     return {"READ"} if is_input(topic) else {"WRITE"}
 
 
-def daemon_grants(settings: KafkaSettings, principal: str, providers: Sequence[str]) -> list[Grant]:
-    topics = all_topics(providers)
+def daemon_grants(settings: Settings, principal: str, providers: Sequence[str]) -> list[Grant]:
+    topics = all_topics(providers, settings.billing)
     # DescribeConfigs is for `doctor`.
     upkeep = ("Create", "DescribeConfigs") if settings.create_topics else ("DescribeConfigs",)
-    read, written = ([t for t in topics if o in needed_operations(t)] for o in ("READ", "WRITE"))
+    read, written = (
+        [t for t in topics if o in needed_operations(t, bool(settings.prometheus_url))]
+        for o in ("READ", "WRITE")
+    )
     return [
         _on_topics(settings, principal, ("Read",), read),
         _on_topics(settings, principal, ("Write",), written),
@@ -41,26 +53,29 @@ def daemon_grants(settings: KafkaSettings, principal: str, providers: Sequence[s
     ]
 
 
-def provider_grants(settings: KafkaSettings, principal: str, provider: str) -> list[Grant]:
+def provider_grants(settings: Settings, principal: str, provider: str) -> list[Grant]:
     """It reads its own events to send rejected ones again."""
     own = ProviderTopics.of(provider)
     return [
         _on_topics(settings, principal, ("Write",), [own.events]),
-        _on_topics(settings, principal, ("Read",), [Topic.PRICES, *own]),
+        _on_topics(
+            settings,
+            principal,
+            ("Read",),
+            [Topic.PRICES, *own, *[usage_topic(provider)] * settings.billing],
+        ),
     ]
 
 
-def operator_grants(
-    settings: KafkaSettings, principal: str, providers: Sequence[str]
-) -> list[Grant]:
+def operator_grants(settings: Settings, principal: str, providers: Sequence[str]) -> list[Grant]:
     written = [*INPUTS, *(ProviderTopics.of(name).events for name in providers)]
     return [
         _on_topics(settings, principal, ("Write",), written),
-        _on_topics(settings, principal, ("Read",), all_topics(providers)),
+        _on_topics(settings, principal, ("Read",), all_topics(providers, settings.billing)),
     ]
 
 
 def _on_topics(
-    settings: KafkaSettings, principal: str, operations: tuple[str, ...], topics: Sequence[str]
+    settings: Settings, principal: str, operations: tuple[str, ...], topics: Sequence[str]
 ) -> Grant:
     return Grant(principal, operations, "topic", tuple(map(settings.topic, topics)))

@@ -30,7 +30,7 @@ NOBODYS_PRODUCER_ID = 2**63 - 1
 def check_kafka(settings: Settings) -> Iterator[Finding]:
     try:
         with closing(Connection(settings, Credentials(settings))) as connection:
-            topics = all_topics(_providers(settings))
+            topics = all_topics(_providers(settings), settings.billing)
             found = describe(connection, topics, rights=True)
             yield Finding("ok", "Kafka", f"connected to {settings.kafka_servers}")
             if settings.kafka_oauth_token_url and not settings.kafka_tls:
@@ -51,7 +51,8 @@ def _providers(settings: Settings) -> list[str]:
 
 
 def _check_topic(connection: Connection, topic: str, found: Described) -> list[Finding]:
-    name, needed = connection.settings.topic(topic), needed_operations(topic)
+    name = connection.settings.topic(topic)
+    needed = needed_operations(topic, bool(connection.settings.prometheus_url))
     subject = f"topic {name}"
     if found.fault == MISSING:
         return [_check_creation(connection, topic)]

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from edgefare.adapters.kafka.admin import DAY_MS, Described
 from edgefare.daemon.wire.parts import RECORD_BYTES
-from edgefare.daemon.wire.topics import Topic, family, is_input
+from edgefare.daemon.wire.topics import USAGE, Topic, family, is_input
 
 HOUR_MS = 3_600_000
 DEFAULT_MESSAGE_BYTES = 1_048_588
@@ -52,6 +52,8 @@ def _output(topic: str, configs: Mapping[str, str], found: Described) -> Iterato
         if kind == Topic.STATE and _expires(configs):
             level = "fault"
         yield Flaw(level, f"cleanup.policy is {policy}, not compact", "cleanup.policy=compact")
+    if kind == USAGE and _expires(configs):
+        yield Flaw("fault", "its retention will delete bills", "retention.ms=-1,retention.bytes=-1")
     if kind == Topic.STATE and int(configs.get("segment.ms", 0)) > DAY_MS:
         text = f"segment.ms is {configs['segment.ms']}, and a start reads all of the open segment"
         yield Flaw("warning", text, "segment.ms=600000")

@@ -8,6 +8,8 @@ from edgefare.adapters.kubernetes import manifests, resources, templates
 from edgefare.adapters.kubernetes.api import Api, ApiError, Object, path_of
 from edgefare.adapters.kubernetes.cluster import KubernetesCluster
 from edgefare.adapters.kubernetes.objects import CONTAINER, MARKET, SERVICE, notes
+from edgefare.adapters.kubernetes.route_checks import check_routing
+from edgefare.adapters.kubernetes.routes import GATEWAY_API
 from edgefare.adapters.kubernetes.templates import Blueprint
 from edgefare.daemon.planning.fitting import obstacle
 from edgefare.daemon.ports import CPU, ClusterError
@@ -31,6 +33,11 @@ PERMISSIONS = (
     ("apps", "replicasets", "templates", ("get", "list", "update")),
     ("coordination.k8s.io", "leases", "own", ("get", "create", "update")),
 )
+ROUTING_PERMISSIONS = (
+    (GATEWAY_API, "gateways", "cluster", READ),
+    (GATEWAY_API, "httproutes", "templates", (*READ, "create", "update", "delete")),
+    ("", "services", "templates", (*READ, "create", "update")),
+)
 MOST_NAMES = 8
 
 
@@ -53,8 +60,10 @@ def check_cluster(
     api: Api, name: str, market: Market | None, settings: Settings | None = None
 ) -> Iterator[Finding]:
     cluster = cluster_for(api, settings or Settings.isolated(name=name))
+    routes = bool(settings and settings.routing != "none")
     for check in (
-        _check_permissions(api, name, cluster.namespaces),
+        _check_permissions(api, name, cluster.namespaces, routes),
+        check_routing(api, cluster.namespaces, market) if routes and market else (),
         _check_market(api, name, cluster, market) if market else (),
     ):
         try:
@@ -65,9 +74,11 @@ def check_cluster(
                 return
 
 
-def _check_permissions(api: Api, name: str, namespaces: list[str]) -> Iterator[Finding]:
+def _check_permissions(
+    api: Api, name: str, namespaces: list[str], routes: bool
+) -> Iterator[Finding]:
     scopes = {"cluster": [""], "own": [api.namespace], "templates": namespaces}
-    for group, path, scope, verbs in PERMISSIONS:
+    for group, path, scope, verbs in (*PERMISSIONS, *(ROUTING_PERMISSIONS if routes else ())):
         resource, _, subresource = path.partition("/")
         attributes = {"group": group, "resource": resource, "subresource": subresource}
         attributes["name"] = name if resource == "leases" else ""

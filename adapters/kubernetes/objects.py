@@ -11,6 +11,8 @@ from edgefare.adapters.kubernetes.api import Object
 SERVICE = "edgefare/service"
 MARKET = "edgefare/market"
 CONTAINER = "edgefare/container"
+# On a Gateway
+ACCESS_POINT = "edgefare/access-point"
 # On what the daemon makes
 OWNER = "edgefare/owner"
 PLACEMENT = "edgefare/placement"

@@ -42,6 +42,9 @@ def daemon_metrics(status: Status, period_seconds: float) -> Iterator[Metric]:
         Metric("overrides", "Fields of the market file that events override.", status.overrides),
         Metric("input_age_seconds", "The age of the oldest demand reading.", ages, ("service",)),
         Metric("stale_demand_ratio", "The share of demanded vCPU that is stale.", stale),
+        Metric("demand_query_up", "1 if its query has given demand.", status.query_up, service),
+        Metric("route_failed", "1 while a route of it is amiss.", status.route_failed, service),
+        Metric("service_billed", "All that the ledger has charged it.", status.billed, service),
         *intake_metrics(status),
         Metric("placements_pending", "Workloads not yet as planned.", status.placements_pending),
         Metric(

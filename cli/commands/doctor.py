@@ -71,6 +71,7 @@ def _findings(settings: "Settings", doubts: list[str]) -> "Iterator[Finding]":
     from edgefare.adapters.kafka.checks import check_kafka
     from edgefare.adapters.kubernetes import Api
     from edgefare.adapters.kubernetes.checks import check_cluster
+    from edgefare.adapters.prometheus.polling import check_queries
     from edgefare.optimizer import InputError
 
     yield Finding("ok", "settings", f"valid, for the market {settings.name}")
@@ -93,8 +94,10 @@ def _findings(settings: "Settings", doubts: list[str]) -> "Iterator[Finding]":
             yield from (Finding("warning", "market", doubt) for doubt in heard)
     except InputError as error:
         yield from (Finding("fault", "market", str(fault)) for fault in error.faults)
+    if market and settings.prometheus_url:
+        yield from check_queries(settings, market)
     try:
-        yield from check_kafka(settings)
+        yield from () if settings.is_shadow else check_kafka(settings)
     except InputError as error:
         yield Finding("fault", "Kafka", str(error))
     try:

@@ -1,12 +1,20 @@
 """`edgefare replay`"""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from edgefare.cli.options import RUN_PANEL
-from edgefare.cli.solving import MarketArgument, SchemeOption, announce, seconds, share
+from edgefare.cli.solving import (
+    MarketArgument,
+    SchemeOption,
+    announce,
+    check_output,
+    seconds,
+    share,
+)
 from edgefare.cli.tracing import TraceArgument, TraceOptions, read_trace, with_trace_options
 from edgefare.optimizer.model.options import Method
 
@@ -36,6 +44,10 @@ def replay(
         ),
     ] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the outcome: .png, .svg, .pdf.")] = None,
+    bills: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the services' bills, as FOCUS CSV.")
+    ] = None,
+    currency: Annotated[str, typer.Option(metavar="CODE", help="Labels those bills.")] = "USD",
     method: Annotated[Method, typer.Option(help="As for solve.")] = "auto",
     time_limit: Annotated[
         float, typer.Option(parser=seconds, metavar="S", help="For each solve.")
@@ -48,6 +60,9 @@ def replay(
     from edgefare.cli import replaying
     from edgefare.optimizer import InputError
 
+    check_output(bills, [market_file, trace_file])
+    if not re.fullmatch("[A-Z]{3}", currency):
+        raise InputError("--currency: should be a code such as EUR")
     market = load_market(market_file)
     trace = read_trace(trace_file, market, trace_options)
     if len(trace) <= lag:
@@ -58,5 +73,7 @@ def replay(
         if extra >= 1:
             times = f"plans for {1 + extra:g} times the demand"
             announce(f"warning: --headroom {extra:g} {times}; for {extra:g}%, write {extra:g}%")
-    wanted = replaying.Wanted(scheme, compare, policies, lag, headroom or [], method, time_limit)
+    wanted = replaying.Wanted(
+        scheme, compare, policies, lag, headroom or [], method, time_limit, bills, currency
+    )
     replaying.report(market, trace, wanted, as_json, plot)

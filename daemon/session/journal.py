@@ -58,6 +58,8 @@ class Journal:
         self._documents: dict[str, bytes] = {}
 
     def catch_up(self) -> None:
+        if self._settings.dry_run and not self._reader.ends():
+            return  # it creates no topics, and may be the first to run
         for batch in batches_to_end(self._reader):
             self._keep(batch)
 

@@ -50,7 +50,7 @@ class Outbox:
         """Make what is missing, and return whether a topic is waiting for its records."""
         state, now = self._state, self._clock.monotonic()
         self._owners |= {name: s.provider for name, s in state.listed.items() if s.provider}
-        topics = all_topics(providers_in(state.file))
+        topics = all_topics(providers_in(state.file), state.settings.billing)
         # A provider that has left the file is still told that its services are gone.
         found = self._writer.prepare([*topics, *self._owed.difference(topics)])
         for topic, (until, _) in self._status.rests.items():
@@ -62,7 +62,7 @@ class Outbox:
         faults = {state.settings.topic(t): each.fault for t, each in outputs.items() if each.fault}
         self._faults.note({name: f"{name} {fault}" for name, fault in faults.items()})
         self._status.writable = {str(topic): not each.fault for topic, each in outputs.items()}
-        return any(map(self._usable, self._owed))
+        return any(map(self.usable, self._owed))
 
     def owes(self, topic: str) -> bool:
         return topic in self._owed
@@ -74,12 +74,12 @@ class Outbox:
         saved: Sequence[Outgoing],
     ) -> None:
         """`published` is as `route` has returned it."""
-        owed = {topic for topic in self._owed if self._usable(topic)}
+        owed = {topic for topic in self._owed if self.usable(topic)}
         due = [record for record in published if record.topic not in owed & self._newest.keys()]
         due += [Outgoing(t, *entry) for t in owed for entry in self._newest.get(t, {}).items()]
         records = [self._posted(*letter) for letter in letters]
         for record in due:
-            if record.topic in OUTPUTS or self._usable(record.topic):
+            if record.topic in OUTPUTS or self.usable(record.topic):
                 records += self._pieces(record)
             else:
                 self._owed.add(record.topic)
@@ -145,13 +145,13 @@ class Outbox:
         topic: str = Topic.DEAD_LETTERS
         if source not in SHARED:
             own = ProviderTopics.of(provider_of(source) or "").dead_letters
-            if self._usable(own):
+            if self.usable(own):
                 topic = own
             else:
                 letter = msgspec.structs.replace(letter, detail=WITHHELD, key=None, value=None)
         return Outgoing(topic, letter.place, msgspec.json.encode(letter))
 
-    def _usable(self, topic: str) -> bool:
+    def usable(self, topic: str) -> bool:
         return topic in self._topics and not self._topics[topic].fault
 
 

@@ -10,6 +10,7 @@ from contextlib import ExitStack, closing
 
 from edgefare.daemon.planning.period import Period
 from edgefare.daemon.ports import Clock
+from edgefare.daemon.session.books import Books
 from edgefare.daemon.session.intake import Intake
 from edgefare.daemon.session.journal import HISTORIES, Journal, as_records, documents
 from edgefare.daemon.session.outbox import Outbox
@@ -60,6 +61,12 @@ class Session:
                 self._outbox.look()
             else:
                 status.wrote_last, status.writable = False, {}
+            self.books: Books | None = None
+            if not settings.billing:
+                self.state.memory.ledger = None  # or the time without billing would be billed later
+            elif writes or settings.dry_run:
+                usable = self._outbox.usable if self._outbox else lambda _: True
+                self.books = Books(self.state, usable, clock.now())
             self.intake = resources.enter_context(
                 closing(Intake(bus, self.state, status, clock, self._after_batch, self._upkeep))
             )
@@ -95,9 +102,15 @@ class Session:
         intake.dead_letters.clear()
         intake.pressing = False
         self._saved_at, self._saved_offsets = self._clock.monotonic(), dict(intake.offsets)
+        if self.books:
+            self._status.billed = self.books.totals()
         if period:
             self.period = period
             self._status.show(period)
+
+    def meter(self) -> None:
+        if self.books and (records := self.books.due(self._clock.now())):
+            self.save(published=records)
 
     def close(self) -> None:
         self._resources.close()

@@ -7,6 +7,7 @@ from msgspec import Struct, field
 from edgefare.daemon.demand.accuracy import Accuracy
 from edgefare.daemon.demand.history import History
 from edgefare.daemon.demand.series import Series, Stamped
+from edgefare.daemon.ledger.meter import Ledger
 from edgefare.daemon.state.positions import Positions
 
 
@@ -92,3 +93,4 @@ class Memory(Positions, kw_only=True):
     histories: dict[str, History] = field(default_factory=dict)
     accuracy: dict[str, Accuracy] = field(default_factory=dict)
     churn: float = 0.0
+    ledger: Ledger | None = None

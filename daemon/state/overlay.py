@@ -7,6 +7,7 @@ from msgspec import UNSET
 from edgefare.daemon.demand.series import Series
 from edgefare.daemon.demand.tracking import track
 from edgefare.daemon.demand.window import add_to_window, estimate
+from edgefare.daemon.ledger.meter import Ledger, note_reading
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.state import overrides
 from edgefare.daemon.state.memory import Fact, Facts, Memory
@@ -23,6 +24,7 @@ from edgefare.daemon.state.overrides import (
 from edgefare.daemon.wire import events
 from edgefare.daemon.wire.dead_letters import Rejected
 from edgefare.daemon.wire.events import Event
+from edgefare.daemon.wire.usage import microseconds
 from edgefare.optimizer import Market
 from edgefare.optimizer.model.market import Cloud
 from edgefare.optimizer.model.market_faults import MAX_ROUTES, MAX_SIZES
@@ -38,6 +40,8 @@ class State:
     def __init__(self, file: Market, memory: Memory, settings: Settings) -> None:
         self.memory = memory
         self.settings = settings
+        self.open_ledger: Ledger | None = None
+        """Only the replica that meters keeps readings for it."""
         self.use(file)
 
     def use(self, file: Market, edited_at: float | None = None) -> None:
@@ -103,6 +107,9 @@ class State:
         self._require_service(service)
         if event.access_point not in self.points:
             raise _unknown("access point", event.access_point)
+        if self.open_ledger:
+            reading = event.access_point, microseconds(event.time), event.vcpu, arrived
+            note_reading(self.open_ledger, service, *reading)
         by_point = memory.demand.setdefault(service, {})
         series = by_point.get(event.access_point)
         is_newest = series is None or not (

@@ -61,3 +61,12 @@ def current(
             value, partition = newest(name)
             if partition == record.partition:
                 yield value
+
+
+def whole_topic(reader: Reader, kind: type[Kind], topic: str) -> Iterator[Kind]:
+    """Every record that the topic still holds, in order."""
+    assembler = Assembler()
+    for batch in batches_to_end(reader):
+        for record in batch:
+            if record.value and (whole := assembler.add(record)):
+                yield parsed(whole[1], kind, topic, record)

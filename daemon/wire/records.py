@@ -48,6 +48,7 @@ class ServiceAllocation(Record, frozen=True, omit_defaults=True):
     moving: bool = False
     terms: Terms | None = None
     notices: tuple[str, ...] = ()
+    published: Time | None = None
 
 
 class RecordedPins(Struct, frozen=True):

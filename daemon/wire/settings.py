@@ -42,9 +42,9 @@ class KafkaSettings(BaseModel):
     model_config = ConfigDict(use_attribute_docstrings=True)
 
     kafka_servers: Annotated[
-        str, matching(f"{_SERVER}(,{_SERVER})*", "host:port, or several with commas between")
+        str, matching(f"none|{_SERVER}(,{_SERVER})*", "host:port, or several with commas between")
     ] = "localhost:9092"
-    """Bootstrap servers, with commas between."""
+    """Bootstrap servers, with commas between. A dry run can do with `none`."""
     topic_prefix: Annotated[
         str, matching(r"[-A-Za-z0-9_.]{1,200}", "letters, digits, dots, dashes and underscores")
     ] = "edgefare"

@@ -25,6 +25,8 @@ OUTPUTS = tuple(topic for topic in Topic if topic not in INPUTS)
 SHARED = frozenset(Topic)
 PROVIDER = "provider"
 """The family of the topics on which providers speak."""
+USAGE = "usage"
+"""The ledger, and the family of the providers' copies. They exist only with billing."""
 
 
 class ProviderTopics(NamedTuple):
@@ -43,8 +45,13 @@ def providers_in(market: Market) -> list[str]:
     return sorted({service.provider for service in market.services if service.provider})
 
 
-def all_topics(providers: Sequence[str]) -> list[str]:
-    return [*Topic, *(topic for name in providers for topic in ProviderTopics.of(name))]
+def usage_topic(provider: str | None) -> str:
+    return f"{USAGE}.{provider}" if provider else USAGE
+
+
+def all_topics(providers: Sequence[str], billing: bool = False) -> list[str]:
+    ledgers = map(usage_topic, [None, *providers] if billing else ())
+    return [*Topic, *(topic for name in providers for topic in ProviderTopics.of(name)), *ledgers]
 
 
 def check_provider(name: str | None) -> str | None:

@@ -21,7 +21,16 @@ class Outcome(NamedTuple):
 
 
 def outcome(planned_for: Market, plan: Plan, demand: Mapping[str, dict[str, float]]) -> Outcome:
-    """Keep the plan's prices, placement and quotas, and let each service answer for `demand`."""
+    return met(planned_for, plan, demand)[0]
+
+
+def met(
+    planned_for: Market, plan: Plan, demand: Mapping[str, dict[str, float]]
+) -> tuple[Outcome, dict[tuple[str, str], float]]:
+    """Keep the plan's prices, placement and quotas, and let each service answer for `demand`.
+
+    Also returns the vCPU that each service gets on each node. An overloaded one serves all alike.
+    """
     market = planned_for.with_demand(demand)
     shares = dict(plan.services)
     # For the demand that was planned, the published allocation settles a service's ties.
@@ -38,7 +47,14 @@ def outcome(planned_for: Market, plan: Plan, demand: Mapping[str, dict[str, floa
         if (excess := books.nodes[node.name].sold - node.vcpu) > OVERLOAD_TOLERANCE * node.vcpu:
             overload[node.name] = excess
             earned -= excess * (plan.prices[node.name] - node.variable_cost / node.vcpu)
-    return Outcome(earned, overload, [name for name, share in shares.items() if share.waived])
+    served = {
+        (name, node): vcpu
+        * (1 - overload[node] / books.nodes[node].sold if node in overload else 1)
+        for name, share in shares.items()
+        for node, vcpu in share.vcpu.items()
+    }
+    missed = [name for name, share in shares.items() if share.waived]
+    return Outcome(earned, overload, missed), served
 
 
 def _answers(market: Market, plan: Plan, names: set[str], waived: bool) -> dict[str, Allocation]:

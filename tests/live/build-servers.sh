@@ -1,12 +1,15 @@
 #!/usr/bin/env bash
 # Fetches the real servers of the live tests into a cache outside the checkout, and skips those
-# that are already there. Needs micromamba, Maven, a JDK 17 and, for Prometheus, Debian's apt.
+# that are already there. Needs micromamba, Go, Maven, a JDK 17 and, for Prometheus, Debian's apt.
 set -euo pipefail
 
 KAFKA=4.3.2
 KUBERNETES=1.34.3
 ETCD=3.4.16
 HELM=4.2.0
+TRAEFIK=3.7.1
+GATEWAY_API=v1.5.1
+FOCUS_VALIDATOR=2.2.1
 # The oldest release that a running daemon may be upgraded from.
 RELEASE=d71f2b8
 
@@ -59,6 +62,23 @@ build_kubernetes() {
   done
 }
 
+build_gateway() {
+  [ -x "$cache/traefik/bin/traefik" ] ||
+    micromamba create --yes --quiet --prefix "$cache/traefik" --override-channels -c conda-forge \
+      "traefik=$TRAEFIK"
+  [ -d "$cache/gateway-crds" ] && return
+  cd "$cache"
+  GOMODCACHE=$cache/src/go GOFLAGS=-modcacherw go mod download "sigs.k8s.io/gateway-api@$GATEWAY_API"
+  cp -r "src/go/sigs.k8s.io/gateway-api@$GATEWAY_API/config/crd/standard" gateway-crds
+}
+
+build_focus_validator() {
+  [ -x "$cache/focus/bin/focus-validator" ] && return
+  micromamba create --yes --quiet --prefix "$cache/focus" --override-channels -c conda-forge \
+    python=3.12 pip
+  "$cache/focus/bin/pip" install --quiet "focus-validator==$FOCUS_VALIDATOR" 'pyarrow<22'
+}
+
 build_release() {
   [ -d "$cache/$RELEASE/edgefare/cli" ] && return
   mkdir -p "$cache/$RELEASE/edgefare"
@@ -66,7 +86,7 @@ build_release() {
     tar -x -C "$cache/$RELEASE/edgefare"
 }
 
-for server in ${*:-kafka kafka_tools kubernetes prometheus release}; do
+for server in ${*:-kafka kafka_tools kubernetes prometheus gateway focus_validator release}; do
   echo "real servers: $server" >&2
   "build_$server"
 done

@@ -79,6 +79,5 @@ def test_two_days_are_planned_ahead_placed_by_quota_and_accounted_for(bare_site,
         assert all(
             0 < error < 0.3 for error in prometheus.query("edgefare_service_forecast_error_ratio")
         )
-    print(
-        f"FIGURE earned {sum(each.earned for each in outcomes) / len(outcomes):.4f}, {missed} missed on the second day"
-    )
+    earned = sum(each.earned for each in outcomes) / len(outcomes)
+    print(f"earned {earned:.4f} an hour; {missed} periods missed on the second day")

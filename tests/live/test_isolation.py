@@ -38,9 +38,8 @@ def test_the_others_are_served_and_moved_while_one_service_cannot_start(bare_sit
     assert site.await_arrival("video", "games")[1]["vcpu"] == {site.north: 6}
     moved = time.monotonic()
 
-    print(
-        f"FIGURE served in {served - began:.1f} s; unrouted in {withdrawn - served:.2f} s; moved in {moved - served:.1f} s"
-    )
+    print(f"served in {served - began:.1f} s; moved in {moved - served:.1f} s")
+    print(f"the lost node left the routing in {withdrawn - served:.2f} s")
     assert all(not r["vcpu"] for r in site.records("allocations") if r["service"] == "maps")
     assert daemon.metric("edgefare_periods_total") == 2
     if trouble == "failing webhook":

@@ -114,3 +114,17 @@ groups:
         annotations:
           summary: An input topic was trimmed or made anew before it had been read.
           runbook: docs/runbook.md#edgefareeventslost
+      - alert: EdgefareQueryFailing
+        expr: max by (market, service) (edgefare_demand_query_up{market=~".+"}) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A service's query of Prometheus gives no demand.
+          runbook: docs/runbook.md#edgefarequeryfailing
+      - alert: EdgefareRouteFailed
+        expr: max by (market, service) (edgefare_route_failed{market=~".+"}) == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A service's requests may not follow its allocation.
+          runbook: docs/runbook.md#edgefareroutefailed

@@ -1,6 +1,7 @@
 {{- $name := include "edgefare.name" . }}
 {{- /* Roles of the whole cluster must differ between namespaces too. */}}
 {{- $clusterName := printf "%s:%s" .Release.Namespace $name | quote }}
+{{- $routes := eq (toString .Values.settings.routing) "gateway-api" }}
 apiVersion: v1
 kind: ServiceAccount
 {{ include "edgefare.metadata" (list . "" dict) }}
@@ -25,6 +26,12 @@ rules:
   - {apiGroups: [""], resources: [pods], verbs: [create]}
   - {apiGroups: [""], resources: [pods/resize], verbs: [patch]}
   - {apiGroups: [""], resources: [events], verbs: [create]}
+  {{- if $routes }}
+  - apiGroups: [gateway.networking.k8s.io]
+    resources: [httproutes]
+    verbs: [list, watch, create, update, delete]
+  - {apiGroups: [""], resources: [services], verbs: [list, watch, create, update]}
+  {{- end }}
   {{- if $isOwn }}
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
   - apiGroups: [coordination.k8s.io]
@@ -56,6 +63,9 @@ rules:
   - {apiGroups: [""], resources: [nodes, pods], verbs: [list, watch]}
   - {apiGroups: [apps], resources: [daemonsets], verbs: [list, watch]}
   - {apiGroups: [node.k8s.io], resources: [runtimeclasses], verbs: [list, watch]}
+  {{- if $routes }}
+  - {apiGroups: [gateway.networking.k8s.io], resources: [gateways], verbs: [list, watch]}
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding

@@ -7,21 +7,23 @@ from tests.live.servers.processes import Process, built, free_port, http_get
 
 
 class Prometheus:
-    def __init__(self, folder, targets, rules=()):
+    def __init__(self, folder, targets, rules=(), web=None, **more):
         config = {
             "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
             "rule_files": [str(path) for path in rules],
             "scrape_configs": [{"job_name": "edgefare", "static_configs": [{"targets": targets}]}],
         }
-        (folder / "prometheus.json").write_text(json.dumps(config))
+        (folder / "prometheus.json").write_text(json.dumps(config | more))
+        (folder / "web.json").write_text(json.dumps(web or {}))
         self.address = f"127.0.0.1:{free_port()}"
         command = [built("bin/prometheus"), f"--config.file={folder / 'prometheus.json'}"]
         command += [
             f"--storage.tsdb.path={folder / 'tsdb'}",
+            f"--web.config.file={folder / 'web.json'}",
             f"--web.listen-address={self.address}",
         ]
         self.process = Process(command, folder / "prometheus.log")
-        self.process.wait_for(lambda: http_get(f"http://{self.address}/-/ready")[0] == 200, "ready")
+        self.process.wait_for(lambda: "Server is ready" in self.process.output(), "Prometheus")
 
     def query(self, expression):
         """The values of an instant query."""

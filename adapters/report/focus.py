@@ -1,0 +1,71 @@
+"""Statements as CSV in FOCUS 1.2, the FinOps Foundation's format for bills."""
+
+import csv
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from decimal import Decimal
+from typing import TextIO
+
+from edgefare.daemon.ledger.statements import Line, Statement
+
+COSTS = ("BilledCost", "EffectiveCost", "ListCost", "ContractedCost")
+SELLERS = ("InvoiceIssuerName", "ProviderName", "PublisherName")
+COLUMNS = (
+    *("BillingAccountId", "BillingAccountName", "BillingCurrency"),
+    *("BillingPeriodStart", "BillingPeriodEnd", "ChargePeriodStart", "ChargePeriodEnd"),
+    *("ChargeCategory", "ChargeClass", "ChargeDescription", "ChargeFrequency"),
+    *("PricingQuantity", "PricingUnit", *COSTS, *SELLERS),
+    *("ServiceCategory", "ServiceSubcategory", "ServiceName", "InvoiceId"),
+    *("x_UnitPrice", "x_Node", "x_Period", "x_Provider", "x_FormatVersion"),
+)
+
+
+def write_focus(statements: Iterable[Statement], file: TextIO) -> None:
+    writer = csv.DictWriter(file, COLUMNS, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(_row(each, line) for each in statements for line in each.lines)
+
+
+def plain(number: Decimal) -> str:
+    """Every digit, with no exponent, and with a point so that no reader takes it for a count."""
+    text = f"{number.normalize():f}"
+    return text if "." in text else f"{text}.0"
+
+
+def _row(statement: Statement, line: Line) -> dict[str, str]:
+    span = f"{_time(statement.start)}/{_time(statement.end)}"
+    return {
+        "BillingAccountId": _text(statement.service),
+        "BillingAccountName": _text(statement.service),
+        "BillingCurrency": statement.currency,
+        "BillingPeriodStart": _time(statement.start),
+        "BillingPeriodEnd": _time(statement.end),
+        "ChargePeriodStart": _time(line.start),
+        "ChargePeriodEnd": _time(line.end),
+        "ChargeCategory": "Usage",
+        "ChargeClass": "Correction" if line.is_correction else "",
+        "ChargeDescription": f"vCPU on {line.node}",
+        "ChargeFrequency": "Usage-Based",
+        "PricingQuantity": plain(line.vcpu_hours),
+        "PricingUnit": "Core-Hours",
+        **dict.fromkeys(COSTS, plain(line.amount)),
+        **dict.fromkeys(SELLERS, statement.market),
+        "ServiceCategory": "Compute",
+        "ServiceSubcategory": "Containers",
+        "ServiceName": "Edge vCPU",
+        "InvoiceId": f"{statement.market}/{statement.service}/{span}",
+        "x_UnitPrice": plain(line.price),
+        "x_Node": _text(line.node),
+        "x_Period": str(line.period),
+        "x_Provider": _text(statement.provider or ""),
+        "x_FormatVersion": "1",
+    }
+
+
+def _time(time: datetime) -> str:
+    return f"{time.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}"
+
+
+def _text(name: str) -> str:
+    """A spreadsheet would run a cell that begins so as a formula."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@", "'")) else name

@@ -1,0 +1,55 @@
+"""Takes the demand that Prometheus has measured to the daemon."""
+
+import threading
+from collections import deque
+from collections.abc import Callable
+
+from edgefare.adapters.files import load_trace
+from edgefare.adapters.prometheus.polling import past_demand
+from edgefare.daemon.demand.tracking import PastDemand
+from edgefare.daemon.settings import Settings
+from edgefare.daemon.wire import codec
+from edgefare.daemon.wire.bus import Bus, Writer
+from edgefare.daemon.wire.events import Demand
+from edgefare.optimizer import Market
+
+# A forecast is seeded with this many periods: two weeks at the default period.
+SEED_PERIODS = 4032
+
+
+def seed_for(settings: Settings, market: Market) -> PastDemand:
+    if settings.forecast_seed_file:
+        return [(moment.time, moment.demand) for moment in load_trace(settings.forecast_seed_file)]
+    if settings.prometheus_url and market.forecast:
+        period = settings.period_seconds
+        return past_demand(settings, market, min(SEED_PERIODS * period, 28 * 86400), period)
+    return ()
+
+
+class Courier:
+    """By way of Kafka, as any producer's events. A dry run writes nothing, and keeps them here."""
+
+    def __init__(self, bus: Bus, market: Callable[[], Market], dry_run: bool) -> None:
+        self._bus, self._market, self._dry_run = bus, market, dry_run
+        self._writers: dict[str, Writer] = {}
+        self._locks: dict[str, threading.Lock] = {}
+        self.kept: deque[Demand] = deque(maxlen=1_000_000)
+
+    def deliver(self, told: list[Demand]) -> None:
+        if self._dry_run:
+            self.kept += told
+            return
+        records = codec.checked(told, {s.name: s.provider for s in self._market().services})
+        topic = records[0].topic  # each has its own writer, so that it fails alone
+        with self._locks.setdefault(topic, threading.Lock()):
+            if topic not in self._writers:
+                self._writers[topic] = self._bus.writer()
+            try:
+                self._writers[topic].write(records)
+            except OSError:
+                self._writers.pop(topic).close()
+                raise
+
+    def close(self) -> None:
+        for writer in list(self._writers.values()):
+            writer.close()

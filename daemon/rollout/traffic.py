@@ -1,0 +1,24 @@
+"""How each access point's requests divide among a service's pods."""
+
+from collections import Counter
+
+from edgefare.daemon.ports import Stream, Streams
+from edgefare.daemon.state.memory import Promise
+from edgefare.daemon.wire.records import ServiceAllocation
+
+
+def streams(allocation: ServiceAllocation, promise: Promise) -> Streams:
+    """As published. A node's share goes to its pods by their sizes."""
+    held = Counter[str]()
+    for offer in promise.offers.values():
+        held[offer.node] += offer.millicores
+    return {
+        point: [
+            Stream(node, seat, flows[node] / allocation.demand[point] * millicores / held[node])
+            for seat, offer in sorted(promise.offers.items())
+            for node, millicores in [(offer.node, offer.millicores)]
+            if flows.get(node)
+        ]
+        for point, flows in allocation.routing.items()
+        if allocation.demand.get(point)
+    }

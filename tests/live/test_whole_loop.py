@@ -1,0 +1,171 @@
+"""Requests through Traefik become demand in Prometheus, then plans, pods, routes and bills."""
+
+import csv
+import json
+import random
+import signal
+import time
+from contextlib import closing
+from datetime import UTC, datetime
+from fractions import Fraction
+
+import pytest
+
+from edgefare.client import Client
+from tests.daemon.billing import independent_sum, seconds
+from tests.daemon.markets import small_market
+from tests.live.focus import broken_rules
+from tests.live.servers.gateway import Edge, Load
+from tests.live.servers.processes import wait_for
+from tests.live.servers.prometheus import Prometheus
+
+PLACES = [("video", "coast"), ("video", "city"), ("games", "coast")]
+RATE, VCPU_A_REQUEST, SAMPLE = 25, 0.4, 150
+ROUTED = {"routing": "gateway-api", "route_drain_seconds": 6}
+
+
+def query(site, service):
+    requests = (
+        f'rate(traefik_router_requests_total{{router=~"httproute-{site.name}-{service}-.*"}}[5s])'
+    )
+    by_point = f'label_replace({requests}, "place", "$1", "router", ".*-ep-([a-z]+)-.*")'
+    return {"query": f"sum by (place) ({by_point})", "label": "place", "factor": VCPU_A_REQUEST}
+
+
+def opened(site, market):
+    site.open_market(market)
+    return site.resources.enter_context(closing(Edge(site, ["coast", "city"], ["video", "games"])))
+
+
+def assert_requests_follow_the_plan(site, load):
+    """Returns the largest share that the cloud has."""
+    site.await_arrival("video", "games")
+    planned = {}
+    for service, point in PLACES:
+        told = site.allocation(service)
+        shares = {n: x / told["demand"][point] for n, x in told["routing"].get(point, {}).items()}
+        planned[service, point] = shares | {"cloud": 1 - sum(shares.values())}
+
+    def gaps():
+        began = time.monotonic()
+        wait_for(lambda: all(len(load.since(p, began)) >= SAMPLE for p in PLACES), "requests")
+        return [
+            abs(answers.count(node) / len(answers) - share)
+            for place, shares in planned.items()
+            for answers in [load.since(place, began)]
+            for node, share in shares.items()
+        ]
+
+    worst = wait_for(lambda: (found := max(gaps())) <= 0.02 and [found], "the shares", 40)[0]
+    print(f"shares within {100 * worst:.1f} points of the plan")
+    return max(shares["cloud"] for shares in planned.values())
+
+
+def test_the_whole_loop(bare_site):
+    site, market = bare_site, small_market(bare_site.prefix) | {"quotas": True}
+    market["nodes"][0]["vcpu"], market["nodes"][2]["fixed_cost"] = 16, 0.5
+    market["services"][1]["demand"]["coast"] = 1  # Prometheus will say 10
+    edge = opened(site, market)
+    prometheus = site.resources.enter_context(closing(Prometheus(site.folder, [edge.metrics])))
+    site.settings |= ROUTED | {
+        "prometheus_url": f"http://{prometheus.address}",
+        "prometheus_queries": json.dumps({name: query(site, name) for name in ("video", "games")}),
+        "prometheus_interval_seconds": 1,
+        "billing": True,
+        "meter_seconds": 2,
+        "lease_seconds": 3,
+    }
+    daemon = site.lead()
+    wait_for(lambda: all(edge.ask(*place) for place in PLACES), "the first routes")
+    load = site.resources.enter_context(closing(Load(edge, PLACES, RATE)))
+    began = time.monotonic()
+
+    def is_measured():
+        last = {(e["service"], e["access_point"]): e["vcpu"] for e in site.records("demand")}
+        return [last.get(place) for place in PLACES] == pytest.approx([10] * 3, rel=0.1)
+
+    wait_for(is_measured, "demand")
+    site.replan()
+    assert 0.2 < assert_requests_follow_the_plan(site, load) < 0.6
+    assert "vCPU at 1 access points: coast" in site.command("doctor").stdout
+
+    site.command("control", "drain", site.west)
+    wait_for(lambda: {node for (_, node), _ in site.running()} == {site.north}, "the move")
+    assert_requests_follow_the_plan(site, load)
+    assert not load.failures(began)
+
+    edge.dead_nodes.add(site.north)
+    wait_for(lambda: load.failures(began), "the dead node to fail requests")
+    reported = time.monotonic()
+    site.send("node-status", node=site.north, status="down")
+    wait_for(lambda: site.north not in site.allocation("games")["vcpu"], "the node to leave")
+    assert_requests_follow_the_plan(site, load)
+    mended = time.monotonic()
+    print(f"failures ended {max(load.failures(began)) - reported:.1f} s after the report")
+
+    dice = random.Random(0)
+    for _ in range(4):
+        site.send("control", kind="replan")
+        time.sleep(dice.uniform(0, 2.5))
+        daemon.stop(signal.SIGKILL)
+        daemon = site.lead()
+    assert not load.failures(mended)
+    site.send(
+        "demand", service="video", access_point="city", vcpu=1, time=time.time() // 2 * 2 - 6.001
+    )
+    wait_for(lambda: any(r.get("correction") for r in site.records("usage")), "a correction")
+    prometheus.close()
+    quiet = time.time() + 4  # by then every reading is in the ledger
+    wait_for(lambda: seconds(site.records("usage")[-1]["end"]) > quiet, "the last slots")
+    daemon.stop(signal.SIGTERM)
+    assert_the_bills_are_right(site)
+
+
+def assert_the_bills_are_right(site):
+    usage, file = site.records("usage"), site.folder / "bills.csv"
+    start, end = int(seconds(usage[0]["start"])), int(max(seconds(r["end"]) for r in usage))
+    span = [datetime.fromtimestamp(moment, UTC) for moment in (start, end)]
+    text = site.command("bills", "--from", span[0], "--to", span[1], "--focus", file).stdout
+    rows, demand = list(csv.DictReader(file.open())), site.records("demand")
+    for event in demand:
+        if not isinstance(event["time"], str):
+            event["time"] = datetime.fromtimestamp(event["time"], UTC).isoformat()
+    for service in ("video", "games"):
+        total = sum(
+            Fraction(row["BilledCost"]) for row in rows if row["BillingAccountId"] == service
+        )
+        assert total == independent_sum(service, demand, site.records("allocations"), start, end, 2)
+        with Client(site.broker.address, topic_prefix=site.name) as client:
+            assert client.check_bill(service, *span) == (total, total, []) and total > 0
+    assert text.count("Total: ") == 2 and "Provisional" not in text
+    assert not broken_rules(file)
+
+
+def test_a_refused_route_is_reported_and_routes_are_left_alone_when_nothing_changes(bare_site):
+    site = bare_site
+    site.open_market(small_market(site.prefix))
+    edge = site.resources.enter_context(closing(Edge(site, ["coast", "city"], ["games"])))
+    edge.add_template("video", cloud="nowhere")
+    daemon = site.lead(**ROUTED, lease_seconds=3)
+    wait_for(lambda: edge.ask("games", "coast") == site.west, "the sound route")
+    wait_for(lambda: [text for text in site.events("RouteFailed") if "nowhere" in text], "an Event")
+    failed = [daemon.metric("edgefare_route_failed", service=s) for s in ("video", "games")]
+    assert failed == [1, 0]
+
+    def generation():
+        return edge.owned()["games", "coast"]["metadata"]["generation"]
+
+    before = generation()
+    site.replan()
+    daemon.stop(signal.SIGKILL)
+    site.lead(**ROUTED)
+    site.replan()
+    site.command("control", "pause")
+    site.send("node-status", node=site.west, status="down")
+    wait_for(lambda: not site.allocation("games")["vcpu"], "the loss to be published")
+    time.sleep(1)
+    assert generation() == before
+    site.command("control", "resume")
+    wait_for(lambda: edge.ask("games", "coast") == site.north, "the route to move")
+    site.send("provider-prices", kind="service-leave", service="games")
+    wait_for(lambda: edge.ask("games", "coast") == "cloud", "the cloud to take over")
