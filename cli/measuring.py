@@ -13,16 +13,19 @@ from edgefare.daemon.wire.bus import Bus, Writer
 from edgefare.daemon.wire.events import Demand
 from edgefare.optimizer import Market
 
-# A forecast is seeded with this many periods: two weeks at the default period.
-SEED_PERIODS = 4032
+# A forecast is seeded with two weeks at the default period. So that the start stays short, a large
+# market gets fewer periods: this many for all its services, and for all its series, together.
+SEED_PERIODS, SEED_FOR_SERVICES, SEED_FOR_SERIES = 4032, 30_000, 2_000_000
 
 
 def seed_for(settings: Settings, market: Market) -> PastDemand:
     if settings.forecast_seed_file:
         return [(moment.time, moment.demand) for moment in load_trace(settings.forecast_seed_file)]
     if settings.prometheus_url and market.forecast:
-        period = settings.period_seconds
-        return past_demand(settings, market, min(SEED_PERIODS * period, 28 * 86400), period)
+        period, services = settings.period_seconds, len(settings.prometheus_queries)
+        series = services * max(len(market.access_points), 1)
+        periods = min(SEED_PERIODS, SEED_FOR_SERVICES // services, SEED_FOR_SERIES // series)
+        return past_demand(settings, market, min(periods * period, 28 * 86400), period)
     return ()
 
 

@@ -1,5 +1,6 @@
 # From the root of the checkout: docker build -f deploy/Dockerfile -t edgefare:0.1.0 .
-FROM python:3.11-slim AS base
+ARG BASE=python:3.11-slim
+FROM $BASE AS base
 # Kernels for a generic CPU, so that their cache holds on every machine of this architecture.
 ENV NUMBA_CACHE_DIR=/opt/edgefare/kernels \
     NUMBA_CPU_NAME=generic \
@@ -9,6 +10,7 @@ ENV NUMBA_CACHE_DIR=/opt/edgefare/kernels \
 RUN python -m compileall -q -j 0 -x 'site-packages|lib2to3|idlelib|/tests?/' /usr/local/lib/python3.11
 
 FROM base AS build
+RUN command -v strip || (apt-get update && apt-get install --yes --no-install-recommends binutils)
 COPY . /source
 RUN sh /source/deploy/install.sh /source /opt/edgefare
 

@@ -8,14 +8,22 @@ source=$1 target=$2
 ${PIP:-pip} --python "$target/bin/python" install --quiet --no-compile \
   --constraint "$source/constraints.txt" "$source"
 
-# Libraries' own tests, and the half of the Kubernetes client that is for asyncio.
+# Libraries' own tests and headers, Arrow's network parts, and all of the Kubernetes client but
+# its login and connection.
 cd "$target"/lib/python3*/site-packages
-rm -rf numba/tests numba/cuda/tests numpy/*/tests kubernetes/aio
+rm -rf numba/tests numba/cuda/tests numpy/*/tests numpy/f2py numpy/_core/include kubernetes/aio \
+  pyarrow/tests pyarrow/include pyarrow/src pyarrow/*flight* pyarrow/*s3*
+find kubernetes/client/api kubernetes/client/models -name '*.py' ! -name __init__.py -delete
 find networkx -type d -name tests -prune -exec rm -rf {} +
+strip --strip-unneeded llvmlite/binding/*.so pyarrow/libarrow*.so* pyarrow/libparquet.so*
 
-# numba checks its cache against the time of the source, and image layers keep whole seconds.
-find edgefare -name '*.py' -exec touch -d '2000-01-01 00:00:00Z' {} +
-"$target/bin/python" -m compileall -q -j 0 --invalidation-mode unchecked-hash .
+# numba and Python check their caches against the time of the source, and layers keep whole seconds.
+find . -name '*.py' -exec touch -d '2000-01-01 00:00:00Z' {} +
+"$target/bin/python" -m compileall -q -j 0 edgefare
 cd /
-"$target/bin/python" -c 'from edgefare.optimizer.warmup import warm_up; warm_up()'
+# Of the libraries, only what the daemon and its solver import gets bytecode.
+PYTHONDONTWRITEBYTECODE= "$target/bin/python" -c '
+import edgefare.cli.main, edgefare.cli.service, edgefare.adapters.report, highspy
+from edgefare.optimizer.warmup import warm_up
+warm_up()'
 chmod -R a+rX "$target"

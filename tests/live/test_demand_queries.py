@@ -112,6 +112,6 @@ def test_shadow_mode_needs_no_kafka_and_its_past_can_be_backtested(bare_site, pr
     assert up == [1, 0] and "parse error" in site.command("doctor", status=1).stdout
 
     trace, bills = site.folder / "past.json", site.folder / "bills.csv"
-    trace.write_text(site.command("demand", "--past", "1h").stdout)
+    trace.write_text(site.command("demand", "--past", "1h", period_seconds=300).stdout)
     site.command("replay", site.market_file, trace, "--lag", 1, "--bills", bills)
     assert bills.read_text().count("\ngames,") == 12 and not broken_rules(bills)

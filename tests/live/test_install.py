@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from tests.live.servers.processes import own_environment
-from tests.live.site import ROOT
+from tests.live.site import EXAMPLE, ROOT
 
 DEMO = ("demo", "--periods", "11", "--pace", "0", "--port", "0")
 NOBODY = 65532
@@ -54,7 +54,7 @@ def test_an_installed_package_runs_the_demo(folder, origin):
     assert "Compiling" in done.stderr
 
 
-def test_the_steps_of_the_image_give_a_read_only_install_that_compiles_nothing(folder):
+def test_the_steps_of_the_image_give_a_read_only_install_that_compiles_nothing(folder, kube):
     recipe, target = (ROOT / "deploy/Dockerfile").read_text(), folder / "edgefare"
     baked = dict(re.findall(r"([A-Z_]+)=(\S+)", re.search(r"ENV NUMBA.*?\n#", recipe, re.S)[0]))
     baked["NUMBA_CACHE_DIR"] = baked["NUMBA_CACHE_DIR"].replace("/opt/edgefare", str(target))
@@ -76,5 +76,13 @@ def test_the_steps_of_the_image_give_a_read_only_install_that_compiles_nothing(f
 
     assert "node-lost" in done.stdout
     assert "data loaded" in done.stdout and "data saved" not in done.stdout
-    print(f"FIGURE {megabytes.split()[0]} MB; eleven periods of the demo in {seconds:.1f} s")
-    run(target / "bin/python", "-c", "import edgefare.cli.service", cwd=target, user=user)
+    print(f"{megabytes.split()[0]} MB; eleven periods of the demo in {seconds:.1f} s")
+    # What the image leaves out of the libraries is missed neither for a trace nor for a cluster.
+    market, trace = (shutil.copy(EXAMPLE / name, folder) for name in ("market.yaml", "demand.csv"))
+    replayed = run(target / "bin/edgefare", "replay", market, trace, cwd=target, user=user, **baked)
+    assert "Mean profit over 24 periods" in replayed.stdout
+    asking = "import sys; from edgefare.adapters.kubernetes import Api\n"
+    asking += "print(Api(sys.argv[1], '').call('GET', '/version'))"
+    assert (
+        "gitVersion" in run(target / "bin/python", "-c", asking, kube.kubeconfig, cwd=target).stdout
+    )

@@ -36,6 +36,10 @@ HEALTHY = {
     'service_backed_off{service="video"}': "0x60",
     'service_limit_lost_points{service="video"}': "0x60",
     'set_aside{party="video"}': "0x60",
+    'topic_up{topic="demand"}': "1x60",
+    'input_gaps_total{topic="demand"}': "2x60",
+    'demand_query_up{service="video"}': "1x60",
+    'route_failed{service="video"}': "0x60",
 }
 # An hour in which just one thing is wrong, the alert for it, and that alert's own labels.
 TROUBLES = [
@@ -67,6 +71,10 @@ TROUBLES = [
         {"service": "video"},
     ),
     ({'set_aside{party="video"}': "1x60"}, "SetAside", {"party": "video"}),
+    ({'topic_up{topic="demand"}': "1x50 0x10"}, "TopicDown", {"topic": "demand"}),
+    ({'input_gaps_total{topic="demand"}': "2x55 3x5"}, "EventsLost", {"topic": "demand"}),
+    ({'demand_query_up{service="video"}': "1x50 0x10"}, "QueryFailing", {"service": "video"}),
+    ({'route_failed{service="video"}': "1x60"}, "RouteFailed", {"service": "video"}),
 ]
 
 
@@ -97,7 +105,7 @@ def test_promtool_shows_each_alert_firing_and_quiet(tmp_path):
 
 @pytest.fixture
 def watched(site):
-    leader, standby = site.lead(), site.start()
+    leader, standby = site.lead(billing=True), site.start()
     site.replan()  # so that a period has finished
     standby.wait_for(lambda: standby.get("/readyz")[0] == 200, "the standby")
     with closing(Prometheus(site.folder, [leader.address, standby.address], [RULES])) as prometheus:

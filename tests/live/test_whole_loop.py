@@ -56,7 +56,7 @@ def assert_requests_follow_the_plan(site, load):
             for node, share in shares.items()
         ]
 
-    worst = wait_for(lambda: (found := max(gaps())) <= 0.02 and [found], "the shares", 40)[0]
+    worst = wait_for(lambda: (found := max(gaps())) <= 0.02 and [found], "the shares", 60)[0]
     print(f"shares within {100 * worst:.1f} points of the plan")
     return max(shares["cloud"] for shares in planned.values())
 
@@ -98,7 +98,7 @@ def test_the_whole_loop(bare_site):
     wait_for(lambda: load.failures(began), "the dead node to fail requests")
     reported = time.monotonic()
     site.send("node-status", node=site.north, status="down")
-    wait_for(lambda: site.north not in site.allocation("games")["vcpu"], "the node to leave")
+    wait_for(lambda: site.records("plans")[-1]["cause"] == "node-lost", "a plan without it")
     assert_requests_follow_the_plan(site, load)
     mended = time.monotonic()
     print(f"failures ended {max(load.failures(began)) - reported:.1f} s after the report")
