@@ -6,7 +6,7 @@ FOLDERS := optimizer daemon adapters client research cli
 # The type and import checkers cannot follow an editable install, so they get a tree of links.
 TREE := build/tree
 
-.PHONY: demo test test-live check format servers
+.PHONY: demo test test-live test-oldest check format servers
 
 demo: .venv/installed
 	$(BIN)/edgefare demo $(ARGS)
@@ -16,6 +16,14 @@ test: .venv/installed-dev
 
 test-live: .venv/installed-dev servers
 	$(BIN)/pytest -v --durations=10 $(or $(ARGS),tests/live)
+
+# tests/deploy is left out, as the generated references follow the libraries' versions.
+test-oldest:
+	$(PYTHON) -m venv --clear build/oldest
+	$(PYTHON) tests/oldest.py > build/oldest/constraints.txt
+	build/oldest/bin/pip install --quiet -c build/oldest/constraints.txt -e ".[dev]"
+	EDGEFARE_TEST_HISTORIES=20 NUMBA_CACHE_DIR=$(CURDIR)/build/oldest/kernels \
+		build/oldest/bin/pytest -q --ignore tests/deploy $(ARGS)
 
 check: .venv/installed-dev
 	$(BIN)/ruff check .

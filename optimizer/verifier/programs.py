@@ -34,7 +34,10 @@ class Programs(NamedTuple):
     def of(cls, market: Market, plan: Plan, strict: bool) -> Self:
         services, points, nodes = market.services, market.access_points, market.nodes
         shares, index = [plan.services[s.name] for s in services], _positions(nodes)
-        delay = _table([[p.delay_ms.get(n.name, np.inf) for p in points] for n in nodes], points)
+        delay = np.full((len(nodes), len(points)), np.inf)
+        for i, point in enumerate(points):
+            reached = [name for name in point.delay_ms if name in index]
+            delay[[index[name] for name in reached], i] = [point.delay_ms[name] for name in reached]
         demand = _table([[s.demand.get(p.name, 0.0) for p in points] for s in services], points)
         cloud_delay = np.array([market.cloud_delay(point) for point in points], float)
         owner = np.array([k for k, share in enumerate(shares) for _ in share.vcpu], np.intp)

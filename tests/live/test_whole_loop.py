@@ -100,7 +100,7 @@ def test_the_whole_loop(bare_site):
     site.send("node-status", node=site.north, status="down")
     wait_for(lambda: site.records("plans")[-1]["cause"] == "node-lost", "a plan without it")
     assert_requests_follow_the_plan(site, load)
-    mended = time.monotonic()
+    mended, long_past = time.monotonic(), time.time() // 2 * 2 - 0.001  # the end of a slot
     print(f"failures ended {max(load.failures(began)) - reported:.1f} s after the report")
 
     dice = random.Random(0)
@@ -110,9 +110,7 @@ def test_the_whole_loop(bare_site):
         daemon.stop(signal.SIGKILL)
         daemon = site.lead()
     assert not load.failures(mended)
-    site.send(
-        "demand", service="video", access_point="city", vcpu=1, time=time.time() // 2 * 2 - 6.001
-    )
+    site.send("demand", service="video", access_point="city", vcpu=1, time=long_past)
     wait_for(lambda: any(r.get("correction") for r in site.records("usage")), "a correction")
     prometheus.close()
     quiet = time.time() + 4  # by then every reading is in the ledger

@@ -1,0 +1,12 @@
+"""Prints a constraint for the oldest version that pyproject.toml allows of each dependency."""
+
+import re
+import tomllib
+from pathlib import Path
+
+if __name__ == "__main__":
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"].values()
+    for requirement in [*project["dependencies"], *(each for some in extras for each in some)]:
+        if floor := re.match(r"([\w-]+)(?:\[.*\])?>=([\d.]+)", requirement):
+            print(f"{floor[1]}=={floor[2]}")
