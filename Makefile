@@ -21,7 +21,8 @@ test-live: .venv/installed-dev servers
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
 	$(PYTHON) tests/oldest.py > build/oldest/constraints.txt
-	build/oldest/bin/pip install --quiet -c build/oldest/constraints.txt -e ".[dev]"
+	build/oldest/bin/pip install --quiet --no-compile -c build/oldest/constraints.txt \
+		-e ".[gurobi,plot,dask,msk,xlsx]" cryptography jsonschema pytest scipy
 	EDGEFARE_TEST_HISTORIES=20 NUMBA_CACHE_DIR=$(CURDIR)/build/oldest/kernels \
 		build/oldest/bin/pytest -q --ignore tests/deploy $(ARGS)
 
