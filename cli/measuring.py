@@ -16,6 +16,8 @@ from edgefare.optimizer import Market
 # A forecast is seeded with two weeks at the default period. So that the start stays short, a large
 # market gets fewer periods: this many for all its services, and for all its series, together.
 SEED_PERIODS, SEED_FOR_SERVICES, SEED_FOR_SERIES = 4032, 30_000, 2_000_000
+# The probes are not served meanwhile.
+SEED_SECONDS = 30
 
 
 def seed_for(settings: Settings, market: Market) -> PastDemand:
@@ -25,7 +27,9 @@ def seed_for(settings: Settings, market: Market) -> PastDemand:
         period, services = settings.period_seconds, len(settings.prometheus_queries)
         series = services * max(len(market.access_points), 1)
         periods = min(SEED_PERIODS, SEED_FOR_SERVICES // services, SEED_FOR_SERIES // series)
-        return past_demand(settings, market, min(periods * period, 28 * 86400), period)
+        return past_demand(
+            settings, market, min(periods * period, 28 * 86400), period, SEED_SECONDS
+        )
     return ()
 
 

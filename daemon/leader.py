@@ -167,10 +167,8 @@ class Leader:
         if course.steps and not self._is_fenced_in:
             self._session.save()  # a leader that has been replaced fails here
         self._is_fenced_in = bool(course.steps)
-        if self._steering:
-            steps = self._steering.without_draining(course.steps, survey, now)
-            course = course._replace(steps=steps)
-        self._rollout.follow(course, survey, frozen, now)
+        draining = self._steering.draining(course.steps, survey, now) if self._steering else ()
+        self._rollout.follow(course, survey, frozen, now, draining)
 
     def _publish(self, period: Period, promises: dict[str, Promise], now: float) -> None:
         state, is_new = self._state, period is not self._session.period

@@ -37,15 +37,23 @@ class Steering:
             yield Notice("RouteFailed", fault, warning=True, service=name)
         self.faults = faults
 
-    def without_draining(self, steps: list[Step], survey: Survey, now: float) -> list[Step]:
-        """A pod that serves goes once it is drained, or once its route has failed for too long."""
+    def draining(self, steps: list[Step], survey: Survey, now: float) -> set[Pair]:
+        """The pods that may not yet be ended, or shrunk under a route that has failed.
+
+        The wait is bounded, since other services may need the room.
+        """
         settings, workloads = self._state.settings, survey.view.workloads
+
+        def would_hurt(step: Step) -> bool:
+            if step.action == "resize":
+                return step.pair[0] in self.faults and step.millicores < workloads[step.pair].size
+            return step.ends_a_pod
+
         self._draining_since = {
             step.pair: self._draining_since.get(step.pair, now)
             for step in steps
-            if step.ends_a_pod and workloads[step.pair].ready
+            if would_hurt(step) and workloads[step.pair].ready
             if not self._router.is_drained(step.pair)
         }
         patience = settings.route_drain_seconds + settings.ready_timeout_seconds
-        waiting = {pair for pair, since in self._draining_since.items() if now - since < patience}
-        return [step for step in steps if step.pair not in waiting]
+        return {pair for pair, since in self._draining_since.items() if now - since < patience}

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import product
 from typing import NamedTuple
 
 from edgefare.adapters.kubernetes import routes
@@ -62,6 +63,7 @@ class GatewayRouter:
         self._written: dict[Target, tuple[Object, Object]] = {}
         """The spec that was sent, and what admission made of it, which is no drift."""
         self._templates: dict[str, tuple[Object, float]] = {}
+        self._unwanted: dict[Target, float] = {}
         self._offered_since: dict[str, float] = {}
         self._weighted: set[str] = set()
         self._unweighted_at: dict[str, float] = {}
@@ -88,14 +90,14 @@ class GatewayRouter:
         self, traffic: Mapping[str, Streams], points: Collection[str], may_write: Callable[[], bool]
     ) -> Mapping[str, str]:
         now = time.monotonic()
-        if now - self._steered_at > REVIEW_SECONDS:  # another replica may have steered meanwhile
-            self._began = now
-        self._steered_at = now
         for cache in (self._gateways, *self._caches.values()):
             cache.watch()
         has_ended = self._collect(now)
         listed = {where: cache.records() for where, cache in self._caches.items()}
         inputs = traffic, points, self._gateways.records(), listed, self._mirror.owned
+        if now - self._steered_at > REVIEW_SECONDS:  # another replica may have steered meanwhile
+            self._began = self._review_at = now
+        self._steered_at = now
         if has_ended or now >= self._review_at or inputs != self._inputs:
             self._inputs, self._review_at = inputs, now + REVIEW_SECONDS
             found = {
@@ -111,6 +113,7 @@ class GatewayRouter:
             for target in writes.keys() - self._running.keys() - self._not_before.keys():
                 write = self._writers.submit(self._write, target, writes[target], may_write)
                 self._running[target] = writes[target], write
+                self._weighted |= routes.weighted_backends(writes[target].thing)
         return self._faults
 
     def _review(
@@ -130,9 +133,10 @@ class GatewayRouter:
         gateways: dict[str, list[Object]] = {}
         for _, gateway in sorted(self._gateways.records().items()):
             gateways.setdefault(routes.named(gateway, ACCESS_POINT), []).append(gateway)
-        # A service that has left the market keeps its routes, which then lead to the cloud.
-        for service in {*traffic, *(notes(each)[SERVICE] for each in owned.values())}:
-            for point in gateways.keys() & points if service in self._templates else ():
+        # What has left the market keeps its routes, which then lead to the cloud.
+        places = {(notes(each)[SERVICE], notes(each)[ACCESS_POINT]) for each in owned.values()}
+        for service, point in places.union(product(traffic, gateways.keys() & points)):
+            if service in self._templates and point in gateways:
                 route = self._route(service, point, traffic, gateways[point], warm)
                 wanted["httproutes", _key(route)] = Write(service, "POST", route)
         for service, streams in traffic.items():
@@ -147,8 +151,9 @@ class GatewayRouter:
         writes = {
             t: change for t, w in wanted.items() if (change := self._change(t, w, found.get(t)))
         }
-        if now - self._began >= self._settings.template_grace_seconds:
-            for target in owned.keys() - wanted.keys():
+        self._unwanted = {t: self._unwanted.get(t, now) for t in owned.keys() - wanted.keys()}
+        for target, since in self._unwanted.items():
+            if now - since >= self._settings.template_grace_seconds:
                 writes[target] = Write(notes(owned[target])[SERVICE], "DELETE", owned[target])
         self._written = {t: specs for t, specs in list(self._written.items()) if t in wanted}
         return writes

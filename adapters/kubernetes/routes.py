@@ -146,11 +146,11 @@ def weighted_backends(route: Object) -> set[str]:
 def objection(route: Object) -> str | None:
     """Why a gateway does not follow the route as it is now."""
     for parent in route.get("status", {}).get("parents") or ():
-        for each in parent["conditions"]:
+        for each in parent.get("conditions") or ():
             is_current = each.get("observedGeneration") in (None, route["metadata"]["generation"])
             is_vital = each["type"] in ("Accepted", "ResolvedRefs")
             if is_current and is_vital and each["status"] == "False":
-                return f"{each['reason']}: {each['message']}"
+                return f"{each.get('reason')}: {each.get('message')}"
     return None
 
 

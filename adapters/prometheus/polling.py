@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Collection, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from datetime import UTC, datetime
 
 from edgefare.adapters.finding import Finding
@@ -37,7 +37,7 @@ class Poller:
         self._source, self._deliver = DemandSource(settings), deliver
         self._faults: dict[str, str] = {}
         self._closing = threading.Event()
-        self._workers = ThreadPoolExecutor(WORKERS, thread_name_prefix="query")
+        self._workers = ThreadPoolExecutor(len(settings.prometheus_queries), "query")
         status.query_up = dict.fromkeys(settings.prometheus_queries)
         threading.Thread(target=self._run, name="poller", daemon=True).start()
 
@@ -77,8 +77,10 @@ class Poller:
         self._faults[service], self._status.query_up[service] = fault, is_up
 
 
-def past_demand(settings: Settings, market: Market, seconds: float, step: float) -> PastDemand:
-    """Up to now. A query that fails is named in the log, and left out."""
+def past_demand(
+    settings: Settings, market: Market, seconds: float, step: float, patience: float | None = None
+) -> PastDemand:
+    """Up to now. A query that fails, or is not begun in time, is named in the log, and left out."""
     source, points, end = DemandSource(settings), _points(market), time.time() // 1
     by_time: dict[float, dict[tuple[str, str], float]] = {}
     with ThreadPoolExecutor(WORKERS) as workers:
@@ -88,11 +90,13 @@ def past_demand(settings: Settings, market: Market, seconds: float, step: float)
             )
             for service in settings.prometheus_queries
         }
+        wait(asked.values(), patience)
+        workers.shutdown(cancel_futures=True)
     for service, answer in asked.items():
         try:
             matched = answer.result()
-        except QueryFailed as error:
-            log.warning("the query of %s has no past: %s", service, error)
+        except (QueryFailed, CancelledError) as error:
+            log.warning("the query of %s has no past: %s", service, str(error) or "no time is left")
             continue
         for remark in matched.remarks():
             log.warning("the query of %s: %s", service, remark)

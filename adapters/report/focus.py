@@ -21,7 +21,7 @@ COLUMNS = (
 
 
 def write_focus(statements: Iterable[Statement], file: TextIO) -> None:
-    writer = csv.DictWriter(file, COLUMNS, lineterminator="\n")
+    writer = csv.DictWriter(file, COLUMNS)
     writer.writeheader()
     writer.writerows(_row(each, line) for each in statements for line in each.lines)
 

@@ -5,7 +5,7 @@ so each counts once, whatever happens to the daemon.
 """
 
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from decimal import Decimal
 
 from msgspec import Struct
@@ -18,6 +18,8 @@ from edgefare.daemon.wire.usage import SECOND, Charge, Rules, Tariff, Usage, met
 GRACE_SECONDS = 1
 # After an outage, so that no turn of the loop and no transaction grows long.
 MOST_SLOTS_AT_ONCE = 20
+# How much longer slots can be corrected while their topic is unreadable or throttled.
+UNREAD_SECONDS = 86_400
 
 
 class Account(Struct):
@@ -39,6 +41,7 @@ class Ledger(Struct):
     accounts: dict[str, Account] = {}
     undelivered: list[Usage] = []
     """Copies for providers whose topics could not be written."""
+    is_shut: bool = False
 
     @property
     def slot(self) -> int:
@@ -48,13 +51,23 @@ class Ledger(Struct):
 def opened(ledger: Ledger | None, settings: Settings, now: float) -> Ledger:
     """Under new rules, what is already charged stays as it is."""
     rules = Rules(settings.meter_seconds, settings.stale_after_seconds, settings.late_usage_seconds)
+    start = int(now // rules.slot_seconds) * rules.slot_seconds * SECOND
     if ledger is None:
-        return Ledger(rules, int(now // rules.slot_seconds) * rules.slot_seconds * SECOND)
+        return Ledger(rules, start)
+    if ledger.is_shut:
+        ledger.metered_to, ledger.is_shut = max(start, ledger.metered_to), False
     if ledger.rules != rules:
         ledger.rules = rules
         for account in ledger.accounts.values():
             account.charged = {}
     return ledger
+
+
+def shut(ledger: Ledger) -> None:
+    """The time without billing is never billed, and what has been booked stays."""
+    ledger.is_shut = True
+    for service, account in ledger.accounts.items():
+        ledger.accounts[service] = Account(account.provider, total=account.total)
 
 
 def note_reading(
@@ -89,8 +102,13 @@ def note_allocation(ledger: Ledger, allocation: ServiceAllocation, provider: str
         account.provider = provider
 
 
-def close_slots(ledger: Ledger, settings: Settings, now: float) -> list[Usage]:
-    """The records of the slots that have ended, and corrections of earlier ones."""
+def close_slots(
+    ledger: Ledger, settings: Settings, now: float, unread: Collection[str | None]
+) -> list[Usage]:
+    """The records of the slots that have ended, and corrections of earlier ones.
+
+    `unread` names the providers whose readings are held up; None stands for the shared topic.
+    """
     records: list[Usage] = []
     for _ in range(MOST_SLOTS_AT_ONCE):
         if ledger.metered_to + ledger.slot > (now - GRACE_SECONDS) * SECOND:
@@ -98,7 +116,9 @@ def close_slots(ledger: Ledger, settings: Settings, now: float) -> list[Usage]:
         for service, account in ledger.accounts.items():
             records += _book(ledger, service, account, settings, now)
         ledger.metered_to += ledger.slot
-        _forget(ledger)
+        for account in ledger.accounts.values():
+            reach = ledger.rules.late_seconds + UNREAD_SECONDS * (account.provider in unread)
+            _forget(account, ledger.metered_to - round(reach * SECOND) - 2 * ledger.slot)
     return records
 
 
@@ -131,11 +151,9 @@ def _book(
             yield record
 
 
-def _forget(ledger: Ledger) -> None:
-    oldest = ledger.metered_to - round(ledger.rules.late_seconds * SECOND) - 2 * ledger.slot
-    for account in ledger.accounts.values():
-        account.charged = {start: own for start, own in account.charged.items() if start >= oldest}
-        while account.tariffs[1:] and account.tariffs[1].since <= oldest:
-            del account.tariffs[0]
-        for series in account.readings.values():
-            del series[: max(bisect_left(series, (oldest,)) - 1, 0)]
+def _forget(account: Account, oldest: int) -> None:
+    account.charged = {start: own for start, own in account.charged.items() if start >= oldest}
+    while account.tariffs[1:] and account.tariffs[1].since <= oldest:
+        del account.tariffs[0]
+    for series in account.readings.values():
+        del series[: max(bisect_left(series, (oldest,)) - 1, 0)]

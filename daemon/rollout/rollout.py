@@ -1,7 +1,7 @@
 """Moves each service's pods towards the plan, by whatever is ready. It waits for nothing."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
 from edgefare.daemon.ports import Cluster, Notice, Pair, machine_of
@@ -97,12 +97,19 @@ class Rollout:
             sizes, self._of_members(promises), [] if frozen else steps, pending, shortfall
         )
 
-    def follow(self, course: Course, survey: Survey, frozen: bool, now: float) -> None:
+    def follow(
+        self,
+        course: Course,
+        survey: Survey,
+        frozen: bool,
+        now: float,
+        draining: Collection[Pair] = (),
+    ) -> None:
         if frozen or now < self.writes.paused_until:
             self.patience.start_over()
         elif self._state.settings.places:
             self.writes.announce(list(self.patience.review_pods(course.sizes, survey, now)))
-            self.writes.start(course.steps, now)
+            self.writes.start(course.steps, now, draining)
 
     def _of_members(self, promises: dict[str, Promise]) -> dict[str, Promise]:
         return {name: each for name, each in promises.items() if name in self._state.services}

@@ -1,7 +1,7 @@
 """Keeps the ledger of a leader, and addresses its records."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from decimal import Decimal
 
 import msgspec
@@ -10,7 +10,7 @@ from edgefare.daemon.ledger import meter
 from edgefare.daemon.state.overlay import State
 from edgefare.daemon.wire.bus import Outgoing
 from edgefare.daemon.wire.records import ServiceAllocation
-from edgefare.daemon.wire.topics import USAGE, usage_topic
+from edgefare.daemon.wire.topics import USAGE, provider_of, usage_topic
 from edgefare.daemon.wire.usage import Usage, moment
 
 log = logging.getLogger(__name__)
@@ -35,12 +35,13 @@ class Books:
         meter.note_allocation(self._ledger, allocation, listed.provider if listed else None)
         return allocation
 
-    def due(self, now: float) -> list[Outgoing]:
+    def due(self, now: float, held_up: Collection[str]) -> list[Outgoing]:
         """These have to be published in the next commit. Without its topic, metering waits."""
         if not self._is_writable(USAGE):
             return []
         ledger = self._ledger
-        records = meter.close_slots(ledger, self._state.settings, now)
+        unread = set(map(provider_of, held_up))
+        records = meter.close_slots(ledger, self._state.settings, now, unread)
         copies, ledger.undelivered = ledger.undelivered + [r for r in records if r.provider], []
         outgoing = [_addressed(USAGE, record) for record in records]
         for record in copies:

@@ -69,6 +69,10 @@ class Intake:
             if place not in faults and place[0] not in throttled
         )
 
+    def held_up(self) -> set[str]:
+        """The topics whose events may be waiting, unread, for long."""
+        return {topic for topic, _ in self._reader.faults()} | set(self._allowances.throttled)
+
     def catch_up(self, *, demand: bool = True) -> None:
         self._follow_file()
         self._read_to_end(self._chosen(demand))

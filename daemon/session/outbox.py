@@ -14,12 +14,13 @@ from edgefare.daemon.ports import Clock
 from edgefare.daemon.session.lag import Faults
 from edgefare.daemon.state.overlay import State
 from edgefare.daemon.status import Status
-from edgefare.daemon.wire.bus import Outgoing, SoleWriter, TopicsFailed, TopicState
+from edgefare.daemon.wire.bus import BusError, Outgoing, SoleWriter, TopicsFailed, TopicState
 from edgefare.daemon.wire.dead_letters import DeadLetter
 from edgefare.daemon.wire.parts import split_allocation
 from edgefare.daemon.wire.topics import (
     OUTPUTS,
     SHARED,
+    USAGE,
     ProviderTopics,
     Topic,
     all_topics,
@@ -27,6 +28,7 @@ from edgefare.daemon.wire.topics import (
     is_input,
     provider_of,
     providers_in,
+    usage_topic,
 )
 
 FIRST_REST_SECONDS = 10
@@ -52,7 +54,10 @@ class Outbox:
         self._owners |= {name: s.provider for name, s in state.listed.items() if s.provider}
         topics = all_topics(providers_in(state.file), state.settings.billing)
         # A provider that has left the file is still told that its services are gone.
-        found = self._writer.prepare([*topics, *self._owed.difference(topics)])
+        ledger = state.open_ledger
+        payers = {own.provider for own in ledger.accounts.values()} if ledger else ()
+        former = self._owed.union(map(usage_topic, payers)).difference(topics)
+        found = self._writer.prepare([*topics, *former])
         for topic, (until, _) in self._status.rests.items():
             if now < until and topic in found and not found[topic].fault:
                 found[topic] = found[topic]._replace(fault="has failed a commit, and is left out")
@@ -81,6 +86,8 @@ class Outbox:
         for record in due:
             if record.topic in OUTPUTS or self.usable(record.topic):
                 records += self._pieces(record)
+            elif family(record.topic) == USAGE:  # the ledger must not be saved without it
+                raise BusError(f"{self._state.settings.topic(record.topic)} cannot be written")
             else:
                 self._owed.add(record.topic)
         rests = self._status.rests

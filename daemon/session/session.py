@@ -8,6 +8,7 @@ together, so starting over neither loses nor repeats anything.
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 
+from edgefare.daemon.ledger.meter import shut
 from edgefare.daemon.planning.period import Period
 from edgefare.daemon.ports import Clock
 from edgefare.daemon.session.books import Books
@@ -62,9 +63,9 @@ class Session:
             else:
                 status.wrote_last, status.writable = False, {}
             self.books: Books | None = None
-            if not settings.billing:
-                self.state.memory.ledger = None  # or the time without billing would be billed later
-            elif writes or settings.dry_run:
+            if not settings.billing and self.state.memory.ledger:
+                shut(self.state.memory.ledger)
+            elif settings.billing and (writes or settings.dry_run):
                 usable = self._outbox.usable if self._outbox else lambda _: True
                 self.books = Books(self.state, usable, clock.now())
             self.intake = resources.enter_context(
@@ -109,7 +110,7 @@ class Session:
             self._status.show(period)
 
     def meter(self) -> None:
-        if self.books and (records := self.books.due(self._clock.now())):
+        if self.books and (records := self.books.due(self._clock.now(), self.intake.held_up())):
             self.save(published=records)
 
     def close(self) -> None:

@@ -30,7 +30,7 @@ from edgefare.optimizer.model.plan import Plan
 ADD_CHARGE, DROP_CHARGE, PRICE_CHARGE = 0.009, 0.003, 0.007
 # Where changes have been frequent they have not lasted, so the next must gain more: twice as much
 # at this many changes a service and day, and so on up to a limit.
-CALM_CHURN, MOST_DAMPING = 6.0, 20.0
+CALM_CHURN, MOST_DAMPING = 5.0, 20.0
 # Seconds of work for each route and period, and the least in all.
 WORK_A_ROUTE, LEAST_WORK = 4e-5, 0.01
 # Search pays where changes have lately been found, so the work follows churn: it is the above at

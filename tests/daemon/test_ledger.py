@@ -114,11 +114,52 @@ def test_the_bills_equal_an_independent_sum_through_restarts(seed):
 
 
 def test_a_name_stays_text_in_the_csv():
-    market, name = small_market(), '=cmd|"x",\n'
+    market, name = small_market(), "=cmd\r=1+1"
     market["services"][1]["name"] = name
     rig = running(market)
     rig.demand(3, service=name)
     rig.step(65)
     write_focus(billed(rig, 0, 60), file := io.StringIO())
-    [row] = csv.DictReader(io.StringIO(file.getvalue()))
+    [row] = csv.DictReader(io.StringIO(file.getvalue(), newline=""))
     assert (row["BillingAccountId"], row["BilledCost"]) == (f"'{name}", "0.002")
+
+
+@pytest.mark.parametrize("topic", ["usage", "usage.bolt"])
+def test_a_topic_that_fails_just_before_a_commit_loses_nothing(topic):
+    rig = running(divided_market())
+    rig.bus.writer().write([codec.encode(Demand(1, at(0), "games", "coast", 3), "bolt")])
+    rig.step(60.5)
+    rig.bus.faults[topic] = "has no leader"
+    rig.step(1)
+    rig.bus.faults.clear()
+    rig.step(70)
+    assert billed(rig, 0, 120, topic)[0].total == Decimal("0.004")
+
+
+def test_readings_that_wait_on_an_unreadable_topic_are_billed_in_the_end():
+    rig = running(divided_market())
+    for minute in range(30):
+        rig.bus.faults.clear()
+        rig.bus.writer().write(
+            [codec.encode(Demand(1, at(60 * minute), "games", "coast", 3), "bolt")]
+        )
+        rig.bus.faults["provider.bolt"] = "may not be read"
+        rig.step(60)
+    rig.bus.faults.clear()
+    rig.step(2)
+    rig.step(60)
+    assert billed(rig, 0, 1860)[0].total == 31 * Decimal("0.002")
+
+
+def test_a_final_statement_outlasts_billing_being_switched_off_and_on():
+    rig = running()
+    rig.demand(3)
+    rig.step(605)
+    issued = billed(rig, 0, 600)
+    for changes in ({"billing": False}, {"billing": True, "meter_seconds": 3600}):
+        rig.settings = rig.settings.model_copy(update=changes)
+        rig.restart()
+        rig.demand(4)
+        rig.next_period()
+    rig.step(3600)
+    assert billed(rig, 0, 600) == issued and billed(rig, 600, 5000)

@@ -87,7 +87,7 @@ def test_a_password_is_read_anew_and_never_shown(tmp_path):
     login = {"prometheus_username": "edgefare", "prometheus_password_file": file}
     with closing(Prometheus(tmp_path, [], web=LOGIN)) as server:
         asked = source(server.address, at("a", 1), **login)
-        with pytest.raises(QueryFailed, match="HTTP 401.*check the login") as refused:
+        with pytest.raises(QueryFailed, match=r"HTTP 401.*check the login") as refused:
             asked.at("s", {"a"}, time.time())
         file.write_text("secret\n")
         assert asked.at("s", {"a"}, time.time()).vcpu and "hunter2" not in str(refused.value)
