@@ -16,10 +16,13 @@ from edgefare.optimizer.engine.anneal.annealer import (
 from edgefare.optimizer.engine.anneal.sampling import Sampler
 from edgefare.optimizer.engine.incumbent import Incumbent
 from edgefare.optimizer.engine.problem import Problem
-from edgefare.optimizer.engine.tables import Decision
+from edgefare.optimizer.engine.tables import Decision, Tables
 from edgefare.optimizer.engine.timekeeper import WORK_PER_SECOND, Timekeeper
 
 PROVABLE_NODES = 12  # beyond this, splitting boxes gains less than a second annealer
+# A trial within quotas cannot reuse answers, and is too slow to find the shape of a market with
+# more routes than this. There one annealer does without quotas, and the other refines with them.
+RATIONED_ROUTES = 2000
 _FIRST, _SECOND, _FRUGAL = range(3)
 
 
@@ -27,7 +30,9 @@ class Portfolio:
     def __init__(self, problem: Problem, incumbent: Incumbent, timekeeper: Timekeeper) -> None:
         self._problem, self._incumbent, self._timekeeper = problem, incumbent, timekeeper
         self._tables, self._sampler = problem.tables, Sampler(problem.tables)
+        self._rounds = 0
         self._members: dict[int, Annealer] = {}
+        self._shares_roles = problem.rations and problem.tables.eligible.size > RATIONED_ROUTES
         self.before = continuity.previous_decision(problem)
         self.bare = continuity.bare_decision(problem)
 
@@ -39,6 +44,9 @@ class Portfolio:
     def for_round(self, cores: int) -> list[Annealer]:
         early = self._timekeeper.used < self._timekeeper.left
         roles = [_FIRST, _FRUGAL if early and self._incumbent.may_waive_less else _SECOND]
+        self._rounds += 1
+        if self._shares_roles and len(self._tables.nodes) <= PROVABLE_NODES and self._rounds % 2:
+            roles.reverse()  # here the proof often leaves just one core, and both should have it
         annealers = [
             self._member(role) for role in roles[: cores if self._tables.pairs.size else 0]
         ]
@@ -63,6 +71,8 @@ class Portfolio:
     def _member(self, role: int) -> Annealer:
         if role not in self._members:
             tables = frugal_tables(self._tables) if role == _FRUGAL else self._tables
+            if role == _FIRST and self._shares_roles:
+                tables = unrationed(tables)
             seed = 3 * self._problem.request.seed + role
             self._members[role] = Annealer(self._problem, tables, self._sampler, seed)
         return self._members[role]
@@ -106,8 +116,17 @@ class Portfolio:
             return SHAKE
         if best and best.score.waived and (role == _SECOND or not is_large):
             return SHAKE  # soft capacity forgets how tightly the others had to be packed
+        if self._shares_roles and role == _SECOND:
+            return REFINE
         if len(self._tables.nodes) <= PROVABLE_NODES:
             return SHAKE if self._members[role].cycles % 2 else RESHAPE
         if self.before and role == _FIRST:
             return REFINE
         return RESHAPE if role == _FIRST or is_large else SHAKE
+
+
+def unrationed(tables: Tables) -> Tables:
+    """A plan for these is a plan with quotas too, each being what its service buys."""
+    terms = tables.terms.copy()
+    terms["quotas"] = False
+    return tables._replace(terms=terms)

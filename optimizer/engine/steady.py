@@ -16,6 +16,7 @@ from edgefare.optimizer.engine.anneal.annealer import REFINE, SHAKE, Annealer, R
 from edgefare.optimizer.engine.anneal.sampling import Sampler
 from edgefare.optimizer.engine.bound.provers import ProfitProver
 from edgefare.optimizer.engine.jit import Array
+from edgefare.optimizer.engine.portfolio import RATIONED_ROUTES, unrationed
 from edgefare.optimizer.engine.problem import Candidate, Problem, Score
 from edgefare.optimizer.engine.quotas.expectation import COARSE_STEPS, FINE_STEPS, Expecter
 from edgefare.optimizer.engine.search import Search
@@ -137,6 +138,8 @@ class SteadySearch:
 
     def _propose(self, start: Decision, demand: Array, is_valid: bool) -> Decision | None:
         tables, random, roots = self._charged(demand), self._random, self._problem.roots
+        if tables.eligible.size > RATIONED_ROUTES and random.random() < 0.5:
+            tables = unrationed(tables)
         annealer = Annealer(self._problem, tables, Sampler(tables), int(random.integers(2**23)))
         seconds, recipe = PROPOSAL_SHARE * self._work, RECIPES[random.integers(len(RECIPES))]
         root = continuity.root_of(roots, start)

@@ -27,7 +27,7 @@ from edgefare.optimizer.engine.jit import Array, is_halted
 from edgefare.optimizer.engine.response.settlement import settle_decision
 from edgefare.optimizer.engine.tables import OFF, Decision, Tables
 
-MOST_ROUTES = 6000  # beyond this a leaf keeps its ceiling: its search would not end
+MOST_ROUTES = 2000  # beyond this a leaf keeps its ceiling: its search would not end
 _WHOLE = 1e-9  # a share this near to 0 or 1 is 0 or 1
 _WORK_A_PROGRAM, _WORK_AN_ENTRY = 60_000, 100  # what a linear program takes, in the meter's units
 _BRANCHES_A_VISIT = 100  # then the tree may turn to a more promising leaf
