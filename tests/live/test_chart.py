@@ -222,6 +222,17 @@ def test_the_optional_objects_carry_the_shared_rules_and_dashboards(site):
     assert ("ConfigMap", "edgefare-north-market") not in objects
 
 
+def test_routes_need_more_rights_only_when_they_are_on(site):
+    queries = {"video": {"query": 'sum by (a) (x{b="{{ c }}"})', "label": "a"}}
+    on = {"routing": "gateway-api", "prometheus_url": "http://p", "prometheus_queries": queries}
+    plain, routed = (
+        helm(site, "template", "north", CHART, values=LEAST | {"settings": settings})
+        for settings in ({}, on)
+    )
+    for resource in ("[httproutes]", "[gateways]", "[services]", "{{ c }}"):
+        assert resource in routed and resource not in plain
+
+
 def test_a_market_file_and_client_certificates_reach_the_pod_as_given(site):
     text = (EXAMPLE / "market.yaml").read_text()
     kafka = LEAST["kafka"] | {"tls": {"clientSecret": "user"}}
