@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from edgefare.adapters.files import TracePeriod
 from edgefare.adapters.report.wording import money
 from edgefare.cli.simulation import brisk_work, replay, spans
+from edgefare.daemon.demand.accuracy import count_changes
 from edgefare.daemon.ledger.statements import Statement, statements
 from edgefare.daemon.planning.period import Period
 from edgefare.daemon.wire.usage import SECOND, Charge, Usage, netted
@@ -87,19 +88,13 @@ def backtest(run: Run, trace: Sequence[TracePeriod], skip: int) -> Iterator[tupl
             continue
         plan = made[0].plan
         before = made[0].job.previous if number > skip else None
-        moves = len(plan.placements ^ before.placements) if before else 0
-        repriced = (
-            {node for node, _ in plan.prices.items() ^ before.prices.items()} if before else ()
-        )
+        moves, repriced = count_changes(before, plan) if before else (0, 0)
         outcome, served = met(made[0].market, plan, demand)
         charges: dict[str, list[Charge]] = {}
         for (service, node), vcpu in served.items() if run.bills else ():
             used = made[0].number, vcpu, round(seconds * SECOND), plan.prices[node]
             charges.setdefault(service, []).append(Charge.of(node, *used))
-        yield (
-            made[0],
-            Row(moment.time, seconds, plan.profit, outcome, moves, len(repriced), charges),
-        )
+        yield made[0], Row(moment.time, seconds, plan.profit, outcome, moves, repriced, charges)
 
 
 def bills(run: Run, currency: str) -> list[Statement]:

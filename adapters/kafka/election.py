@@ -5,9 +5,6 @@ wins. The transactional id still fences a loser, so a mistake here costs time an
 """
 
 import logging
-import secrets
-import socket
-import threading
 import time
 from collections.abc import Callable
 from contextlib import closing, suppress
@@ -15,6 +12,7 @@ from datetime import UTC, datetime
 
 import msgspec
 
+from edgefare.adapters.campaign import Campaign
 from edgefare.adapters.kafka.bus import KafkaBus
 from edgefare.daemon.wire.bus import BusError, Incoming, Outgoing, Reader, Writer
 from edgefare.daemon.wire.reading import batches_to_end
@@ -24,7 +22,6 @@ from edgefare.daemon.wire.topics import Topic
 log = logging.getLogger(__name__)
 
 KEY = "lease"
-TRUSTED_SHARE = 2 / 3
 RENEWALS_PER_LEASE = 6
 POLL_SECONDS = 0.05
 
@@ -36,26 +33,14 @@ class Claim(Record, frozen=True):
     """For how long it holds; 0 hands the lead back."""
 
 
-class TopicElection:
+class TopicElection(Campaign):
     def __init__(self, bus: KafkaBus, seconds: int, fit: Callable[[], bool]) -> None:
-        """While `fit` is false, the lead is neither renewed nor sought."""
-        self._bus, self._seconds, self._fit = bus, seconds, fit
-        self.identity = f"{socket.gethostname()}-{secrets.token_hex(4)}"
+        self._bus = bus
         self._holder, self._term, self._free_at = "", 0, float("-inf")
-        self._standing = (0, float("-inf"))
-        """Our own count of terms, and until when this one can be trusted."""
-        self._closing = threading.Event()
-        self._thread = threading.Thread(target=self._campaign, name="election", daemon=True)
-        self._thread.start()
-
-    def term(self) -> int | None:
-        term, trusted_until = self._standing
-        return term if time.monotonic() < trusted_until else None
+        super().__init__("election", seconds, fit)
 
     def close(self) -> None:
-        self._closing.set()
-        self._thread.join(self._seconds)
-        self._standing = (0, float("-inf"))
+        self._stop(self._seconds)
 
     def _campaign(self) -> None:
         while not self._closing.is_set():
@@ -90,8 +75,7 @@ class TopicElection:
         writer.write([self._record(self._term + (not ours), self._seconds)])
         self._catch_up(reader)
         if self._holder == self.identity:
-            count = self.term() or self._standing[0] + 1
-            self._standing = (count, asked + self._seconds * TRUSTED_SHARE)
+            self._hold(asked)
 
     def _catch_up(self, reader: Reader, *, history: bool = False) -> None:
         before = self._holder
@@ -110,7 +94,7 @@ class TopicElection:
         if claim.term > self._term:
             self._holder, self._term = claim.holder, claim.term
         if self._holder != self.identity:
-            self._standing = (self._standing[0], float("-inf"))
+            self._step_down()
         # Only a start goes by the clock, so that it need not wait for a leader that is long gone.
         age = max(0, time.time() - claim.time.timestamp()) if history else 0
         # Compaction may have left only a loser's claim, so any of this term shows a live leader.

@@ -1,46 +1,30 @@
 """Leader election through a Lease. It compares no clocks: each replica times what it sees."""
 
 import logging
-import secrets
-import socket
-import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
 
+from edgefare.adapters.campaign import Campaign
 from edgefare.adapters.kubernetes.api import TIMEOUT_SECONDS, Api, ApiError, Object
 from edgefare.daemon.ports import ClusterError
 
 log = logging.getLogger(__name__)
 
-# The leader stops this early in its lease, so that its last write lands before a successor starts.
-TRUSTED_SHARE = 2 / 3
 ROUNDS_PER_LEASE = 12
 
 
-class LeaseElection:
+class LeaseElection(Campaign):
     def __init__(self, api: Api, name: str, seconds: int, fit: Callable[[], bool]) -> None:
-        """While `fit` is false, the Lease is neither renewed nor sought."""
-        self._api, self._name, self._seconds, self._fit = api, name, seconds, fit
-        self.identity = f"{socket.gethostname()}-{secrets.token_hex(4)}"
-        self._standing = (0, float("-inf"))
-        """The term, and until when it can be trusted; one value, as another thread reads it."""
+        self._api, self._name = api, name
         self._seen = ("", 0.0)
         """The Lease's version, and when it was first seen."""
-        self._closing = threading.Event()
-        self._thread = threading.Thread(target=self._campaign, name="lease", daemon=True)
-        self._thread.start()
-
-    def term(self) -> int | None:
-        term, trusted_until = self._standing
-        return term if time.monotonic() < trusted_until else None
+        super().__init__("lease", seconds, fit)
 
     def close(self) -> None:
         """Hand the Lease back, so that a standby need not wait for it to run out."""
-        self._closing.set()
-        self._thread.join()
-        self._standing = (0, float("-inf"))
+        self._stop(None)
         with suppress(ClusterError):
             lease = self._call("GET")
             if lease["spec"].get("holderIdentity") == self.identity:
@@ -74,7 +58,7 @@ class LeaseElection:
             self._seen = (version, asked)
         stamp = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
         if holder != self.identity:
-            self._standing = (self._standing[0], float("-inf"))
+            self._step_down()
             if holder and asked - self._seen[1] < spec.get("leaseDurationSeconds", self._seconds):
                 return
             spec |= {"acquireTime": stamp, "leaseTransitions": spec.get("leaseTransitions", -1) + 1}
@@ -84,8 +68,7 @@ class LeaseElection:
             "renewTime": stamp,
         }
         self._call("PUT" if version else "POST", lease)
-        term = self.term() or self._standing[0] + 1
-        self._standing = (term, asked + self._seconds * TRUSTED_SHARE)
+        self._hold(asked)
 
     def _read(self) -> Object:
         try:

@@ -30,7 +30,7 @@ def check_routing(api: Api, namespaces: Sequence[str], market: Market) -> Iterat
         subject = f"routes of {service.name}"
         own = [route for route in found if routes.named(route, SERVICE) == service.name]
         made = [route for route in own if OWNER in labels(route)]
-        if not any(not each["spec"].get("parentRefs") and routes.cloud_port(each) for each in own):
+        if not any(map(routes.is_template, own)):
             mend = f"add an HTTPRoute labelled {SERVICE}, with backendRefs and no parentRefs"
             yield Finding("fault", subject, "it has no HTTPRoute as a template", mend)
         elif objections := list(filter(None, map(routes.objection, made))):

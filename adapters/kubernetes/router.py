@@ -13,13 +13,13 @@ from edgefare.adapters.kubernetes.cache import Cache, Key
 from edgefare.adapters.kubernetes.cluster import KubernetesCluster, refusals
 from edgefare.adapters.kubernetes.objects import (
     ACCESS_POINT,
-    MARKET,
     OWNER,
     SERVICE,
     labels,
     notes,
     without_bookkeeping,
 )
+from edgefare.adapters.kubernetes.templates import templates_by_service
 from edgefare.daemon.ports import ClusterError, Pair, Streams, Throttled, ViewOutdated
 from edgefare.daemon.settings import Settings
 
@@ -164,21 +164,14 @@ class GatewayRouter:
         return is_named and labels(route).get(OWNER) == self._market
 
     def _note_templates(self, all_routes: Collection[Object], now: float) -> None:
-        """This market's own comes first, and then the oldest. One that has gone lasts a while."""
-        candidates = [
-            each
-            for each in all_routes
-            if not each["spec"].get("parentRefs") and OWNER not in labels(each)
-            if labels(each).get(MARKET, self._market) == self._market and routes.cloud_port(each)
-        ]
-        candidates.sort(
-            key=lambda each: (MARKET not in labels(each), each["metadata"]["creationTimestamp"])
-        )
+        """One that has gone lasts a while."""
+        candidates = list(filter(routes.is_template, all_routes))
         grace = self._settings.template_grace_seconds
         self._templates = {
             name: own for name, own in self._templates.items() if now - own[1] < grace
         }
-        self._templates |= {routes.named(each, SERVICE): (each, now) for each in candidates[::-1]}
+        found = templates_by_service(candidates, self._market)
+        self._templates |= {service: (own[0], now) for service, own in found.items()}
 
     def _note_weights(self, owned: dict[Target, Object], now: float) -> None:
         under_way = [write.thing for write, _ in self._running.values()]

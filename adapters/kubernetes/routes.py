@@ -40,6 +40,10 @@ def cloud_port(template: Object) -> int | None:
     return next((ref.get("port") for ref in _backends(template)), None)
 
 
+def is_template(route: Object) -> bool:
+    return not route["spec"].get("parentRefs") and bool(cloud_port(route))
+
+
 def backend(deployment: Object, market: str, pair: Pair, port: int) -> Object:
     """It goes when its Deployment does."""
     metadata, pod = deployment["metadata"], deployment["spec"]["template"]["spec"]

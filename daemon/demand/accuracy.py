@@ -54,10 +54,15 @@ def note_outcome(
             record.caution = min(max(caution, 0.0), MOST_CAUTION)
 
 
+def count_changes(before: Plan, after: Plan) -> tuple[int, int]:
+    """Placements added or removed, and nodes that are repriced or switched on or off."""
+    repriced = {node for node, _ in before.prices.items() ^ after.prices.items()}
+    return len(before.placements ^ after.placements), len(repriced)
+
+
 def churn_after(churn: float, before: Plan, after: Plan, seconds: float) -> float:
     """Changes for each service and day, as a running mean. `seconds` lie between the plans."""
-    repriced = {node for node, _ in before.prices.items() ^ after.prices.items()}
-    changes = len(before.placements ^ after.placements) + len(repriced)
+    changes = sum(count_changes(before, after))
     span = max(CHURN_SECONDS, 2 * seconds)
     rate = changes / max(len(after.services), 1) * 86_400 / span
     return churn * math.exp(-max(seconds, 0.0) / span) + rate
