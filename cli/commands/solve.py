@@ -54,6 +54,14 @@ def solve(
         float,
         typer.Option(help="The cap on multipliers that have no proven one.", rich_help_panel=MILPS),
     ] = 10,
+    warm_start: Annotated[
+        bool,
+        typer.Option(
+            "--warm-start",
+            help="Start from a plan of Edgefare's own search.",
+            rich_help_panel=MILPS,
+        ),
+    ] = False,
     model_file: Annotated[
         Path | None,
         typer.Option(
@@ -72,12 +80,13 @@ def solve(
     from edgefare.optimizer.analysis.obstacles import why_nothing_sells
     from edgefare.optimizer.paper.options import MilpOptions
 
-    milp = MilpOptions(price_encoding, big_m)
+    milp = MilpOptions(price_encoding, big_m, warm_start)
     if method not in ("kkt", "duality") and (
         model_file or solver != "highs" or milp != MilpOptions()
     ):
         raise optimizer.InputError(
-            "--solver, --price-encoding, --big-m and --write-model need --method kkt or duality"
+            "--solver, --price-encoding, --big-m, --warm-start and --write-model "
+            "need --method kkt or duality"
         )
     with reading(market_file):
         source = read_market(market_file)

@@ -21,6 +21,8 @@ class MilpOptions:
     """How a `price_range` is written: a binary for each price, or one for each bit."""
     big_m: float = 10.0
     """The cap on the multipliers for which the data proves none; see `paper/multipliers.py`."""
+    warm_start: bool = False
+    """Whether to start from the plan of a short run of the default method, and return no worse."""
 
     def __post_init__(self) -> None:
         if self.price_encoding not in ("one-hot", "binary"):

@@ -6,7 +6,7 @@ from math import floor, log10
 import numpy as np
 from numpy.typing import NDArray
 
-from edgefare.optimizer.engine.problem import Problem
+from edgefare.optimizer.engine.problem import Candidate, Problem
 from edgefare.optimizer.engine.tables import Decision, new_decision
 from edgefare.optimizer.model.errors import InputError
 from edgefare.optimizer.paper.algebra import Program, Row, Sum, total
@@ -24,6 +24,16 @@ class OutOfTime(Exception):
     """The time limit passed, or a stop was asked for, while the model was being written."""
 
 
+def refuse_too_many_routes(problem: Problem) -> None:
+    tables = problem.tables
+    routes = int((tables.eligible & (tables.demand > 0)[:, :, None]).sum())
+    if routes > MAX_ROUTES:
+        raise InputError(
+            f"the paper's MILPs take up to {MAX_ROUTES:,} routes, and this market has "
+            f"{routes:,}; use the method auto"
+        )
+
+
 class Bilevel:
     """Prices are in units of `cent` and flows in units of `lot`.
 
@@ -33,12 +43,7 @@ class Bilevel:
 
     def __init__(self, problem: Problem, optimality: Optimality) -> None:
         request, tables = problem.request, problem.tables
-        routes = int((tables.eligible & (tables.demand > 0)[:, :, None]).sum())
-        if routes > MAX_ROUTES:
-            raise InputError(
-                f"the paper's MILPs take up to {MAX_ROUTES:,} routes, and this market has "
-                f"{routes:,}; use the method auto"
-            )
+        refuse_too_many_routes(problem)
         self.tables, self.program = tables, Program()
         self.cent = _power_of_ten(tables.terms[0]["top_price"])
         self.lot = _power_of_ten(tables.demand.max(initial=0.0) / 10)
@@ -73,6 +78,16 @@ class Bilevel:
             decision.waived[k] = round(u.value(solution))
             decision.placed[k] = [round(t.value(solution)) for t in placements]
         return decision
+
+    def columns_of(self, candidate: Candidate) -> dict[int, float]:
+        """The values of a plan's decision and flows, which leave little but multipliers to find."""
+        flows, sent = candidate.flows, np.zeros(self.tables.eligible.shape)
+        np.add.at(sent, (flows["service"], flows["point"], flows["node"]), flows["vcpu"] / self.lot)
+        settings = list(self.leader.settings(candidate.decision))
+        for k, follower in enumerate(self.followers):
+            own = sent[k, self.tables.demand[k] > 0]
+            settings += [(x, own[route]) for route, x in follower.x.items()]
+        return {column: float(value) for variable, value in settings for column in variable.terms}
 
     def all_but(self, solution: NDArray) -> Row:
         """A row that cuts off this solution's decision and no other."""

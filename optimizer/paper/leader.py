@@ -4,12 +4,13 @@ z[j]     node j is on             r[j,v]  it asks its level v       p[j]  its pr
 t[k,j]   service k is on node j   b[j,h]  bit h of its level        u[k]  service k is waived
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from numpy.typing import NDArray
 
 from edgefare.optimizer.engine.problem import Problem
+from edgefare.optimizer.engine.tables import OFF, Decision
 from edgefare.optimizer.model.market import PriceRange
 from edgefare.optimizer.paper.algebra import Program, Sum, total
 from edgefare.optimizer.paper.conclusion import open_levels
@@ -122,6 +123,20 @@ class Leader:
         for j, price in enumerate(self.prices):
             self.program.require(f"flat_max_{j}", price.p <= flat)
             self.program.require(f"flat_min_{j}", price.p >= flat - top * (1 - price.z))
+
+    def settings(self, decision: Decision) -> Iterator[tuple[Sum, float]]:
+        """Each binary, with its value in this decision."""
+        for j, price in enumerate(self.prices):
+            level, digits = int(decision.level[j]), [digit for _, digit in price.digits]
+            yield price.z, level != OFF
+            if price.one_hot:
+                yield from zip(digits, self.open_levels(j) == level, strict=True)
+            else:
+                for h, bit in enumerate(digits[1:]):
+                    yield bit, level != OFF and (level >> h) & 1
+        yield from zip(self.u, decision.waived, strict=True)
+        for t, placed in zip(self.t, decision.placed, strict=True):
+            yield from zip(t, placed, strict=True)
 
     def binaries(self) -> list[int]:
         """The columns that make up a decision."""

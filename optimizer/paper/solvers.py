@@ -1,7 +1,8 @@
 """Runs a program on HiGHS or Gurobi, in this process."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import inf
 from typing import Any
@@ -24,6 +25,8 @@ class Job:
     solver: str
     seconds: float
     seed: int
+    start: Mapping[int, float] | None = None
+    """Some columns of a solution to start from. It is dropped if it cannot be completed."""
 
 
 @dataclass
@@ -46,7 +49,24 @@ def run_here(job: Job, watch: Watcher) -> Outcome:
         if (matrix.row_lower > 1e-9).any() or (matrix.row_upper < -1e-9).any():
             return Outcome(True)
         return Outcome(True, np.zeros(0), matrix.offset, matrix.offset)
-    return _gurobi(job, watch) if job.solver == "gurobi" else _highs(job, watch)
+    began, start = time.monotonic(), _completed_start(job, watch)
+    job = replace(job, seconds=job.seconds - (time.monotonic() - began))
+    return (_gurobi if job.solver == "gurobi" else _highs)(job, watch, start)
+
+
+def _completed_start(job: Job, watch: Watcher) -> NDArray | None:
+    """A whole solution, from a run of its own whose bounds must not pass for the job's."""
+    if not job.start:
+        return None
+    matrix, columns = job.matrix, list(job.start)
+    lower, upper = matrix.lower.copy(), matrix.upper.copy()
+    values = np.clip(list(job.start.values()), lower[columns], upper[columns])
+    lower[columns] = upper[columns] = values
+    fixed = Job(matrix._replace(lower=lower, upper=upper), job.solver, job.seconds / 2, job.seed)
+    try:
+        return run_here(fixed, lambda _: watch(Outcome())).solution
+    except SolveError:
+        return None
 
 
 def highs_model(matrix: Matrix, names: Sequence[str] = (), row_names: Sequence[str] = ()) -> Any:
@@ -70,8 +90,9 @@ def highs_model(matrix: Matrix, names: Sequence[str] = (), row_names: Sequence[s
     return highs
 
 
-def _highs(job: Job, watch: Watcher) -> Outcome:
+def _highs(job: Job, watch: Watcher, start: NDArray | None) -> Outcome:
     from highspy import HighsModelStatus as Status
+    from highspy import HighsSolution
 
     highs, state = highs_model(job.matrix), Outcome()
     highs.setOptionValue("time_limit", max(job.seconds, 0.0))
@@ -79,6 +100,10 @@ def _highs(job: Job, watch: Watcher) -> Outcome:
     highs.setOptionValue("mip_rel_gap", RELATIVE_GAP)
     highs.setOptionValue("mip_abs_gap", ABSOLUTE_GAP)
     highs.setOptionValue("mip_feasibility_tolerance", INTEGRALITY)
+    if start is not None:
+        solution = HighsSolution()
+        solution.col_value = start.tolist()
+        highs.setSolution(solution)
 
     def improved(event: Any) -> None:
         state.solution = np.array(event.data_out.mip_solution)
@@ -108,7 +133,7 @@ def _highs(job: Job, watch: Watcher) -> Outcome:
     return state
 
 
-def _gurobi(job: Job, watch: Watcher) -> Outcome:
+def _gurobi(job: Job, watch: Watcher, start: NDArray | None) -> Outcome:
     try:
         import gurobipy
     except ImportError:
@@ -119,7 +144,7 @@ def _gurobi(job: Job, watch: Watcher) -> Outcome:
     settings |= {"IntFeasTol": INTEGRALITY, "FeasibilityTol": INTEGRALITY}
     try:
         with gurobipy.Env(params=settings) as env, gurobipy.Model(env=env) as model:
-            return _optimize(gurobipy, model, job.matrix, watch)
+            return _optimize(gurobipy, model, job.matrix, watch, start)
     except gurobipy.GurobiError as error:
         if error.errno == gurobipy.GRB.Error.SIZE_LIMIT_EXCEEDED:
             columns, rows = len(job.matrix.objective), len(job.matrix.row_lower)
@@ -130,7 +155,9 @@ def _gurobi(job: Job, watch: Watcher) -> Outcome:
         raise SolveError(f"Gurobi failed: {error}") from None
 
 
-def _optimize(gurobipy: Any, model: Any, matrix: Matrix, watch: Watcher) -> Outcome:
+def _optimize(
+    gurobipy: Any, model: Any, matrix: Matrix, watch: Watcher, start: NDArray | None
+) -> Outcome:
     codes, state = gurobipy.GRB, Outcome()
     columns = [
         model.addVar(lower, upper, cost, "B" if binary else "C")
@@ -139,11 +166,13 @@ def _optimize(gurobipy: Any, model: Any, matrix: Matrix, watch: Watcher) -> Outc
         )
     ]
     model.ModelSense, model.ObjCon = codes.MAXIMIZE, matrix.offset
-    for row, (start, end) in enumerate(pairwise(matrix.starts)):
-        used = [columns[n] for n in matrix.columns[start:end]]
+    if start is not None:
+        model.setAttr("Start", columns, start.tolist())
+    for row, (first, end) in enumerate(pairwise(matrix.starts)):
+        used = [columns[n] for n in matrix.columns[first:end]]
         lower, upper = matrix.row_lower[row], matrix.row_upper[row]
         sense, side = ("<", upper) if lower == -inf else (">" if upper == inf else "=", lower)
-        model.addLConstr(gurobipy.LinExpr(matrix.weights[start:end].tolist(), used), sense, side)
+        model.addLConstr(gurobipy.LinExpr(matrix.weights[first:end].tolist(), used), sense, side)
 
     def callback(_: Any, where: int) -> None:
         if where == codes.Callback.MIPSOL:

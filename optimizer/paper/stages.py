@@ -2,6 +2,8 @@
 
 A solver's tolerances let it call a decision valid that the services would not follow. So each
 solution's integer part is evaluated exactly, and one that was overrated is cut off.
+
+A warm start is kept apart from what the solver finds, so that it can never stand in for a proof.
 """
 
 import math
@@ -11,12 +13,12 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
-from edgefare.optimizer.engine.problem import Candidate, Problem
+from edgefare.optimizer.engine.problem import Candidate, Problem, Score
 from edgefare.optimizer.engine.tables import OFF, Decision, new_decision
 from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.paper import deadline
 from edgefare.optimizer.paper.algebra import Row, Sum
-from edgefare.optimizer.paper.bilevel import Bilevel, Optimality, OutOfTime
+from edgefare.optimizer.paper.bilevel import Bilevel, Optimality, OutOfTime, refuse_too_many_routes
 from edgefare.optimizer.paper.conclusion import (
     crude_bound,
     refuse_work_limit,
@@ -24,6 +26,7 @@ from edgefare.optimizer.paper.conclusion import (
     without_plan,
 )
 from edgefare.optimizer.paper.solvers import Job, Outcome
+from edgefare.optimizer.paper.warm_start import find_start
 from edgefare.optimizer.request import Progress, Request
 
 REPORT_SECONDS = 0.25
@@ -32,26 +35,30 @@ OVERRATED = 5e-7
 
 def solve_in_stages(request: Request, method: str, optimality: Optimality) -> Plan:
     refuse_work_limit(request, method)
-    search = _Search(Problem(request))
+    problem = Problem(request)
+    refuse_too_many_routes(problem)
+    search = _Search(problem, find_start(problem) if request.milp.warm_start else None)
     with suppress(OutOfTime):
-        search.run(Bilevel(search.problem, optimality))
-    if search.best is None:
+        search.run(Bilevel(problem, optimality))
+    if (answer := search.answer()) is None:
         plan = without_plan(request, method, search.finished)
         return plan.model_copy(update={"assumptions": search.assumptions})
-    score = search.best.score
-    return search.problem.plan_of(search.best).model_copy(
+    score, refuted = answer.score, search.is_refuted()
+    optimal = search.finished and not refuted
+    fewest_waivers = search.waivers_settled and score.waived >= search.waived * (1 - 1e-9)
+    return problem.plan_of(answer).model_copy(
         update={
-            "status": "optimal" if search.finished else "feasible",
-            "bound": score.profit if search.finished else search.bound(),
-            "waivers_proven_least": search.waivers_settled or not score.waived,
+            "status": "optimal" if optimal else "feasible",
+            "bound": score.profit if optimal else search.bound(),
+            "waivers_proven_least": fewest_waivers or not score.waived,
             "assumptions": search.assumptions,
         }
     )
 
 
 class _Search:
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.request = problem, problem.request
+    def __init__(self, problem: Problem, start: Candidate | None) -> None:
+        self.problem, self.request, self.start = problem, problem.request, start
         self.best: Candidate | None = None
         self.finished = self.waivers_settled = False
         self.assumptions: tuple[str, ...] = ()
@@ -59,6 +66,7 @@ class _Search:
         # What may be conceded, and the solver's bound on the profit of plans that concede no more.
         self.waived = self.excess = 0.0
         self.ceiling = math.inf
+        self.unit = 0.0
         self.reported = -math.inf
         self._consider(self._retreat())
 
@@ -68,7 +76,7 @@ class _Search:
                 f"big-M {self.request.milp.big_m:g} is large enough for the budget and capacity "
                 f"multipliers of {', '.join(names)}",
             )
-        leader = model.leader
+        leader, self.unit = model.leader, model.cent * model.lot
         weight = 1 / self.problem.tables.services["priority"].min(initial=1.0)
 
         def few_waivers() -> Row:
@@ -76,52 +84,78 @@ class _Search:
 
         # Most markets concede nothing, and then one run settles all.
         self._most_profit(model, [few_waivers(), leader.excess <= 0])
-        if not self._best_within_allowance():
-            self._maximise(model, -weight * leader.waived, [])
+        if not self._within_allowance(self.best):
+            self.ceiling = math.inf  # it held for plans that concede nothing
+            self._maximise(model, -weight * leader.waived, [], self.answer())
             if self.best is not None:
                 self.waived, self.waivers_settled = self.best.score.waived, True
                 if self.best.score.excess:
-                    self._maximise(model, -1 * leader.excess, [few_waivers()])
+                    self._maximise(model, -1 * leader.excess, [few_waivers()], self.answer())
                 self.excess = self.best.score.excess
                 self._most_profit(model, [few_waivers(), leader.excess <= self.excess])
         self.finished = True
 
-    def bound(self) -> float:
-        bound = crude_bound(self.problem)
-        if self._best_within_allowance():
-            bound = min(bound, self.ceiling)
-        return max(bound, self.best.score.profit) if self.best else bound
+    def answer(self) -> Candidate | None:
+        """The start, unless the solver has done better."""
+        start, best = self.start, self.best
+        if start is None or (best and best.score.beats(start.score, self.problem.money_noise)):
+            return best
+        return start
 
-    def _best_within_allowance(self) -> bool:
-        if self.best is None:
+    def is_refuted(self) -> bool:
+        """Whether the start does what the solver has ruled out, as too small a big-M can cause."""
+        if self.start is None:
             return False
-        score = self.best.score
+        score = self.start.score
+        margin = self._tolerance(score.profit)
+        if self.best and not score.beats(self.best.score, margin):
+            return False
+        if self.finished or score.concedes_less(Score(self.waived, self.excess, 0.0)):
+            return True
+        return self._within_allowance(self.start) and score.profit > self.ceiling + margin
+
+    def bound(self) -> float:
+        bound, answer = crude_bound(self.problem), self.answer()
+        if self._within_allowance(answer) and not self.is_refuted():
+            bound = min(bound, self.ceiling)
+        return max(bound, answer.score.profit) if answer else bound
+
+    def _tolerance(self, profit: float) -> float:
+        return OVERRATED * max(abs(profit), self.unit)
+
+    def _within_allowance(self, candidate: Candidate | None) -> bool:
+        if candidate is None:
+            return False
+        score = candidate.score
         return score.waived <= self.waived * (1 + 1e-9) and score.excess <= self.excess
 
     def _most_profit(self, model: Bilevel, rows: list[Row]) -> None:
-        unit = model.cent * model.lot
+        unit, answer = self.unit, self.answer()
 
         def settles(outcome: Outcome) -> bool:
             self.ceiling = min(self.ceiling, outcome.bound * unit)
-            if self.best is None or not self._best_within_allowance():
+            if self.best is None or not self._within_allowance(self.best):
                 return False
             profit = self.best.score.profit
-            return outcome.objective * unit - profit <= OVERRATED * max(abs(profit), unit)
+            return outcome.objective * unit - profit <= self._tolerance(profit)
 
         self.ceiling = math.inf
-        self._maximise(model, model.profit * (1 / unit), rows, settles)
+        start = answer if self._within_allowance(answer) else None
+        self._maximise(model, model.profit * (1 / unit), rows, start, settles)
 
     def _maximise(
         self,
         model: Bilevel,
         objective: Sum,
         rows: list[Row],
+        start: Candidate | None,
         settles: Callable[[Outcome], bool] | None = None,
     ) -> None:
         """Until `settles` accepts the optimum, or, without it, until the optimum is valid."""
         request = self.request
         seen: NDArray | None = None
         valid = False
+        columns = model.columns_of(start) if start and request.milp.warm_start else None
 
         def watch(outcome: Outcome) -> bool:
             nonlocal seen, valid
@@ -137,7 +171,9 @@ class _Search:
             matrix = model.program.matrix(objective, [*rows, *self.cuts])
             if (seconds := seconds_to_search(request)) <= 0:
                 raise OutOfTime
-            outcome = deadline.run(Job(matrix, request.solver, seconds, request.seed), watch)
+            outcome = deadline.run(
+                Job(matrix, request.solver, seconds, request.seed, columns), watch
+            )
             watch(outcome)
             if not outcome.finished:
                 raise OutOfTime
@@ -176,7 +212,7 @@ class _Search:
         return decision
 
     def _report(self) -> None:
-        request, best = self.request, self.best
+        request, best = self.request, self.answer()
         if request.progress and request.elapsed >= self.reported + REPORT_SECONDS:
             self.reported = request.elapsed
             waived, _, profit = best.score if best else (0.0, 0, None)

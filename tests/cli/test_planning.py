@@ -49,7 +49,15 @@ def test_a_map_and_a_semicolon_table_become_a_report(edgefare):
 def test_exit_statuses_tell_bad_input_from_an_infeasible_market(edgefare):
     assert "missing.yaml: cannot be read" in edgefare("solve", "missing.yaml", status=2).err
     assert "need --method kkt or duality" in edgefare("solve", TINY, "--big-m", 5, status=2).err
+    assert "need --method kkt or duality" in edgefare("solve", TINY, "--warm-start", status=2).err
     assert json.loads(edgefare("solve", TINY, "--strict", "--json", status=3).out)["reason"]
+
+
+def test_a_warm_start_reaches_the_milp(edgefare, monkeypatch):
+    asked = []
+    monkeypatch.setattr("edgefare.optimizer.paper.stages.find_start", asked.append)
+    edgefare("solve", TINY, "--method", "duality", "--warm-start")
+    assert len(asked) == 1
 
 
 def test_names_cannot_steer_the_terminal(started):
