@@ -4,18 +4,18 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from edgefare.optimizer.engine.jit import Array
+from edgefare.optimizer.engine.arrays import Ints, Records, Records2D
 from edgefare.optimizer.engine.problem import Candidate, Problem
-from edgefare.optimizer.engine.tables import OFF, Decision, new_decision
+from edgefare.optimizer.engine.tables import OFF, Decision, Range, new_decision
 
 
-def root_of(roots: Array, decision: Decision) -> int:
+def root_of(roots: Records2D[Range], decision: Decision) -> int:
     """The root that holds most of the decision's prices; among equals, the dearest."""
     held = ((roots["low"] <= decision.level) & (decision.level <= roots["high"])).sum(axis=1)
     return len(roots) - 1 - int(held[::-1].argmax())
 
 
-def within(ranges: Array, decision: Decision) -> Decision:
+def within(ranges: Records[Range], decision: Decision) -> Decision:
     """The decision with its prices moved into the ranges."""
     wanted = (decision.level != OFF) | ~ranges["may_rest"]
     on = wanted & (ranges["low"] <= ranges["high"])
@@ -68,8 +68,8 @@ def undo_needless_changes(
 
 
 def _old_or_new_prices(
-    problem: Problem, now: Decision, before: Decision, nodes: Array
-) -> Iterator[Array]:
+    problem: Problem, now: Decision, before: Decision, nodes: Ints
+) -> Iterator[Ints]:
     """Levels for these nodes: those that they had, or a price that one of them has now."""
     yield before.level[nodes]
     on, price = nodes[now.level[nodes] != OFF], problem.tables.price
@@ -77,7 +77,7 @@ def _old_or_new_prices(
         yield np.abs(price[nodes] - asked).argmin(axis=1)
 
 
-def _changes(now: Decision, before: Decision) -> Iterator[tuple[Array, Array]]:
+def _changes(now: Decision, before: Decision) -> Iterator[tuple[Ints, Ints]]:
     """Groups of (nodes, services): each service's menu, each node, and each pair of nodes."""
     moved, everyone = now.placed != before.placed, np.arange(len(now.placed))
     nodes = np.flatnonzero(moved.any(axis=0) | (now.level != before.level))

@@ -8,21 +8,21 @@ import shutil
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numba
 import numpy as np
 from numba.extending import register_jitable
 
+from edgefare.optimizer.engine.arrays import Record, Records, records_of
 from edgefare.optimizer.engine.linking import EntryCompiler, InlinedCompiler, KernelCompiler
 
-Array = Any  # numpy's stubs know nothing of record fields, so a stricter type would only mislead
-Record = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Without numba's runtime there is no reference counting, and an allocation fails to compile.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _SHAPES_KERNELS = re.compile(rb"^(@kernel|@inlined|@entry|from numba)", re.MULTILINE)
+_ENGINE_IMPORT = re.compile(rb"^from edgefare\.optimizer\.engine([\w.]*) import (\([^)]*|.*)", re.M)
 
 
 def _writable(folder: Path) -> bool:
@@ -34,11 +34,23 @@ def _writable(folder: Path) -> bool:
     return True
 
 
+def _kernel_sources(engine: Path) -> bytes:
+    """The files with kernels, and those they import: constants and records are compiled in."""
+    texts = {path: path.read_bytes() for path in sorted(engine.rglob("*.py"))}
+    needed = [path for path, text in texts.items() if _SHAPES_KERNELS.search(text)]
+    for path in needed:  # grows on the way
+        for module, names in _ENGINE_IMPORT.findall(texts[path]):
+            source = engine.joinpath(*module.decode().split("."))
+            for stem in (source, *(source / name for name in re.findall(r"\w+", names.decode()))):
+                if (imported := stem.with_suffix(".py")) in texts and imported not in needed:
+                    needed.append(imported)
+    return b"".join(texts[path] for path in needed)
+
+
 def _cache_folder() -> Path | None:
     """A folder named after all the kernels' source, since numba misses edits to callees."""
     engine = Path(__file__).parent
-    texts = [path.read_bytes() for path in sorted(engine.rglob("*.py"))]
-    sources = b"".join(filter(_SHAPES_KERNELS.search, texts)) + os.fsencode(engine)
+    sources = _kernel_sources(engine) + os.fsencode(engine)
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     root = Path(numba.config.CACHE_DIR or Path(home, "edgefare"))
     folder = root / f"kernels-{hashlib.sha256(sources).hexdigest()[:16]}"
@@ -83,45 +95,46 @@ def entry(function: Function) -> Function:
         numba.config.CACHE_DIR = usual
 
 
-def record(floats: str = "", integers: str = "", flags: str = "") -> np.dtype:
-    """A record type from the names of its fields."""
-    kinds = ((floats, np.float64), (integers, np.int64), (flags, np.bool_))
-    return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
+class Reading(Record):
+    work: int  # one unit is about one route looked at
+    limit: int  # another thread stops a kernel by setting this
+    lost_answers: int  # programs given up for numerical trouble
 
 
-# One unit of work is about one route looked at. Another thread stops a kernel by setting `limit`.
-METER = record(integers="work limit lost_answers")
+Meter: TypeAlias = Records[Reading]  # of one record
 ABANDON = -1  # a limit that also ends steps which cannot be resumed
 
 
-def new_meter() -> Array:
-    return np.array([(0, np.iinfo(np.int64).max, 0)], METER)
+def new_meter() -> Meter:
+    return records_of(Reading, [(0, np.iinfo(np.int64).max, 0)])
 
 
-def is_halted(meter: Array) -> bool:
+def is_halted(meter: Meter) -> bool:
     """`halted`, for callers in Python."""
     return bool(meter["work"][0] >= meter["limit"][0])
 
 
 @inlined
-def halted(meter: Array) -> bool:
+def halted(meter: Meter) -> bool:
     return meter[0].work >= meter[0].limit
 
 
 @inlined
-def scramble(number: Any) -> Any:
+def scramble(number: int) -> int:
     """SplitMix64's output function: the hash behind cache keys and random numbers."""
     bits = np.uint64(number) + np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(1))
+    return int(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(1)))
 
 
-HEAP_ITEM = record(floats="key", integers="item")
+class HeapItem(Record):
+    key: float
+    item: int
 
 
 @kernel
-def sift_down(heap: Array, size: int, position: int, key: float, item: int) -> None:
+def sift_down(heap: Records[HeapItem], size: int, position: int, key: float, item: int) -> None:
     """Put (key, item) at or below `position` in a heap with the least key on top."""
     while 2 * position + 1 < size:
         child = 2 * position + 1
@@ -135,7 +148,7 @@ def sift_down(heap: Array, size: int, position: int, key: float, item: int) -> N
 
 
 @kernel
-def sift_up(heap: Array, position: int, key: float, item: int) -> None:
+def sift_up(heap: Records[HeapItem], position: int, key: float, item: int) -> None:
     while position > 0 and heap[(position - 1) // 2].key > key:
         parent = (position - 1) // 2
         heap[position].key, heap[position].item = heap[parent].key, heap[parent].item

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgefare.optimizer.engine.jit import Array, new_meter
-from edgefare.optimizer.engine.response.settlement import new_settlement, settle_decision
+from edgefare.optimizer.engine.arrays import Records
+from edgefare.optimizer.engine.jit import new_meter
+from edgefare.optimizer.engine.response.settlement import Flow, new_settlement, settle_decision
 from edgefare.optimizer.engine.tables import FIT, OFF, ROOM_FIT, Decision, new_decision
 from edgefare.optimizer.engine.tabulation import tabulate
 from edgefare.optimizer.model.plan import Allocation, Plan
@@ -36,7 +37,7 @@ class Candidate(NamedTuple):
 
     decision: Decision
     score: Score
-    flows: Array
+    flows: Records[Flow]
 
 
 class Problem:
@@ -61,7 +62,7 @@ class Problem:
         earned = self.settle(decision)
         if earned == -np.inf:
             return None
-        flows = self.settlement.flows[: self.settlement.count[0]].copy()
+        flows = self.settlement.flows[: self.settlement.flow_count[0]].copy()
         return Candidate(decision.copy(), self.score(decision, earned), flows)
 
     def settle(self, decision: Decision) -> float:

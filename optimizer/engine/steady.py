@@ -14,8 +14,8 @@ import numpy as np
 from edgefare.optimizer.engine import continuity
 from edgefare.optimizer.engine.anneal.annealer import REFINE, SHAKE, Annealer, Recipe
 from edgefare.optimizer.engine.anneal.sampling import Sampler
+from edgefare.optimizer.engine.arrays import Flags, Floats
 from edgefare.optimizer.engine.bound.provers import ProfitProver
-from edgefare.optimizer.engine.jit import Array
 from edgefare.optimizer.engine.portfolio import RATIONED_ROUTES, unrationed
 from edgefare.optimizer.engine.problem import Candidate, Problem, Score
 from edgefare.optimizer.engine.quotas.expectation import COARSE_STEPS, FINE_STEPS, Expecter
@@ -107,7 +107,7 @@ class SteadySearch:
                 best = self._better(best, self._judge(proposal, best))
         return best
 
-    def _displaced_services(self) -> Array:
+    def _displaced_services(self) -> Flags:
         """Those that are new, or have lost a node. No charge keeps them from another."""
         previous, services = self._request.previous, self._request.market.services
         if not (previous and self._before):
@@ -116,7 +116,7 @@ class SteadySearch:
         had = np.array([len(share.vcpu) if share else np.inf for share in shares])
         return self._before.placed.sum(axis=1) < had
 
-    def _charges(self, before: Decision) -> tuple[Array, Array]:
+    def _charges(self, before: Decision) -> tuple[Floats, Floats]:
         """For placing each pair, which is negative where leaving costs, and for each new price."""
         damping = min(1 + (self._outlook.churn / CALM_CHURN) ** 2, MOST_DAMPING)
         unit, is_upset = self._takings * damping, self._displaced.any()
@@ -136,7 +136,7 @@ class SteadySearch:
         judging = self._expecter.meter["work"][0] if self._expecter else 0
         return self._spent + judging / WORK_PER_SECOND
 
-    def _propose(self, start: Decision, demand: Array, is_valid: bool) -> Decision | None:
+    def _propose(self, start: Decision, demand: Floats, is_valid: bool) -> Decision | None:
         tables, random, roots = self._charged(demand), self._random, self._problem.roots
         if tables.eligible.size > RATIONED_ROUTES and random.random() < 0.5:
             tables = unrationed(tables)
@@ -157,7 +157,7 @@ class SteadySearch:
                 return None
         return decision
 
-    def _demand_for(self, best: Judged, turn: int) -> Array:
+    def _demand_for(self, best: Judged, turn: int) -> Floats:
         """The guess or a scenario. While limits are at risk, the peak for those who have them."""
         scenarios, services = self._outlook.scenarios, np.arange(len(self._tables.services))
         demand = self._tables.demand
@@ -167,7 +167,7 @@ class SteadySearch:
             return np.where(self._tables.services["waivable"][:, None], self._outlook.peak, demand)
         return demand
 
-    def _charged(self, demand: Array) -> Tables:
+    def _charged(self, demand: Floats) -> Tables:
         tables = with_demand(self._request.market, self._tables, demand)
         if not self._before:
             return tables

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgefare.optimizer.engine.jit import Array, inlined, record
+from edgefare.optimizer.engine.arrays import Flags, Floats, Int16, Ints, Record, Records, Records2D
+from edgefare.optimizer.engine.jit import inlined
 
 OFF = -1  # the level of a node that is not running
 TIE = 1e-10  # costs this close, as a share of a service's `cost_scale`, are equal
@@ -12,52 +13,82 @@ FAVOUR = TIE / 8  # enough to tip a tie towards the platform, and too little to 
 FIT = 1e-9  # a load this far over a capacity, as a share of it, still fits
 ROOM_FIT = 1e-12  # likewise for storage and other resources, which are only added up
 
-# `fixed_cost` includes any start-up cost. Only annealing minds `reprice_charge`, which it pays for
-# any level but `last_level`.
-NODE = record("vcpu fixed_cost unit_cost reprice_charge", "last_level")
-# `spare_budget` is what the budget leaves after an all-cloud bill; inf where it cannot bind. `had`
-# counts its earlier placements, and `need` is the least edge vCPU that meets its delay limit.
-# An `unconstrained` service never has to mind its delay limit or budget.
-SERVICE = record(
-    "penalty spare_budget priority demand need cost_scale", "had", "waivable unconstrained"
-)
-# `cost` includes any install cost. `move` is what placing adds to the count of moves: 1, or -1
-# where the service is there already. With `may_idle` it may stay though it buys nothing.
-PAIR = record("cost", "move", "required barred may_idle")
-# `revenue_weight` is 1, or 0 when any valid plan will do. The allowances cap the priority waived
-# and the excess over the limits on change.
-TERMS = record(
-    "cloud_price top_price revenue_weight waiver_allowance", "max_moves excess_allowance", "quotas"
-)
-# The levels open to a node; none if low > high. With `may_rest` it may also be off.
-RANGE = np.dtype([("low", np.int16), ("high", np.int16), ("may_rest", np.bool_)], align=True)
+
+class Node(Record):
+    vcpu: float
+    fixed_cost: float  # with any start-up cost
+    unit_cost: float
+    reprice_charge: float  # only annealing minds it, and pays it for any level but `last_level`
+    last_level: int
+
+
+class Service(Record):
+    penalty: float
+    spare_budget: float  # what is left after an all-cloud bill; inf where the budget cannot bind
+    priority: float
+    demand: float
+    need: float  # the least edge vCPU that meets its delay limit
+    cost_scale: float
+    had: int  # the count of its earlier placements
+    waivable: bool
+    unconstrained: bool  # it never has to mind its delay limit or budget
+
+
+class Pair(Record):
+    """A service on a node."""
+
+    cost: float  # with any install cost
+    move: int  # what placing adds to the count of moves: 1, or -1 where it is there already
+    required: bool
+    barred: bool
+    may_idle: bool  # it may stay though it buys nothing
+
+
+class Terms(Record):
+    cloud_price: float
+    top_price: float
+    revenue_weight: float  # 1, or 0 when any valid plan will do
+    waiver_allowance: float  # caps the priority waived
+    max_moves: int
+    excess_allowance: int  # caps the excess over the limits on change
+    quotas: bool
+
+
+class Range(Record):
+    """The levels open to a node; none if low > high."""
+
+    low: Int16
+    high: Int16
+    may_rest: bool  # it may also be off
 
 
 class Tables(NamedTuple):
-    terms: Array  # one TERMS record
-    nodes: Array  # [j]
-    services: Array  # [k]
-    pairs: Array  # [k, j]
-    size: Array  # [k, r]: what a placement takes of each resource but vCPU; 0 is storage
-    room: Array  # [j, r]
-    price: Array  # [j, level], rising
-    excess_steps: Array  # [j, level]: price steps beyond the limit
-    demand: Array  # [k, i]
-    limit: Array  # [k, i]: the delay limit; inf where none applies
-    cloud_delay: Array  # [i]
-    delay: Array  # [i, j]
-    by_delay: Array  # [i, rank]: the nodes, nearest first
-    eligible: Array  # [k, i, j]
+    terms: Records[Terms]  # one record
+    nodes: Records[Node]  # [j]
+    services: Records[Service]  # [k]
+    pairs: Records2D[Pair]  # [k, j]
+    size: Floats  # [k, r]: what a placement takes of each resource but vCPU; 0 is storage
+    room: Floats  # [j, r]
+    price: Floats  # [j, level], rising
+    excess_steps: Ints  # [j, level]: price steps beyond the limit
+    demand: Floats  # [k, i]
+    limit: Floats  # [k, i]: the delay limit; inf where none applies
+    cloud_delay: Floats  # [i]
+    delay: Floats  # [i, j]
+    by_delay: Ints  # [i, rank]: the nodes, nearest first
+    eligible: Flags  # [k, i, j]
 
 
 class Decision(NamedTuple):
-    level: Array  # [j], or OFF
-    placed: Array  # [k, j]
-    waived: Array  # [k]
-    quota: Array  # [k, j]; read only where placed, and only in a market with quotas
+    level: Ints  # [j], or OFF
+    placed: Flags  # [k, j]
+    waived: Flags  # [k]
+    quota: Floats  # [k, j]; read only where placed, and only in a market with quotas
 
     def copy(self) -> "Decision":
-        return Decision(*(part.copy() for part in self))
+        return Decision(
+            self.level.copy(), self.placed.copy(), self.waived.copy(), self.quota.copy()
+        )
 
 
 def new_decision(tables: Tables) -> Decision:

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from edgefare.optimizer.engine.jit import Array
+from edgefare.optimizer.engine.arrays import Flags, Floats, Records2D, new_records, records_of
 from edgefare.optimizer.engine.tables import (
-    NODE,
     OFF,
-    PAIR,
-    RANGE,
     ROOM_FIT,
-    SERVICE,
-    TERMS,
+    Node,
+    Pair,
+    Range,
+    Service,
     Tables,
+    Terms,
 )
 from edgefare.optimizer.model.errors import Fault, InputError
 from edgefare.optimizer.model.market import STORAGE, Market
@@ -20,7 +20,7 @@ from edgefare.optimizer.request import Request
 UNLIMITED = 10**9
 
 
-def tabulate(request: Request) -> tuple[Tables, Array]:
+def tabulate(request: Request) -> tuple[Tables, Records2D[Range]]:
     """The tables, and the boxes of price ranges that together hold every plan of the scheme."""
     market = request.market
     levels = [_levels(request, market.levels(node)) for node in market.nodes]
@@ -35,8 +35,8 @@ def tabulate(request: Request) -> tuple[Tables, Array]:
     within = (eligible & (delay <= limit[:, :, None])).any(axis=2) | (cloud_delay <= limit)
     limit = np.where(within | request.strict, limit, np.inf)
 
-    nodes = np.array(
-        [(n.vcpu, n.fixed_cost, n.variable_cost / n.vcpu, 0, OFF) for n in market.nodes], NODE
+    nodes = records_of(
+        Node, [(n.vcpu, n.fixed_cost, n.variable_cost / n.vcpu, 0, OFF) for n in market.nodes]
     )
     top_price = max(price.max(initial=0.0), market.cloud.price) or 1.0
     moves = market.limits.max_moves if request.previous else None
@@ -44,10 +44,10 @@ def tabulate(request: Request) -> tuple[Tables, Array]:
     terms = (market.cloud.price, top_price, 1.0, 0.0, moves, 0, market.quotas)
     size, room = _resources(market)
     tables = Tables(
-        terms=np.array([terms], TERMS),
+        terms=records_of(Terms, [terms]),
         nodes=nodes,
-        services=np.zeros(len(market.services), SERVICE),
-        pairs=np.zeros((len(market.services), len(nodes)), PAIR),
+        services=new_records(Service, len(market.services)),
+        pairs=new_records(Pair, (len(market.services), len(nodes))),
         size=size,
         room=room,
         price=price,
@@ -73,14 +73,14 @@ def without_money(tables: Tables) -> Tables:
     return tables._replace(terms=terms, nodes=nodes, pairs=pairs)
 
 
-def with_demand(market: Market, tables: Tables, demand: Array) -> Tables:
+def with_demand(market: Market, tables: Tables, demand: Floats) -> Tables:
     """A copy for another demand [k, i]."""
     changed = tables._replace(demand=demand.copy(), services=tables.services.copy())
     _describe_services(market, changed)
     return changed
 
 
-def _resources(market: Market) -> tuple[Array, Array]:
+def _resources(market: Market) -> tuple[Floats, Floats]:
     needs = [service.needs for service in market.services]
     names = [STORAGE, *sorted(set().union(*needs) - {STORAGE})]
     size = np.array([[own.get(name, 0.0) for name in names] for own in needs], float)
@@ -97,13 +97,13 @@ def _levels(request: Request, listed: tuple[float, ...]) -> list[float]:
     return [float(np.mean(listed))] if request.scheme == "avg" else sorted(set(listed))
 
 
-def _matrix(rows: list[dict[str, float]], columns: tuple, missing: float) -> Array:
+def _matrix(rows: list[dict[str, float]], columns: tuple, missing: float) -> Floats:
     names = [column.name for column in columns]
     values = [[row.get(name, missing) for name in names] for row in rows]
     return np.array(values, float).reshape(len(rows), len(names))
 
 
-def _eligible(market: Market, delay: Array) -> Array:
+def _eligible(market: Market, delay: Floats) -> Flags:
     point_index = {point.name: i for i, point in enumerate(market.access_points)}
     node_index = {node.name: j for j, node in enumerate(market.nodes)}
     eligible = np.empty((len(market.services), *delay.shape), np.bool_)
@@ -147,7 +147,7 @@ def _describe_services(market: Market, tables: Tables) -> None:
     services["unconstrained"] = ~services["waivable"] & ~may_tempt & (spare == np.inf)
 
 
-def _pair_mask(market: Market, pairs: frozenset[tuple[str, str]]) -> Array:
+def _pair_mask(market: Market, pairs: frozenset[tuple[str, str]]) -> Flags:
     mask = np.zeros((len(market.services), len(market.nodes)), np.bool_)
     if pairs:
         mask[:] = [[(s.name, n.name) in pairs for n in market.nodes] for s in market.services] or 0
@@ -158,7 +158,7 @@ def _describe_pairs(request: Request, tables: Tables) -> None:
     market, pairs = request.market, tables.pairs
     for k, service in enumerate(market.services):
         pairs["cost"][k] = [service.placement_cost_on(node.name) for node in market.nodes]
-    too_large = (tables.size[:, None] > tables.room * (1 + ROOM_FIT)).any(axis=2)
+    too_large = np.any(tables.size[:, None] > tables.room * (1 + ROOM_FIT), axis=2)
     pairs["barred"] = _pair_mask(market, request.pins.barred) | too_large
     pairs["required"] = pairs["may_idle"] = _pair_mask(market, request.pins.placed)
     if faults := [
@@ -196,8 +196,8 @@ def _charge_for_change(request: Request, tables: Tables, levels: list[list[float
             tables.excess_steps[j] = np.maximum(steps - market.limits.max_price_steps, 0)
 
 
-def _roots(request: Request, tables: Tables, levels: list[list[float]]) -> Array:
-    root = np.zeros(len(levels), RANGE)
+def _roots(request: Request, tables: Tables, levels: list[list[float]]) -> Records2D[Range]:
+    root = new_records(Range, len(levels))
     root["high"] = [len(own) - 1 for own in levels]
     root["may_rest"] = ~tables.pairs["required"].any(axis=0)
     for j, node in enumerate(request.market.nodes):
@@ -219,4 +219,6 @@ def _roots(request: Request, tables: Tables, levels: list[list[float]]) -> Array
             roots[-1]["low"], roots[-1]["high"] = level * offers, np.where(offers, level, -1)
     if not roots:
         raise InputError("the pinned nodes have no price in common, as the scheme flat needs")
-    return np.array(roots)
+    stacked = new_records(Range, (len(roots), len(levels)))
+    stacked[:] = roots
+    return stacked

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Protocol
 
-from edgefare.optimizer.engine.jit import ABANDON, Array
+from edgefare.optimizer.engine.jit import ABANDON, Meter
 from edgefare.optimizer.request import Request
 
 WORK_PER_SECOND = 250e6
@@ -15,7 +15,7 @@ _NO_LIMIT = 2**62
 
 
 class Job(Protocol):
-    meter: Array
+    meter: Meter
 
     def run(self) -> None:
         """Work until the meter halts, or nothing is left to do."""

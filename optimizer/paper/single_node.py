@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from edgefare.optimizer.engine.arrays import records_of
 from edgefare.optimizer.engine.problem import Candidate, Problem, Score
-from edgefare.optimizer.engine.response.settlement import FLOW
+from edgefare.optimizer.engine.response.settlement import Flow
 from edgefare.optimizer.engine.tables import FIT, OFF, new_decision
 from edgefare.optimizer.model.errors import InputError
 from edgefare.optimizer.model.plan import Plan
@@ -188,7 +189,7 @@ class _Knapsack:
             extra -= more
             flows += [(x, k, i, 0) for i, x in enumerate(found.flows(use.least + more)) if x > 0]
         score = Score(used.waived, excess, float(profit))
-        self.best = Candidate(decision, score, np.array(flows, FLOW))
+        self.best = Candidate(decision, score, records_of(Flow, flows))
 
 
 def _suffix_sums(rows: list[NDArray], width: int) -> NDArray:

@@ -13,8 +13,9 @@ import numpy as np
 from edgefare.optimizer.engine.anneal import draft
 from edgefare.optimizer.engine.anneal.annealing import anneal, best_score, new_annealing
 from edgefare.optimizer.engine.anneal.sampling import Sampler
+from edgefare.optimizer.engine.arrays import Floats
 from edgefare.optimizer.engine.continuity import within
-from edgefare.optimizer.engine.jit import Array, is_halted, new_meter
+from edgefare.optimizer.engine.jit import is_halted, new_meter
 from edgefare.optimizer.engine.problem import Problem, Score
 from edgefare.optimizer.engine.tables import Decision, Tables
 from edgefare.optimizer.engine.tabulation import without_money
@@ -83,7 +84,7 @@ class Annealer:
         schedule["progress"], schedule["until"] = 0, 0
         self._set_pace()
 
-    def set_rents(self, multipliers: Array) -> None:
+    def set_rents(self, multipliers: Floats) -> None:
         self._state.rents[:] = multipliers[: len(self._state.rents)]
 
     def run(self) -> None:

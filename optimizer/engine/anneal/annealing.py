@@ -18,44 +18,66 @@ from edgefare.optimizer.engine.anneal.draft import (
     roll,
 )
 from edgefare.optimizer.engine.anneal.moves import KINDS, TRANSFER, involve_neighbours, propose
-from edgefare.optimizer.engine.jit import Array, Record, entry, halted, inlined, kernel, record
+from edgefare.optimizer.engine.arrays import Floats, Record, Records, new_records
+from edgefare.optimizer.engine.jit import Meter, entry, halted, inlined, kernel
 from edgefare.optimizer.engine.response.menus import Menus, new_menus
 from edgefare.optimizer.engine.tables import FIT, OFF, Decision, Tables, margin, new_decision
 
 _KEPT, _TRIED, _BEST = range(3)
 
-# The temperature falls from `hot` to `cold` as `progress` goes to 1, by `pace` a unit of work.
-# A plan that was just `loaded` is kept whatever it scores. With `give`, in node sizes per unit of
-# price, capacity is soft, and no plan counts as the best. A stage runs from progress `since` to
-# `until`, and has `landed` once a kept plan fits.
-SCHEDULE = record(
-    "hot cold progress since until pace give waiver_fine excess_fine", "trials", "loaded landed"
-)
-SCORE = record("waived excess profit overflow merit")
-# Running sums for each kind of move, and its weight in the draw.
-KIND = record("tried gained work weight")
+
+class Schedule(Record):
+    hot: float  # the temperature at progress 0
+    cold: float  # and at progress 1
+    progress: float
+    since: float  # the progress at which the stage began
+    until: float  # and at which it ends
+    pace: float  # progress for a unit of work
+    give: float  # in node sizes per unit of price; unless 0, capacity is soft and no plan is best
+    waiver_fine: float
+    excess_fine: float
+    trials: int
+    loaded: bool  # the plan was just loaded, and is kept whatever it scores
+    landed: bool  # a kept plan has fitted in this stage
+
+
+class Scorecard(Record):
+    waived: float
+    excess: float
+    profit: float
+    overflow: float
+    merit: float  # the profit less all fines
+
+
+class Kind(Record):
+    """Running sums for one kind of move, and its weight in the draw."""
+
+    tried: float
+    gained: float
+    work: float
+    weight: float
 
 
 class Annealing(NamedTuple):
-    schedule: Array  # one SCHEDULE record
-    scores: Array  # of the kept, the tried and the best plan
-    fines: Array  # [j], for each vCPU too many
-    rents: Array  # [j]: what a vCPU is thought to be worth
-    kinds: Array
+    schedule: Records[Schedule]  # one record
+    scores: Records[Scorecard]  # of the kept, the tried and the best plan
+    fines: Floats  # [j], for each vCPU too many
+    rents: Floats  # [j]: what a vCPU is thought to be worth
+    kinds: Records[Kind]
     draft: Draft
     menus: Menus
     best: Decision
 
 
 def new_annealing(tables: Tables, seed: int) -> Annealing:
-    scores = np.zeros(3, SCORE)
+    scores = new_records(Scorecard, 3)
     scores[_BEST] = (np.inf, np.inf, -np.inf, 0, 0)
     return Annealing(
-        np.zeros(1, SCHEDULE),
+        new_records(Schedule, 1),
         scores,
         np.zeros(len(tables.nodes)),
         np.zeros(len(tables.nodes)),
-        np.ones(KINDS if tables.terms["quotas"][0] else TRANSFER, KIND),
+        new_records(Kind, KINDS if tables.terms["quotas"][0] else TRANSFER, np.ones),
         new_draft(tables, seed),
         new_menus(tables, 1 << 19),
         new_decision(tables),
@@ -64,11 +86,12 @@ def new_annealing(tables: Tables, seed: int) -> Annealing:
 
 def best_score(annealing: Annealing) -> tuple[float, float, float]:
     """Priority waived, excess over the limits, and profit."""
-    return annealing.scores[_BEST].item()[:3]
+    best = annealing.scores[_BEST]
+    return float(best["waived"]), float(best["excess"]), float(best["profit"])
 
 
 @entry
-def anneal(tables: Tables, annealing: Annealing, meter: Array) -> None:
+def anneal(tables: Tables, annealing: Annealing, meter: Meter) -> None:
     """Work until halted, or until the progress reaches `until`."""
     schedule, draft = annealing.schedule[0], annealing.draft
     kept, tried = annealing.scores[_KEPT], annealing.scores[_TRIED]
@@ -104,7 +127,7 @@ def anneal(tables: Tables, annealing: Annealing, meter: Array) -> None:
 
 
 @inlined
-def _is_rationed(tables: Tables, schedule: Record) -> bool:
+def _is_rationed(tables: Tables, schedule: Schedule) -> bool:
     return tables.terms[0].quotas and not schedule.give
 
 
@@ -122,7 +145,7 @@ def _pick_kind(annealing: Annealing) -> int:
 
 
 @inlined
-def _adjust_weights(kinds: Array) -> None:
+def _adjust_weights(kinds: Records[Kind]) -> None:
     """Give more of the work to the kinds that have lately gained most for it, and some to all."""
     mean = 1e-300
     for kind in range(len(kinds)):
@@ -148,7 +171,7 @@ def _pick_node(tables: Tables, annealing: Annealing) -> int:
 
 
 @inlined
-def _try(tables: Tables, annealing: Annealing, threshold: float, meter: Array) -> bool:
+def _try(tables: Tables, annealing: Annealing, threshold: float, meter: Meter) -> bool:
     """Whether the trial reaches the threshold. Services answer only while it still can."""
     draft, tried, services = annealing.draft, annealing.scores[_TRIED], len(tables.services)
     changes, rationed = 0, _is_rationed(tables, annealing.schedule[0])
@@ -192,7 +215,7 @@ def _worth_of_room(room: float, rent: float, give: float) -> float:
 
 
 @kernel
-def _score(tables: Tables, annealing: Annealing, score: Record) -> None:
+def _score(tables: Tables, annealing: Annealing, score: Scorecard) -> None:
     """Hopes for the best from services that have yet to answer."""
     draft, schedule = annealing.draft, annealing.schedule[0]
     waived, steps, moves, profit, overflow, fines = 0.0, 0, 0, 0.0, 0.0, 0.0
@@ -226,7 +249,7 @@ def _score(tables: Tables, annealing: Annealing, score: Record) -> None:
 
 
 @kernel
-def _remember_if_best(annealing: Annealing, score: Record) -> None:
+def _remember_if_best(annealing: Annealing, score: Scorecard) -> None:
     best, draft = annealing.scores[_BEST], annealing.draft
     if score.overflow > 0 or score.waived > best.waived * (1 + 1e-12):
         return

@@ -4,41 +4,64 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgefare.optimizer.engine.jit import Array, inlined, kernel, record, scramble
+from edgefare.optimizer.engine.arrays import (
+    Floats,
+    Ints,
+    Record,
+    Records,
+    Records2D,
+    Records3D,
+    new_records,
+)
+from edgefare.optimizer.engine.jit import Meter, inlined, kernel, scramble
 from edgefare.optimizer.engine.response.answer import clear_menu, offer
 from edgefare.optimizer.engine.response.menus import REFUSED, Menus, glance, glance_within_quotas
-from edgefare.optimizer.engine.tables import OFF, RANGE, ROOM_FIT, Decision, Tables
+from edgefare.optimizer.engine.tables import OFF, ROOM_FIT, Decision, Range, Tables
 
 KEPT, TRIAL = 0, 1
 
-# `pending` of a node's tenants have yet to answer, and are not in its `load`. `crowding` is 0 if
-# their storage and other needs fit, and otherwise grows from 0.2 to 1.2 with the excess.
-SITE = record("load crowding", "level tenants pending")
-# A `changed` service has to answer again before the trial can be judged. One that `follows`
-# answers after the others, and takes up the room that they leave.
-TENANT = record("cost", "moves", "waived changed follows")
-# With quotas, `cap` limits the service's next answer; 0 is no limit.
-LEASE = record("vcpu scarcity cap", flags="placed")
+
+class Site(Record):
+    load: float
+    crowding: float  # 0 if storage and other needs fit; otherwise it grows with the excess
+    level: int
+    tenants: int
+    pending: int  # tenants that have yet to answer, and are not in `load`
+
+
+class Tenant(Record):
+    cost: float
+    moves: int
+    waived: bool
+    changed: bool  # it has to answer again before the trial can be judged
+    follows: bool  # it answers after the others, and takes up the room that they leave
+
+
+class Lease(Record):
+    vcpu: float
+    scarcity: float
+    cap: float  # with quotas, limits the service's next answer; 0 is no limit
+    placed: bool
 
 
 class Draft(NamedTuple):
-    dice: Array  # the count of random numbers drawn
-    ranges: Array  # [j]
-    sites: Array  # [KEPT or TRIAL, j]
-    taken: Array  # [KEPT or TRIAL, j, resource]
-    tenants: Array  # [KEPT or TRIAL, k]
-    leases: Array  # [KEPT or TRIAL, k, j]
+    dice: Ints  # the count of random numbers drawn
+    ranges: Records[Range]  # [j]
+    sites: Records2D[Site]  # [KEPT or TRIAL, j]
+    taken: Floats  # [KEPT or TRIAL, j, resource]
+    tenants: Records2D[Tenant]  # [KEPT or TRIAL, k]
+    leases: Records3D[Lease]  # [KEPT or TRIAL, k, j]
 
 
 def new_draft(tables: Tables, seed: int) -> Draft:
     services, nodes = tables.pairs.shape
     return Draft(
         np.array([seed % 2**23 << 40], np.int64),
-        np.zeros(nodes, RANGE),
-        np.zeros((2, nodes), SITE),
+        new_records(Range, nodes),
+        new_records(Site, (2, nodes)),
         np.zeros((2, *tables.room.shape)),
-        np.zeros((2, services), TENANT),
-        np.zeros((2, services, nodes), LEASE),
+        new_records(Tenant, (2, services)),
+        new_records(Lease, (2, services, nodes)),
     )
 
 
@@ -129,7 +152,7 @@ def reopen(tables: Tables, draft: Draft, k: int, rationed: bool) -> None:
 
 @kernel
 def answer(
-    tables: Tables, draft: Draft, menus: Menus, k: int, rationed: bool, meter: Array
+    tables: Tables, draft: Draft, menus: Menus, k: int, rationed: bool, meter: Meter
 ) -> bool:
     """Let the service buy from its trial menu, waived if need be, and drop what it shuns.
 

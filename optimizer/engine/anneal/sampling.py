@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from edgefare.optimizer.engine.jit import Array
+from edgefare.optimizer.engine.arrays import Floats, Ints
 from edgefare.optimizer.engine.tables import Tables
 
 
@@ -10,7 +10,7 @@ class Sampler:
     def __init__(self, tables: Tables) -> None:
         self._tables = tables
         self.points = len(tables.cloud_delay)
-        self._order: Array | None = None
+        self._order: Ints | None = None
 
     def sample(self, size: int, random: np.random.Generator) -> Tables:
         """Each service's demand gathered at about `size` access points, spread over the map."""
@@ -28,7 +28,7 @@ class Sampler:
         return tables._replace(demand=demand)
 
 
-def _along_the_map(delays: Array, points: Array) -> Array:
+def _along_the_map(delays: Floats, points: Ints) -> Ints:
     """The points in an order that keeps neighbours together: halve along the longest way."""
     if len(points) <= 3:
         return points

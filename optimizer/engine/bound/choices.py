@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgefare.optimizer.engine.jit import Array, halted, inlined, kernel, record
+from edgefare.optimizer.engine.arrays import Flags, Floats, Ints, Record, Records, new_records
+from edgefare.optimizer.engine.jit import Meter, halted, inlined, kernel
 from edgefare.optimizer.engine.response.answer import clear_menu, offer
 from edgefare.optimizer.engine.response.menus import REFUSED, Menus, look_up
 from edgefare.optimizer.engine.tables import Tables, margin, may_waive
@@ -13,16 +14,21 @@ MOST_NODES = 16
 # After one resource for each active node's vCPU come these three.
 TOTAL_VCPU, MOVES, WAIVERS = 0, 1, 2
 
-# `mask` has a bit for each active node. Within a tie, `value` is the most that can be earned.
-CHOICE = record("value reduced", "mask", "waived tied")
+
+class Choice(Record):
+    value: float  # within a tie, the most that can be earned
+    reduced: float
+    mask: int  # a bit for each active node
+    waived: bool
+    tied: bool
 
 
 class Choices(NamedTuple):
-    active: Array  # the nodes that are on
-    start: Array  # [k]: the service's first choice
-    choices: Array
-    use: Array  # [choice, resource]; within a tie, the least
-    useful: Array  # [mask], for the service at hand
+    active: Ints  # the nodes that are on
+    start: Ints  # [k]: the service's first choice
+    choices: Records[Choice]
+    use: Floats  # [choice, resource]; within a tie, the least
+    useful: Flags  # [mask], for the service at hand
 
 
 def new_choices(tables: Tables) -> Choices:
@@ -32,7 +38,7 @@ def new_choices(tables: Tables) -> Choices:
     return Choices(
         np.zeros(nodes, np.int64),
         np.zeros(services + 1, np.int64),
-        np.empty(most, CHOICE),
+        new_records(Choice, most, np.empty),
         np.empty((most, width + 3)),
         np.zeros(1 << width, np.bool_),
     )
@@ -43,10 +49,10 @@ def list_choices(
     tables: Tables,
     menus: Menus,
     choices: Choices,
-    level: Array,
+    level: Ints,
     width: int,
     moves: int,
-    meter: Array,
+    meter: Meter,
 ) -> bool:
     """List them for the first `width` active nodes. False if halted, or if they are too many."""
     count = 0
@@ -69,7 +75,7 @@ def list_choices(
                 meter[0].work += width
                 if choices.useful[mask] and mask & required == required:
                     choice = choices.choices[count]
-                    choice.mask, choice.waived = mask, waived
+                    choice.mask, choice.waived = mask, waived == 1
                     idle = _weigh(tables, menus, choices, level, width, k, count, moves, meter)
                     choices.useful[mask] = idle <= 0 or idle & ~may_idle == 0
                     count += idle >= 0 and idle & ~may_idle == 0
@@ -81,7 +87,7 @@ def list_choices(
 
 
 @inlined
-def _subsets_useful(useful: Array, mask: int) -> bool:
+def _subsets_useful(useful: Flags, mask: int) -> bool:
     rest = mask
     while rest:
         if not useful[mask ^ (rest & -rest)]:
@@ -95,12 +101,12 @@ def _weigh(
     tables: Tables,
     menus: Menus,
     choices: Choices,
-    level: Array,
+    level: Ints,
     width: int,
     k: int,
     c: int,
     most_moves: int,
-    meter: Array,
+    meter: Meter,
 ) -> int:
     """Fill in choice c. Returns the mask of nodes from which nothing is bought; -1 if no use."""
     choice, use, service = choices.choices[c], choices.use[c], tables.services[k]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import highspy
 import numpy as np
 
-from edgefare.optimizer.engine.jit import Array
+from edgefare.optimizer.engine.arrays import Flags, Floats, Ints
 from edgefare.optimizer.engine.tables import TIE, Tables
 
 # Costs are in units of the service's `cost_scale`. A corner this much dearer is surely not tied.
@@ -27,17 +27,17 @@ _COST_SCALE = 1e3  # lifts DEARER above the tolerance of HiGHS
 class Corners(NamedTuple):
     """Each field has an entry for each corner. A waived service has corners of its own."""
 
-    service: Array
-    point: Array
-    waived: Array
-    near: Array
-    far: Array
-    share: Array  # of `near`
-    delay_cost: Array
-    block: Array  # the same for all corners of one service, access point and waiver
+    service: Ints
+    point: Ints
+    waived: Flags
+    near: Ints
+    far: Ints
+    share: Floats  # of `near`
+    delay_cost: Floats
+    block: Ints  # the same for all corners of one service, access point and waiver
 
 
-def list_corners(tables: Tables, is_on: Array, may_waive: Array) -> Corners:
+def list_corners(tables: Tables, is_on: Flags, may_waive: Flags) -> Corners:
     services = tables.services
     delay = np.column_stack([tables.cloud_delay, np.minimum(tables.delay, UNBOUNDED)])
     k, i, waived = np.nonzero(
@@ -63,7 +63,7 @@ def list_corners(tables: Tables, is_on: Array, may_waive: Array) -> Corners:
 class Switches:
     """Every way to move an access point from one of the `sources` to another of its corners."""
 
-    def __init__(self, corners: Corners, sources: Array) -> None:
+    def __init__(self, corners: Corners, sources: Ints) -> None:
         first = np.searchsorted(corners.block, corners.block[sources])
         count = np.searchsorted(corners.block, corners.block[sources], "right") - first
         source = np.repeat(sources, count)
@@ -72,7 +72,7 @@ class Switches:
         self._corners = corners
         self.delay_cost = corners.delay_cost[self.target] - corners.delay_cost[self.source]
 
-    def surely_pay(self, gaps: Array) -> Array:
+    def surely_pay(self, gaps: Floats) -> Flags:
         """Whether each switch saves money at all effective prices within `gaps` [k, a, b].
 
         The most that it can cost is that of the best pairing of its new options with its old ones.
@@ -91,7 +91,7 @@ class Switches:
             most = np.minimum(most, cost)
         return most + self.delay_cost < -DEARER
 
-    def loads(self, options: int) -> Array:
+    def loads(self, options: int) -> Floats:
         """[switch, option]: the vCPU that each option gains for one that is switched."""
         corners, rows = self._corners, np.arange(len(self.source))
         loads = np.zeros((len(rows), options))
@@ -101,14 +101,14 @@ class Switches:
         return loads
 
 
-def tightened(gaps: Array, a: int, b: int, most: float) -> Array | None:
+def tightened(gaps: Floats, a: int, b: int, most: float) -> Floats | None:
     """One service's gaps, once a is known to be at most `most` dearer than b. None if it cannot."""
     if most + gaps[b, a] < 0:
         return None
     return np.minimum(gaps, gaps[:, a, None] + most + gaps[b])
 
 
-def paying_mix(highs: highspy.Highs, costs: Array, rows: Array) -> Array | None:
+def paying_mix(highs: highspy.Highs, costs: Floats, rows: Floats) -> Ints | None:
     """A few switches that together save money and raise none of the `rows` [switch, row].
 
     At any effective prices one of them pays, so their sources are never all in an answer.

@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from edgefare.optimizer.engine.arrays import Records
 from edgefare.optimizer.engine.bound.relaxation import Relaxation, ceiling_at
-from edgefare.optimizer.engine.jit import Array, halted, kernel
-from edgefare.optimizer.engine.tables import Tables
+from edgefare.optimizer.engine.jit import Meter, halted, kernel
+from edgefare.optimizer.engine.tables import Range, Tables
 
 
 @kernel
-def begin_descent(tables: Tables, relaxation: Relaxation, ranges: Array, rounds: int) -> None:
+def begin_descent(
+    tables: Tables, relaxation: Relaxation, ranges: Records[Range], rounds: int
+) -> None:
     """Start from the multipliers' `best` values."""
     multipliers, descent = relaxation.multipliers, relaxation.descent[0]
     for c in range(len(multipliers)):
@@ -24,10 +27,10 @@ def begin_descent(tables: Tables, relaxation: Relaxation, ranges: Array, rounds:
 def tighten(
     tables: Tables,
     relaxation: Relaxation,
-    ranges: Array,
+    ranges: Records[Range],
     cutoff: float,
     target: float,
-    meter: Array,
+    meter: Meter,
 ) -> bool:
     """Take deflected subgradient steps towards `target`. False if halted before the last."""
     multipliers, descent = relaxation.multipliers, relaxation.descent[0]

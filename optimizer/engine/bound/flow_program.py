@@ -8,8 +8,8 @@ from typing import NamedTuple
 import highspy
 import numpy as np
 
+from edgefare.optimizer.engine.arrays import Flags, Floats, Ints
 from edgefare.optimizer.engine.bound.corners import Corners
-from edgefare.optimizer.engine.jit import Array
 from edgefare.optimizer.engine.tables import OFF, Tables
 
 _TOLERANCE = 1e-9
@@ -27,15 +27,15 @@ def new_highs() -> highspy.Highs:
 
 class Flows(NamedTuple):
     profit: float
-    shares: Array  # [corner]
-    placed: Array  # [k, j], between 0 and 1
-    waived: Array  # [k], likewise
-    loads: Array  # [k, j]
+    shares: Floats  # [corner]
+    placed: Floats  # [k, j], between 0 and 1
+    waived: Floats  # [k], likewise
+    loads: Floats  # [k, j]
 
 
 class FlowProgram:
     def __init__(
-        self, highs: highspy.Highs, tables: Tables, level: Array, corners: Corners, usable: Array
+        self, highs: highspy.Highs, tables: Tables, level: Ints, corners: Corners, usable: Ints
     ) -> None:
         """`usable` numbers the corners that get a column."""
         self._highs, self._tables, self._usable = highs, tables, usable
@@ -44,12 +44,12 @@ class FlowProgram:
         self._placements = len(usable) + np.arange(services * nodes)
         self._waivers = len(usable) + services * nodes + np.arange(services)
         self._columns = np.arange(len(usable) + services * (nodes + 1), dtype=np.int32)
-        self._entries: list[tuple[Array, ...]] = []
+        self._entries: list[tuple[np.ndarray, ...]] = []
         self._budget_spent = np.zeros(services, np.bool_)
-        self._lower: list[Array] = []
-        self._upper: list[Array] = []
+        self._lower: list[Floats] = []
+        self._upper: list[Floats] = []
 
-        own = Corners(*(field[usable] for field in corners))
+        own = Corners._make(field[usable] for field in corners)
         demand = tables.demand[own.service, own.point]
         node = np.concatenate([own.near, own.far]) - 1
         vcpu = np.concatenate([own.share * demand, (1 - own.share) * demand])
@@ -66,7 +66,9 @@ class FlowProgram:
         self._add_allowances(level)
         self._pass_model(price)
 
-    def solve(self, usable: Array, lower: Array, upper: Array, budget_spent: Array) -> Flows | None:
+    def solve(
+        self, usable: Flags, lower: Floats, upper: Floats, budget_spent: Flags
+    ) -> Flows | None:
         """`lower` and `upper` are for the placements and waivers. None if there is no solution."""
         highs, count = self._highs, len(self._usable)
         highs.changeColsBounds(
@@ -99,13 +101,13 @@ class FlowProgram:
             np.maximum(loads, 0.0).reshape(shape),
         )
 
-    def _add_rows(self, upper: Array, equal: bool = False) -> int:
+    def _add_rows(self, upper: Floats, equal: bool = False) -> int:
         first = sum(map(len, self._upper))
         self._upper.append(upper)
         self._lower.append(upper if equal else np.full(len(upper), -np.inf))
         return first
 
-    def _add(self, row: Array, column: Array, weight: Array) -> None:
+    def _add(self, row: Ints | int, column: Ints, weight: Floats | float) -> None:
         self._entries.append(tuple(np.broadcast_arrays(row, column, weight)))
 
     def _add_demand(self, own: Corners) -> None:
@@ -121,7 +123,7 @@ class FlowProgram:
         self._add(first + row, waived, 1.0)
         self._add(first + np.arange(len(rows)), self._waivers[k[rows]], -1.0)
 
-    def _add_capacity(self, point: Array, demand: Array) -> None:
+    def _add_capacity(self, point: Ints, demand: Floats) -> None:
         tables, (services, nodes) = self._tables, self._tables.pairs.shape
         filled = self._vcpu / tables.nodes["vcpu"][self._node]
         self._add(self._add_rows(np.ones(nodes)) + self._node, self._column, filled)
@@ -144,7 +146,7 @@ class FlowProgram:
             first = self._add_rows(room / scale)
             self._add(first + np.tile(np.arange(nodes), services), self._placements, taken)
 
-    def _add_budgets(self, price: Array) -> None:
+    def _add_budgets(self, price: Floats) -> None:
         services, terms = self._tables.services, self._tables.terms[0]
         scale = terms["top_price"] * np.maximum(services["demand"], 1e-9)
         self._budget_limits = services["spare_budget"] / scale
@@ -153,7 +155,7 @@ class FlowProgram:
         self._add(self._budget_rows[self._service], self._column, spend)
         self._add(self._budget_rows, self._waivers, np.minimum(self._budget_limits, 0))
 
-    def _add_allowances(self, level: Array) -> None:
+    def _add_allowances(self, level: Ints) -> None:
         tables, terms, on = self._tables, self._tables.terms[0], self._is_on
         moves = terms["max_moves"] + terms["excess_allowance"] - tables.services["had"].sum()
         moves -= tables.excess_steps[on, level[on]].sum()
@@ -164,7 +166,7 @@ class FlowProgram:
         row = self._add_rows(np.array([terms["waiver_allowance"] / heaviest]))
         self._add(row, self._waivers, tables.services["priority"] / heaviest)
 
-    def _pass_model(self, price: Array) -> None:
+    def _pass_model(self, price: Floats) -> None:
         tables, terms, count = self._tables, self._tables.terms[0], len(self._columns)
         self.fixed_cost = float(tables.nodes["fixed_cost"][self._is_on].sum())
         sellable = min(tables.nodes["vcpu"].sum(), tables.demand.sum())

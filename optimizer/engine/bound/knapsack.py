@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edgefare.optimizer.engine.arrays import Floats, Ints, Record, Records, Records2D, new_records
 from edgefare.optimizer.engine.bound.choices import (
     MOST_NODES,
     MOVES,
@@ -18,18 +19,45 @@ from edgefare.optimizer.engine.bound.choices import (
     list_choices,
     new_choices,
 )
-from edgefare.optimizer.engine.jit import Array, Record, halted, inlined, kernel, record
+from edgefare.optimizer.engine.jit import Meter, halted, inlined, kernel
 from edgefare.optimizer.engine.response.menus import Menus, new_menus
 from edgefare.optimizer.engine.response.settlement import Settlement, new_settlement, settle
 from edgefare.optimizer.engine.tables import FIT, OFF, ROOM_FIT, Decision, Tables, new_decision
 
-# A plan counts only if it earns more than `cutoff`, which then rises to `profit` plus `margin`.
-GOAL = record("cutoff profit margin", flags="found")
-# At one depth: the service being decided, its choice, and the reduced value of those above.
-FRAME = record("gained ceiling", "service choice")
-RESOURCE = record("price best slack least most all_least all_most")
-# The choices still open to a service, and the greatest reduced value among them.
-OPEN = record("top", "count")
+
+class Goal(Record):
+    cutoff: float  # a plan counts only if it earns more; then this rises to `profit` plus `margin`
+    profit: float
+    margin: float
+    found: bool
+
+
+class Frame(Record):
+    """One depth of the search."""
+
+    gained: float  # the reduced value of the choices above
+    ceiling: float
+    service: int  # the one being decided
+    choice: int
+
+
+class Resource(Record):
+    price: float
+    best: float
+    slack: float
+    least: float
+    most: float
+    all_least: float
+    all_most: float
+
+
+class OpenChoices(Record):
+    """The choices still open to a service."""
+
+    top: float  # the greatest reduced value among them
+    count: int
+
+
 _DECIDED = -1
 
 
@@ -39,12 +67,12 @@ class Knapsack(NamedTuple):
     settlement: Settlement
     trial: Decision
     best: Decision
-    resources: Array
-    order: Array  # each service's choices, the open ones first
-    frames: Array  # [depth]
-    open: Array  # [depth, k]
-    room: Array  # [depth, resource]
-    storage: Array  # [depth, active node, r]: what is left of `tables.room`
+    resources: Records[Resource]
+    order: Ints  # each service's choices, the open ones first
+    frames: Records[Frame]  # [depth]
+    open: Records2D[OpenChoices]  # [depth, k]
+    room: Floats  # [depth, resource]
+    storage: Floats  # [depth, active node, r]: what is left of `tables.room`
 
 
 def new_knapsack(tables: Tables) -> Knapsack:
@@ -56,10 +84,10 @@ def new_knapsack(tables: Tables) -> Knapsack:
         new_settlement(tables),
         new_decision(tables),
         new_decision(tables),
-        np.zeros(resources, RESOURCE),
+        new_records(Resource, resources),
         np.empty(most, np.int64),
-        np.zeros(services + 1, FRAME),
-        np.zeros((services + 1, services), OPEN),
+        new_records(Frame, services + 1),
+        new_records(OpenChoices, (services + 1, services)),
         np.zeros((services + 1, resources)),
         np.zeros((services + 1, resources, tables.room.shape[1])),
     )
@@ -67,7 +95,7 @@ def new_knapsack(tables: Tables) -> Knapsack:
 
 @kernel
 def pack(
-    tables: Tables, knapsack: Knapsack, rents: Array, goal: Record, effort: int, meter: Array
+    tables: Tables, knapsack: Knapsack, rents: Floats, goal: Goal, effort: int, meter: Meter
 ) -> float:
     """Search the placements at the levels in `trial`, for about `effort` after listing the choices.
 
@@ -105,7 +133,7 @@ def pack(
 
 @kernel
 def _price_resources(
-    knapsack: Knapsack, count: int, cutoff: float, margin: float, meter: Array
+    knapsack: Knapsack, count: int, cutoff: float, margin: float, meter: Meter
 ) -> float:
     """Set the prices and reduced values. Returns their ceiling; -inf if below the cutoff."""
     start, choices, use = knapsack.choices.start, knapsack.choices.choices, knapsack.choices.use
@@ -159,9 +187,9 @@ def _search(
     knapsack: Knapsack,
     width: int,
     fixed_cost: float,
-    goal: Record,
+    goal: Goal,
     until: int,
-    meter: Array,
+    meter: Meter,
 ) -> bool:
     """False if it had to stop before the end."""
     start, choices, use = knapsack.choices.start, knapsack.choices.choices, knapsack.choices.use
@@ -186,12 +214,15 @@ def _search(
         own, first = knapsack.open[depth, k], start[k]
         last = best = first + own.count - 1
         for position in range(first, last):
-            if choices[order[position]].reduced > choices[order[best]].reduced:
+            if choices[int(order[position])].reduced > choices[int(order[best])].reduced:
                 best = position
-        if own.count == 0 or frame.ceiling - own.top + choices[order[best]].reduced <= goal.cutoff:
+        if (
+            own.count == 0
+            or frame.ceiling - own.top + choices[int(order[best])].reduced <= goal.cutoff
+        ):
             depth -= 1
             continue
-        c = frame.choice = order[best]
+        c = frame.choice = int(order[best])
         order[best], order[last] = order[last], c
         own.count -= 1
         below = frames[depth + 1]
@@ -212,7 +243,7 @@ def _search(
 
 @inlined
 def _narrow(
-    tables: Tables, knapsack: Knapsack, width: int, depth: int, cutoff: float, meter: Array
+    tables: Tables, knapsack: Knapsack, width: int, depth: int, cutoff: float, meter: Meter
 ) -> None:
     """Strike out choices, lower the frame's ceiling, and pick its service."""
     start, choices, use = knapsack.choices.start, knapsack.choices.choices, knapsack.choices.use
@@ -234,7 +265,7 @@ def _narrow(
                 full |= (knapsack.storage[depth, n, r] < tables.size[k, r]) << n
         meter[0].work += (own.count + 4) * count // 2
         while position < start[k] + own.count:
-            c = order[position]
+            c: int = order[position]
             fits = choices[c].mask & full == 0 and choices[c].reduced > own.top - spare
             for r in range(count if fits else 0):
                 fits &= use[c, r] <= room[r]
@@ -266,7 +297,7 @@ def _narrow(
 
 @kernel
 def _consider(
-    tables: Tables, knapsack: Knapsack, width: int, fixed_cost: float, goal: Record, meter: Array
+    tables: Tables, knapsack: Knapsack, width: int, fixed_cost: float, goal: Goal, meter: Meter
 ) -> None:
     """Every service has a choice: keep the plan if it beats the cutoff once ties are settled."""
     trial, best, (services, nodes) = knapsack.trial, knapsack.best, tables.pairs.shape

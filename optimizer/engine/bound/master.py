@@ -8,9 +8,10 @@ It only proposes multipliers. Each ceiling comes from the relaxation, so HiGHS p
 import highspy
 import numpy as np
 
+from edgefare.optimizer.engine.arrays import Floats, Records
 from edgefare.optimizer.engine.bound.relaxation import Relaxation, evaluate
-from edgefare.optimizer.engine.jit import Array
-from edgefare.optimizer.engine.tables import Tables
+from edgefare.optimizer.engine.jit import Meter
+from edgefare.optimizer.engine.tables import Range, Tables
 
 _MOST_STEPS = 150
 _PIVOTS_A_STEP = 300  # so that the search can be stopped in between
@@ -19,7 +20,7 @@ _PIVOTS_A_STEP = 300  # so that the search can be stopped in between
 class Master:
     """Rows: nodes, budgets and the waiver allowance, each scaled to about 1, then the services."""
 
-    def __init__(self, tables: Tables, relaxation: Relaxation, ranges: Array) -> None:
+    def __init__(self, tables: Tables, relaxation: Relaxation, ranges: Records[Range]) -> None:
         self._tables, self._relaxation, self._ranges = tables, relaxation, ranges
         nodes, services, top_price = tables.nodes, tables.services, tables.terms["top_price"][0]
         self._money = max(top_price * min(nodes["vcpu"].sum(), services["demand"].sum()), 1e-12)
@@ -42,7 +43,7 @@ class Master:
         self.ceiling = np.inf
         self.converged = False
 
-    def step(self, cutoff: float, meter: Array) -> None:
+    def step(self, cutoff: float, meter: Meter) -> None:
         """The farther the ceiling is above `cutoff`, the less precise it needs to be."""
         if self._highs is None:
             self._highs = self._new_program()
@@ -72,7 +73,7 @@ class Master:
         self.converged = (hope < precision and reach.max() < 0.99) or hope < precision / 10
         self.converged |= self._steps >= _MOST_STEPS
 
-    def _try_common_rent(self, meter: Array) -> None:
+    def _try_common_rent(self, meter: Meter) -> None:
         """Where vCPU is scarce everywhere, it is worth the lowest price at which it still sells."""
         unit_cost, trial = self._tables.nodes["unit_cost"], self._floor.copy()
         rents = self._common_rents.pop(0) - unit_cost
@@ -97,7 +98,7 @@ class Master:
         _add_columns(highs, np.zeros(2 * count), np.vstack([trades, -trades]))
         return highs
 
-    def _add_answers(self, multipliers: Array, dither: float, meter: Array) -> float:
+    def _add_answers(self, multipliers: Floats, dither: float, meter: Meter) -> float:
         relaxation, answers = self._relaxation, self._relaxation.answers
         relaxation.multipliers["value"] = multipliers
         relaxation.dither[:] = (
@@ -113,7 +114,7 @@ class Master:
             _add_columns(self._highs, -answers["earned"] / self._money, columns)
         return value
 
-    def _propose(self, meter: Array) -> tuple[Array | None, float]:
+    def _propose(self, meter: Meter) -> tuple[Floats | None, float]:
         """The multipliers that the past answers favour, and the ceiling that they promise."""
         assert self._highs
         highs, count, reach = self._highs, len(self._size), self._radius * self._usual
@@ -131,7 +132,7 @@ class Master:
         return np.clip(duals, low, high), promised
 
 
-def _add_columns(highs: highspy.Highs, costs: Array, columns: Array) -> None:
+def _add_columns(highs: highspy.Highs, costs: Floats, columns: Floats) -> None:
     column, row = np.nonzero(np.abs(columns) > 1e-8)
     starts = np.searchsorted(column, np.arange(len(costs)))
     lower, upper = np.zeros(len(costs)), np.full(len(costs), np.inf)

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
+from edgefare.optimizer.engine.arrays import Floats, Records2D
 from edgefare.optimizer.engine.bound import tree
 from edgefare.optimizer.engine.bound.master import Master
 from edgefare.optimizer.engine.bound.quota_leaves import QuotaLeaves
-from edgefare.optimizer.engine.jit import Array, is_halted, new_meter
+from edgefare.optimizer.engine.jit import is_halted, new_meter
 from edgefare.optimizer.engine.problem import Problem, Score
-from edgefare.optimizer.engine.tables import Decision, Tables
+from edgefare.optimizer.engine.tables import Decision, Range, Tables
 from edgefare.optimizer.engine.tabulation import UNLIMITED, without_money
 
 FEW_NODES = 8  # up to here, splitting boxes is quicker than perfecting the roots' multipliers
@@ -18,7 +19,7 @@ FEW_NODES = 8  # up to here, splitting boxes is quicker than perfecting the root
 class Explorer:
     """One core's part of a proof. The first one starts by bounding the roots."""
 
-    def __init__(self, tables: Tables, roots: Array, leaves: QuotaLeaves) -> None:
+    def __init__(self, tables: Tables, roots: Records2D[Range], leaves: QuotaLeaves) -> None:
         self.meter, self._leaves = new_meter(), leaves
         self.tree = tree.new_tree(tables, len(roots))
         self.masters: list[Master] = []
@@ -55,7 +56,7 @@ class Explorer:
 
 
 class Prover:
-    def __init__(self, tables: Tables, roots: Array) -> None:
+    def __init__(self, tables: Tables, roots: Records2D[Range]) -> None:
         self._tables, self._roots = tables._replace(terms=tables.terms.copy()), roots
         self._leaves = QuotaLeaves(self._tables)
         self._explorers = [Explorer(self._tables, roots, self._leaves)]
@@ -186,7 +187,7 @@ class ConcessionProver(Prover):
             )
 
 
-def _least_step(priorities: Array, waived: float) -> float:
+def _least_step(priorities: Floats, waived: float) -> float:
     """The least by which a sum of these priorities can be below `waived`."""
     thousandths = np.round(priorities * 1000)
     if np.allclose(thousandths, priorities * 1000, rtol=1e-14, atol=0):

@@ -11,8 +11,10 @@ import threading
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import highspy
 import numpy as np
 
+from edgefare.optimizer.engine.arrays import Flags, Floats, Ints
 from edgefare.optimizer.engine.bound.corners import (
     DEARER,
     UNBOUNDED,
@@ -23,7 +25,7 @@ from edgefare.optimizer.engine.bound.corners import (
 )
 from edgefare.optimizer.engine.bound.flow_program import FlowProgram, Flows, new_highs
 from edgefare.optimizer.engine.bound.tree import Tree
-from edgefare.optimizer.engine.jit import Array, is_halted
+from edgefare.optimizer.engine.jit import Meter, is_halted
 from edgefare.optimizer.engine.response.settlement import settle_decision
 from edgefare.optimizer.engine.tables import OFF, Decision, Tables
 
@@ -34,12 +36,12 @@ _BRANCHES_A_VISIT = 100  # then the tree may turn to a more promising leaf
 
 
 class Branch(NamedTuple):
-    usable: Array  # [corner]
-    lower: Array  # of the placements, then the waivers
-    upper: Array
-    gaps: Array  # [k, option, option]
-    budget_open: Array  # [k]: not yet known to be spent or to cost the service nothing
-    budget_spent: Array  # [k]
+    usable: Flags  # [corner]
+    lower: Floats  # of the placements, then the waivers
+    upper: Floats
+    gaps: Floats  # [k, option, option]
+    budget_open: Flags  # [k]: not yet known to be spent or to cost the service nothing
+    budget_spent: Flags  # [k]
 
 
 class QuotaLeaves:
@@ -47,14 +49,14 @@ class QuotaLeaves:
 
     def __init__(self, tables: Tables) -> None:
         self._tables = tables
-        self._open: dict[bytes, list] = {}
+        self._open: dict[bytes, list[tuple[float, int, Branch]]] = {}
         self._order = itertools.count()
         self._local = threading.local()
 
     def forget(self) -> None:
         self._open.clear()
 
-    def search(self, tree: Tree, meter: Array) -> None:
+    def search(self, tree: Tree, meter: Meter) -> None:
         """Work on the tree's current box for a while, and lower its ceiling."""
         pool = tree.pool[0]
         box, ranges = tree.boxes[pool["current"]], tree.ranges[pool["current"]]
@@ -67,7 +69,7 @@ class QuotaLeaves:
         except ArithmeticError:
             pool["parked"], box["ceiling"] = max(pool["parked"], box["ceiling"]), -np.inf
 
-    def _visit(self, tree: Tree, level: Array, meter: Array) -> float:
+    def _visit(self, tree: Tree, level: Ints, meter: Meter) -> float:
         if not hasattr(self._local, "solvers"):
             self._local.solvers = new_highs(), new_highs()
         leaf, goal = Leaf(self._tables, tree, level, self._local.solvers, meter), tree.goal[0]
@@ -89,7 +91,12 @@ class QuotaLeaves:
 
 class Leaf:
     def __init__(
-        self, tables: Tables, tree: Tree, level: Array, solvers: tuple, meter: Array
+        self,
+        tables: Tables,
+        tree: Tree,
+        level: Ints,
+        solvers: tuple[highspy.Highs, highspy.Highs],
+        meter: Meter,
     ) -> None:
         self._tables, self._tree, self._level, self._meter = tables, tree, level, meter
         services, terms, is_on = tables.services, tables.terms[0], level != OFF
@@ -183,9 +190,8 @@ class Leaf:
 
     def _by_budget(self, branch: Branch, k: int) -> list[Branch]:
         """Either the budget is spent, or it has no effect on the effective prices."""
-        decided, spent, gaps = (
-            p.copy() for p in (branch.budget_open, branch.budget_spent, branch.gaps)
-        )
+        decided, spent = branch.budget_open.copy(), branch.budget_spent.copy()
+        gaps = branch.gaps.copy()
         decided[k], spent[k] = False, True
         gaps[k, 0] = -self._markup[k]
         usable = self._undominated(branch.usable, gaps, k)
@@ -195,14 +201,14 @@ class Leaf:
         ]
 
     def _by_switch(
-        self, branch: Branch, k: int, switches: Switches, loads: Array, mix: Array
+        self, branch: Branch, k: int, switches: Switches, loads: Floats, mix: Ints
     ) -> Iterator[Branch]:
         """In the nth part, the nth switch is the first that pays."""
-        known: Array | None = branch.gaps[k]
+        known: Floats | None = branch.gaps[k]
         for switch in mix:
             if known is None:
                 return
-            own = known
+            own: Floats | None = known
             options = np.flatnonzero(np.abs(loads[switch]) > 1e-9)
             if len(options) == 2:  # then whether it pays depends on the gap between them alone
                 old, new = options[np.argsort(loads[switch, options])]
@@ -214,7 +220,7 @@ class Leaf:
                 gaps[k], usable[switches.source[switch]] = own, False
                 yield branch._replace(gaps=gaps, usable=self._undominated(usable, gaps, k))
 
-    def _undominated(self, usable: Array, gaps: Array, k: int | None = None) -> Array:
+    def _undominated(self, usable: Flags, gaps: Floats, k: int | None = None) -> Flags:
         doubtful = usable if k is None else usable & (self._corners.service == k)
         switches, usable = Switches(self._corners, np.flatnonzero(doubtful)), usable.copy()
         usable[switches.source[switches.surely_pay(gaps)]] = False

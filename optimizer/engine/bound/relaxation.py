@@ -11,63 +11,106 @@ could choose:
 Any multipliers give a true ceiling; `descent.py` looks for those that give a low one.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from edgefare.optimizer.engine.jit import (
-    ABANDON,
-    Array,
-    Record,
-    entry,
-    inlined,
-    kernel,
-    record,
-)
+from edgefare.optimizer.engine.arrays import Floats, Ints, Record, Records, Records3D, new_records
+from edgefare.optimizer.engine.jit import ABANDON, Meter, entry, inlined, kernel
 from edgefare.optimizer.engine.tables import (
     FIT,
     TIE,
+    Range,
     Tables,
     lateness_of,
     may_waive,
     willing_price,
 )
 
-DESCENT = record("ceiling stride", "turn rounds", "prepared")
-# One for each node, then for each service's budget, then for the waiver allowance.
-MULTIPLIER = record("value best floor reach slack heading")
-# Running means of a node's relaxed sales, and of their prices and squared prices.
-SALES = record("vcpu revenue square")
-# What a service's relaxed purchases earn, and take from its budget and the waiver allowance.
-ANSWER = record("earned overspent waived")
-# What a vCPU earns, net of rent, if the service at hand has to buy it; -inf if it cannot.
-OFFER = record("forced forced_price")
-# The best mix at an access point among the nodes within `delay`. Node -1 is the cloud.
-MIX = record("delay value share near_price far_price", "near far")
-CANDIDATE = record("lateness value price", "node")
+
+class Descent(Record):
+    ceiling: float
+    stride: float
+    turn: int
+    rounds: int
+    prepared: bool
+
+
+class Multiplier(Record):
+    """One for each node, then for each service's budget, then for the waiver allowance."""
+
+    value: float
+    best: float
+    floor: float
+    reach: float  # its usual size over its constraint's usual size
+    slack: float
+    heading: float
+
+
+class Sales(Record):
+    """Running means of a node's relaxed sales, and of their prices and squared prices."""
+
+    vcpu: float
+    revenue: float
+    square: float
+
+
+class Answer(Record):
+    """What a service's relaxed purchases earn, and use of its budget and the waiver allowance."""
+
+    earned: float
+    overspent: float
+    waived: float
+
+
+class Offer(Record):
+    forced: float  # what a vCPU earns, net of rent, if it must be bought; -inf if it cannot
+    forced_price: float
+
+
+class Mix(Record):
+    """The best mix at an access point among the nodes within `delay`. Node -1 is the cloud."""
+
+    delay: float
+    value: float
+    share: float
+    near_price: float
+    far_price: float
+    near: int
+    far: int
+
+
+class HullPoint(Record):
+    lateness: float
+    value: float
+    price: float
+    node: int
 
 
 class Relaxation(NamedTuple):
-    descent: Array  # one DESCENT record
-    multipliers: Array
-    sales: Array
-    mixes: Array  # [waived, i, n]: ever better mixes, as farther nodes come in
-    mix_count: Array  # [waived, i]
-    hull: Array  # upper hull of the options within the limit
-    anchor_value: Array  # [j], and last for buying nothing
-    willing: Array  # [k, i, j]: the highest level paid without being forced; -1 for none
-    dither: Array  # [i % 32, j], never negative: taken off the rent, it spreads out near ties
-    loads: Array  # [k, j]: each service's relaxed purchases
-    answers: Array  # [k]
-    offers: Array  # [j]
-    net: Array  # [j, 1 + willing level]: what a vCPU earns, net of rent
+    descent: Records[Descent]  # one record
+    multipliers: Records[Multiplier]
+    sales: Records[Sales]
+    mixes: Records3D[Mix]  # [waived, i, n]: ever better mixes, as farther nodes come in
+    mix_count: Ints  # [waived, i]
+    hull: Records[HullPoint]  # upper hull of the options within the limit
+    anchor_value: Floats  # [j], and last for buying nothing
+    willing: NDArray[
+        np.int16
+    ]  # [k, i, j]: the highest level paid without being forced; -1 for none
+    dither: Floats  # [i % 32, j], never negative: taken off the rent, it spreads out near ties
+    loads: Floats  # [k, j]: each service's relaxed purchases
+    answers: Records[Answer]  # [k]
+    offers: Records[Offer]  # [j]
+    net: Floats  # [j, 1 + willing level]: what a vCPU earns, net of rent
 
 
 def new_relaxation(tables: Tables) -> Relaxation:
     services, points, nodes = tables.eligible.shape
     top_price, vcpu = tables.terms["top_price"][0], tables.nodes["vcpu"]
-    multipliers = np.zeros(nodes + services + 1, MULTIPLIER)
-    # `reach` is a multiplier's usual size over its constraint's usual size.
+    multipliers = new_records(Multiplier, nodes + services + 1)
     multipliers["reach"] = np.concatenate(
         [
             top_price / vcpu,
@@ -77,30 +120,30 @@ def new_relaxation(tables: Tables) -> Relaxation:
     )
     multipliers["reach"][-1] /= max(services, 1)
     return Relaxation(
-        np.zeros(1, DESCENT),
+        new_records(Descent, 1),
         multipliers,
-        np.zeros(nodes, SALES),
-        np.zeros((2, points, nodes + 1), MIX),
+        new_records(Sales, nodes),
+        new_records(Mix, (2, points, nodes + 1)),
         np.zeros((2, points), np.int64),
-        np.zeros(nodes + 1, CANDIDATE),
+        new_records(HullPoint, nodes + 1),
         np.zeros(nodes + 1),
         np.empty(tables.eligible.shape, np.int16),
         np.zeros((32, nodes)),
         np.zeros((services, nodes)),
-        np.zeros(services, ANSWER),
-        np.zeros(nodes, OFFER),
+        new_records(Answer, services),
+        new_records(Offer, nodes),
         np.zeros((nodes, tables.price.shape[1] + 1)),
     )
 
 
 @entry
-def evaluate(tables: Tables, relaxation: Relaxation, ranges: Array, meter: Array) -> float:
+def evaluate(tables: Tables, relaxation: Relaxation, ranges: Records[Range], meter: Meter) -> float:
     return ceiling_at(tables, relaxation, ranges, 0.0, meter)
 
 
 @kernel
 def ceiling_at(
-    tables: Tables, relaxation: Relaxation, ranges: Array, memory: float, meter: Array
+    tables: Tables, relaxation: Relaxation, ranges: Records[Range], memory: float, meter: Meter
 ) -> float:
     """The ceiling at the multipliers' `value`; each one's `slack` becomes its subgradient."""
     multipliers, (services, nodes) = relaxation.multipliers, tables.pairs.shape
@@ -171,7 +214,7 @@ def _list_willing_levels(tables: Tables, relaxation: Relaxation) -> None:
 
 @inlined
 def _book_unconstrained(
-    tables: Tables, relaxation: Relaxation, ranges: Array, k: int, weight: float
+    tables: Tables, relaxation: Relaxation, ranges: Records[Range], k: int, weight: float
 ) -> float:
     """With neither limit nor budget in play, each access point takes the route that earns most."""
     net, loads, nodes = relaxation.net, relaxation.loads[k], len(ranges)
@@ -200,7 +243,7 @@ def _book_unconstrained(
 
 
 @inlined
-def _note_sale(sales: Record, vcpu: float, price: float) -> None:
+def _note_sale(sales: Sales, vcpu: float, price: float) -> None:
     sales.vcpu += vcpu
     sales.revenue += vcpu * price
     sales.square += vcpu * price * price
@@ -237,7 +280,9 @@ def _tied_delay(tables: Tables, k: int) -> float:
 
 
 @kernel
-def _best_anchor(tables: Tables, relaxation: Relaxation, ranges: Array, k: int, waived: int) -> int:
+def _best_anchor(
+    tables: Tables, relaxation: Relaxation, ranges: Records[Range], k: int, waived: int
+) -> int:
     nodes, values = len(tables.nodes), relaxation.anchor_value
     for j in range(nodes):
         values[j] = 0.0 if relaxation.offers[j].forced > -np.inf else -np.inf
@@ -264,7 +309,7 @@ def _best_anchor(tables: Tables, relaxation: Relaxation, ranges: Array, k: int, 
 
 @inlined
 def _list_mixes(
-    tables: Tables, relaxation: Relaxation, ranges: Array, k: int, i: int, waived: int
+    tables: Tables, relaxation: Relaxation, ranges: Records[Range], k: int, i: int, waived: int
 ) -> int:
     """Walk outwards from the access point, and note each node that improves the best mix."""
     terms, mixes, hull = tables.terms[0], relaxation.mixes[waived, i], relaxation.hull
@@ -275,7 +320,8 @@ def _list_mixes(
     _write_mix(mixes[0], -1.0, best, 1.0, -1, 0.0, -1, 0.0)
     count, corners, may_mix = 1, 0, not (waived or tables.services[k].unconstrained)
     delays, eligible, dither = tables.delay[i], tables.eligible[k, i], relaxation.dither[i & 31]
-    for j in tables.by_delay[i]:
+    nearest_first: Iterable[int] = tables.by_delay[i]
+    for j in nearest_first:
         offer, delay = relaxation.offers[j], delays[j]
         forced, forced_price, before = offer.forced + dither[j], offer.forced_price, best
         if (forced <= best and not may_mix) or not eligible[j] or forced == -np.inf:
@@ -316,7 +362,7 @@ def _list_mixes(
 
 @inlined
 def _extend_hull(
-    hull: Array, corners: int, lateness: float, value: float, price: float, j: int
+    hull: Records[HullPoint], corners: int, lateness: float, value: float, price: float, j: int
 ) -> int:
     while corners > 1:
         last, before = hull[corners - 1], hull[corners - 2]
@@ -331,7 +377,7 @@ def _extend_hull(
 
 @inlined
 def _write_mix(
-    mix: Record,
+    mix: Mix,
     delay: float,
     value: float,
     share: float,
@@ -357,7 +403,8 @@ def _book(
         demand, mixes = tables.demand[k, i], relaxation.mixes[waived, i]
         if demand == 0:
             continue
-        reach, n = -1.0, relaxation.mix_count[waived, i] - 1
+        n: int = relaxation.mix_count[waived, i] - 1
+        reach = -1.0
         if anchor < len(loads):
             reach = (
                 tables.delay[i, anchor] + tied_delay if tables.eligible[k, i, anchor] else np.inf

@@ -7,48 +7,58 @@ The highest ceiling among the open boxes is at every moment a proven bound.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from edgefare.optimizer.engine.arrays import Floats, Ints, Record, Records, Records2D, new_records
 from edgefare.optimizer.engine.bound.descent import begin_descent, tighten
-from edgefare.optimizer.engine.bound.knapsack import GOAL, Knapsack, new_knapsack, pack
-from edgefare.optimizer.engine.bound.relaxation import Relaxation, new_relaxation
+from edgefare.optimizer.engine.bound.knapsack import Goal, Knapsack, new_knapsack, pack
+from edgefare.optimizer.engine.bound.relaxation import Relaxation, Sales, new_relaxation
 from edgefare.optimizer.engine.jit import (
-    HEAP_ITEM,
-    Array,
-    Record,
+    HeapItem,
+    Meter,
     entry,
     halted,
     inlined,
     kernel,
-    record,
     sift_down,
     sift_up,
 )
-from edgefare.optimizer.engine.tables import OFF, RANGE, Tables
+from edgefare.optimizer.engine.tables import OFF, Range, Tables
 
 NO_BOX = -1
 _ROUNDS = 14
 _FIRST_EFFORT = 200_000
 _POOL_BYTES = 200_000_000
 
-# `size` boxes are open and `used` slots have ever been taken; `vacant` of those are free again.
-# `parked` is the highest ceiling among boxes that were too large to search. The `current` box
-# is out of the heap; it stays current while its work is interrupted. With quotas it `awaits` a
-# search by the caller once it holds single prices, and is then marked as `searched`.
-POOL = record("parked", "size used vacant visits current", "awaits searched")
-# `rounds` of tightening are still owed to the box. `node` and `cut` say how to split it;
-# if it cannot be split, its knapsack gets `effort`.
-BOX = record("ceiling", "rounds node cut effort")
+
+class Pool(Record):
+    parked: float  # the highest ceiling among boxes that were too large to search
+    size: int  # open boxes
+    used: int  # slots that have ever been taken
+    vacant: int  # those of them that are free again
+    visits: int
+    current: int  # the box that is out of the heap; it stays so while its work is interrupted
+    awaits: bool  # with quotas: the current box holds single prices, for the caller to search
+    searched: bool  # the caller has done so
+
+
+class Box(Record):
+    ceiling: float
+    rounds: int  # of tightening that are still owed to it
+    node: int  # with `cut`, how to split it
+    cut: int
+    effort: int  # what its knapsack gets if it cannot be split
 
 
 class Tree(NamedTuple):
-    pool: Array  # one POOL record
-    goal: Array  # one GOAL record
-    heap: Array
-    vacant: Array
-    boxes: Array
-    ranges: Array  # [box, j]
-    multipliers: Array  # [box, multiplier]
-    rents: Array  # [j]
+    pool: Records[Pool]  # one record
+    goal: Records[Goal]  # one record
+    heap: Records[HeapItem]
+    vacant: Ints
+    boxes: Records[Box]
+    ranges: Records2D[Range]  # [box, j]
+    multipliers: NDArray[np.float32]  # [box, multiplier]
+    rents: Floats  # [j]
     relaxation: Relaxation
     knapsack: Knapsack
 
@@ -58,12 +68,12 @@ def new_tree(tables: Tables, roots: int) -> Tree:
     possible = (tables.price.shape[1] + 1) ** min(nodes, 32)
     slots = min(possible, _POOL_BYTES // (10 * nodes + 4 * services + 64)) + roots + 2
     return Tree(
-        np.zeros(1, POOL),
-        np.zeros(1, GOAL),
-        np.empty(slots, HEAP_ITEM),
+        new_records(Pool, 1),
+        new_records(Goal, 1),
+        new_records(HeapItem, slots, np.empty),
         np.empty(slots, np.int64),
-        np.empty(slots, BOX),
-        np.empty((slots, nodes), RANGE),
+        new_records(Box, slots, np.empty),
+        new_records(Range, (slots, nodes), np.empty),
         np.empty((slots, nodes + services + 1), np.float32),
         np.zeros(nodes),
         new_relaxation(tables),
@@ -71,7 +81,7 @@ def new_tree(tables: Tables, roots: int) -> Tree:
     )
 
 
-def plant(tree: Tree, roots: Array, ceiling: float) -> None:
+def plant(tree: Tree, roots: Records2D[Range], ceiling: float) -> None:
     """Start afresh from these boxes."""
     count = len(roots)
     tree.pool[0] = (-np.inf, count, count, 0, 0, NO_BOX, False, False)
@@ -121,7 +131,7 @@ def _promising(tree: Tree) -> int:
 
 
 @entry
-def explore(tables: Tables, tree: Tree, meter: Array) -> None:
+def explore(tables: Tables, tree: Tree, meter: Meter) -> None:
     """Work until halted or done; when any plan will do, until one is found."""
     pool, goal, heap = tree.pool[0], tree.goal[0], tree.heap
     any_will_do = tables.terms[0].revenue_weight == 0
@@ -190,7 +200,7 @@ def _push(tree: Tree, b: int, dive: bool) -> None:
 
 
 @inlined
-def _bound(tables: Tables, tree: Tree, b: int, meter: Array) -> bool:
+def _bound(tables: Tables, tree: Tree, b: int, meter: Meter) -> bool:
     box, goal, relaxation = tree.boxes[b], tree.goal[0], tree.relaxation
     target = goal.cutoff - 1e3 * goal.margin
     finished = tighten(tables, relaxation, tree.ranges[b], goal.cutoff, target, meter)
@@ -204,7 +214,7 @@ def _bound(tables: Tables, tree: Tree, b: int, meter: Array) -> bool:
 
 
 @kernel
-def _within_limits(tables: Tables, ranges: Array) -> bool:
+def _within_limits(tables: Tables, ranges: Records[Range]) -> bool:
     """Whether the price steps and moves that the box makes certain are allowed."""
     terms, steps, moves = tables.terms[0], 0, 0
     for j in range(len(ranges)):
@@ -220,7 +230,7 @@ def _within_limits(tables: Tables, ranges: Array) -> bool:
 
 
 @kernel
-def _choose_cut(tables: Tables, sales: Array, ranges: Array, box: Record) -> None:
+def _choose_cut(tables: Tables, sales: Records[Sales], ranges: Records[Range], box: Box) -> None:
     """Pick the node on which the relaxation cheats most, by selling at several prices at once.
 
     Levels up to `cut` go to one half; below the range, `cut` parts off from on.
@@ -269,7 +279,7 @@ def _split(tree: Tree, b: int, dive: bool) -> None:
 
 
 @inlined
-def _search_leaf(tables: Tables, tree: Tree, b: int, meter: Array) -> float:
+def _search_leaf(tables: Tables, tree: Tree, b: int, meter: Meter) -> float:
     for j in range(len(tree.rents)):
         open_levels = tree.ranges[b, j]
         is_on = open_levels.low == open_levels.high

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgefare.optimizer.engine.jit import Array, new_meter
+from edgefare.optimizer.engine.arrays import Floats
+from edgefare.optimizer.engine.jit import new_meter
 from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.engine.quotas.sharing import new_sharing, share_out
 from edgefare.optimizer.engine.quotas.spare import grant
@@ -85,5 +86,5 @@ class Expecter:
             else:
                 decision.quota[:, j] = chosen
 
-    def _shortfall(self) -> Array:
+    def _shortfall(self) -> Floats:
         return self._sharing.tenants["shortfall"].copy()

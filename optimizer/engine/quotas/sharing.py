@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgefare.optimizer.engine.jit import Array, entry, halted, inlined, kernel, record
+from edgefare.optimizer.engine.arrays import Floats, Record, Records, Records2D, new_records
+from edgefare.optimizer.engine.jit import Meter, entry, halted, inlined, kernel
 from edgefare.optimizer.engine.response.answer import describe, offer_decided
 from edgefare.optimizer.engine.response.blocks import Program, new_program
 from edgefare.optimizer.engine.response.simplex import minimise
@@ -17,27 +18,37 @@ from edgefare.optimizer.engine.tables import FAVOUR, FIT, Decision, Tables, marg
 _SHORTFALL_HALVINGS = 9
 _NOBODY = -1
 
-# `worth` is expected earnings less the fine. A `stale` service's effects have to be found again.
-TENANT = record("budget fine worth shortfall", flags="stale")
-# What the service's worth gains if its quota on the node rises or falls by one step.
-EFFECT = record("more less")
+
+class Tenant(Record):
+    budget: float
+    fine: float
+    worth: float  # expected earnings less the fine
+    shortfall: float
+    stale: bool  # its effects have to be found again
+
+
+class Effect(Record):
+    """What the service's worth gains if its quota on the node rises or falls by one step."""
+
+    more: float
+    less: float
 
 
 class Sharing(NamedTuple):
-    scenarios: Array  # [scenario, k, i]
-    peak: Array  # [k, i]
-    tenants: Array  # [k]
-    effects: Array  # [k, j]
+    scenarios: Floats  # [scenario, k, i]
+    peak: Floats  # [k, i]
+    tenants: Records[Tenant]  # [k]
+    effects: Records2D[Effect]  # [k, j]
     program: Program
 
 
-def new_sharing(tables: Tables, scenarios: Array, peak: Array) -> Sharing:
+def new_sharing(tables: Tables, scenarios: Floats, peak: Floats) -> Sharing:
     services, points, nodes = tables.eligible.shape
     return Sharing(
         np.ascontiguousarray(scenarios),
         np.ascontiguousarray(peak),
-        np.zeros(services, TENANT),
-        np.zeros((services, nodes), EFFECT),
+        new_records(Tenant, services),
+        new_records(Effect, (services, nodes)),
         new_program(points, nodes + 1, 1),
     )
 
@@ -49,7 +60,7 @@ def share_out(
     decision: Decision,
     step: float,
     least_gain: float,
-    meter: Array,
+    meter: Meter,
 ) -> None:
     """Make transfers of `step`, a share of the node, while one gains more than `least_gain`.
 
@@ -99,7 +110,7 @@ def _transfer(
 
 @inlined
 def _appraise(
-    tables: Tables, sharing: Sharing, decision: Decision, k: int, step: float, meter: Array
+    tables: Tables, sharing: Sharing, decision: Decision, k: int, step: float, meter: Meter
 ) -> None:
     program, tenant = sharing.program, sharing.tenants[k]
     offer_decided(tables, program, decision, k)
@@ -148,9 +159,9 @@ def _serves(
     sharing: Sharing,
     k: int,
     waived: bool,
-    demand: Array,
+    demand: Floats,
     scale: float,
-    meter: Array,
+    meter: Meter,
 ) -> bool:
     """Solve the program that is described, for `scale` times this demand."""
     program, terms = sharing.program, tables.terms[0]
@@ -170,7 +181,7 @@ def _serves(
 
 
 @kernel
-def _expected(tables: Tables, sharing: Sharing, k: int, waived: bool, meter: Array) -> float:
+def _expected(tables: Tables, sharing: Sharing, k: int, waived: bool, meter: Meter) -> float:
     """A scenario in which the service cannot keep its limits counts as earning nothing."""
     rows, earned = sharing.program.rows, 0.0
     for s in range(len(sharing.scenarios)):
@@ -181,7 +192,7 @@ def _expected(tables: Tables, sharing: Sharing, k: int, waived: bool, meter: Arr
 
 
 @kernel
-def _shortfall(tables: Tables, sharing: Sharing, k: int, waived: bool, meter: Array) -> float:
+def _shortfall(tables: Tables, sharing: Sharing, k: int, waived: bool, meter: Meter) -> float:
     peak = sharing.peak[k]
     if (
         waived

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from edgefare.optimizer.engine.jit import Array
+from edgefare.optimizer.engine.arrays import Flags, Floats
 from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.engine.tables import FIT, TIE, Decision
 
@@ -29,13 +29,13 @@ def with_spare_granted(problem: Problem, decision: Decision) -> Decision:
     return decision
 
 
-def grant(quota: Array, vcpu: Array, claims: Array, most: float) -> None:
+def grant(quota: Floats, vcpu: Floats, claims: Floats, most: float) -> None:
     """Add each node's spare vCPU to `quota` by the `claims` [k, j], up to `most` times each."""
     spare, claimed = np.maximum(vcpu - quota.sum(axis=0), 0), claims.sum(axis=0)
     quota += claims * np.minimum(spare / np.where(claimed > 0, claimed, np.inf), most)
 
 
-def _harmless_to_raise(problem: Problem, decision: Decision, pairs: Array) -> Array:
+def _harmless_to_raise(problem: Problem, decision: Decision, pairs: Flags) -> Flags:
     """Those of the pairs whose quotas can all be lifted without any service paying less."""
     tables, settlement = problem.tables, problem.settlement
     least_paid = settlement.paid - TIE * tables.services["demand"]

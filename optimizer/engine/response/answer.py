@@ -5,8 +5,16 @@ A menu is written into the rows of a program: `node` and `level` of rows 1 to `o
 
 import numpy as np
 
-from edgefare.optimizer.engine.jit import Array, Record, inlined, kernel
-from edgefare.optimizer.engine.response.blocks import Program, next_breakpoint, priced
+from edgefare.optimizer.engine.arrays import Records
+from edgefare.optimizer.engine.jit import Meter, inlined, kernel
+from edgefare.optimizer.engine.response.blocks import (
+    Arc,
+    Block,
+    Program,
+    Row,
+    next_breakpoint,
+    priced,
+)
 from edgefare.optimizer.engine.response.simplex import aim, minimise
 from edgefare.optimizer.engine.tables import FAVOUR, FIT, TIE, Decision, Tables, lateness_of, margin
 
@@ -36,14 +44,14 @@ def offer_decided(tables: Tables, program: Program, decision: Decision, k: int) 
 
 
 @inlined
-def reset_row(row: Record, limit: float, scale: float) -> None:
+def reset_row(row: Row, limit: float, scale: float) -> None:
     row.limit, row.tolerance, row.exact = limit, 0.1 * FIT * scale, False
     row.settled, row.owned, row.owner = 0.0, 0.0, -1
 
 
 @kernel
 def respond(
-    tables: Tables, program: Program, k: int, waived: bool, favour: float, meter: Array
+    tables: Tables, program: Program, k: int, waived: bool, favour: float, meter: Meter
 ) -> bool:
     """Solve the service's program for the menu. False if it cannot meet its limits.
 
@@ -87,7 +95,7 @@ def describe(tables: Tables, program: Program, k: int, waived: bool, favour: flo
 
 
 @kernel
-def respond_freely(tables: Tables, program: Program, k: int, waived: bool, meter: Array) -> bool:
+def respond_freely(tables: Tables, program: Program, k: int, waived: bool, meter: Meter) -> bool:
     """Load the rows with each access point's cheapest option. False if that breaks any limit.
 
     This is the answer for most menus with many nodes, at a fraction of the cost of `respond`.
@@ -122,7 +130,9 @@ def respond_freely(tables: Tables, program: Program, k: int, waived: bool, meter
 
 
 @inlined
-def _support(block: Record, arcs: Array, rows: Array, options: int) -> tuple[float, float, bool]:
+def _support(
+    block: Block, arcs: Records[Arc], rows: Records[Row], options: int
+) -> tuple[float, float, bool]:
     """The line under the block's options that proves its key cheapest: height, tilt, if tilted."""
     dual = rows[block.budget_row].dual
     height = block.share * priced(arcs[block.near], rows[block.near], dual)

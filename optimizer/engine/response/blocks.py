@@ -6,70 +6,117 @@ within the limit, or a `near` and a `far` one mixed to meet the limit exactly. B
 only by rows: row e holds the load on option e, and the rows after those hold budgets.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from edgefare.optimizer.engine.jit import HEAP_ITEM, Array, Record, inlined, kernel, record
+from edgefare.optimizer.engine.arrays import Floats, Record, Records, Records2D, new_records
+from edgefare.optimizer.engine.jit import HeapItem, inlined, kernel
 
 PIVOT = 1e-9  # smaller rates of change are rounding noise
 
-# `lateness` is the delay less the limit. A closed arc costs inf.
-ARC = record("cost lateness")
-# `near` and `far` are the block's key corner (equal for a single option), `next_*` the corner that
-# replaces it at its next breakpoint. An `exact` block must meet its limit exactly.
-BLOCK = record(
-    "demand share next_rate",
-    "service point budget_row extras near far next_near next_far",
-    "exact loose",
-)
-# `fee` is the cost of the option that all blocks share, `markup` its weight in a budget.
-ROW = record(
-    "quota limit tolerance fee markup dual drift key_load load settled owned",
-    "node level owner",
-    "exact tight",
-)
-# A basic corner besides its block's key, and the tight row that is listed with it.
-EXTRA = record("share amount", "block near far row")
-SHAPE = record(integers="blocks options rows extras")
+
+class Arc(Record):
+    cost: float  # inf if the arc is closed
+    lateness: float  # the delay less the limit
+
+
+class Block(Record):
+    demand: float
+    share: float
+    next_rate: float
+    service: int
+    point: int
+    budget_row: int
+    extras: int
+    near: int  # with `far`, the key corner; they are equal for a single option
+    far: int
+    next_near: int  # with `next_far`, the corner that replaces the key at its next breakpoint
+    next_far: int
+    exact: bool  # it must meet its limit exactly
+    loose: bool
+
+
+class Row(Record):
+    quota: float
+    limit: float
+    tolerance: float
+    fee: float  # the cost of the option that all blocks share
+    markup: float  # the option's weight in a budget
+    dual: float
+    drift: float
+    key_load: float
+    load: float
+    settled: float
+    owned: float
+    node: int
+    level: int
+    owner: int
+    exact: bool
+    tight: bool
+
+
+class Extra(Record):
+    """A basic corner besides its block's key."""
+
+    share: float
+    amount: float
+    block: int
+    near: int
+    far: int
+    row: int  # the tight row that is listed with it
+
+
+class Shape(Record):
+    """How much of each of a program's arrays is in use."""
+
+    blocks: int
+    options: int
+    rows: int
+    extras: int
+
+
+Corner: TypeAlias = Block | Extra  # a block stands for its key
 
 
 class Program(NamedTuple):
-    shape: Array  # one SHAPE record: how much of each array is in use
-    blocks: Array
-    arcs: Array  # [block, option]
-    rows: Array
-    extras: Array
-    inverse: Array  # of the working basis, in its right half
-    heap: Array
+    shape: Records[Shape]  # one record
+    blocks: Records[Block]
+    arcs: Records2D[Arc]  # [block, option]
+    rows: Records[Row]
+    extras: Records[Extra]
+    inverse: Floats  # of the working basis, in its right half
+    heap: Records[HeapItem]
 
 
 def new_program(blocks: int, options: int, budgets: int) -> Program:
     rows = options + budgets
     return Program(
-        np.zeros(1, SHAPE),
-        np.zeros(blocks, BLOCK),
-        np.zeros((blocks, options), ARC),
-        np.zeros(rows, ROW),
-        np.zeros(rows + 1, EXTRA),
+        new_records(Shape, 1),
+        new_records(Block, blocks),
+        new_records(Arc, (blocks, options)),
+        new_records(Row, rows),
+        new_records(Extra, rows + 1),
         np.zeros((rows, 2 * rows)),
-        np.zeros(blocks + 1, HEAP_ITEM),
+        new_records(HeapItem, blocks + 1),
     )
 
 
 @inlined
-def priced(arc: Record, row: Record, budget_dual: float) -> float:
+def priced(arc: Arc, row: Row, budget_dual: float) -> float:
     """An option's cost once the rows' duals are charged."""
     return arc.cost + row.fee + row.dual + budget_dual * row.markup
 
 
 @inlined
-def near_share(arcs: Array, near: int, far: int) -> float:
+def near_share(arcs: Records[Arc], near: int, far: int) -> float:
     return 1.0 if near == far else arcs[far].lateness / (arcs[far].lateness - arcs[near].lateness)
 
 
 @kernel
-def take_cheapest_corner(block: Record, arcs: Array, rows: Array, options: int) -> bool:
+def take_cheapest_corner(
+    block: Block, arcs: Records[Arc], rows: Records[Row], options: int
+) -> bool:
     """Set the block's key: the lower hull of its (delay, cost) options, read at the limit."""
     dual = rows[block.budget_row].dual
     best, near_cost, far_cost = np.inf, np.inf, np.inf
@@ -108,7 +155,7 @@ def take_cheapest_corner(block: Record, arcs: Array, rows: Array, options: int) 
 
 
 @inlined
-def next_breakpoint(block: Record, arcs: Array, rows: Array, options: int) -> float:
+def next_breakpoint(block: Block, arcs: Records[Arc], rows: Records[Row], options: int) -> float:
     """How far the duals can drift before a neighbouring corner is as cheap as the key."""
     near, far, budget = block.near, block.far, rows[block.budget_row]
     if near == far and arcs[near].lateness == 0:
@@ -144,13 +191,17 @@ def next_breakpoint(block: Record, arcs: Array, rows: Array, options: int) -> fl
 
 
 @inlined
-def _corner_drift(rows: Array, near: int, far: int, share: float, budget_drift: float) -> float:
+def _corner_drift(
+    rows: Records[Row], near: int, far: int, share: float, budget_drift: float
+) -> float:
     near_drift = rows[near].drift + budget_drift * rows[near].markup
     return share * near_drift + (1 - share) * (rows[far].drift + budget_drift * rows[far].markup)
 
 
 @kernel
-def _breakpoint_from_the_limit(block: Record, arcs: Array, rows: Array, options: int) -> float:
+def _breakpoint_from_the_limit(
+    block: Block, arcs: Records[Arc], rows: Records[Row], options: int
+) -> float:
     """A key that sits exactly on the limit has every other corner as its neighbour."""
     key, budget = block.near, rows[block.budget_row]
     cost = priced(arcs[key], rows[key], budget.dual)

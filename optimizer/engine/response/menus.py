@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgefare.optimizer.engine.jit import Array, inlined, kernel, record, scramble
+from edgefare.optimizer.engine.arrays import Record, Records, new_records
+from edgefare.optimizer.engine.jit import Meter, inlined, kernel, scramble
 from edgefare.optimizer.engine.response.answer import (
     copy_choices,
     is_tied,
@@ -18,20 +19,34 @@ from edgefare.optimizer.engine.tables import FAVOUR, TIE, Tables, margin
 
 REFUSED, _UNKNOWN = -1, -2
 
-# Two independent 63-bit hashes stand for the menu. `start` is its first purchase, or REFUSED.
-SLOT = record(integers="key check start")
-# `vcpu` belongs to the cheapest answer that pays the platform best; `least` is the least over all
-# cheapest answers, and `total` the least that they buy from all nodes together.
-PURCHASE = record("vcpu least total scarcity", flags="tied")
-# Only the first `reach` slots are in use, so that a small search touches little memory. Menus of
-# one `edition` of the tables are never mistaken for those of another.
-USAGE = record(integers="reach slots purchases edition")
+
+class Slot(Record):
+    """Two independent 63-bit hashes, `key` and `check`, stand for a menu."""
+
+    key: int
+    check: int
+    start: int  # its first purchase, or REFUSED
+
+
+class Purchase(Record):
+    vcpu: float  # in the cheapest answer that pays the platform best
+    least: float  # over all cheapest answers
+    total: float  # the least that they buy from all nodes together
+    scarcity: float
+    tied: bool
+
+
+class Usage(Record):
+    reach: int  # only this many slots are in use, so that a small search touches little memory
+    slots: int
+    purchases: int
+    edition: int  # of the tables; menus of one are never mistaken for those of another
 
 
 class Menus(NamedTuple):
-    usage: Array  # one USAGE record
-    slots: Array
-    purchases: Array
+    usage: Records[Usage]  # one record
+    slots: Records[Slot]
+    purchases: Records[Purchase]
     program: Program
     face: Program
 
@@ -42,16 +57,16 @@ def new_menus(tables: Tables, most_slots: int) -> Menus:
     possible = 4 * services * (tables.price.shape[1] + 1) ** min(nodes, 24)
     slots = min(1 << max(possible, 64).bit_length(), most_slots)
     return Menus(
-        np.zeros(1, USAGE),
-        np.empty(slots, SLOT),
-        np.empty(2 * slots + 4 * (nodes + 2), PURCHASE),
+        new_records(Usage, 1),
+        new_records(Slot, slots, np.empty),
+        new_records(Purchase, 2 * slots + 4 * (nodes + 2), np.empty),
         new_program(points, nodes + 1, 1),
         new_program(points, nodes + 1, 1),
     )
 
 
 @inlined
-def look_up(tables: Tables, menus: Menus, k: int, waived: bool, meter: Array) -> int:
+def look_up(tables: Tables, menus: Menus, k: int, waived: bool, meter: Meter) -> int:
     """Where the purchases from the menu in `menus.program` start, or REFUSED.
 
     They are in the menu's order, and good until the next call.
@@ -67,7 +82,7 @@ def look_up(tables: Tables, menus: Menus, k: int, waived: bool, meter: Array) ->
 
 
 @inlined
-def glance(tables: Tables, menus: Menus, k: int, waived: bool, meter: Array) -> int:
+def glance(tables: Tables, menus: Menus, k: int, waived: bool, meter: Meter) -> int:
     """A quicker `look_up` that gives only one of the cheapest answers, leaning to the platform."""
     slot = menus.slots[_find(menus, k, waived, meter)]
     if slot.start == _UNKNOWN:
@@ -78,7 +93,7 @@ def glance(tables: Tables, menus: Menus, k: int, waived: bool, meter: Array) -> 
 
 
 @inlined
-def glance_within_quotas(tables: Tables, menus: Menus, k: int, waived: bool, meter: Array) -> int:
+def glance_within_quotas(tables: Tables, menus: Menus, k: int, waived: bool, meter: Meter) -> int:
     """A `glance` that keeps to each row's `quota`. Quotas seldom repeat, so nothing is kept."""
     program, usage = menus.program, menus.usage[0]
     fits = respond_freely(tables, program, k, waived, meter)
@@ -89,7 +104,7 @@ def glance_within_quotas(tables: Tables, menus: Menus, k: int, waived: bool, met
 
 
 @kernel
-def _find(menus: Menus, k: int, waived: bool, meter: Array) -> int:
+def _find(menus: Menus, k: int, waived: bool, meter: Meter) -> int:
     """The menu's slot; a new one if need be. When the memory is full, all is forgotten."""
     program, slots, usage = menus.program, menus.slots, menus.usage[0]
     options, buyer = program.shape[0].options, 2 * k + waived + (usage.edition << 48)
@@ -127,7 +142,7 @@ def _store(menus: Menus, tied: bool) -> int:
 
 
 @kernel
-def _explore_tie(tables: Tables, menus: Menus, purchases: Array, meter: Array) -> None:
+def _explore_tie(tables: Tables, menus: Menus, purchases: Records[Purchase], meter: Meter) -> None:
     program, face = menus.program, menus.face
     options, rows = program.shape[0].options, face.rows
     face.shape[0].options, face.shape[0].rows, face.shape[0].blocks = options, options + 1, 0

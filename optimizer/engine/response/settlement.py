@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgefare.optimizer.engine.jit import Array, Record, entry, inlined, kernel, record
+from edgefare.optimizer.engine.arrays import Floats, Ints, Record, Records, new_records
+from edgefare.optimizer.engine.jit import Meter, entry, inlined, kernel
 from edgefare.optimizer.engine.response.answer import (
     copy_choices,
     is_tied,
@@ -12,27 +13,32 @@ from edgefare.optimizer.engine.response.answer import (
     reset_row,
     respond,
 )
-from edgefare.optimizer.engine.response.blocks import Program, new_program
+from edgefare.optimizer.engine.response.blocks import Block, Corner, Program, Row, new_program
 from edgefare.optimizer.engine.response.simplex import key_amount, minimise
 from edgefare.optimizer.engine.tables import FAVOUR, OFF, TIE, Decision, Tables, margin
 
-FLOW = record("vcpu", "service point node")
+
+class Flow(Record):
+    vcpu: float
+    service: int
+    point: int
+    node: int
 
 
 class Settlement(NamedTuple):
-    count: Array  # of flows
-    flows: Array
+    flow_count: Ints  # one number
+    flows: Records[Flow]
     program: Program
     joint: Program
-    bought: Array  # [k, j], where services answer apart
-    paid: Array  # [k], likewise: its cost in units of its `cost_scale`; inf if it has no answer
+    bought: Floats  # [k, j], where services answer apart
+    paid: Floats  # [k], likewise: its cost in units of its `cost_scale`; inf if it has no answer
 
 
 def new_settlement(tables: Tables) -> Settlement:
     services, points, nodes = tables.eligible.shape
     return Settlement(
         np.zeros(1, np.int64),
-        np.zeros(2 * (services + 1) * (points + nodes + 2), FLOW),
+        new_records(Flow, 2 * (services + 1) * (points + nodes + 2)),
         new_program(points, nodes + 1, 1),
         new_program(services * points, nodes + 1, services),
         np.zeros((services, nodes)),
@@ -41,7 +47,7 @@ def new_settlement(tables: Tables) -> Settlement:
 
 
 @kernel
-def settle(tables: Tables, settlement: Settlement, decision: Decision, meter: Array) -> float:
+def settle(tables: Tables, settlement: Settlement, decision: Decision, meter: Meter) -> float:
     """The most that cheapest answers earn the platform within the nodes' vCPU, or -inf.
 
     Fixed and placement costs are not taken off, and storage is not checked.
@@ -50,7 +56,7 @@ def settle(tables: Tables, settlement: Settlement, decision: Decision, meter: Ar
     services, nodes = tables.pairs.shape
     shape, rows = joint.shape[0], joint.rows
     shape.options, shape.rows, shape.blocks = nodes + 1, nodes + 1 + services, 0
-    settlement.count[0] = 0
+    settlement.flow_count[0] = 0
     for r in range(1, shape.rows):
         rows[r].dual = 0.0
         reset_row(rows[r], np.inf, 0.0)
@@ -102,11 +108,13 @@ def _reserve_owned_nodes(joint: Program) -> bool:
 
 
 @inlined
-def _note(settlement: Settlement, rows: Array, block: Record, corner: Record, vcpu: float) -> None:
+def _note(
+    settlement: Settlement, rows: Records[Row], block: Block, corner: Corner, vcpu: float
+) -> None:
     for e, share in ((corner.near, corner.share), (corner.far, 1 - corner.share)):
         if e and vcpu * share > 1e-12 * block.demand:
-            flow = settlement.flows[settlement.count[0]]
-            settlement.count[0] += 1
+            flow: Flow = settlement.flows[settlement.flow_count[0]]
+            settlement.flow_count[0] += 1
             flow.service, flow.point = block.service, block.point
             flow.node, flow.vcpu = rows[e].node, vcpu * share
 
@@ -124,11 +132,11 @@ def _note_flows(settlement: Settlement, program: Program, skip_loose: bool) -> N
 
 @kernel
 def _settle_apart(
-    tables: Tables, settlement: Settlement, decision: Decision, meter: Array
+    tables: Tables, settlement: Settlement, decision: Decision, meter: Meter
 ) -> float:
     """Within quotas no service is in another's way, so each settles its own ties."""
     program, earned = settlement.program, 0.0
-    settlement.count[0] = 0
+    settlement.flow_count[0] = 0
     for k in range(len(tables.services)):
         for j in range(len(tables.nodes)):
             settlement.bought[k, j] = 0.0
@@ -136,9 +144,9 @@ def _settle_apart(
         if not respond(tables, program, k, decision.waived[k], FAVOUR, meter):
             earned, settlement.paid[k] = -np.inf, np.inf
             continue
-        first, service, paid = settlement.count[0], tables.services[k], 0.0
+        first, service, paid = settlement.flow_count[0], tables.services[k], 0.0
         _note_flows(settlement, program, False)
-        for n in range(first, settlement.count[0]):
+        for n in range(first, settlement.flow_count[0]):
             flow = settlement.flows[n]
             j, level = flow.node, decision.level[flow.node]
             settlement.bought[k, j] += flow.vcpu
@@ -152,7 +160,7 @@ def _settle_apart(
 
 @entry
 def settle_decision(
-    tables: Tables, settlement: Settlement, decision: Decision, meter: Array
+    tables: Tables, settlement: Settlement, decision: Decision, meter: Meter
 ) -> float:
     if tables.terms[0].quotas:
         return _settle_apart(tables, settlement, decision, meter)

@@ -7,10 +7,15 @@ the way, and ends at the block that must split between two corners.
 
 import numpy as np
 
-from edgefare.optimizer.engine.jit import Array, Record, inlined, kernel, scramble, sift_down
+from edgefare.optimizer.engine.arrays import Records
+from edgefare.optimizer.engine.jit import Meter, inlined, kernel, scramble, sift_down
 from edgefare.optimizer.engine.response.blocks import (
     PIVOT,
+    Block,
+    Corner,
+    Extra,
     Program,
+    Row,
     near_share,
     next_breakpoint,
     take_cheapest_corner,
@@ -20,7 +25,7 @@ _NONE = -1
 
 
 @kernel
-def minimise(program: Program, meter: Array) -> bool:
+def minimise(program: Program, meter: Meter) -> bool:
     """Solve, starting from the duals in the rows: any will do. False if there is no solution."""
     shape, blocks, rows, extras = program.shape[0], program.blocks, program.rows, program.extras
     shape.extras = 0
@@ -57,12 +62,12 @@ def minimise(program: Program, meter: Array) -> bool:
 
 
 @inlined
-def _amount_tolerance(block: Record) -> float:
+def _amount_tolerance(block: Block) -> float:
     return 1e-10 * block.demand
 
 
 @inlined
-def _load_key(rows: Array, block: Record, amount: float) -> None:
+def _load_key(rows: Records[Row], block: Block, amount: float) -> None:
     near, far = amount * block.share, amount * (1 - block.share)
     rows[block.near].key_load += near
     rows[block.far].key_load += far
@@ -70,7 +75,7 @@ def _load_key(rows: Array, block: Record, amount: float) -> None:
 
 
 @inlined
-def _weight(rows: Array, corner: Record, budget_row: int, r: int) -> float:
+def _weight(rows: Records[Row], corner: Corner, budget_row: int, r: int) -> float:
     near, far = corner.share, 1 - corner.share
     if r == budget_row:
         return near * rows[corner.near].markup + far * rows[corner.far].markup
@@ -78,7 +83,7 @@ def _weight(rows: Array, corner: Record, budget_row: int, r: int) -> float:
 
 
 @kernel
-def _entry(rows: Array, block: Record, extra: Record, r: int) -> float:
+def _entry(rows: Records[Row], block: Block, extra: Extra, r: int) -> float:
     """What row r gains when one vCPU moves from the block's key to the extra corner."""
     return _weight(rows, extra, block.budget_row, r) - _weight(rows, block, block.budget_row, r)
 
@@ -194,7 +199,7 @@ def aim(program: Program, row: int, extra: int, sign: float) -> None:
 
 
 @kernel
-def _step(program: Program, row: int, extra: int, slope: float, meter: Array) -> bool:
+def _step(program: Program, row: int, extra: int, slope: float, meter: Meter) -> bool:
     """Drift until the violation, `slope`, is used up. False if nothing can use it up."""
     shape, blocks, rows, heap = program.shape[0], program.blocks, program.rows, program.heap
     wall, freed_row = np.inf, _NONE

@@ -1,0 +1,109 @@
+"""The types of the engine's arrays, and how records are declared and made.
+
+At run time they are all plain numpy arrays. Kernels read a record's field as `node.vcpu`, which
+the type checker verifies. Python has only `node["vcpu"]`, and `nodes["vcpu"]` for the column.
+An element of `Ints` has no known type, so declare it an `int` before it picks a record.
+"""
+
+# Indexing gives record classes here, where numpy's own signatures give `np.void`.
+# mypy: disable-error-code="override"
+
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Generic, TypeVar, cast, overload
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+Int16 = Annotated[int, np.int16]  # a record's field, where memory counts
+
+_FIELD_TYPES: dict[object, type] = {
+    float: np.float64,
+    int: np.int64,
+    bool: np.bool_,
+    Int16: np.int16,
+}
+
+
+class Record:
+    """A subclass only lists a record's fields, in the order in which a tuple fills them."""
+
+    dtype: ClassVar[np.dtype[np.void]]
+
+    def __init_subclass__(cls) -> None:
+        fields = inspect.get_annotations(cls).items()
+        cls.dtype = np.dtype([(name, _FIELD_TYPES[kind]) for name, kind in fields], align=True)
+
+    if TYPE_CHECKING:
+
+        def __getitem__(self, field: str) -> Any: ...
+        def __setitem__(self, field: str, value: object) -> None: ...
+
+
+R = TypeVar("R", bound=Record)
+
+if TYPE_CHECKING:
+    _Index = int | np.integer
+    _Selection = slice | Ints | Flags
+    _RecordArray = np.ndarray[tuple[int, ...], np.dtype[np.void]]
+
+    class Records(_RecordArray, Generic[R]):
+        @overload
+        def __getitem__(self, key: _Index) -> R: ...
+        @overload
+        def __getitem__(self, key: str) -> NDArray[Any]: ...
+        @overload
+        def __getitem__(self, key: _Selection) -> "Records[R]": ...
+        @overload
+        def __getitem__(self, key: None) -> "Records2D[R]": ...
+        def __getitem__(self, key: object) -> object: ...
+        def __iter__(self) -> Iterator[R]: ...
+
+    class Records2D(_RecordArray, Generic[R]):
+        @overload
+        def __getitem__(self, key: tuple[_Index, _Index]) -> R: ...
+        @overload
+        def __getitem__(self, key: _Index) -> Records[R]: ...
+        @overload
+        def __getitem__(self, key: str) -> NDArray[Any]: ...
+        @overload
+        def __getitem__(self, key: _Selection) -> "Records2D[R]": ...
+        def __getitem__(self, key: object) -> object: ...
+        def __iter__(self) -> Iterator[Records[R]]: ...
+
+    class Records3D(_RecordArray, Generic[R]):
+        @overload
+        def __getitem__(self, key: tuple[_Index, _Index, _Index]) -> R: ...
+        @overload
+        def __getitem__(self, key: tuple[_Index, _Index]) -> Records[R]: ...
+        @overload
+        def __getitem__(self, key: str) -> NDArray[Any]: ...
+        def __getitem__(self, key: object) -> object: ...
+
+else:
+    Records = Records2D = Records3D = np.ndarray
+
+_Allocator = Callable[..., np.ndarray]
+
+
+@overload
+def new_records(kind: type[R], shape: int, make: _Allocator = ...) -> Records[R]: ...
+@overload
+def new_records(kind: type[R], shape: tuple[int, int], make: _Allocator = ...) -> Records2D[R]: ...
+@overload
+def new_records(
+    kind: type[R], shape: tuple[int, int, int], make: _Allocator = ...
+) -> Records3D[R]: ...
+def new_records(
+    kind: type[R], shape: int | tuple[int, ...], make: _Allocator = np.zeros
+) -> np.ndarray:
+    """All zero, unless `make` is another of numpy's allocators, such as `np.empty`."""
+    return make(shape, kind.dtype)
+
+
+def records_of(kind: type[R], rows: Sequence[tuple[float, ...]]) -> Records[R]:
+    """One record for each row, which has a value for each field."""
+    return cast("Records[R]", np.array(rows, kind.dtype))
