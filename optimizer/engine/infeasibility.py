@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from edgefare.optimizer.engine.problem import Candidate, Problem
+from edgefare.optimizer.engine.tolerances import BUDGET_SHORT
 from edgefare.optimizer.model.plan import Plan
 
-_MOST_REASONS = 5
+_MOST_REASONS = 5  # more would not be read
 
 
 def infeasible_plan(problem: Problem, closest: Candidate | None) -> Plan:
@@ -41,5 +42,5 @@ def _own_reasons(problem: Problem) -> Iterator[str]:
                 f"{market.access_points[i].name}, where nothing is nearer than {nearest[i]:g} ms"
             )
         least_bill = cheapest * tables.services["demand"][k]
-        if service.budget is not None and service.budget < least_bill * (1 - 1e-9):
+        if service.budget is not None and service.budget < least_bill * (1 - BUDGET_SHORT):
             yield f"{service.name} has a budget of {service.budget:g}, but must pay {least_bill:g}"

@@ -26,6 +26,19 @@ RATIONED_ROUTES = 2000
 _FIRST, _SECOND, _FRUGAL = range(3)
 
 
+# Cycles grow, so that a search stopped at any time has a cooled plan.
+_CYCLE_GROWTH, _SHORTEST_CYCLE = 2, 0.01
+_SMALL_CYCLE_A_PAIR = 0.004  # seconds; enough to cool a market of provable size
+# While waivers are in doubt, a cycle lasts at most the time left, or used, over these.
+_DOUBTFUL_PART_LEFT, _DOUBTFUL_PART_USED = 5, 4
+_LAST_CYCLE_STRETCH = 4  # with less than this many cycles' time left, one cycle takes it all
+# The last cycle ends just in time to hand in its plan.
+_LAST_CYCLE_SHARE, _LEAST_SECONDS = 0.99, 1e-6
+_PRICES_TRIED = 4  # under one flat price, only the most promising ones get cycles
+_LEAST_LANDINGS = 1.5  # a cycle with less work than this many landings can only repair
+_LARGE_PAIRS = 500  # beyond this, a market is too large to find its shape by shaking
+
+
 class Portfolio:
     def __init__(self, problem: Problem, incumbent: Incumbent, timekeeper: Timekeeper) -> None:
         self._problem, self._incumbent, self._timekeeper = problem, incumbent, timekeeper
@@ -79,13 +92,17 @@ class Portfolio:
 
     def _begin_next_cycle(self, role: int) -> None:
         """A cycle lasts twice as long as all before it, and the last one runs to the end."""
-        left, seconds = self._timekeeper.left, max(2 * self._timekeeper.used, 0.01)
+        left, used = self._timekeeper.left, self._timekeeper.used
+        seconds = max(_CYCLE_GROWTH * used, _SHORTEST_CYCLE)
         if len(self._tables.nodes) <= PROVABLE_NODES:  # fresh starts help more than slow cooling
-            seconds = min(seconds, 0.004 * self._tables.pairs.size)
+            seconds = min(seconds, _SMALL_CYCLE_A_PAIR * self._tables.pairs.size)
         if role == _FRUGAL or self._incumbent.may_waive_less:  # the best plan may yet be overturned
-            seconds = min(seconds, max(left / 5, self._timekeeper.used / 4, 0.01))
-        is_last = 4 * seconds > left
-        self._begin(role, max(0.99 * left, 1e-6) if is_last else seconds, is_last)
+            longest = max(left / _DOUBTFUL_PART_LEFT, used / _DOUBTFUL_PART_USED, _SHORTEST_CYCLE)
+            seconds = min(seconds, longest)
+        is_last = _LAST_CYCLE_STRETCH * seconds > left
+        if is_last:
+            seconds = max(_LAST_CYCLE_SHARE * left, _LEAST_SECONDS)
+        self._begin(role, seconds, is_last)
 
     def _begin(self, role: int, seconds: float, is_last: bool) -> None:
         annealer, recipe, best = (
@@ -106,12 +123,13 @@ class Portfolio:
             return continuity.root_of(roots, start)
         masters = self._incumbent.profit.masters
         ranked = np.argsort([-master.ceiling for master in masters] or -np.arange(len(roots)))
-        return int(ranked[0 if is_last else cycles // 2 % min(len(ranked), 4)])
+        return int(ranked[0 if is_last else cycles // 2 % min(len(ranked), _PRICES_TRIED)])
 
     def _recipe(self, role: int, seconds: float) -> Recipe:
-        if seconds * WORK_PER_SECOND < 1.5 * LANDING_WORK_A_ROUTE * self._tables.eligible.size:
+        least_work = _LEAST_LANDINGS * LANDING_WORK_A_ROUTE * self._tables.eligible.size
+        if seconds * WORK_PER_SECOND < least_work:
             return REPAIR
-        best, is_large = self._incumbent.best, self._tables.pairs.size > 500
+        best, is_large = self._incumbent.best, self._tables.pairs.size > _LARGE_PAIRS
         if role == _FRUGAL or not self._incumbent.profit.masters:
             return SHAKE
         if best and best.score.waived and (role == _SECOND or not is_large):

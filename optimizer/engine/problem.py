@@ -8,8 +8,17 @@ import numpy as np
 from edgefare.optimizer.engine.arrays import Records
 from edgefare.optimizer.engine.jit import new_meter
 from edgefare.optimizer.engine.response.settlement import Flow, new_settlement, settle_decision
-from edgefare.optimizer.engine.tables import FIT, OFF, ROOM_FIT, Decision, new_decision
+from edgefare.optimizer.engine.tables import OFF, Decision, new_decision
 from edgefare.optimizer.engine.tabulation import tabulate
+from edgefare.optimizer.engine.tolerances import (
+    FIT,
+    LEAST_MONEY,
+    LOOSE_FIT,
+    LOOSE_ROOM_FIT,
+    MONEY_NOISE,
+    NOTHING_LEFT,
+    SAME_PRIORITY,
+)
 from edgefare.optimizer.model.plan import Allocation, Plan
 from edgefare.optimizer.request import Request
 
@@ -22,7 +31,7 @@ class Score(NamedTuple):
     profit: float
 
     def concedes_less(self, other: "Score") -> bool:
-        if abs(self.waived - other.waived) > 1e-12 * min(self.waived, other.waived):
+        if abs(self.waived - other.waived) > SAME_PRIORITY * min(self.waived, other.waived):
             return self.waived < other.waived
         return self.excess < other.excess
 
@@ -48,16 +57,19 @@ class Problem:
         self.rations = request.market.quotas
         sellable = min(self.tables.nodes["vcpu"].sum(), self.tables.demand.sum())
         self.most_revenue = float(sellable * self.tables.terms["top_price"][0])
-        self.money_noise = 1e-10 * self.most_revenue or 1e-12
+        self.money_noise = MONEY_NOISE * self.most_revenue or LEAST_MONEY
 
     def evaluate(self, decision: Decision) -> Candidate | None:
         """None if the services' answers do not fit, or a service has none."""
         tables, (level, placed, _, quota) = self.tables, decision
         on = level != OFF
-        crowded = placed.T @ tables.size > tables.room * (1 + 10 * ROOM_FIT)
+        crowded = placed.T @ tables.size > tables.room * (1 + LOOSE_ROOM_FIT)
         if placed[:, ~on].any() or crowded.any():
             return None
-        if self.rations and ((quota * placed).sum(0) > tables.nodes["vcpu"] * (1 + 10 * FIT)).any():
+        if (
+            self.rations
+            and ((quota * placed).sum(0) > tables.nodes["vcpu"] * (1 + LOOSE_FIT)).any()
+        ):
             return None
         earned = self.settle(decision)
         if earned == -np.inf:
@@ -141,7 +153,7 @@ class Problem:
             lifted &= service.max_delay_ms is not None
             services[service.name] = Allocation(
                 vcpu=bought[k],
-                cloud_vcpu=left if left > 1e-13 * demand else 0.0,
+                cloud_vcpu=left if left > NOTHING_LEFT * demand else 0.0,
                 waived=bool(waived[k]),
                 routing=routing[k],
                 unreachable=tuple(points[i] for i in np.flatnonzero(lifted)),

@@ -43,7 +43,9 @@ FRESH_EFFORT = 10
 PROPOSAL_SHARE, BOUND_SHARE = 0.08, 0.02
 # A proposal that is this share of a service's takings behind after coarse quotas will not catch up.
 HOPELESS = 0.02
-RECIPES = (REFINE, Recipe((0.015, 0.001)), SHAKE)
+# Between the other two recipes: it changes the plan without forgetting it.
+_STIR = Recipe((0.015, 0.001))
+RECIPES = (REFINE, _STIR, SHAKE)
 # Under one flat price, this share of the proposals tries another.
 OTHER_PRICE_ODDS = 0.25
 # A plan that waives, or exceeds the limits, gets a full search once in this many periods.
@@ -57,6 +59,12 @@ class Judged(NamedTuple):
     score: Score
     """Its profit is the expected one, less fines and charges."""
     is_short: bool
+
+
+# Trials within quotas are slow, so in a large market some proposals do without.
+_UNRATIONED_ODDS = 0.5
+_SCENARIO_ODDS = 0.5  # with quotas, this share of the proposals is for a scenario and not the guess
+_PEAK_PERIOD, _PEAK_TURNS = 3, 2  # while limits are at risk, most proposals are for the peak
 
 
 class SteadySearch:
@@ -138,7 +146,7 @@ class SteadySearch:
 
     def _propose(self, start: Decision, demand: Floats, is_valid: bool) -> Decision | None:
         tables, random, roots = self._charged(demand), self._random, self._problem.roots
-        if tables.eligible.size > RATIONED_ROUTES and random.random() < 0.5:
+        if tables.eligible.size > RATIONED_ROUTES and random.random() < _UNRATIONED_ODDS:
             tables = unrationed(tables)
         annealer = Annealer(self._problem, tables, Sampler(tables), int(random.integers(2**23)))
         seconds, recipe = PROPOSAL_SHARE * self._work, RECIPES[random.integers(len(RECIPES))]
@@ -161,9 +169,9 @@ class SteadySearch:
         """The guess or a scenario. While limits are at risk, the peak for those who have them."""
         scenarios, services = self._outlook.scenarios, np.arange(len(self._tables.services))
         demand = self._tables.demand
-        if self._expecter and self._random.random() < 0.5:
+        if self._expecter and self._random.random() < _SCENARIO_ODDS:
             demand = scenarios[self._random.integers(len(scenarios), size=len(services)), services]
-        if best.is_short and turn % 3 < 2:
+        if best.is_short and turn % _PEAK_PERIOD < _PEAK_TURNS:
             return np.where(self._tables.services["waivable"][:, None], self._outlook.peak, demand)
         return demand
 

@@ -6,12 +6,9 @@ import numpy as np
 
 from edgefare.optimizer.engine.arrays import Flags, Floats, Int16, Ints, Record, Records, Records2D
 from edgefare.optimizer.engine.jit import inlined
+from edgefare.optimizer.engine.tolerances import ON_TIME, WIDE_TIE
 
 OFF = -1  # the level of a node that is not running
-TIE = 1e-10  # costs this close, as a share of a service's `cost_scale`, are equal
-FAVOUR = TIE / 8  # enough to tip a tie towards the platform, and too little to make one
-FIT = 1e-9  # a load this far over a capacity, as a share of it, still fits
-ROOM_FIT = 1e-12  # likewise for storage and other resources, which are only added up
 
 
 class Node(Record):
@@ -112,14 +109,14 @@ def willing_price(tables: Tables, k: int, i: int, j: int) -> float:
     worth = cloud_price + service.penalty * (tables.cloud_delay[i] - tables.delay[i, j])
     if service.spare_budget < np.inf:  # a tight budget favours anything cheaper than the cloud
         worth = max(worth, cloud_price)
-    return worth + 4 * TIE * service.cost_scale
+    return worth + WIDE_TIE * service.cost_scale
 
 
 @inlined
 def lateness_of(delay: float, limit: float) -> float:
     """The delay less the limit: 0 within rounding, and negative where there is no limit."""
     lateness = delay - limit if limit < np.inf else -1.0
-    return lateness if abs(lateness) > 1e-9 else 0.0
+    return lateness if abs(lateness) > ON_TIME else 0.0
 
 
 @inlined

@@ -3,21 +3,20 @@
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Flags, Floats, Records2D, new_records, records_of
-from edgefare.optimizer.engine.tables import (
-    OFF,
+from edgefare.optimizer.engine.tables import OFF, Node, Pair, Range, Service, Tables, Terms
+from edgefare.optimizer.engine.tolerances import (
+    BUDGET_SPENT,
+    LEAST_AMOUNT,
+    ON_TIME,
     ROOM_FIT,
-    Node,
-    Pair,
-    Range,
-    Service,
-    Tables,
-    Terms,
+    SAME_PRICE,
+    TEMPTING,
 )
 from edgefare.optimizer.model.errors import Fault, InputError
 from edgefare.optimizer.model.market import STORAGE, Market
 from edgefare.optimizer.request import Request
 
-UNLIMITED = 10**9
+UNLIMITED = 10**9  # more moves or excess than any plan can have
 
 
 def tabulate(request: Request) -> tuple[Tables, Records2D[Range]]:
@@ -118,6 +117,10 @@ def _eligible(market: Market, delay: Floats) -> Flags:
     return eligible
 
 
+# A remote node must not inflate `cost_scale`, and so widen ties.
+_FAR_CLOUD_DELAYS, _FAR_MS = 10, 100
+
+
 def _describe_services(market: Market, tables: Tables) -> None:
     cloud_price, top_price = market.cloud.price, tables.terms["top_price"][0]
     services, cloud_delay, limit = tables.services, tables.cloud_delay, tables.limit
@@ -126,23 +129,25 @@ def _describe_services(market: Market, tables: Tables) -> None:
     demand, wanted = tables.demand.sum(axis=1), tables.demand > 0
 
     spare = budget - cloud_price * demand
-    spare[np.abs(spare) <= 1e-12 * cloud_price * demand] = 0.0
+    spare[np.abs(spare) <= BUDGET_SPENT * cloud_price * demand] = 0.0
     most_markup = (top_price - cloud_price) * np.minimum(demand, tables.nodes["vcpu"].sum())
     spare[spare >= most_markup] = np.inf
     services["penalty"], services["demand"], services["spare_budget"] = penalty, demand, spare
-    services["waivable"] = (spare < 0) | (wanted & (cloud_delay > limit + 1e-9)).any(axis=1)
+    services["waivable"] = (spare < 0) | (wanted & (cloud_delay > limit + ON_TIME)).any(axis=1)
 
     slowest_cloud = cloud_delay.max(initial=0)
     farthest = tables.delay.max(initial=slowest_cloud, where=tables.delay < np.inf)
-    services["cost_scale"] = top_price + penalty * min(farthest, 10 * slowest_cloud + 100)
-    most_saved = np.maximum(cloud_delay - tables.delay.min(axis=1, initial=np.inf), 1e-9)
+    services["cost_scale"] = top_price + penalty * min(
+        farthest, _FAR_CLOUD_DELAYS * slowest_cloud + _FAR_MS
+    )
+    most_saved = np.maximum(cloud_delay - tables.delay.min(axis=1, initial=np.inf), LEAST_AMOUNT)
     services["need"] = (tables.demand * np.clip((cloud_delay - limit) / most_saved, 0, 1)).sum(
         axis=1
     )
 
     # A node beyond the limit can tempt the service only if it is cheap enough.
     least_loss = penalty[:, None] * (np.minimum(limit, farthest) - cloud_delay)
-    is_cheap = tables.price.min(initial=np.inf) + least_loss <= cloud_price + 1e-6 * top_price
+    is_cheap = tables.price.min(initial=np.inf) + least_loss <= cloud_price + TEMPTING * top_price
     may_tempt = (wanted & (limit < farthest) & is_cheap).any(axis=1)
     services["unconstrained"] = ~services["waivable"] & ~may_tempt & (spare == np.inf)
 
@@ -202,7 +207,7 @@ def _roots(request: Request, tables: Tables, levels: list[list[float]]) -> Recor
     root["may_rest"] = ~tables.pairs["required"].any(axis=0)
     for j, node in enumerate(request.market.nodes):
         if (price := request.pins.prices.get(node.name)) is not None:
-            matches = np.flatnonzero(np.isclose(levels[j], price, rtol=1e-9, atol=0))
+            matches = np.flatnonzero(np.isclose(levels[j], price, rtol=SAME_PRICE, atol=0))
             if not len(matches):
                 cause = f"{price} is not among its prices under the scheme {request.scheme}"
                 raise InputError([Fault(f"pin of {node.name}", cause)])

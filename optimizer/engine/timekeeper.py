@@ -8,9 +8,9 @@ from typing import Protocol
 from edgefare.optimizer.engine.jit import ABANDON, Meter
 from edgefare.optimizer.request import Request
 
-WORK_PER_SECOND = 250e6
+WORK_PER_SECOND = 250e6  # about what one core does, in the meter's units
 CORES = 2
-_POLL_SECONDS = 0.02
+_POLL_SECONDS = 0.02  # how soon a request to stop is noticed
 _NO_LIMIT = 2**62
 
 
@@ -19,6 +19,9 @@ class Job(Protocol):
 
     def run(self) -> None:
         """Work until the meter halts, or nothing is left to do."""
+
+
+_WORK_A_CALL = 1000  # so that time passes even if a job finds nothing to do
 
 
 class Timekeeper:
@@ -58,7 +61,7 @@ class Timekeeper:
         before = int(job.meter["work"][0])
         job.meter["limit"] = before + int(seconds * WORK_PER_SECOND)
         job.run()
-        self._nominal += (job.meter["work"][0] - before + 1000) / WORK_PER_SECOND / CORES
+        self._nominal += (job.meter["work"][0] - before + _WORK_A_CALL) / WORK_PER_SECOND / CORES
 
     def run_together(self, jobs: Sequence[Job], seconds: float) -> None:
         """One round. By the clock, it also ends as soon as a job has nothing left to do."""

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from edgefare.optimizer.engine.tables import TIE, Tables
+from edgefare.optimizer.engine.tables import Tables
+from edgefare.optimizer.engine.tolerances import TIE
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from edgefare.optimizer.engine.arrays import records_of
 from edgefare.optimizer.engine.problem import Candidate, Problem, Score
 from edgefare.optimizer.engine.response.settlement import Flow
-from edgefare.optimizer.engine.tables import FIT, OFF, new_decision
+from edgefare.optimizer.engine.tables import OFF, new_decision
+from edgefare.optimizer.engine.tolerances import FIT
 from edgefare.optimizer.model.errors import InputError
 from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.paper.conclusion import (

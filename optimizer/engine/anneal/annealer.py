@@ -20,6 +20,7 @@ from edgefare.optimizer.engine.problem import Problem, Score
 from edgefare.optimizer.engine.tables import Decision, Tables
 from edgefare.optimizer.engine.tabulation import without_money
 from edgefare.optimizer.engine.timekeeper import WORK_PER_SECOND
+from edgefare.optimizer.engine.tolerances import TINY
 
 
 class Recipe(NamedTuple):
@@ -37,9 +38,17 @@ REPAIR = Recipe((0.001, 0.0003), fine=1e4)  # for cycles too short for anything 
 RESHAPE = Recipe((0.01, 0.0003), (20, 0.02))  # finds the pools of a large market
 REFINE = Recipe((0.001, 0.0003))  # keeps the shape of the last period's plan
 
-_SOFT_STAGES = 60
+_SOFT_STAGES = 60  # enough for each to differ little from the one before
 _SAMPLE = (96, 400)  # access points in the first and the last soft stage
 LANDING_WORK_A_ROUTE = 40  # about what it takes to make a plan fit
+
+
+# Of a cycle, so that both the soft stages and the true market get time.
+_LEAST_SOFT_SHARE, _MOST_SOFT_SHARE = 0.3, 0.75
+# A longer round says more about the speed, but none says it all.
+_SPEED_LEARNING, _MOST_SPEED_WEIGHT = 4, 0.5
+_STAGE_NUDGE = 1e-9  # so that rounding cannot repeat the stage that has just ended
+_EDITION_CYCLES = 200  # editions repeat after this many cycles, to fit their bits in a menu's key
 
 
 class Annealer:
@@ -49,7 +58,7 @@ class Annealer:
         self._state = new_annealing(tables, seed)
         self._schedule = self._state.schedule
         self._seed = seed % 2**32
-        self._node_revenue = max(problem.most_revenue / max(*self._tables.pairs.shape, 1), 1e-300)
+        self._node_revenue = max(problem.most_revenue / max(*self._tables.pairs.shape, 1), TINY)
         costs = self._tables.nodes["fixed_cost"].sum() + self._tables.pairs["cost"].sum()
         least_priority = self._tables.services["priority"].min(initial=np.inf)
         self._schedule["waiver_fine"] = (problem.most_revenue + costs) / least_priority
@@ -73,7 +82,7 @@ class Annealer:
         self.cycles += 1
         self._recipe, self.seconds_left = recipe, seconds
         landing = LANDING_WORK_A_ROUTE * self._tables.eligible.size / (seconds * self._speed)
-        self._soft_share = min(max(1 - landing, 0.3), 0.75)
+        self._soft_share = min(max(1 - landing, _LEAST_SOFT_SHARE), _MOST_SOFT_SHARE)
         state, schedule = self._state, self._schedule
         state.draft.ranges[:] = self._roots[root]
         draft.load(self._tables, state.draft, within(state.draft.ranges, start))
@@ -97,7 +106,9 @@ class Annealer:
         """Learn from a round how fast the work goes, so that the cycle ends on time."""
         work, self._accounted = self.meter["work"][0] - self._accounted, self.meter["work"][0]
         if not self.resting and seconds > 0 and work > 0:
-            self._speed += (work / seconds - self._speed) * min(4 * seconds, 0.5)
+            self._speed += (work / seconds - self._speed) * min(
+                _SPEED_LEARNING * seconds, _MOST_SPEED_WEIGHT
+            )
         self.seconds_left -= seconds
         self._set_pace()
 
@@ -107,9 +118,12 @@ class Annealer:
 
     def _enter_stage(self) -> None:
         schedule, give = self._schedule, self._recipe.give
-        stage = int(schedule["progress"][0] / self._soft_share * _SOFT_STAGES + 1e-9)
+        stage = int(schedule["progress"][0] / self._soft_share * _SOFT_STAGES + _STAGE_NUDGE)
         if give and stage < _SOFT_STAGES:
-            part, edition = stage / (_SOFT_STAGES - 1), 1 + self.cycles % 200 * _SOFT_STAGES + stage
+            part, edition = (
+                stage / (_SOFT_STAGES - 1),
+                1 + self.cycles % _EDITION_CYCLES * _SOFT_STAGES + stage,
+            )
             random = np.random.default_rng((self._seed, edition))
             self._stage = self._sampler.sample(int(_between(_SAMPLE, part)), random)
             schedule["give"] = _between(give, part) / self._tables.terms["top_price"][0]
@@ -121,10 +135,13 @@ class Annealer:
         schedule["loaded"], self._state.draft.tenants["changed"] = True, True
 
 
+_FRUGAL_RENT = 0.3  # in top prices for a vCPU: enough to close a node that nobody needs
+
+
 def frugal_tables(tables: Tables) -> Tables:
     """Nothing earns, and nodes cost by their size. So nodes come free to serve waived services."""
     frugal = without_money(tables)
-    frugal.nodes["fixed_cost"] = 0.3 * tables.terms["top_price"] * tables.nodes["vcpu"]
+    frugal.nodes["fixed_cost"] = _FRUGAL_RENT * tables.terms["top_price"] * tables.nodes["vcpu"]
     return frugal
 
 

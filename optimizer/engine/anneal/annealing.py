@@ -21,7 +21,8 @@ from edgefare.optimizer.engine.anneal.moves import KINDS, TRANSFER, involve_neig
 from edgefare.optimizer.engine.arrays import Floats, Record, Records, new_records
 from edgefare.optimizer.engine.jit import Meter, entry, halted, inlined, kernel
 from edgefare.optimizer.engine.response.menus import Menus, new_menus
-from edgefare.optimizer.engine.tables import FIT, OFF, Decision, Tables, margin, new_decision
+from edgefare.optimizer.engine.tables import OFF, Decision, Tables, margin, new_decision
+from edgefare.optimizer.engine.tolerances import FIT, LEAST_MONEY, SAME_PRIORITY, TINY
 
 _KEPT, _TRIED, _BEST = range(3)
 
@@ -69,6 +70,9 @@ class Annealing(NamedTuple):
     best: Decision
 
 
+_MENU_SLOTS = 1 << 19  # bounds the memory for answers, of which old ones seldom recur
+
+
 def new_annealing(tables: Tables, seed: int) -> Annealing:
     scores = new_records(Scorecard, 3)
     scores[_BEST] = (np.inf, np.inf, -np.inf, 0, 0)
@@ -79,7 +83,7 @@ def new_annealing(tables: Tables, seed: int) -> Annealing:
         np.zeros(len(tables.nodes)),
         new_records(Kind, KINDS if tables.terms["quotas"][0] else TRANSFER, np.ones),
         new_draft(tables, seed),
-        new_menus(tables, 1 << 19),
+        new_menus(tables, _MENU_SLOTS),
         new_decision(tables),
     )
 
@@ -88,6 +92,12 @@ def best_score(annealing: Annealing) -> tuple[float, float, float]:
     """Priority waived, excess over the limits, and profit."""
     best = annealing.scores[_BEST]
     return float(best["waived"]), float(best["excess"]), float(best["profit"])
+
+
+_MOST_CREDIT = 5  # temperatures; one lucky move must not set its kind's weight
+# Fines and weights change after about one trial for each node.
+_REVIEW_TRIALS, _REVIEW_NODES = 20, 60
+_WORK_A_TRIAL, _WORK_A_RECORD = 30, 2  # what it takes to propose a move and to copy the draft
 
 
 @entry
@@ -110,7 +120,8 @@ def anneal(tables: Tables, annealing: Annealing, meter: Meter) -> None:
             _remember_if_best(annealing, tried)
         annealing.kinds[kind].tried += 1
         if keep and not schedule.loaded:
-            annealing.kinds[kind].gained += min(max(tried.merit - kept.merit, 0.0), 5 * temperature)
+            gain = max(tried.merit - kept.merit, 0.0)
+            annealing.kinds[kind].gained += min(gain, _MOST_CREDIT * temperature)
         conclude(draft, keep)
         if schedule.loaded and not keep:
             schedule.progress = 1.0
@@ -118,10 +129,10 @@ def anneal(tables: Tables, annealing: Annealing, meter: Meter) -> None:
             annealing.scores[_KEPT] = tried
         schedule.loaded = False
         schedule.trials += 1
-        if schedule.trials % (20 + min(nodes, 60)) == 0:
+        if schedule.trials % (_REVIEW_TRIALS + min(nodes, _REVIEW_NODES)) == 0:
             _adjust_fines(tables, annealing)
             _adjust_weights(annealing.kinds)
-        meter[0].work += 30 + 2 * (nodes + services)
+        meter[0].work += _WORK_A_TRIAL + _WORK_A_RECORD * (nodes + services)
         annealing.kinds[kind].work += meter[0].work - before
         schedule.progress += schedule.pace * (meter[0].work - before)
 
@@ -144,17 +155,24 @@ def _pick_kind(annealing: Annealing) -> int:
     return len(annealing.kinds) - 1
 
 
+_BASE_WEIGHT = 0.15  # as a share of the mean gain, so that no kind of move dies out
+_KIND_MEMORY = 0.995  # old results fade, since other moves pay as the plan cools
+_WORK_FLOOR = 1e-3  # keeps a fading sum, which is a divisor, above 0
+_GAIN_FLOOR = 1e-200  # likewise, and too small to count as a gain
+
+
 @inlined
 def _adjust_weights(kinds: Records[Kind]) -> None:
     """Give more of the work to the kinds that have lately gained most for it, and some to all."""
-    mean = 1e-300
+    mean = TINY
     for kind in range(len(kinds)):
         mean += kinds[kind].gained / kinds[kind].work / len(kinds)
     for kind in range(len(kinds)):
         sums = kinds[kind]
-        sums.weight = (0.15 + sums.gained / sums.work / mean) * sums.tried / sums.work
-        sums.tried, sums.work = 0.995 * sums.tried + 1e-3, 0.995 * sums.work + 1e-3
-        sums.gained = 0.995 * sums.gained + 1e-200
+        sums.weight = (_BASE_WEIGHT + sums.gained / sums.work / mean) * sums.tried / sums.work
+        sums.tried = _KIND_MEMORY * sums.tried + _WORK_FLOOR
+        sums.work = _KIND_MEMORY * sums.work + _WORK_FLOOR
+        sums.gained = _KIND_MEMORY * sums.gained + _GAIN_FLOOR
 
 
 @inlined
@@ -198,13 +216,16 @@ def _try(tables: Tables, annealing: Annealing, threshold: float, meter: Meter) -
     return True
 
 
+_LEAST_OVERFLOW = 0.02  # as a share of the node, so that even a slight excess is worth mending
+
+
 @inlined
 def _overflow(tables: Tables, annealing: Annealing, j: int) -> float:
     """vCPU too many; a lack of storage counts as part of the node."""
     site, node = annealing.draft.sites[TRIAL, j], tables.nodes[j]
     over = 0.0 if annealing.schedule[0].give else max(site.load - node.vcpu * (1 + FIT), 0.0)
     over += node.vcpu * site.crowding
-    return over + 0.02 * node.vcpu if over else 0.0
+    return over + _LEAST_OVERFLOW * node.vcpu if over else 0.0
 
 
 @inlined
@@ -251,11 +272,11 @@ def _score(tables: Tables, annealing: Annealing, score: Scorecard) -> None:
 @kernel
 def _remember_if_best(annealing: Annealing, score: Scorecard) -> None:
     best, draft = annealing.scores[_BEST], annealing.draft
-    if score.overflow > 0 or score.waived > best.waived * (1 + 1e-12):
+    if score.overflow > 0 or score.waived > best.waived * (1 + SAME_PRIORITY):
         return
-    if score.waived >= best.waived * (1 - 1e-12):
+    if score.waived >= best.waived * (1 - SAME_PRIORITY):
         gain = score.profit - best.profit
-        if score.excess > best.excess or (score.excess == best.excess and gain <= 1e-12):
+        if score.excess > best.excess or (score.excess == best.excess and gain <= LEAST_MONEY):
             return
     annealing.scores[_BEST] = score
     for j in range(draft.sites.shape[1]):
@@ -267,16 +288,25 @@ def _remember_if_best(annealing: Annealing, score: Scorecard) -> None:
             annealing.best.quota[k, j] = draft.leases[TRIAL, k, j].vcpu
 
 
+_LEAST_FINE = 0.05  # in top prices: overfilling is never free
+_LANDING_RISE = 1e9  # what the least fine is multiplied by over a stage in which no plan fits
+_FINE_RISE, _FINE_FALL = 1.2, 0.99  # quickly up and slowly down, so that plans mostly fit
+_MOST_FINE = 1e9  # in top prices: beyond any profit, yet finite
+_EXCESS_RISE, _EXCESS_FALL = 1.1, 0.95  # the same for the fine on exceeding the limits on change
+_MOST_EXCESS_FINE = 0.01  # as a share of the fine for waivers, which must weigh more
+
+
 @kernel
 def _adjust_fines(tables: Tables, annealing: Annealing) -> None:
     schedule, kept = annealing.schedule[0], annealing.scores[_KEPT]
     top_price = tables.terms[0].top_price
-    least = 0.05 * top_price
+    least = _LEAST_FINE * top_price
     if not schedule.landed and not schedule.give:  # a stage that is running out of time must land
-        least *= 1e9 ** ((schedule.progress - schedule.since) / (schedule.until - schedule.since))
+        part = (schedule.progress - schedule.since) / (schedule.until - schedule.since)
+        least *= _LANDING_RISE**part
     for j in range(len(tables.nodes)):
-        factor = 1.2 if _overflow(tables, annealing, j) else 0.99
-        annealing.fines[j] = min(max(annealing.fines[j] * factor, least), 1e9 * top_price)
-    fine = schedule.excess_fine * (1.1 if kept.excess else 0.95)
-    schedule.excess_fine = min(max(fine, schedule.cold), 0.01 * schedule.waiver_fine)
+        factor = _FINE_RISE if _overflow(tables, annealing, j) else _FINE_FALL
+        annealing.fines[j] = min(max(annealing.fines[j] * factor, least), _MOST_FINE * top_price)
+    fine = schedule.excess_fine * (_EXCESS_RISE if kept.excess else _EXCESS_FALL)
+    schedule.excess_fine = min(max(fine, schedule.cold), _MOST_EXCESS_FINE * schedule.waiver_fine)
     _score(tables, annealing, kept)

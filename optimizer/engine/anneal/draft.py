@@ -16,7 +16,8 @@ from edgefare.optimizer.engine.arrays import (
 from edgefare.optimizer.engine.jit import Meter, inlined, kernel, scramble
 from edgefare.optimizer.engine.response.answer import clear_menu, offer
 from edgefare.optimizer.engine.response.menus import REFUSED, Menus, glance, glance_within_quotas
-from edgefare.optimizer.engine.tables import OFF, ROOM_FIT, Decision, Range, Tables
+from edgefare.optimizer.engine.tables import OFF, Decision, Range, Tables
+from edgefare.optimizer.engine.tolerances import NOTHING_BOUGHT, ROOM_FIT, TINY
 
 KEPT, TRIAL = 0, 1
 
@@ -65,13 +66,16 @@ def new_draft(tables: Tables, seed: int) -> Draft:
     )
 
 
+_MOST_CROWDING = 1.2  # above 1, so that even the least excess counts as a part of the node
+
+
 def load(tables: Tables, draft: Draft, decision: Decision) -> None:
     """Make the decision the trial, with every service still to answer."""
     draft.sites[:], draft.tenants[:], draft.leases[:] = 0, 0, 0
     draft.sites["level"] = decision.level
     draft.sites["tenants"] = decision.placed.sum(axis=0)
     draft.taken[:] = taken = decision.placed.T @ tables.size
-    excess = 1.2 - tables.room / np.maximum(taken, tables.room + 1e-300)
+    excess = _MOST_CROWDING - tables.room / np.maximum(taken, tables.room + TINY)
     crowded = taken > tables.room * (1 + ROOM_FIT)
     draft.sites["crowding"] = np.where(crowded, excess, 0).max(axis=1)
     draft.tenants["waived"], draft.tenants["changed"] = decision.waived, True
@@ -103,7 +107,7 @@ def _take_room(tables: Tables, draft: Draft, k: int, j: int, sign: float) -> Non
     for r in range(len(taken)):
         taken[r] = taken[r] + sign * tables.size[k, r] if site.tenants else 0.0
         if taken[r] > tables.room[j, r] * (1 + ROOM_FIT) + ROOM_FIT:
-            site.crowding = max(site.crowding, 1.2 - tables.room[j, r] / taken[r])
+            site.crowding = max(site.crowding, _MOST_CROWDING - tables.room[j, r] / taken[r])
 
 
 @kernel
@@ -185,7 +189,7 @@ def answer(
             sites[j].pending -= 1
             leases[j].vcpu, leases[j].scarcity = purchase.vcpu, purchase.scarcity
             leases[j].cap = 0.0
-            if purchase.vcpu <= 1e-12 * tables.services[k].demand and not pair.may_idle:
+            if purchase.vcpu <= NOTHING_BOUGHT * tables.services[k].demand and not pair.may_idle:
                 remove(tables, draft, k, j)
                 tenant.cost -= pair.cost
                 tenant.moves -= pair.move

@@ -15,6 +15,14 @@ ADD, DROP, SHIFT, DEDICATE, REPLACE, SWAP_NODES, SWAP_PLACES, SWAP_MENUS = range
 STEP_PRICE, STEP_MENU, JOIN, CLONE, REGRADE, REBUILD, TRANSFER = range(8, KINDS)
 
 
+_NEWCOMER_ODDS = 4  # one added placement in this many is for any service, not for a tenant
+# A swap is likelier to fit if the sizes are within this share.
+_LIKE_NODE_TRIES, _LIKE_SIZE = 8, 0.2
+_STRIDE_PART = 4  # a price moves by up to its count of levels over this, and mostly by less
+# A changed service is waived once in this many trials, since waivers seldom pay.
+_STAY_WAIVED_ODDS, _WAIVE_ODDS = 4, 50
+
+
 @kernel
 def propose(tables: Tables, draft: Draft, kind: int, j: int) -> None:
     """Change the trial by one move of this kind, mostly about node j."""
@@ -25,7 +33,7 @@ def propose(tables: Tables, draft: Draft, kind: int, j: int) -> None:
     tenant, step = _tenant_of(draft, j), 2 * roll(draft, 2) - 1
     level = draft.sites[KEPT, j].level
     if kind == ADD:
-        k = k if draft.tenants[KEPT, k].waived or roll(draft, 4) == 0 else tenant
+        k = k if draft.tenants[KEPT, k].waived or roll(draft, _NEWCOMER_ODDS) == 0 else tenant
         j = _roomy_node(tables, draft, level)
         place(tables, draft, k, j, _likely_level(draft, k, j))
     elif kind == DROP:
@@ -46,8 +54,8 @@ def propose(tables: Tables, draft: Draft, kind: int, j: int) -> None:
         remove(tables, draft, tenant, j)
         place(tables, draft, k, j, level)
     elif kind == SWAP_NODES:
-        for _ in range(roll(draft, 8)):
-            if abs(tables.nodes[other].vcpu / tables.nodes[j].vcpu - 1) > 0.2:
+        for _ in range(roll(draft, _LIKE_NODE_TRIES)):
+            if abs(tables.nodes[other].vcpu / tables.nodes[j].vcpu - 1) > _LIKE_SIZE:
                 other = roll(draft, nodes)
         _swap_nodes(tables, draft, j, other)
     elif kind == SWAP_PLACES:
@@ -62,7 +70,7 @@ def propose(tables: Tables, draft: Draft, kind: int, j: int) -> None:
         _step_menu(draft, k, step)
     elif kind == STEP_PRICE:
         if level != OFF:
-            stride = 1 + roll(draft, 1 + roll(draft, 1 + tables.price.shape[1] // 4))
+            stride = 1 + roll(draft, 1 + roll(draft, 1 + tables.price.shape[1] // _STRIDE_PART))
             reprice(draft, j, level + step * stride)
     elif kind == STEP_MENU:
         _step_menu(draft, tenant, step)
@@ -79,7 +87,11 @@ def propose(tables: Tables, draft: Draft, kind: int, j: int) -> None:
     for k in range(services):
         trial = draft.tenants[TRIAL, k]
         if trial.changed and tables.services[k].waivable:
-            trial.waived = roll(draft, 4 if trial.waived else 50) == 0
+            trial.waived = roll(draft, _STAY_WAIVED_ODDS if trial.waived else _WAIVE_ODDS) == 0
+
+
+_LEAST_CUT, _SHARE_STEPS = 1e-3, 1000  # cuts of every order of size are equally likely
+_UNCAPPED_ODDS = 8  # one transfer in this many sets no cap, so that the giver may grow
 
 
 @kernel
@@ -87,9 +99,17 @@ def _transfer(draft: Draft, j: int, giver: int, taker: int) -> None:
     """Cut one tenant's quota by anything from a thousandth to all, for another to take up."""
     lease = draft.leases[TRIAL, giver, j]
     draft.tenants[TRIAL, giver].changed = True
-    lease.cap = lease.vcpu * (1 - 1e-3 ** (roll(draft, 1000) / 1000)) * (roll(draft, 8) > 0)
+    lease.cap = (
+        lease.vcpu
+        * (1 - _LEAST_CUT ** (roll(draft, _SHARE_STEPS) / _SHARE_STEPS))
+        * (roll(draft, _UNCAPPED_ODDS) > 0)
+    )
     if taker != giver:
         _follow(draft, taker)
+
+
+_NO_ROOM_ODDS = 4  # a tenant makes room in all but one of this many cases
+_GIVEN_STEPS = 1200  # more than `_SHARE_STEPS`, so that a tenant often gives up all
 
 
 @kernel
@@ -107,8 +127,8 @@ def involve_neighbours(tables: Tables, draft: Draft) -> None:
             theirs = draft.leases[TRIAL, other, j]
             if other == k or not theirs.placed:
                 continue
-            if lease.placed and (in_need or not was_placed) and roll(draft, 4):
-                given = theirs.vcpu * min((1 + roll(draft, 1200)) / 1000, 1.0)
+            if lease.placed and (in_need or not was_placed) and roll(draft, _NO_ROOM_ODDS):
+                given = theirs.vcpu * min((1 + roll(draft, _GIVEN_STEPS)) / _SHARE_STEPS, 1.0)
                 theirs.vcpu -= given
                 draft.sites[TRIAL, j].load -= given
                 _follow(draft, other)
@@ -123,32 +143,41 @@ def _follow(draft: Draft, k: int) -> None:
     tenant.changed = True
 
 
+_NEED_TRIES = 6  # enough to favour waived services without a search for them
+
+
 @kernel
 def _service_in_need(draft: Draft, k: int) -> int:
     """A waived service if a few tries find one, or else k."""
-    for _ in range(6):
+    for _ in range(_NEED_TRIES):
         other = roll(draft, draft.tenants.shape[1])
         if draft.tenants[KEPT, other].waived:
             return other
     return k
 
 
+_PEER_TRIES = 12  # at most; few enough that other levels get their turn
+
+
 @kernel
 def _peer(draft: Draft, level: int) -> int:
     """Mostly a node at this level."""
     j = roll(draft, draft.sites.shape[1])
-    for _ in range(roll(draft, 12)):
+    for _ in range(roll(draft, _PEER_TRIES)):
         if draft.sites[KEPT, j].level == level:
             break
         j = roll(draft, draft.sites.shape[1])
     return j
 
 
+_ROOMY_TRIES = 3  # at most; more would always pick the same node
+
+
 @kernel
 def _roomy_node(tables: Tables, draft: Draft, level: int) -> int:
     """The one with most vCPU unsold among a few."""
     chosen, most = 0, -np.inf
-    for _ in range(1 + roll(draft, 3)):
+    for _ in range(1 + roll(draft, _ROOMY_TRIES)):
         j = _peer(draft, level)
         unsold = tables.nodes[j].vcpu - draft.sites[KEPT, j].load
         if unsold > most:
@@ -180,10 +209,13 @@ def _node_of(draft: Draft, k: int) -> int:
     return chosen
 
 
+_LEVEL_ODDS = 8  # once each in this many, the level is a random one, one higher or one lower
+
+
 @kernel
 def _likely_level(draft: Draft, k: int, j: int) -> int:
     """Mostly a price that the service pays elsewhere."""
-    level, odds = draft.sites[KEPT, _node_of(draft, k)].level, roll(draft, 8)
+    level, odds = draft.sites[KEPT, _node_of(draft, k)].level, roll(draft, _LEVEL_ODDS)
     if level == OFF or odds == 0:
         low = draft.ranges[j].low
         return low + roll(draft, max(draft.ranges[j].high - low + 1, 1))
@@ -236,10 +268,13 @@ def _join(tables: Tables, draft: Draft, k: int, other: int) -> None:
             remove(tables, draft, k, j)
 
 
+_MOST_THINNING = 3  # a copy takes all placements, or as few as one in this many
+
+
 @kernel
 def _clone(tables: Tables, draft: Draft, j: int, other: int) -> None:
     """Give the node the price of another, and some of the services that pay it."""
-    level, odds = draft.sites[KEPT, other].level, 1 + roll(draft, 3)
+    level, odds = draft.sites[KEPT, other].level, 1 + roll(draft, _MOST_THINNING)
     for k in range(len(tables.services)):
         remove(tables, draft, k, j)
     for k in range(len(tables.services)):
@@ -250,12 +285,19 @@ def _clone(tables: Tables, draft: Draft, j: int, other: int) -> None:
 @kernel
 def _regrade(tables: Tables, draft: Draft, k: int, level: int) -> None:
     """Move the service to nodes of another price."""
-    odds = 1 + roll(draft, 3)
+    odds = 1 + roll(draft, _MOST_THINNING)
     for j in range(len(tables.nodes)):
         if draft.sites[KEPT, j].level == level and level != OFF and roll(draft, odds) == 0:
             place(tables, draft, k, j, level)
         else:
             remove(tables, draft, k, j)
+
+
+# A rebuilt menu holds from a small part of the demand to a little more than all.
+_DEMAND_STEPS, _DEMAND_PARTS = 10, 8
+_IGNORE_NEED_ODDS = 4  # all but one rebuild in this many aim at what the delay limit needs
+_NEED_STEPS, _NEED_PARTS = 8, 10  # and add some to it, since the nodes drawn are seldom the nearest
+_SPARING_TRIES = 40  # at most, for a node that no service depends on
 
 
 @kernel
@@ -266,13 +308,15 @@ def _rebuild(tables: Tables, draft: Draft, k: int) -> None:
     if roll(draft, 2):
         for j in range(nodes):
             remove(tables, draft, k, j)
-    wanted = tables.services[k].demand * (1 + roll(draft, 10)) / 8
-    if tables.services[k].need and roll(draft, 4):
-        wanted = tables.services[k].need * (1 + roll(draft, 8) / 10)
+    wanted = tables.services[k].demand * (1 + roll(draft, _DEMAND_STEPS)) / _DEMAND_PARTS
+    if tables.services[k].need and roll(draft, _IGNORE_NEED_ODDS):
+        wanted = tables.services[k].need * (1 + roll(draft, _NEED_STEPS) / _NEED_PARTS)
         level = level if roll(draft, 2) else tables.price.shape[1]
     for _ in range(nodes):
         j = roll(draft, nodes)
-        for _ in range(roll(draft, 40)):  # spare the nodes of services that depend on them
+        for _ in range(
+            roll(draft, _SPARING_TRIES)
+        ):  # spare the nodes of services that depend on them
             tenant = _tenant_of(draft, j)
             spared = tables.services[tenant].waivable or draft.leases[TRIAL, k, j].placed
             if draft.sites[TRIAL, j].tenants == 0 or not spared:

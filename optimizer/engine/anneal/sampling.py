@@ -4,6 +4,9 @@ import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats, Ints
 from edgefare.optimizer.engine.tables import Tables
+from edgefare.optimizer.engine.tolerances import TINY
+
+_LEAST_SAVING = 1.5  # a sample must be this many times smaller to be worth its error
 
 
 class Sampler:
@@ -15,22 +18,25 @@ class Sampler:
     def sample(self, size: int, random: np.random.Generator) -> Tables:
         """Each service's demand gathered at about `size` access points, spread over the map."""
         tables = self._tables
-        if 1.5 * size > self.points:
+        if _LEAST_SAVING * size > self.points:
             return tables
         if self._order is None:
             delays = np.minimum(tables.delay, 2 * tables.cloud_delay.max() + 1)
             self._order = _along_the_map(delays, np.arange(self.points))
         totals = tables.services["demand"][:, None]
-        shares = tables.demand[:, self._order].cumsum(axis=1) / np.maximum(totals, 1e-300)
+        shares = tables.demand[:, self._order].cumsum(axis=1) / np.maximum(totals, TINY)
         passed = np.floor(size * shares + random.random(totals.shape))
         demand = np.empty_like(tables.demand)
         demand[:, self._order] = np.diff(passed, prepend=0) * totals / size
         return tables._replace(demand=demand)
 
 
+_FEW_POINTS = 3  # so few are neighbours in any order
+
+
 def _along_the_map(delays: Floats, points: Ints) -> Ints:
     """The points in an order that keeps neighbours together: halve along the longest way."""
-    if len(points) <= 3:
+    if len(points) <= _FEW_POINTS:
         return points
     own = delays[points]
     first = own[((own - own[0]) ** 2).sum(axis=1).argmax()]

@@ -9,10 +9,12 @@ from edgefare.optimizer.engine.jit import Meter, halted, inlined, kernel
 from edgefare.optimizer.engine.response.answer import clear_menu, offer
 from edgefare.optimizer.engine.response.menus import REFUSED, Menus, look_up
 from edgefare.optimizer.engine.tables import Tables, margin, may_waive
+from edgefare.optimizer.engine.tolerances import NOTHING_BOUGHT
 
-MOST_NODES = 16
+MOST_NODES = 16  # each further active node doubles a service's menus
 # After one resource for each active node's vCPU come these three.
 TOTAL_VCPU, MOVES, WAIVERS = 0, 1, 2
+EXTRA_RESOURCES = 3
 
 
 class Choice(Record):
@@ -31,15 +33,18 @@ class Choices(NamedTuple):
     useful: Flags  # [mask], for the service at hand
 
 
+_MOST_CHOICES = 1 << 18  # bounds the memory; a leaf with more keeps its ceiling
+
+
 def new_choices(tables: Tables) -> Choices:
     services, nodes = tables.pairs.shape
     width = min(nodes, MOST_NODES)
-    most = min(max(services, 1) << width + 1, 1 << 18)
+    most = min(max(services, 1) << width + 1, _MOST_CHOICES)
     return Choices(
         np.zeros(nodes, np.int64),
         np.zeros(services + 1, np.int64),
         new_records(Choice, most, np.empty),
-        np.empty((most, width + 3)),
+        np.empty((most, width + EXTRA_RESOURCES)),
         np.zeros(1 << width, np.bool_),
     )
 
@@ -135,5 +140,5 @@ def _weigh(
             choice.value += margin(tables, j, level[j]) * purchase.vcpu - tables.pairs[k, j].cost
             if not choice.tied:
                 use[width + TOTAL_VCPU] += purchase.vcpu
-                idle |= (purchase.vcpu <= 1e-12 * service.demand) << n
+                idle |= (purchase.vcpu <= NOTHING_BOUGHT * service.demand) << n
     return idle

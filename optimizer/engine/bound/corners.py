@@ -7,6 +7,7 @@ A quota that binds acts on its service like a surcharge, so an allocation is the
 quotas exactly if there are effective prices, none below the asked ones, at which each of its
 corners is the cheapest of its access point. What is known of a service's effective prices is kept
 as `gaps`: `gaps[a, b]` is the most by which option a can be dearer than option b.
+Costs are in units of the service's `cost_scale`.
 """
 
 from typing import NamedTuple
@@ -15,10 +16,9 @@ import highspy
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Flags, Floats, Ints
-from edgefare.optimizer.engine.tables import TIE, Tables
+from edgefare.optimizer.engine.tables import Tables
+from edgefare.optimizer.engine.tolerances import DEARER, MIX_ENTRY, ON_TIME
 
-# Costs are in units of the service's `cost_scale`. A corner this much dearer is surely not tied.
-DEARER = 20 * TIE
 # Stands for a gap without a limit. Unlike inf, it can be multiplied by a share of 0.
 UNBOUNDED = 1e200
 _COST_SCALE = 1e3  # lifts DEARER above the tolerance of HiGHS
@@ -47,7 +47,7 @@ def list_corners(tables: Tables, is_on: Flags, may_waive: Flags) -> Corners:
     is_open[:, 1:] = tables.eligible[k, i] & is_on & ~tables.pairs["barred"][k]
     limit = np.where(waived, np.inf, tables.limit[k, i])[:, None]
     lateness = np.where(limit < np.inf, delay[i] - limit, -1.0)
-    lateness[np.abs(lateness) <= 1e-9] = 0
+    lateness[np.abs(lateness) <= ON_TIME] = 0
     exists = (is_open & (lateness < 0))[:, :, None] & (is_open & (lateness > 0))[:, None, :]
     options = np.arange(delay.shape[1])
     exists[:, options, options] = is_open & (lateness <= 0)
@@ -114,7 +114,7 @@ def paying_mix(highs: highspy.Highs, costs: Floats, rows: Floats) -> Ints | None
     At any effective prices one of them pays, so their sources are never all in an answer.
     """
     matrix = np.column_stack([rows, np.ones(len(costs))])
-    column, row = np.nonzero(np.abs(matrix) > 1e-12)
+    column, row = np.nonzero(np.abs(matrix) > MIX_ENTRY)
     model = highspy.HighsLp()
     model.num_col_, model.num_row_ = matrix.shape
     model.col_cost_ = _COST_SCALE * costs

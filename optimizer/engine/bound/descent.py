@@ -6,6 +6,9 @@ from edgefare.optimizer.engine.arrays import Records
 from edgefare.optimizer.engine.bound.relaxation import Relaxation, ceiling_at
 from edgefare.optimizer.engine.jit import Meter, halted, kernel
 from edgefare.optimizer.engine.tables import Range, Tables
+from edgefare.optimizer.engine.tolerances import LEAST_SQUARE
+
+_FIRST_STRIDE = 1.2  # a little past the target, since there are only a few steps
 
 
 @kernel
@@ -19,8 +22,14 @@ def begin_descent(
         if c < len(ranges) and ranges[c].may_rest:  # below this, the node is better off resting
             multipliers[c].floor = tables.nodes[c].fixed_cost / tables.nodes[c].vcpu
         multipliers[c].value = max(multipliers[c].best, multipliers[c].floor)
-    descent.ceiling, descent.stride = np.inf, 1.2
+    descent.ceiling, descent.stride = np.inf, _FIRST_STRIDE
     descent.turn, descent.rounds = 0, rounds
+
+
+_SALES_MEMORY = 0.8  # sales are averaged over the steps, as each alone is extreme
+_STRIDE_FALL = 0.9  # after a step that did not lower the ceiling
+_DEFLECTION = 0.4  # the share of the last heading that is kept, to damp zigzags
+_MOST_MULTIPLIER = 1e6  # in top prices; in a box without plans they would grow without end
 
 
 @kernel
@@ -37,7 +46,9 @@ def tighten(
     while descent.turn < descent.rounds and descent.ceiling > cutoff:
         if halted(meter):
             return False
-        value = ceiling_at(tables, relaxation, ranges, 0.8 if descent.turn else 0.0, meter)
+        value = ceiling_at(
+            tables, relaxation, ranges, _SALES_MEMORY if descent.turn else 0.0, meter
+        )
         if value == np.inf:  # abandoned
             return False
         descent.turn += 1
@@ -46,18 +57,20 @@ def tighten(
             for multiplier in multipliers:
                 multiplier.best = multiplier.value
         else:
-            descent.stride *= 0.9
+            descent.stride *= _STRIDE_FALL
         length = 0.0
         for multiplier in multipliers:
             slack = multiplier.slack
             if multiplier.value <= multiplier.floor:
                 slack = min(slack, 0.0)
-            multiplier.heading = 0.4 * multiplier.heading + slack
+            multiplier.heading = _DEFLECTION * multiplier.heading + slack
             length += multiplier.reach * multiplier.heading**2
-        if length < 1e-18 * tables.terms[0].top_price or value <= cutoff:
+        if length < LEAST_SQUARE * tables.terms[0].top_price or value <= cutoff:
             break
         step = descent.stride * (value - target) / length
         for multiplier in multipliers:
             moved = multiplier.value - step * multiplier.reach * multiplier.heading
-            multiplier.value = max(min(moved, 1e6 * tables.terms[0].top_price), multiplier.floor)
+            multiplier.value = max(
+                min(moved, _MOST_MULTIPLIER * tables.terms[0].top_price), multiplier.floor
+            )
     return True

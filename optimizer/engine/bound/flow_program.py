@@ -11,8 +11,8 @@ import numpy as np
 from edgefare.optimizer.engine.arrays import Flags, Floats, Ints
 from edgefare.optimizer.engine.bound.corners import Corners
 from edgefare.optimizer.engine.tables import OFF, Tables
+from edgefare.optimizer.engine.tolerances import HIGHS_FEASIBILITY, LEAST_AMOUNT
 
-_TOLERANCE = 1e-9
 _MONEY_SCALE = 1e3  # the most revenue, in the program's units
 
 
@@ -20,8 +20,8 @@ def new_highs() -> highspy.Highs:
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("presolve", "off")
-    highs.setOptionValue("primal_feasibility_tolerance", _TOLERANCE)
-    highs.setOptionValue("dual_feasibility_tolerance", _TOLERANCE)
+    highs.setOptionValue("primal_feasibility_tolerance", HIGHS_FEASIBILITY)
+    highs.setOptionValue("dual_feasibility_tolerance", HIGHS_FEASIBILITY)
     return highs
 
 
@@ -148,7 +148,7 @@ class FlowProgram:
 
     def _add_budgets(self, price: Floats) -> None:
         services, terms = self._tables.services, self._tables.terms[0]
-        scale = terms["top_price"] * np.maximum(services["demand"], 1e-9)
+        scale = terms["top_price"] * np.maximum(services["demand"], LEAST_AMOUNT)
         self._budget_limits = services["spare_budget"] / scale
         self._budget_rows = self._add_rows(self._budget_limits) + np.arange(len(services))
         spend = self._vcpu * (price[self._node] - terms["cloud_price"]) / scale[self._service]

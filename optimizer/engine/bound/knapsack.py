@@ -11,6 +11,7 @@ import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats, Ints, Record, Records, Records2D, new_records
 from edgefare.optimizer.engine.bound.choices import (
+    EXTRA_RESOURCES,
     MOST_NODES,
     MOVES,
     TOTAL_VCPU,
@@ -22,7 +23,8 @@ from edgefare.optimizer.engine.bound.choices import (
 from edgefare.optimizer.engine.jit import Meter, halted, inlined, kernel
 from edgefare.optimizer.engine.response.menus import Menus, new_menus
 from edgefare.optimizer.engine.response.settlement import Settlement, new_settlement, settle
-from edgefare.optimizer.engine.tables import FIT, OFF, ROOM_FIT, Decision, Tables, new_decision
+from edgefare.optimizer.engine.tables import OFF, Decision, Tables, new_decision
+from edgefare.optimizer.engine.tolerances import FIT, LEAST_AMOUNT, PROOF_GAP, ROOM_FIT
 
 
 class Goal(Record):
@@ -75,11 +77,14 @@ class Knapsack(NamedTuple):
     storage: Floats  # [depth, active node, r]: what is left of `tables.room`
 
 
+_MENU_SLOTS = 1 << 21  # many, since neighbouring leaves share most of their menus
+
+
 def new_knapsack(tables: Tables) -> Knapsack:
     choices, services = new_choices(tables), len(tables.services)
     most, resources = choices.use.shape
     return Knapsack(
-        new_menus(tables, 1 << 21),
+        new_menus(tables, _MENU_SLOTS),
         choices,
         new_settlement(tables),
         new_decision(tables),
@@ -91,6 +96,10 @@ def new_knapsack(tables: Tables) -> Knapsack:
         np.zeros((services + 1, resources)),
         np.zeros((services + 1, resources, tables.room.shape[1])),
     )
+
+
+# Each visit lists the choices anew, so the search gets several times that work.
+_SEARCH_TO_LISTING = 4
 
 
 @kernel
@@ -119,16 +128,27 @@ def pack(
             width += 1
     room[width + TOTAL_VCPU], room[width + MOVES] = total, moves
     room[width + WAIVERS] = terms.waiver_allowance
-    for r in range(width, width + 3):
+    for r in range(width, width + EXTRA_RESOURCES):
         knapsack.resources[r].price = 0.0
     began = meter[0].work
     if not list_choices(tables, knapsack.menus, choices, level, width, moves, meter):
         return np.inf
-    ceiling = _price_resources(knapsack, width + 3, goal.cutoff + fixed_cost, goal.margin, meter)
-    until = meter[0].work + max(effort, 4 * (meter[0].work - began))
+    ceiling = _price_resources(
+        knapsack, width + EXTRA_RESOURCES, goal.cutoff + fixed_cost, goal.margin, meter
+    )
+    until = meter[0].work + max(effort, _SEARCH_TO_LISTING * (meter[0].work - began))
     if ceiling == -np.inf or _search(tables, knapsack, width, fixed_cost, goal, until, meter):
         return -np.inf
     return ceiling - fixed_cost
+
+
+_FIRST_STRIDE = 1.5  # past the target, since there are only a few steps
+_LEAST_ROUNDS, _ROUNDS_A_RESOURCE = 8, 2  # rough prices will do, as the search closes the gap
+_USES_A_WORK, _WORK_A_ROUND = 4, 20  # what a round of pricing takes, in the meter's units
+_LENGTH_FLOOR = 1e-12  # a step's squared length starts above 0
+_STRIDE_FALL = 0.8  # after a step that did not lower the ceiling
+AIM_BELOW = 1e3  # steps aim this many margins below the cutoff, or they would never cross it
+_LEAST_LENGTH = 1e-4  # a nearly flat slope must not throw the prices far off
 
 
 @kernel
@@ -138,7 +158,7 @@ def _price_resources(
     """Set the prices and reduced values. Returns their ceiling; -inf if below the cutoff."""
     start, choices, use = knapsack.choices.start, knapsack.choices.choices, knapsack.choices.use
     resources, room = knapsack.resources, knapsack.room[0]
-    ceiling, stride, rounds = np.inf, 1.5, 8 + 2 * count
+    ceiling, stride, rounds = np.inf, _FIRST_STRIDE, _LEAST_ROUNDS + _ROUNDS_A_RESOURCE * count
     for turn in range(rounds + 1):
         value = 0.0
         for r in range(count):
@@ -160,23 +180,23 @@ def _price_resources(
             value += top
             for r in range(count):
                 resources[r].slack -= use[best, r]
-        meter[0].work += start[len(start) - 1] * count // 4 + 20
+        meter[0].work += start[len(start) - 1] * count // _USES_A_WORK + _WORK_A_ROUND
         if value <= cutoff:
             return -np.inf
         if turn == rounds:
             break
-        length, improved = 1e-12, value < ceiling
-        ceiling, stride = min(ceiling, value), stride if improved else 0.8 * stride
+        length, improved = _LENGTH_FLOOR, value < ceiling
+        ceiling, stride = min(ceiling, value), stride if improved else _STRIDE_FALL * stride
         for r in range(count):
             resource = resources[r]
             if improved:
                 resource.best = resource.price
-            resource.slack /= max(room[r], 1e-9)
+            resource.slack /= max(room[r], LEAST_AMOUNT)
             if resource.price > 0 or resource.slack < 0:
                 length += resource.slack**2
-        step = stride * (value - cutoff + 1e3 * margin) / max(length, 1e-4)
+        step = stride * (value - cutoff + AIM_BELOW * margin) / max(length, _LEAST_LENGTH)
         for r in range(count):
-            moved = resources[r].price - step * resources[r].slack / max(room[r], 1e-9)
+            moved = resources[r].price - step * resources[r].slack / max(room[r], LEAST_AMOUNT)
             resources[r].price = max(moved, 0.0)
     return ceiling
 
@@ -231,7 +251,7 @@ def _search(
         for other in range(services):
             knapsack.open[depth + 1, other] = knapsack.open[depth, other]
         knapsack.open[depth + 1, k].count = _DECIDED
-        for r in range(width + 3):
+        for r in range(width + EXTRA_RESOURCES):
             knapsack.room[depth + 1, r] = knapsack.room[depth, r] - use[c, r]
         for n in range(width):
             for r in range(tables.room.shape[1]):
@@ -241,6 +261,9 @@ def _search(
     return depth < 0
 
 
+_CHOICES_A_SERVICE = 4  # a service takes as much work as this many more choices
+
+
 @inlined
 def _narrow(
     tables: Tables, knapsack: Knapsack, width: int, depth: int, cutoff: float, meter: Meter
@@ -248,7 +271,7 @@ def _narrow(
     """Strike out choices, lower the frame's ceiling, and pick its service."""
     start, choices, use = knapsack.choices.start, knapsack.choices.choices, knapsack.choices.use
     frame, room, resources = knapsack.frames[depth], knapsack.room[depth], knapsack.resources
-    order, count, fewest = knapsack.order, width + 3, len(knapsack.order) + 1
+    order, count, fewest = knapsack.order, width + EXTRA_RESOURCES, len(knapsack.order) + 1
     spare, ceiling = frame.ceiling - cutoff, frame.gained
     frame.ceiling = -np.inf
     for r in range(count):
@@ -263,7 +286,7 @@ def _narrow(
         for n in range(width):
             for r in range(tables.room.shape[1]):
                 full |= (knapsack.storage[depth, n, r] < tables.size[k, r]) << n
-        meter[0].work += (own.count + 4) * count // 2
+        meter[0].work += (own.count + _CHOICES_A_SERVICE) * count // 2
         while position < start[k] + own.count:
             c: int = order[position]
             fits = choices[c].mask & full == 0 and choices[c].reduced > own.top - spare
@@ -316,7 +339,7 @@ def _consider(
         profit = settle(tables, knapsack.settlement, trial, meter) - costs
     if profit > goal.cutoff:
         goal.found, goal.profit = True, profit
-        goal.cutoff = profit + max(goal.margin, 2e-7 * abs(profit))
+        goal.cutoff = profit + max(goal.margin, PROOF_GAP * abs(profit))
         for j in range(nodes):
             best.level[j] = trial.level[j]
         for k in range(services):

@@ -12,9 +12,23 @@ from edgefare.optimizer.engine.arrays import Floats, Records
 from edgefare.optimizer.engine.bound.relaxation import Relaxation, evaluate
 from edgefare.optimizer.engine.jit import Meter
 from edgefare.optimizer.engine.tables import Range, Tables
+from edgefare.optimizer.engine.tolerances import LEAST_AMOUNT, LEAST_MONEY, MASTER_ENTRY
 
-_MOST_STEPS = 150
+_MOST_STEPS = 150  # later steps gain too little to delay the splitting of boxes
 _PIVOTS_A_STEP = 300  # so that the search can be stopped in between
+
+
+_COMMON_RENTS = 10  # about as many prices are tried as the rent of all nodes, for a good start
+_FIRST_RADIUS = 0.03  # of the trust region, as a share of each multiplier's usual size
+# A step is not worth taking for less than these shares.
+_CEILING_PRECISION, _MONEY_PRECISION, _GAP_PRECISION = 1e-4, 1e-6, 0.01
+_AT_THE_EDGE = 0.99  # a step of this share of the radius was held back by it
+# The region shrinks after a bad step, but never to a point.
+_RADIUS_FALL, _LEAST_RADIUS = 0.7, 0.002
+_EDGE_PRECISION = 10  # a step that was held back must promise this many times less to be the last
+_PRIMAL_SIMPLEX = 4  # HiGHS's number for it; new columns and costs leave the basis feasible
+# What HiGHS takes, in the meter's units.
+_WORK_A_PROGRAM, _ENTRIES_A_WORK, _WORK_A_PIVOT = 100_000, 4, 2000
 
 
 class Master:
@@ -23,10 +37,11 @@ class Master:
     def __init__(self, tables: Tables, relaxation: Relaxation, ranges: Records[Range]) -> None:
         self._tables, self._relaxation, self._ranges = tables, relaxation, ranges
         nodes, services, top_price = tables.nodes, tables.services, tables.terms["top_price"][0]
-        self._money = max(top_price * min(nodes["vcpu"].sum(), services["demand"].sum()), 1e-12)
+        sellable = min(nodes["vcpu"].sum(), services["demand"].sum())
+        self._money = max(top_price * sellable, LEAST_MONEY)
         self._money /= len(services)
         is_open, unused = ranges["low"] <= ranges["high"], np.zeros(len(services) + 1)
-        spend = top_price * np.maximum(services["demand"], 1e-9)
+        spend = top_price * np.maximum(services["demand"], LEAST_AMOUNT)
         self._size = np.concatenate([nodes["vcpu"], spend, [services["priority"].mean()]])
         self._room = np.append(nodes["vcpu"] * is_open, unused)
         self._room[-1] = tables.terms["waiver_allowance"][0]
@@ -35,8 +50,8 @@ class Master:
         self._usual[-1] = self._money / self._size[-1]
         self._fixed_cost = nodes["fixed_cost"] @ is_open
         prices = np.unique(tables.price) * tables.terms["revenue_weight"][0]
-        self._common_rents = list(prices[:: 1 + len(prices) // 10])
-        self._radius, self._steps = 0.03, 0
+        self._common_rents = list(prices[:: 1 + len(prices) // _COMMON_RENTS])
+        self._radius, self._steps = _FIRST_RADIUS, 0
         self._random = np.random.default_rng(0)
         self._highs: highspy.Highs | None = None
         self.centre = self._floor.copy()
@@ -60,17 +75,20 @@ class Master:
         reach = np.abs(trial - self.centre) / (self._radius * self._usual)
         hope = self.ceiling - promised
         precision = max(
-            1e-4 * abs(self.ceiling), 1e-6 * self._money, 0.01 * (self.ceiling - cutoff)
+            _CEILING_PRECISION * abs(self.ceiling),
+            _MONEY_PRECISION * self._money,
+            _GAP_PRECISION * (self.ceiling - cutoff),
         )
         value = self._add_answers(trial, 0.0, meter)
         self._add_answers(trial, self._radius / 2, meter)
         if value < self.ceiling:
-            if self.ceiling - value > hope / 2 and reach.max() > 0.99:
+            if self.ceiling - value > hope / 2 and reach.max() > _AT_THE_EDGE:
                 self._radius *= 2
             self.centre, self.ceiling = trial, value
         elif value - self.ceiling > hope:
-            self._radius = max(0.7 * self._radius, 0.002)
-        self.converged = (hope < precision and reach.max() < 0.99) or hope < precision / 10
+            self._radius = max(_RADIUS_FALL * self._radius, _LEAST_RADIUS)
+        self.converged = hope < precision and reach.max() < _AT_THE_EDGE
+        self.converged |= hope < precision / _EDGE_PRECISION
         self.converged |= self._steps >= _MOST_STEPS
 
     def _try_common_rent(self, meter: Meter) -> None:
@@ -88,8 +106,9 @@ class Master:
     def _new_program(self) -> highspy.Highs:
         """Each multiplier's bounds are two columns, which buy and sell its resource."""
         highs = highspy.Highs()
-        for option, value in (("output_flag", False), ("presolve", "off"), ("simplex_strategy", 4)):
-            highs.setOptionValue(option, value)
+        highs.setOptionValue("output_flag", False)
+        highs.setOptionValue("presolve", "off")
+        highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
         highs.setOptionValue("simplex_iteration_limit", _PIVOTS_A_STEP)
         count, services = len(self._size), len(self._tables.services)
         sides = np.append(self._room / self._size, np.ones(services))
@@ -123,7 +142,8 @@ class Master:
         highs.changeColsCost(2 * count, np.arange(2 * count), costs)
         highs.run()
         pivots = highs.getInfo().simplex_iteration_count
-        meter["work"] += 100_000 + pivots * (highs.getNumNz() // 4 + 2000)
+        per_pivot = highs.getNumNz() // _ENTRIES_A_WORK + _WORK_A_PIVOT
+        meter["work"] += _WORK_A_PROGRAM + pivots * per_pivot
         if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
             self.converged = status != highspy.HighsModelStatus.kIterationLimit
             return None, 0.0
@@ -133,7 +153,7 @@ class Master:
 
 
 def _add_columns(highs: highspy.Highs, costs: Floats, columns: Floats) -> None:
-    column, row = np.nonzero(np.abs(columns) > 1e-8)
+    column, row = np.nonzero(np.abs(columns) > MASTER_ENTRY)
     starts = np.searchsorted(column, np.arange(len(costs)))
     lower, upper = np.zeros(len(costs)), np.full(len(costs), np.inf)
     highs.addCols(len(costs), costs, lower, upper, len(row), starts, row, columns[column, row])

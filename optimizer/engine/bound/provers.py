@@ -12,6 +12,13 @@ from edgefare.optimizer.engine.jit import is_halted, new_meter
 from edgefare.optimizer.engine.problem import Problem, Score
 from edgefare.optimizer.engine.tables import Decision, Range, Tables
 from edgefare.optimizer.engine.tabulation import UNLIMITED, without_money
+from edgefare.optimizer.engine.tolerances import (
+    CONCESSION_MARGIN,
+    PRIORITY_STEP,
+    PROOF_GAP,
+    ROUND_PRIORITY,
+    SAME_PRIORITY,
+)
 
 FEW_NODES = 8  # up to here, splitting boxes is quicker than perfecting the roots' multipliers
 
@@ -112,7 +119,7 @@ class Prover:
             self._ceiling = min(self._ceiling, float(highest))
 
     def _restart(self, waived: float, excess: float, ceiling: float) -> None:
-        self._tables.terms["waiver_allowance"] = waived * (1 + 1e-12)
+        self._tables.terms["waiver_allowance"] = waived * (1 + SAME_PRIORITY)
         self._tables.terms["excess_allowance"] = excess
         self._ceiling, first = ceiling, self._explorers[0]
         self._leaves.forget()
@@ -146,7 +153,10 @@ class ProfitProver(Prover):
             self._restart(score.waived, score.excess, self.bound if holds else self._most_revenue)
         self._score = score
         # Twice the tree's own margin, so that this cutoff covers the boxes that a find closed.
-        self._cutoff = score.profit + 2 * max(self._margin, 2e-7 * abs(score.profit))
+        self._cutoff = score.profit + 2 * max(self._margin, PROOF_GAP * abs(score.profit))
+
+
+_CUTOFF_PART = 10  # the cutoff is below 0 by the margin over this, clear of rounding
 
 
 class ConcessionProver(Prover):
@@ -161,8 +171,8 @@ class ConcessionProver(Prover):
         roots[:, idle] = (0, -1, True)
         super().__init__(tables, roots)
         # Every plan earns 0 here, so a ceiling below 0 proves that there is none.
-        self._margin = 1e-5 * (problem.most_revenue or 1.0)
-        self._cutoff = -self._margin / 10
+        self._margin = CONCESSION_MARGIN * (problem.most_revenue or 1.0)
+        self._cutoff = -self._margin / _CUTOFF_PART
         self._strict = problem.request.strict
         self._priorities = tables.services["priority"][tables.services["waivable"]]
         self._score: Score | None = None
@@ -187,9 +197,12 @@ class ConcessionProver(Prover):
             )
 
 
+_THOUSANDTHS = 1000  # priorities are mostly written with three decimals at most
+
+
 def _least_step(priorities: Floats, waived: float) -> float:
     """The least by which a sum of these priorities can be below `waived`."""
-    thousandths = np.round(priorities * 1000)
-    if np.allclose(thousandths, priorities * 1000, rtol=1e-14, atol=0):
-        return math.gcd(*map(int, thousandths)) / 1000
-    return 1e-11 * waived
+    thousandths = np.round(priorities * _THOUSANDTHS)
+    if np.allclose(thousandths, priorities * _THOUSANDTHS, rtol=ROUND_PRIORITY, atol=0):
+        return math.gcd(*map(int, thousandths)) / _THOUSANDTHS
+    return PRIORITY_STEP * waived

@@ -16,7 +16,6 @@ import numpy as np
 
 from edgefare.optimizer.engine.arrays import Flags, Floats, Ints
 from edgefare.optimizer.engine.bound.corners import (
-    DEARER,
     UNBOUNDED,
     Switches,
     list_corners,
@@ -28,9 +27,9 @@ from edgefare.optimizer.engine.bound.tree import Tree
 from edgefare.optimizer.engine.jit import Meter, is_halted
 from edgefare.optimizer.engine.response.settlement import settle_decision
 from edgefare.optimizer.engine.tables import OFF, Decision, Tables
+from edgefare.optimizer.engine.tolerances import DEARER, NOTHING_BOUGHT, PROOF_GAP, WHOLE
 
 MOST_ROUTES = 2000  # beyond this a leaf keeps its ceiling: its search would not end
-_WHOLE = 1e-9  # a share this near to 0 or 1 is 0 or 1
 _WORK_A_PROGRAM, _WORK_AN_ENTRY = 60_000, 100  # what a linear program takes, in the meter's units
 _BRANCHES_A_VISIT = 100  # then the tree may turn to a more promising leaf
 
@@ -89,6 +88,10 @@ class QuotaLeaves:
         return -heap[0][0]
 
 
+_PROGRAMS_A_LEAF = 5  # building a leaf takes as much as solving this many programs
+_FAINT = 100  # a corner with a share this many times below WHOLE may still cause a conflict
+
+
 class Leaf:
     def __init__(
         self,
@@ -123,7 +126,7 @@ class Leaf:
         )
         self._program = FlowProgram(solvers[0], tables, level, self._corners, usable.nonzero()[0])
         self._scratch = solvers[1]
-        meter["work"] += 5 * self._work
+        meter["work"] += _PROGRAMS_A_LEAF * self._work
 
     @property
     def _work(self) -> int:
@@ -138,9 +141,9 @@ class Leaf:
             return -np.inf, []
         choices = np.append(flows.placed, flows.waived)
         doubt = np.minimum(choices, 1 - choices)
-        if doubt.max(initial=0) > _WHOLE:
-            doubt[flows.placed.size :] *= 1 / _WHOLE  # waivers first
-            doubt[(choices <= _WHOLE) | (choices >= 1 - _WHOLE)] = 0
+        if doubt.max(initial=0) > WHOLE:
+            doubt[flows.placed.size :] *= 1 / WHOLE  # waivers first
+            doubt[(choices <= WHOLE) | (choices >= 1 - WHOLE)] = 0
             return flows.profit, self._either_way(branch, int(doubt.argmax()))
         found = self._try(flows)
         if flows.profit <= goal["cutoff"] or (
@@ -161,7 +164,7 @@ class Leaf:
     def _try(self, flows: Flows) -> bool:
         """Give the loads as quotas, and keep the plan that results if it beats the cutoff."""
         tables, knapsack, goal = self._tables, self._tree.knapsack, self._tree.goal[0]
-        sells = flows.loads > 1e-12 * tables.services["demand"][:, None]
+        sells = flows.loads > NOTHING_BOUGHT * tables.services["demand"][:, None]
         placed = (flows.placed > 0.5) & (sells | tables.pairs["may_idle"])
         decision = Decision(self._level, placed, flows.waived > 0.5, flows.loads * placed)
         earned = settle_decision(tables, knapsack.settlement, decision, self._meter)
@@ -169,7 +172,7 @@ class Leaf:
         if profit <= goal["cutoff"]:
             return False
         goal["found"], goal["profit"] = True, profit
-        goal["cutoff"] = profit + max(goal["margin"], 2e-7 * abs(profit))
+        goal["cutoff"] = profit + max(goal["margin"], PROOF_GAP * abs(profit))
         for kept, part in zip(knapsack.best, decision, strict=True):
             kept[:] = part
         return True
@@ -178,7 +181,7 @@ class Leaf:
         """Parts in which service k cannot have these flows; None if it would follow them."""
         if branch.budget_open[k]:
             return self._by_budget(branch, k)
-        used = np.flatnonzero((flows.shares > _WHOLE / 100) & (self._corners.service == k))
+        used = np.flatnonzero((flows.shares > WHOLE / _FAINT) & (self._corners.service == k))
         switches, markup = Switches(self._corners, used), self._markup[k]
         if not len(switches.source):
             return None
@@ -209,7 +212,7 @@ class Leaf:
             if known is None:
                 return
             own: Floats | None = known
-            options = np.flatnonzero(np.abs(loads[switch]) > 1e-9)
+            options = np.flatnonzero(np.abs(loads[switch]) > WHOLE)
             if len(options) == 2:  # then whether it pays depends on the gap between them alone
                 old, new = options[np.argsort(loads[switch, options])]
                 break_even = (switches.delay_cost[switch] + DEARER) / loads[switch, new]

@@ -19,15 +19,8 @@ from numpy.typing import NDArray
 
 from edgefare.optimizer.engine.arrays import Floats, Ints, Record, Records, Records3D, new_records
 from edgefare.optimizer.engine.jit import ABANDON, Meter, entry, inlined, kernel
-from edgefare.optimizer.engine.tables import (
-    FIT,
-    TIE,
-    Range,
-    Tables,
-    lateness_of,
-    may_waive,
-    willing_price,
-)
+from edgefare.optimizer.engine.tables import Range, Tables, lateness_of, may_waive, willing_price
+from edgefare.optimizer.engine.tolerances import FIT, LEAST_AMOUNT, LEAST_SQUARE, WIDE_TIE
 
 
 class Descent(Record):
@@ -100,11 +93,14 @@ class Relaxation(NamedTuple):
     willing: NDArray[
         np.int16
     ]  # [k, i, j]: the highest level paid without being forced; -1 for none
-    dither: Floats  # [i % 32, j], never negative: taken off the rent, it spreads out near ties
+    dither: Floats  # [i % rows, j], never negative: taken off the rent, it spreads out near ties
     loads: Floats  # [k, j]: each service's relaxed purchases
     answers: Records[Answer]  # [k]
     offers: Records[Offer]  # [j]
     net: Floats  # [j, 1 + willing level]: what a vCPU earns, net of rent
+
+
+_DITHER_ROWS = 32  # a power of two; access points share rows, so that few numbers are drawn
 
 
 def new_relaxation(tables: Tables) -> Relaxation:
@@ -114,8 +110,8 @@ def new_relaxation(tables: Tables) -> Relaxation:
     multipliers["reach"] = np.concatenate(
         [
             top_price / vcpu,
-            1 / (top_price * np.maximum(tables.services["demand"], 1e-9)),
-            [top_price * vcpu.sum() / max((tables.services["priority"] ** 2).sum(), 1e-18)],
+            1 / (top_price * np.maximum(tables.services["demand"], LEAST_AMOUNT)),
+            [top_price * vcpu.sum() / max((tables.services["priority"] ** 2).sum(), LEAST_SQUARE)],
         ]
     )
     multipliers["reach"][-1] /= max(services, 1)
@@ -128,7 +124,7 @@ def new_relaxation(tables: Tables) -> Relaxation:
         new_records(HullPoint, nodes + 1),
         np.zeros(nodes + 1),
         np.empty(tables.eligible.shape, np.int16),
-        np.zeros((32, nodes)),
+        np.zeros((_DITHER_ROWS, nodes)),
         np.zeros((services, nodes)),
         new_records(Answer, services),
         new_records(Offer, nodes),
@@ -139,6 +135,10 @@ def new_relaxation(tables: Tables) -> Relaxation:
 @entry
 def evaluate(tables: Tables, relaxation: Relaxation, ranges: Records[Range], meter: Meter) -> float:
     return ceiling_at(tables, relaxation, ranges, 0.0, meter)
+
+
+_WORK_A_SERVICE = 20  # what a service takes besides its routes
+_WORK_A_MIX = 6  # a route takes this much more where a limit or budget is in play
 
 
 @kernel
@@ -174,7 +174,7 @@ def ceiling_at(
                 offer.forced += budget.value * tables.terms[0].cloud_price - _unit_cost(
                     tables, k, j
                 )
-        meter[0].work += tables.delay.size // 2 + 20
+        meter[0].work += tables.delay.size // 2 + _WORK_A_SERVICE
         best, best_anchor, best_waived = -np.inf, 0, 0
         if service.unconstrained:
             total += _book_unconstrained(tables, relaxation, ranges, k, 1 - memory)
@@ -182,7 +182,7 @@ def ceiling_at(
             continue
         for waived in range(1 + may_waive(tables, k)):
             anchor = _best_anchor(tables, relaxation, ranges, k, waived)
-            meter[0].work += 6 * tables.delay.size
+            meter[0].work += _WORK_A_MIX * tables.delay.size
             value = relaxation.anchor_value[anchor] + budget.value * _spare(tables, k, waived)
             value -= allowance.value * service.priority * waived
             if value > best:
@@ -228,7 +228,12 @@ def _book_unconstrained(
                 discount = offer.forced_price - tables.price[j, min(level, high)]
                 net[j, level + 1] = offer.forced - revenue_weight * discount
     for i in range(len(tables.cloud_delay)):
-        willing, dither, best, chosen = relaxation.willing[k, i], relaxation.dither[i & 31], 0.0, -1
+        willing, dither, best, chosen = (
+            relaxation.willing[k, i],
+            relaxation.dither[i & (_DITHER_ROWS - 1)],
+            0.0,
+            -1,
+        )
         for j in range(nodes):
             value = net[j, np.uint16(willing[j] + 1)] + dither[j]
             chosen, best = j if value > best else chosen, max(value, best)
@@ -260,7 +265,7 @@ def _close_books(tables: Tables, relaxation: Relaxation, k: int, revenue: float)
 @inlined
 def _unit_cost(tables: Tables, k: int, j: int) -> float:
     """With the placement's cost spread over the most that the service could buy."""
-    most = max(min(tables.nodes[j].vcpu, tables.services[k].demand), 1e-9)
+    most = max(min(tables.nodes[j].vcpu, tables.services[k].demand), LEAST_AMOUNT)
     return tables.nodes[j].unit_cost + tables.pairs[k, j].cost / most
 
 
@@ -276,7 +281,7 @@ def _spare(tables: Tables, k: int, waived: int) -> float:
 @inlined
 def _tied_delay(tables: Tables, k: int) -> float:
     """A difference in delay that is too small for the service to notice."""
-    return 4 * TIE * tables.services[k].cost_scale / tables.services[k].penalty
+    return WIDE_TIE * tables.services[k].cost_scale / tables.services[k].penalty
 
 
 @kernel
@@ -319,7 +324,11 @@ def _list_mixes(
     best = 0.0 if cloud_lateness <= 0 else -np.inf
     _write_mix(mixes[0], -1.0, best, 1.0, -1, 0.0, -1, 0.0)
     count, corners, may_mix = 1, 0, not (waived or tables.services[k].unconstrained)
-    delays, eligible, dither = tables.delay[i], tables.eligible[k, i], relaxation.dither[i & 31]
+    delays, eligible, dither = (
+        tables.delay[i],
+        tables.eligible[k, i],
+        relaxation.dither[i & (_DITHER_ROWS - 1)],
+    )
     nearest_first: Iterable[int] = tables.by_delay[i]
     for j in nearest_first:
         offer, delay = relaxation.offers[j], delays[j]

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from edgefare.optimizer.engine.arrays import Floats, Ints, Record, Records, Records2D, new_records
 from edgefare.optimizer.engine.bound.descent import begin_descent, tighten
-from edgefare.optimizer.engine.bound.knapsack import Goal, Knapsack, new_knapsack, pack
+from edgefare.optimizer.engine.bound.knapsack import AIM_BELOW, Goal, Knapsack, new_knapsack, pack
 from edgefare.optimizer.engine.bound.relaxation import Relaxation, Sales, new_relaxation
 from edgefare.optimizer.engine.jit import (
     HeapItem,
@@ -24,11 +24,12 @@ from edgefare.optimizer.engine.jit import (
     sift_up,
 )
 from edgefare.optimizer.engine.tables import OFF, Range, Tables
+from edgefare.optimizer.engine.tolerances import BELOW_MEAN, LEAST_AMOUNT
 
 NO_BOX = -1
-_ROUNDS = 14
-_FIRST_EFFORT = 200_000
-_POOL_BYTES = 200_000_000
+_ROUNDS = 14  # of tightening for a box; few, since it starts from its parent's multipliers
+_FIRST_EFFORT = 200_000  # work that settles most knapsacks at the first visit
+_POOL_BYTES = 200_000_000  # bounds the memory for one tree's boxes
 
 
 class Pool(Record):
@@ -63,10 +64,20 @@ class Tree(NamedTuple):
     knapsack: Knapsack
 
 
+_BYTES_A_NODE, _BYTES_A_SERVICE, _BYTES_A_BOX = 10, 4, 64  # what one box takes in the arrays below
+
+
 def new_tree(tables: Tables, roots: int) -> Tree:
     services, nodes = tables.pairs.shape
     possible = (tables.price.shape[1] + 1) ** min(nodes, 32)
-    slots = min(possible, _POOL_BYTES // (10 * nodes + 4 * services + 64)) + roots + 2
+    slots = (
+        min(
+            possible,
+            _POOL_BYTES // (_BYTES_A_NODE * nodes + _BYTES_A_SERVICE * services + _BYTES_A_BOX),
+        )
+        + roots
+        + 2
+    )
     return Tree(
         new_records(Pool, 1),
         new_records(Goal, 1),
@@ -98,16 +109,20 @@ def highest_ceiling(tree: Tree) -> float:
     return float(ceilings[tree.heap["item"][: pool["size"]]].max(initial=highest))
 
 
+_IMBALANCE = 4  # sharing sorts both heaps, so it waits until one has this many times more
+_MOST_NEW_SLOTS = 999  # keeps one exchange of boxes short
+
+
 def share(one: Tree, other: Tree) -> None:
     """Even out the work: the tree with far more open boxes gives away every second of its best."""
     counts = _promising(one), _promising(other)
     giver, taker = (one, other) if counts[0] >= counts[1] else (other, one)
-    if max(counts) < 2 + 4 * min(counts):
+    if max(counts) < 2 + _IMBALANCE * min(counts):
         return
     given, taken = giver.pool[0], taker.pool[0]
     heap = np.sort(giver.heap[: given["size"]], order="key")  # sorted, an array is a heap
     free = np.append(
-        taker.vacant[: taken["vacant"]], np.arange(taken["used"], len(taker.heap))[:999]
+        taker.vacant[: taken["vacant"]], np.arange(taken["used"], len(taker.heap))[:_MOST_NEW_SLOTS]
     )
     moved = np.arange(1, len(heap), 2)[: len(free)]
     source, target = heap["item"][moved], free[: len(moved)]
@@ -128,6 +143,10 @@ def share(one: Tree, other: Tree) -> None:
 def _promising(tree: Tree) -> int:
     ceilings = tree.boxes["ceiling"][tree.heap["item"][: tree.pool["size"][0]]]
     return int((ceilings > tree.goal["cutoff"][0]).sum())
+
+
+# A knapsack starts again at each visit, so its effort grows quickly.
+_EFFORT_GROWTH, _MOST_EFFORT = 4, 1 << 50
 
 
 @entry
@@ -161,7 +180,7 @@ def explore(tables: Tables, tree: Tree, meter: Meter) -> None:
             if left > -np.inf and halted(meter):
                 return
             if np.isfinite(left):  # a hard knapsack waits until nothing else is more promising
-                box.effort = min(4 * box.effort, 1 << 50)
+                box.effort = min(_EFFORT_GROWTH * box.effort, _MOST_EFFORT)
                 _push(tree, b, False)
             else:
                 pool.parked = max(pool.parked, box.ceiling)
@@ -189,20 +208,25 @@ def _vacate(tree: Tree, b: int) -> None:
     tree.pool[0].vacant += 1
 
 
+# A small pool holds every possible box; a larger one can run out.
+_SMALL_POOL, _NEARLY_FULL = 10_000, 0.9
+_DIVE_KEY = 1e30  # beyond any ceiling, so that the newest box comes first
+
+
 @kernel
 def _push(tree: Tree, b: int, dive: bool) -> None:
     """Queue by ceiling; depth first if asked to, or when memory runs short."""
     pool = tree.pool[0]
     pool.visits += 1
-    dive = dive or (len(tree.heap) > 10_000 and pool.size > 0.9 * len(tree.heap))
-    sift_up(tree.heap, pool.size, -1e30 * pool.visits if dive else -tree.boxes[b].ceiling, b)
+    dive = dive or (len(tree.heap) > _SMALL_POOL and pool.size > _NEARLY_FULL * len(tree.heap))
+    sift_up(tree.heap, pool.size, -_DIVE_KEY * pool.visits if dive else -tree.boxes[b].ceiling, b)
     pool.size += 1
 
 
 @inlined
 def _bound(tables: Tables, tree: Tree, b: int, meter: Meter) -> bool:
     box, goal, relaxation = tree.boxes[b], tree.goal[0], tree.relaxation
-    target = goal.cutoff - 1e3 * goal.margin
+    target = goal.cutoff - AIM_BELOW * goal.margin
     finished = tighten(tables, relaxation, tree.ranges[b], goal.cutoff, target, meter)
     box.ceiling = min(box.ceiling, relaxation.descent[0].ceiling)
     if finished:
@@ -229,6 +253,10 @@ def _within_limits(tables: Tables, ranges: Records[Range]) -> bool:
     return steps + max(moves - terms.max_moves, 0) <= terms.excess_allowance
 
 
+_SIZE_WEIGHT = 0.02  # among nodes that cheat alike, the largest is split first
+_PRICE_BIAS = 0.2  # in fixed costs: unless resting matters this much more, the prices are split
+
+
 @kernel
 def _choose_cut(tables: Tables, sales: Records[Sales], ranges: Records[Range], box: Box) -> None:
     """Pick the node on which the relaxation cheats most, by selling at several prices at once.
@@ -240,16 +268,18 @@ def _choose_cut(tables: Tables, sales: Records[Sales], ranges: Records[Range], b
         low, high, node = ranges[j].low, ranges[j].high, tables.nodes[j]
         if low > high or (low == high and not ranges[j].may_rest):
             continue
-        sold = max(sales[j].vcpu, 1e-9 * node.vcpu)
+        sold = max(sales[j].vcpu, LEAST_AMOUNT * node.vcpu)
         mean, load = sales[j].revenue / sold, min(sold / node.vcpu, 1.0)
         spread = np.sqrt(max(sales[j].square / sold - mean * mean, 0.0)) * load * node.vcpu
         unpaid = node.fixed_cost * min(load, 1 - load) * ranges[j].may_rest
-        score = spread + unpaid + 0.02 * tables.terms[0].top_price * node.vcpu * (low < high)
+        score = (
+            spread + unpaid + _SIZE_WEIGHT * tables.terms[0].top_price * node.vcpu * (low < high)
+        )
         if score > most:
             box.node, box.cut, most = j, low - 1, score
-            if low < high and unpaid <= spread + 0.2 * node.fixed_cost:
+            if low < high and unpaid <= spread + _PRICE_BIAS * node.fixed_cost:
                 box.cut = low
-                while box.cut + 1 < high and tables.price[j, box.cut + 1] < mean * (1 - 1e-6):
+                while box.cut + 1 < high and tables.price[j, box.cut + 1] < mean * (1 - BELOW_MEAN):
                     box.cut += 1
 
 

@@ -9,8 +9,9 @@ from edgefare.optimizer.engine.jit import new_meter
 from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.engine.quotas.sharing import new_sharing, share_out
 from edgefare.optimizer.engine.quotas.spare import grant
-from edgefare.optimizer.engine.tables import FIT, Decision
+from edgefare.optimizer.engine.tables import Decision
 from edgefare.optimizer.engine.tabulation import with_demand
+from edgefare.optimizer.engine.tolerances import FIT, LOOSE_FIT
 from edgefare.optimizer.model.outlook import Outlook
 
 # Transfers, as shares of a node. The last is also the least by which a quota ever changes.
@@ -57,7 +58,7 @@ class Expecter:
         """Give each node's rest to its tenants, except to those who would then earn it less."""
         vcpu, quota = self._tables.nodes["vcpu"], decision.quota
         quota *= decision.placed
-        if (quota.sum(axis=0) > vcpu * (1 - 10 * FIT))[decision.placed.any(axis=0)].all():
+        if (quota.sum(axis=0) > vcpu * (1 - LOOSE_FIT))[decision.placed.any(axis=0)].all():
             return
         self.expect(decision)
         before, granted = self._sharing.tenants["worth"].copy(), quota.copy()

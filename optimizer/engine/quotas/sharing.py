@@ -13,9 +13,10 @@ from edgefare.optimizer.engine.jit import Meter, entry, halted, inlined, kernel
 from edgefare.optimizer.engine.response.answer import describe, offer_decided
 from edgefare.optimizer.engine.response.blocks import Program, new_program
 from edgefare.optimizer.engine.response.simplex import minimise
-from edgefare.optimizer.engine.tables import FAVOUR, FIT, Decision, Tables, margin
+from edgefare.optimizer.engine.tables import Decision, Tables, margin
+from edgefare.optimizer.engine.tolerances import FAVOUR, FIT
 
-_SHORTFALL_HALVINGS = 9
+_SHORTFALL_HALVINGS = 9  # finds the shortfall to a fifth of a percent
 _NOBODY = -1
 
 
@@ -80,6 +81,10 @@ def share_out(
             return
 
 
+# A part of FIT: the last step of spare can be taken, and the quotas still fit.
+_SPARE_FIT = FIT / 10
+
+
 @inlined
 def _transfer(
     tables: Tables, sharing: Sharing, decision: Decision, j: int, step: float, least_gain: float
@@ -88,7 +93,7 @@ def _transfer(
     services, amount, spare = len(tables.services), step * tables.nodes[j].vcpu, 0.0
     for k in range(services):
         spare -= decision.quota[k, j] * decision.placed[k, j]
-    spare += tables.nodes[j].vcpu * (1 + FIT / 10)
+    spare += tables.nodes[j].vcpu * (1 + _SPARE_FIT)
     best, giver, taker = least_gain, _NOBODY, _NOBODY
     for a in range(_NOBODY, services):
         if a != _NOBODY and (not decision.placed[a, j] or sharing.tenants[a].stale):

@@ -4,7 +4,8 @@ import numpy as np
 
 from edgefare.optimizer.engine.arrays import Flags, Floats
 from edgefare.optimizer.engine.problem import Problem
-from edgefare.optimizer.engine.tables import FIT, TIE, Decision
+from edgefare.optimizer.engine.tables import Decision
+from edgefare.optimizer.engine.tolerances import FIT, LOOSE_FIT, TIE
 
 # A service that its delay limit forces to buy comes first, until its quota has grown by this share.
 GROWTH_IN_NEED = 1.0
@@ -21,7 +22,7 @@ def with_spare_granted(problem: Problem, decision: Decision) -> Decision:
     bought = problem.settlement.bought.copy()
     decision = decision._replace(quota=bought.copy())
     vcpu = tables.nodes["vcpu"]
-    has_spare = bought.sum(axis=0) < vcpu * (1 - 10 * FIT)
+    has_spare = bought.sum(axis=0) < vcpu * (1 - LOOSE_FIT)
     harmless = _harmless_to_raise(problem, decision, decision.placed & has_spare)
     in_need = (tables.services["need"] > 0) & ~decision.waived
     grant(decision.quota, vcpu, harmless * in_need[:, None] * bought, GROWTH_IN_NEED)

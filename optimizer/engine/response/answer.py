@@ -16,7 +16,8 @@ from edgefare.optimizer.engine.response.blocks import (
     priced,
 )
 from edgefare.optimizer.engine.response.simplex import aim, minimise
-from edgefare.optimizer.engine.tables import FAVOUR, FIT, TIE, Decision, Tables, lateness_of, margin
+from edgefare.optimizer.engine.tables import Decision, Tables, lateness_of, margin
+from edgefare.optimizer.engine.tolerances import FAVOUR, FIT, TIE
 
 
 @inlined
@@ -43,9 +44,12 @@ def offer_decided(tables: Tables, program: Program, decision: Decision, k: int) 
                 program.rows[program.shape[0].options - 1].quota = decision.quota[k, j]
 
 
+_ROW_FIT = 0.1 * FIT  # a part of FIT, since several rows' errors add up on one node
+
+
 @inlined
 def reset_row(row: Row, limit: float, scale: float) -> None:
-    row.limit, row.tolerance, row.exact = limit, 0.1 * FIT * scale, False
+    row.limit, row.tolerance, row.exact = limit, _ROW_FIT * scale, False
     row.settled, row.owned, row.owner = 0.0, 0.0, -1
 
 
@@ -94,6 +98,9 @@ def describe(tables: Tables, program: Program, k: int, waived: bool, favour: flo
             arcs[e].lateness = lateness_of(delay, limit)
 
 
+_WORK_A_POINT = 2  # what an access point takes besides its options
+
+
 @kernel
 def respond_freely(tables: Tables, program: Program, k: int, waived: bool, meter: Meter) -> bool:
     """Load the rows with each access point's cheapest option. False if that breaks any limit.
@@ -114,7 +121,7 @@ def respond_freely(tables: Tables, program: Program, k: int, waived: bool, meter
     for i in range(tables.demand.shape[1]):
         if tables.demand[k, i] == 0:
             continue
-        meter[0].work += options + 2
+        meter[0].work += options + _WORK_A_POINT
         best, least = 0, cloud_price + service.penalty * tables.cloud_delay[i]
         for e in range(1, options):
             cost = rows[e].fee + service.penalty * tables.delay[i, rows[e].node]
@@ -180,6 +187,10 @@ def is_tied(program: Program) -> bool:
     return False
 
 
+# A face's rows are this many times looser, so that they admit the answer it came from.
+FACE_SLACK = 4
+
+
 @kernel
 def copy_choices(program: Program, face: Program, budget_row: int, by_node: bool) -> None:
     """Add to `face` the loose blocks, with only the routes that a cheapest answer may use.
@@ -190,7 +201,7 @@ def copy_choices(program: Program, face: Program, budget_row: int, by_node: bool
     shape, rows = program.shape[0], program.rows
     budget = rows[shape.options]
     face.rows[budget_row].limit, face.rows[budget_row].exact = budget.limit, budget.dual > TIE
-    face.rows[budget_row].tolerance = 4 * budget.tolerance
+    face.rows[budget_row].tolerance = FACE_SLACK * budget.tolerance
     for b in range(shape.blocks):
         block, arcs = program.blocks[b], program.arcs[b]
         if not block.loose:

@@ -12,8 +12,7 @@ import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats, Record, Records, Records2D, new_records
 from edgefare.optimizer.engine.jit import HeapItem, inlined, kernel
-
-PIVOT = 1e-9  # smaller rates of change are rounding noise
+from edgefare.optimizer.engine.tolerances import HULL_GAIN, PIVOT
 
 
 class Arc(Record):
@@ -140,7 +139,7 @@ def take_cheapest_corner(
                 if arcs[e].lateness * side < 0:
                     weight = side / (side - arcs[e].lateness)
                     mixed = pivot_cost + weight * (priced(arcs[e], rows[e], dual) - pivot_cost)
-                    if mixed < value - 1e-15:
+                    if mixed < value - HULL_GAIN:
                         partner, value = e, mixed
             if partner < 0:
                 break

@@ -7,6 +7,7 @@ import numpy as np
 from edgefare.optimizer.engine.arrays import Record, Records, new_records
 from edgefare.optimizer.engine.jit import Meter, inlined, kernel, scramble
 from edgefare.optimizer.engine.response.answer import (
+    FACE_SLACK,
     copy_choices,
     is_tied,
     reset_row,
@@ -15,7 +16,8 @@ from edgefare.optimizer.engine.response.answer import (
 )
 from edgefare.optimizer.engine.response.blocks import Program, new_program
 from edgefare.optimizer.engine.response.simplex import minimise
-from edgefare.optimizer.engine.tables import FAVOUR, TIE, Tables, margin
+from edgefare.optimizer.engine.tables import Tables, margin
+from edgefare.optimizer.engine.tolerances import FAVOUR, TIE
 
 REFUSED, _UNKNOWN = -1, -2
 
@@ -51,11 +53,15 @@ class Menus(NamedTuple):
     face: Program
 
 
+_SLOTS_A_MENU = 4  # waived or not, in a table that is at most half full
+_LEAST_SLOTS = 64  # so that even an empty market has a table
+
+
 def new_menus(tables: Tables, most_slots: int) -> Menus:
     """`most_slots` is a power of two."""
     services, points, nodes = tables.eligible.shape
-    possible = 4 * services * (tables.price.shape[1] + 1) ** min(nodes, 24)
-    slots = min(1 << max(possible, 64).bit_length(), most_slots)
+    possible = _SLOTS_A_MENU * services * (tables.price.shape[1] + 1) ** min(nodes, 24)
+    slots = min(1 << max(possible, _LEAST_SLOTS).bit_length(), most_slots)
     return Menus(
         new_records(Usage, 1),
         new_records(Slot, slots, np.empty),
@@ -103,6 +109,10 @@ def glance_within_quotas(tables: Tables, menus: Menus, k: int, waived: bool, met
     return usage.purchases
 
 
+_WORK_A_LOOK, _WORK_AN_OPTION = 30, 2  # what it takes to hash a menu and reach its slot
+_REACH_GROWTH, _FIRST_REACH = 8, 2048  # growing forgets every menu, so it happens in few steps
+
+
 @kernel
 def _find(menus: Menus, k: int, waived: bool, meter: Meter) -> int:
     """The menu's slot; a new one if need be. When the memory is full, all is forgotten."""
@@ -112,12 +122,12 @@ def _find(menus: Menus, k: int, waived: bool, meter: Meter) -> int:
     for e in range(1, options):
         code = (program.rows[e].node + 1 << 32) + (program.rows[e].level << 16)
         key, check = key ^ scramble(code), check ^ scramble(-code)
-    meter[0].work += 30 + 2 * options
+    meter[0].work += _WORK_A_LOOK + _WORK_AN_OPTION * options
     if 2 * usage.slots >= usage.reach or usage.purchases + 2 * len(program.rows) > len(
         menus.purchases
     ):
         usage.slots, usage.purchases = 0, 0
-        usage.reach = min(max(8 * usage.reach, 2048), len(slots))
+        usage.reach = min(max(_REACH_GROWTH * usage.reach, _FIRST_REACH), len(slots))
         for position in range(usage.reach):
             slots[position].key = 0
     position = key & usage.reach - 1
@@ -147,7 +157,7 @@ def _explore_tie(tables: Tables, menus: Menus, purchases: Records[Purchase], met
     options, rows = program.shape[0].options, face.rows
     face.shape[0].options, face.shape[0].rows, face.shape[0].blocks = options, options + 1, 0
     for e in range(1, options):
-        reset_row(rows[e], program.rows[e].limit, 4 * program.rows[e].limit)
+        reset_row(rows[e], program.rows[e].limit, FACE_SLACK * program.rows[e].limit)
         rows[e].markup, rows[e].exact = program.rows[e].markup, program.rows[e].dual > TIE
     copy_choices(program, face, options, False)
     for e in range(1, options):

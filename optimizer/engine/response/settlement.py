@@ -15,7 +15,8 @@ from edgefare.optimizer.engine.response.answer import (
 )
 from edgefare.optimizer.engine.response.blocks import Block, Corner, Program, Row, new_program
 from edgefare.optimizer.engine.response.simplex import key_amount, minimise
-from edgefare.optimizer.engine.tables import FAVOUR, OFF, TIE, Decision, Tables, margin
+from edgefare.optimizer.engine.tables import OFF, Decision, Tables, margin
+from edgefare.optimizer.engine.tolerances import FAVOUR, NOTHING_BOUGHT, TIE
 
 
 class Flow(Record):
@@ -46,6 +47,9 @@ def new_settlement(tables: Tables) -> Settlement:
     )
 
 
+_JOINT_SLACK = 20  # a node's row is this many times looser, as it sums the errors of all answers
+
+
 @kernel
 def settle(tables: Tables, settlement: Settlement, decision: Decision, meter: Meter) -> float:
     """The most that cheapest answers earn the platform within the nodes' vCPU, or -inf.
@@ -62,7 +66,7 @@ def settle(tables: Tables, settlement: Settlement, decision: Decision, meter: Me
         reset_row(rows[r], np.inf, 0.0)
     for j in range(nodes):
         row, level = rows[j + 1], max(decision.level[j], 0)
-        reset_row(row, tables.nodes[j].vcpu, 20 * tables.nodes[j].vcpu)
+        reset_row(row, tables.nodes[j].vcpu, _JOINT_SLACK * tables.nodes[j].vcpu)
         row.node, row.fee = j, -margin(tables, j, level) / terms.top_price
         row.markup = (tables.price[j, level] - terms.cloud_price) / terms.top_price
     for k in range(services):
@@ -112,7 +116,7 @@ def _note(
     settlement: Settlement, rows: Records[Row], block: Block, corner: Corner, vcpu: float
 ) -> None:
     for e, share in ((corner.near, corner.share), (corner.far, 1 - corner.share)):
-        if e and vcpu * share > 1e-12 * block.demand:
+        if e and vcpu * share > NOTHING_BOUGHT * block.demand:
             flow: Flow = settlement.flows[settlement.flow_count[0]]
             settlement.flow_count[0] += 1
             flow.service, flow.point = block.service, block.point

@@ -10,7 +10,6 @@ import numpy as np
 from edgefare.optimizer.engine.arrays import Records
 from edgefare.optimizer.engine.jit import Meter, inlined, kernel, scramble, sift_down
 from edgefare.optimizer.engine.response.blocks import (
-    PIVOT,
     Block,
     Corner,
     Extra,
@@ -20,8 +19,15 @@ from edgefare.optimizer.engine.response.blocks import (
     next_breakpoint,
     take_cheapest_corner,
 )
+from edgefare.optimizer.engine.tolerances import OVERDRAWN, PIVOT, SINGULAR
 
 _NONE = -1
+
+
+_WORK_A_START_ARC, _WORK_A_START = 3, 50  # what it takes to find every block's cheapest corner
+_PATIENCE_A_ROW, _LEAST_PATIENCE = 20, 50  # more steps than this suggest a cycle
+_MOST_PATIENCES, _STEPS_A_BLOCK = 40, 4  # after so many steps the answer counts as lost
+_OPTIONS_A_BLOCK, _WORK_A_STEP = 4, 100  # what a step takes besides its arcs and its basis
 
 
 @kernel
@@ -31,14 +37,14 @@ def minimise(program: Program, meter: Meter) -> bool:
     shape.extras = 0
     for r in range(shape.rows):
         rows[r].key_load, rows[r].tight = 0.0, False
-    meter[0].work += 3 * shape.blocks * shape.options + 50
+    meter[0].work += _WORK_A_START_ARC * shape.blocks * shape.options + _WORK_A_START
     for b in range(shape.blocks):
         blocks[b].extras = 0
         if not take_cheapest_corner(blocks[b], program.arcs[b], rows, shape.options):
             return False
         _load_key(rows, blocks[b], blocks[b].demand)
-    patience = 20 * shape.rows + 50
-    for iteration in range(40 * patience + 4 * shape.blocks):
+    patience = _PATIENCE_A_ROW * shape.rows + _LEAST_PATIENCE
+    for iteration in range(_MOST_PATIENCES * patience + _STEPS_A_BLOCK * shape.blocks):
         if not _invert(program):
             break
         _distribute(program)
@@ -48,7 +54,9 @@ def minimise(program: Program, meter: Meter) -> bool:
         row, extra, violation = _worst_violation(program, iteration if iteration > patience else 0)
         if row == _NONE and extra == _NONE:
             return True
-        meter[0].work += 2 * shape.blocks * (shape.options + 4) + shape.extras**3 + 100
+        meter[0].work += (
+            2 * shape.blocks * (shape.options + _OPTIONS_A_BLOCK) + shape.extras**3 + _WORK_A_STEP
+        )
         aim(program, row, extra, 1.0 if violation > 0 else -1.0)
         if extra != _NONE:
             tolerance = _amount_tolerance(blocks[extras[extra].block])
@@ -63,7 +71,7 @@ def minimise(program: Program, meter: Meter) -> bool:
 
 @inlined
 def _amount_tolerance(block: Block) -> float:
-    return 1e-10 * block.demand
+    return OVERDRAWN * block.demand
 
 
 @inlined
@@ -103,7 +111,7 @@ def _invert(program: Program) -> bool:
             if abs(work[t, x]) > abs(work[top, x]):
                 top = t
         pivot = work[top, x]
-        if abs(pivot) < 1e-14:
+        if abs(pivot) < SINGULAR:
             return False
         for c in range(x, 2 * size):
             value = work[top, c] / pivot
@@ -198,6 +206,9 @@ def aim(program: Program, row: int, extra: int, sign: float) -> None:
                 rows[extras[t].row].drift += pull * program.inverse[x, shape.extras + t]
 
 
+_WORK_A_REKEY = 40  # what a block's change of key takes besides its options
+
+
 @kernel
 def _step(program: Program, row: int, extra: int, slope: float, meter: Meter) -> bool:
     """Drift until the violation, `slope`, is used up. False if nothing can use it up."""
@@ -226,7 +237,7 @@ def _step(program: Program, row: int, extra: int, slope: float, meter: Meter) ->
         block.near, block.far = block.next_near, block.next_far
         block.share = near_share(program.arcs[b], block.near, block.far)
         _load_key(rows, block, block.demand)
-        meter[0].work += 2 * shape.options + 40
+        meter[0].work += 2 * shape.options + _WORK_A_REKEY
         step = next_breakpoint(block, program.arcs[b], rows, shape.options)
         if step >= wall:
             size -= 1
