@@ -137,9 +137,8 @@ def _describe_services(market: Market, tables: Tables) -> None:
 
     slowest_cloud = cloud_delay.max(initial=0)
     farthest = tables.delay.max(initial=slowest_cloud, where=tables.delay < np.inf)
-    services["cost_scale"] = top_price + penalty * min(
-        farthest, _FAR_CLOUD_DELAYS * slowest_cloud + _FAR_MS
-    )
+    far = min(farthest, _FAR_CLOUD_DELAYS * slowest_cloud + _FAR_MS)
+    services["cost_scale"] = top_price + penalty * far
     most_saved = np.maximum(cloud_delay - tables.delay.min(axis=1, initial=np.inf), LEAST_AMOUNT)
     services["need"] = (tables.demand * np.clip((cloud_delay - limit) / most_saved, 0, 1)).sum(
         axis=1

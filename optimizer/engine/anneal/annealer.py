@@ -106,9 +106,8 @@ class Annealer:
         """Learn from a round how fast the work goes, so that the cycle ends on time."""
         work, self._accounted = self.meter["work"][0] - self._accounted, self.meter["work"][0]
         if not self.resting and seconds > 0 and work > 0:
-            self._speed += (work / seconds - self._speed) * min(
-                _SPEED_LEARNING * seconds, _MOST_SPEED_WEIGHT
-            )
+            weight = min(_SPEED_LEARNING * seconds, _MOST_SPEED_WEIGHT)
+            self._speed += (work / seconds - self._speed) * weight
         self.seconds_left -= seconds
         self._set_pace()
 
@@ -120,10 +119,8 @@ class Annealer:
         schedule, give = self._schedule, self._recipe.give
         stage = int(schedule["progress"][0] / self._soft_share * _SOFT_STAGES + _STAGE_NUDGE)
         if give and stage < _SOFT_STAGES:
-            part, edition = (
-                stage / (_SOFT_STAGES - 1),
-                1 + self.cycles % _EDITION_CYCLES * _SOFT_STAGES + stage,
-            )
+            part = stage / (_SOFT_STAGES - 1)
+            edition = 1 + self.cycles % _EDITION_CYCLES * _SOFT_STAGES + stage
             random = np.random.default_rng((self._seed, edition))
             self._stage = self._sampler.sample(int(_between(_SAMPLE, part)), random)
             schedule["give"] = _between(give, part) / self._tables.terms["top_price"][0]

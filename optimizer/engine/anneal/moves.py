@@ -99,11 +99,8 @@ def _transfer(draft: Draft, j: int, giver: int, taker: int) -> None:
     """Cut one tenant's quota by anything from a thousandth to all, for another to take up."""
     lease = draft.leases[TRIAL, giver, j]
     draft.tenants[TRIAL, giver].changed = True
-    lease.cap = (
-        lease.vcpu
-        * (1 - _LEAST_CUT ** (roll(draft, _SHARE_STEPS) / _SHARE_STEPS))
-        * (roll(draft, _UNCAPPED_ODDS) > 0)
-    )
+    cut = _LEAST_CUT ** (roll(draft, _SHARE_STEPS) / _SHARE_STEPS)
+    lease.cap = lease.vcpu * (1 - cut) * (roll(draft, _UNCAPPED_ODDS) > 0)
     if taker != giver:
         _follow(draft, taker)
 
@@ -314,9 +311,7 @@ def _rebuild(tables: Tables, draft: Draft, k: int) -> None:
         level = level if roll(draft, 2) else tables.price.shape[1]
     for _ in range(nodes):
         j = roll(draft, nodes)
-        for _ in range(
-            roll(draft, _SPARING_TRIES)
-        ):  # spare the nodes of services that depend on them
+        for _ in range(roll(draft, _SPARING_TRIES)):
             tenant = _tenant_of(draft, j)
             spared = tables.services[tenant].waivable or draft.leases[TRIAL, k, j].placed
             if draft.sites[TRIAL, j].tenants == 0 or not spared:

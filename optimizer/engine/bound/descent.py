@@ -46,9 +46,8 @@ def tighten(
     while descent.turn < descent.rounds and descent.ceiling > cutoff:
         if halted(meter):
             return False
-        value = ceiling_at(
-            tables, relaxation, ranges, _SALES_MEMORY if descent.turn else 0.0, meter
-        )
+        memory = _SALES_MEMORY if descent.turn else 0.0
+        value = ceiling_at(tables, relaxation, ranges, memory, meter)
         if value == np.inf:  # abandoned
             return False
         descent.turn += 1

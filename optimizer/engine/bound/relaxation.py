@@ -228,12 +228,8 @@ def _book_unconstrained(
                 discount = offer.forced_price - tables.price[j, min(level, high)]
                 net[j, level + 1] = offer.forced - revenue_weight * discount
     for i in range(len(tables.cloud_delay)):
-        willing, dither, best, chosen = (
-            relaxation.willing[k, i],
-            relaxation.dither[i & (_DITHER_ROWS - 1)],
-            0.0,
-            -1,
-        )
+        willing, dither = relaxation.willing[k, i], relaxation.dither[i & (_DITHER_ROWS - 1)]
+        best, chosen = 0.0, -1
         for j in range(nodes):
             value = net[j, np.uint16(willing[j] + 1)] + dither[j]
             chosen, best = j if value > best else chosen, max(value, best)
@@ -324,11 +320,8 @@ def _list_mixes(
     best = 0.0 if cloud_lateness <= 0 else -np.inf
     _write_mix(mixes[0], -1.0, best, 1.0, -1, 0.0, -1, 0.0)
     count, corners, may_mix = 1, 0, not (waived or tables.services[k].unconstrained)
-    delays, eligible, dither = (
-        tables.delay[i],
-        tables.eligible[k, i],
-        relaxation.dither[i & (_DITHER_ROWS - 1)],
-    )
+    delays, eligible = tables.delay[i], tables.eligible[k, i]
+    dither = relaxation.dither[i & (_DITHER_ROWS - 1)]
     nearest_first: Iterable[int] = tables.by_delay[i]
     for j in nearest_first:
         offer, delay = relaxation.offers[j], delays[j]

@@ -70,14 +70,8 @@ _BYTES_A_NODE, _BYTES_A_SERVICE, _BYTES_A_BOX = 10, 4, 64  # what one box takes 
 def new_tree(tables: Tables, roots: int) -> Tree:
     services, nodes = tables.pairs.shape
     possible = (tables.price.shape[1] + 1) ** min(nodes, 32)
-    slots = (
-        min(
-            possible,
-            _POOL_BYTES // (_BYTES_A_NODE * nodes + _BYTES_A_SERVICE * services + _BYTES_A_BOX),
-        )
-        + roots
-        + 2
-    )
+    box_bytes = _BYTES_A_NODE * nodes + _BYTES_A_SERVICE * services + _BYTES_A_BOX
+    slots = min(possible, _POOL_BYTES // box_bytes) + roots + 2
     return Tree(
         new_records(Pool, 1),
         new_records(Goal, 1),
