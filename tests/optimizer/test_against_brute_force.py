@@ -98,13 +98,15 @@ def test_the_path_of_large_markets_brackets_the_optimum(seed, monkeypatch):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_any_multipliers_give_a_ceiling(seed):
-    market = random_market(5 * 10**6 + seed, points=5)
-    best, problem = optimum(market), Problem(Request(market))
+    market = random_market(5 * 10**6 + seed, points=5, limits=True, resources=seed % 2)
+    history = {"previous": random_history(seed, market)["previous"]} if seed % 3 else {}
+    best, problem = optimum(market, **history), Problem(Request(market, **history))
     tables, dice = problem.tables, np.random.default_rng(seed)
-    tables.terms["waiver_allowance"] = best.waived
+    tables.terms["waiver_allowance"], tables.terms["excess_allowance"] = best.waived, best.excess
     relaxation, floor = new_relaxation(tables), tables.nodes["fixed_cost"] / tables.nodes["vcpu"]
     for _ in range(50):
         values = dice.exponential(1, len(relaxation.multipliers)) * dice.integers(0, 2)
+        values *= dice.choice([1, 0.01], len(values))
         values[: len(floor)] = floor + 0.01 * dice.integers(0, 3, len(floor))
         relaxation.multipliers["value"] = values
         assert evaluate(tables, relaxation, problem.roots[0], new_meter()) >= best.profit - CLOSE

@@ -4,7 +4,10 @@ import pytest
 
 from edgefare.optimizer import InputError, solve
 from edgefare.optimizer.engine import portfolio as team
+from edgefare.optimizer.engine.bound.master import Master
 from edgefare.optimizer.engine.bound.provers import ProfitProver
+from edgefare.optimizer.engine.bound.relaxation import new_relaxation
+from edgefare.optimizer.engine.jit import new_meter
 from edgefare.optimizer.engine.problem import Problem, Score
 from edgefare.optimizer.request import Request
 from tests.optimizer.brute_force import optimum
@@ -61,3 +64,22 @@ def test_useless_nodes_do_not_stand_in_the_way_of_a_proof():
 def test_a_price_that_would_blur_all_others_is_refused():
     with pytest.raises(InputError, match="1e\\+09 is more than 10,000 times"):
         town(price_levels=[0.01, 0.03, 0.04, 1e9])
+
+
+def root_ceiling(market, **terms):
+    problem = Problem(Request(market, **terms))
+    master = Master(problem.tables, new_relaxation(problem.tables), problem.roots[0])
+    while not master.converged:
+        master.step(0.0, new_meter())
+    return master.ceiling
+
+
+@pytest.mark.parametrize("limit", ["storage_gb", "memory_gb", "max_moves"])
+def test_the_root_bound_knows_that_only_one_service_of_three_gets_in(limit):
+    services = [service(name, demand={"town": 10}, size_gb=10, memory_gb=10) for name in "abc"]
+    nodes = [node(fixed_cost=0, **({} if limit == "max_moves" else {limit: 10}))]
+    market = town(nodes, services, limits={"max_moves": 1} if limit == "max_moves" else {})
+    previous = solve(town(nodes, []))
+    best = solve(market, previous=previous)
+    assert len(best.placements) == 1
+    assert root_ceiling(market, previous=previous) == pytest.approx(best.profit, rel=0.02)

@@ -9,6 +9,7 @@ import highspy
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats, Records
+from edgefare.optimizer.engine.bound.caps import room_of_caps, use_of_caps
 from edgefare.optimizer.engine.bound.relaxation import Relaxation, evaluate
 from edgefare.optimizer.engine.jit import Meter
 from edgefare.optimizer.engine.tables import Range, Tables
@@ -32,7 +33,7 @@ _WORK_A_PROGRAM, _ENTRIES_A_WORK, _WORK_A_PIVOT = 100_000, 4, 2000
 
 
 class Master:
-    """Rows: nodes, budgets and the waiver allowance, each scaled to about 1, then the services."""
+    """Rows: one for each multiplier, scaled to about 1, then the services."""
 
     def __init__(self, tables: Tables, relaxation: Relaxation, ranges: Records[Range]) -> None:
         self._tables, self._relaxation, self._ranges = tables, relaxation, ranges
@@ -40,14 +41,17 @@ class Master:
         sellable = min(nodes["vcpu"].sum(), services["demand"].sum())
         self._money = max(top_price * sellable, LEAST_MONEY)
         self._money /= len(services)
-        is_open, unused = ranges["low"] <= ranges["high"], np.zeros(len(services) + 1)
+        is_open, caps = ranges["low"] <= ranges["high"], relaxation.caps
         spend = top_price * np.maximum(services["demand"], LEAST_AMOUNT)
-        self._size = np.concatenate([nodes["vcpu"], spend, [services["priority"].mean()]])
-        self._room = np.append(nodes["vcpu"] * is_open, unused)
-        self._room[-1] = tables.terms["waiver_allowance"][0]
-        self._floor = np.append(nodes["fixed_cost"] / nodes["vcpu"] * ranges["may_rest"], unused)
-        self._usual = np.append(np.full(len(nodes), top_price), unused + 1)
-        self._usual[-1] = self._money / self._size[-1]
+        counted = np.append(services["priority"].mean(), caps["usual"])  # waivers, then the caps
+        allowed = np.append(tables.terms["waiver_allowance"], room_of_caps(tables, caps))
+        self._size = np.concatenate([nodes["vcpu"], spend, counted])
+        self._room = np.concatenate([nodes["vcpu"] * is_open, 0 * spend, allowed])
+        self._floor = np.zeros(len(self._size))
+        self._floor[: len(nodes)] = nodes["fixed_cost"] / nodes["vcpu"] * ranges["may_rest"]
+        self._usual = np.concatenate(
+            [np.full(len(nodes), top_price), np.ones(len(services)), self._money / counted]
+        )
         self._fixed_cost = nodes["fixed_cost"] @ is_open
         prices = np.unique(tables.price) * tables.terms["revenue_weight"][0]
         self._common_rents = list(prices[:: 1 + len(prices) // _COMMON_RENTS])
@@ -126,8 +130,9 @@ class Master:
         value = evaluate(self._tables, relaxation, self._ranges, meter)
         relaxation.dither[:] = 0
         if np.isfinite(value):
+            capped = use_of_caps(self._tables, relaxation.caps, relaxation.loads)
             use = np.column_stack(
-                [relaxation.loads, np.diag(answers["overspent"]), answers["waived"]]
+                [relaxation.loads, np.diag(answers["overspent"]), answers["waived"], capped]
             )
             columns = np.hstack([use / self._size, np.eye(len(answers))])
             _add_columns(self._highs, -answers["earned"] / self._money, columns)

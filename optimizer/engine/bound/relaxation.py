@@ -1,14 +1,21 @@
 """A ceiling on the profit of all plans within a box of price ranges.
 
-Node capacity, budgets and the waiver allowance are priced instead of enforced. The platform may
-then choose each access point's flows and prices by itself, but only among those that a service
-could choose:
+vCPU, budgets, the waiver allowance and the limits in `caps.py` are priced instead of enforced. A
+plan keeps them, so at multipliers of 0 or more that can only add to its profit. A node that may
+rest is counted as running, so its rent must be at least its fixed cost for each vCPU.
 
-- A route dearer than the cloud is used only to meet the delay limit, and then meets it exactly.
-- Of the nodes that a service uses, call the cheapest (scarcity included) its anchor. No access
-  point uses a node that is farther than the anchor, since the anchor would beat it on both counts.
+The platform may then choose each access point's flows and prices by itself, from a set that holds
+every answer of a service. An answer is cheapest at some effective prices: the asked ones, plus a
+surcharge where a node or quota is full, with the markup over the cloud weighed more if the budget
+is spent. At these prices each access point mixes cheapest corners (`response/blocks.py`). Hence:
 
-Any multipliers give a true ceiling; `descent.py` looks for those that give a low one.
+- A node takes a whole access point only at a price that the service is willing to pay there.
+  At a higher one, it is mixed with a slower option so as to meet the delay limit exactly.
+- Call the node with the least effective price the anchor. An access point that may use the anchor
+  uses no node that is farther, since the anchor would be both faster and cheaper. Where the anchor
+  is not eligible, or delay costs nothing, this rules nothing out.
+
+`master.py` and `descent.py` look for the multipliers that give a low ceiling.
 """
 
 from collections.abc import Iterable
@@ -18,6 +25,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgefare.optimizer.engine.arrays import Floats, Ints, Record, Records, Records3D, new_records
+from edgefare.optimizer.engine.bound.caps import Cap, list_caps, most_bought, room_of, use_a_vcpu
 from edgefare.optimizer.engine.jit import ABANDON, Meter, entry, inlined, kernel
 from edgefare.optimizer.engine.tables import Range, Tables, lateness_of, may_waive, willing_price
 from edgefare.optimizer.engine.tolerances import FIT, LEAST_AMOUNT, LEAST_SQUARE, WIDE_TIE
@@ -32,7 +40,7 @@ class Descent(Record):
 
 
 class Multiplier(Record):
-    """One for each node, then for each service's budget, then for the waiver allowance."""
+    """One for each node, each service's budget, the waiver allowance and each cap, in turn."""
 
     value: float
     best: float
@@ -85,14 +93,13 @@ class HullPoint(Record):
 class Relaxation(NamedTuple):
     descent: Records[Descent]  # one record
     multipliers: Records[Multiplier]
+    caps: Records[Cap]
     sales: Records[Sales]
     mixes: Records3D[Mix]  # [waived, i, n]: ever better mixes, as farther nodes come in
     mix_count: Ints  # [waived, i]
     hull: Records[HullPoint]  # upper hull of the options within the limit
     anchor_value: Floats  # [j], and last for buying nothing
-    willing: NDArray[
-        np.int16
-    ]  # [k, i, j]: the highest level paid without being forced; -1 for none
+    willing: NDArray[np.int16]  # [k, i, j]: the highest level paid unforced; -1 for none
     dither: Floats  # [i % rows, j], never negative: taken off the rent, it spreads out near ties
     loads: Floats  # [k, j]: each service's relaxed purchases
     answers: Records[Answer]  # [k]
@@ -106,18 +113,20 @@ _DITHER_ROWS = 32  # a power of two; access points share rows, so that few numbe
 def new_relaxation(tables: Tables) -> Relaxation:
     services, points, nodes = tables.eligible.shape
     top_price, vcpu = tables.terms["top_price"][0], tables.nodes["vcpu"]
-    multipliers = new_records(Multiplier, nodes + services + 1)
+    caps, priorities = list_caps(tables), services * (tables.services["priority"] ** 2).sum()
+    multipliers = new_records(Multiplier, nodes + services + 1 + len(caps))
     multipliers["reach"] = np.concatenate(
         [
             top_price / vcpu,
             1 / (top_price * np.maximum(tables.services["demand"], LEAST_AMOUNT)),
-            [top_price * vcpu.sum() / max((tables.services["priority"] ** 2).sum(), LEAST_SQUARE)],
+            [top_price * vcpu.sum() / max(priorities, LEAST_SQUARE)],
+            top_price * vcpu.sum() / (max(services * nodes, 1) * caps["usual"] ** 2),
         ]
     )
-    multipliers["reach"][-1] /= max(services, 1)
     return Relaxation(
         new_records(Descent, 1),
         multipliers,
+        caps,
         new_records(Sales, nodes),
         new_records(Mix, (2, points, nodes + 1)),
         np.zeros((2, points), np.int64),
@@ -158,6 +167,10 @@ def ceiling_at(
         sales.square *= memory
         multipliers[j].slack = tables.nodes[j].vcpu * (1 + FIT) * is_open
         total += multipliers[j].value * multipliers[j].slack - tables.nodes[j].fixed_cost * is_open
+    tolls = multipliers[nodes + services + 1 :]
+    for c in range(len(tolls)):
+        tolls[c].slack = room_of(tables, relaxation.caps[c])
+        total += tolls[c].value * tolls[c].slack
     for k in range(services):
         if meter[0].limit == ABANDON:
             return np.inf
@@ -171,9 +184,12 @@ def ceiling_at(
             if ranges[j].low <= ranges[j].high and not tables.pairs[k, j].barred:
                 offer.forced_price = tables.price[j, level]
                 offer.forced = weight * offer.forced_price - multipliers[j].value
-                offer.forced += budget.value * tables.terms[0].cloud_price - _unit_cost(
-                    tables, k, j
-                )
+                offer.forced += budget.value * tables.terms[0].cloud_price
+                offer.forced -= _unit_cost(tables, k, j)
+        for c in range(len(tolls)):
+            cap = relaxation.caps[c]
+            for j in range(cap.first, cap.end):
+                relaxation.offers[j].forced -= tolls[c].value * use_a_vcpu(tables, cap, k, j)
         meter[0].work += tables.delay.size // 2 + _WORK_A_SERVICE
         best, best_anchor, best_waived = -np.inf, 0, 0
         if service.unconstrained:
@@ -256,13 +272,17 @@ def _close_books(tables: Tables, relaxation: Relaxation, k: int, revenue: float)
         relaxation.multipliers[j].slack -= relaxation.loads[k, j]
         revenue -= relaxation.loads[k, j] * _unit_cost(tables, k, j)
     relaxation.answers[k].earned = revenue
+    tolls = relaxation.multipliers[len(tables.nodes) + len(tables.services) + 1 :]
+    for c in range(len(tolls)):
+        cap = relaxation.caps[c]
+        for j in range(cap.first, cap.end):
+            tolls[c].slack -= relaxation.loads[k, j] * use_a_vcpu(tables, cap, k, j)
 
 
 @inlined
 def _unit_cost(tables: Tables, k: int, j: int) -> float:
     """With the placement's cost spread over the most that the service could buy."""
-    most = max(min(tables.nodes[j].vcpu, tables.services[k].demand), LEAST_AMOUNT)
-    return tables.nodes[j].unit_cost + tables.pairs[k, j].cost / most
+    return tables.nodes[j].unit_cost + tables.pairs[k, j].cost / most_bought(tables, k, j)
 
 
 @inlined

@@ -64,13 +64,14 @@ class Tree(NamedTuple):
     knapsack: Knapsack
 
 
-_BYTES_A_NODE, _BYTES_A_SERVICE, _BYTES_A_BOX = 10, 4, 64  # what one box takes in the arrays below
+_BYTES_A_NODE, _BYTES_A_MULTIPLIER, _BYTES_A_BOX = 6, 4, 64  # what a box takes in the arrays below
 
 
 def new_tree(tables: Tables, roots: int) -> Tree:
-    services, nodes = tables.pairs.shape
+    nodes, relaxation = len(tables.nodes), new_relaxation(tables)
     possible = (tables.price.shape[1] + 1) ** min(nodes, 32)
-    box_bytes = _BYTES_A_NODE * nodes + _BYTES_A_SERVICE * services + _BYTES_A_BOX
+    multipliers = len(relaxation.multipliers)
+    box_bytes = _BYTES_A_NODE * nodes + _BYTES_A_MULTIPLIER * multipliers + _BYTES_A_BOX
     slots = min(possible, _POOL_BYTES // box_bytes) + roots + 2
     return Tree(
         new_records(Pool, 1),
@@ -79,9 +80,9 @@ def new_tree(tables: Tables, roots: int) -> Tree:
         np.empty(slots, np.int64),
         new_records(Box, slots, np.empty),
         new_records(Range, (slots, nodes), np.empty),
-        np.empty((slots, nodes + services + 1), np.float32),
+        np.empty((slots, multipliers), np.float32),
         np.zeros(nodes),
-        new_relaxation(tables),
+        relaxation,
         new_knapsack(tables),
     )
 

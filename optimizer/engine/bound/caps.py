@@ -1,0 +1,75 @@
+"""Limits that count placements, restated as limits on vCPU so that the relaxation can price them.
+
+A placement carries at most the whole node and at most its service's demand. So a service that buys
+some share of that `most` takes at least the same share of its size, and of one move if it is new.
+"""
+
+import numpy as np
+
+from edgefare.optimizer.engine.arrays import Floats, Record, Records, records_of
+from edgefare.optimizer.engine.jit import inlined
+from edgefare.optimizer.engine.tables import Tables
+from edgefare.optimizer.engine.tolerances import LEAST_AMOUNT, LOOSE_ROOM_FIT
+
+MOVES = -1  # in place of a resource
+
+
+class Cap(Record):
+    """One resource of the node `first`, or the moves onto all nodes."""
+
+    first: int
+    end: int  # one past its last node
+    resource: int
+    usual: float  # about what one placement takes
+
+
+def list_caps(tables: Tables) -> Records[Cap]:
+    """Those that can bind where the nodes' vCPU does not."""
+    caps, vcpu = [], tables.nodes["vcpu"]
+    allowed = ~tables.pairs["barred"] & (tables.services["demand"] > 0)[:, None]
+    for r, size in enumerate(tables.size.T):
+        densest = (allowed * size[:, None] / _most_bought(tables)).max(axis=0, initial=0)
+        binds = np.minimum(densest * vcpu, size @ allowed) > tables.room[:, r]
+        caps += [(j, j + 1, r, size.max()) for j in np.flatnonzero(binds)]
+    if tables.terms["max_moves"][0] < (tables.pairs["move"] > 0).sum():
+        caps.append((0, len(vcpu), MOVES, 1.0))
+    return records_of(Cap, caps)
+
+
+def use_of_caps(tables: Tables, caps: Records[Cap], loads: Floats) -> Floats:
+    """[k, cap], for the services' purchases [k, j]."""
+    shares = loads / _most_bought(tables)
+    use = shares[:, caps["first"]] * tables.size[:, caps["resource"]]
+    use[:, caps["resource"] == MOVES] = (shares * (tables.pairs["move"] > 0)).sum(axis=1)[:, None]
+    return use
+
+
+def room_of_caps(tables: Tables, caps: Records[Cap]) -> Floats:
+    """`room_of`, for callers in Python."""
+    terms, room = tables.terms[0], tables.room[caps["first"], caps["resource"]]
+    moves = min(terms["max_moves"] + terms["excess_allowance"], tables.pairs.size)
+    return np.where(caps["resource"] == MOVES, moves, room * (1 + LOOSE_ROOM_FIT))
+
+
+def _most_bought(tables: Tables) -> Floats:
+    most = np.minimum(tables.nodes["vcpu"], tables.services["demand"][:, None])
+    return np.maximum(most, LEAST_AMOUNT)
+
+
+@inlined
+def most_bought(tables: Tables, k: int, j: int) -> float:
+    return max(min(tables.nodes[j].vcpu, tables.services[k].demand), LEAST_AMOUNT)
+
+
+@inlined
+def room_of(tables: Tables, cap: Cap) -> float:
+    if cap.resource == MOVES:
+        return min(tables.terms[0].max_moves + tables.terms[0].excess_allowance, tables.pairs.size)
+    return tables.room[cap.first, cap.resource] * (1 + LOOSE_ROOM_FIT)
+
+
+@inlined
+def use_a_vcpu(tables: Tables, cap: Cap, k: int, j: int) -> float:
+    is_new = 1.0 * (tables.pairs[k, j].move > 0)
+    taken = is_new if cap.resource == MOVES else tables.size[k, cap.resource]
+    return taken / most_bought(tables, k, j)
