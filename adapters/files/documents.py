@@ -38,10 +38,11 @@ def read_document(path: str | Path) -> Any:
     return parse_document(read_text(path), path)
 
 
-def parse_document(text: str, path: Path) -> Any:
+def parse_document(text: str, path: Path, only_json: bool = False) -> Any:
     if not text.strip():
         raise refusal(path, "is empty")
-    if path.suffix.lower() == ".json" or text.lstrip().startswith("{"):
+    only_json |= path.suffix.lower() == ".json"
+    if only_json or text.lstrip().startswith("{"):
         try:
             return json.loads(text, object_pairs_hook=_without_repeats)
         except KeyError as error:
@@ -51,7 +52,7 @@ def parse_document(text: str, path: Path) -> Any:
         except RecursionError:
             raise refusal(path, f"is nested deeper than {MAX_DEPTH} levels") from None
         except json.JSONDecodeError as error:
-            if path.suffix.lower() == ".json":
+            if only_json:
                 place = f"{path}:{error.lineno}:{error.colno}"
                 raise refusal(place, f"is not valid JSON: {error.msg}") from None
         except ValueError:

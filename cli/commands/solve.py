@@ -11,6 +11,7 @@ from edgefare.cli.tracing import reading
 from edgefare.optimizer.model.options import Method, SolverName
 
 INFEASIBLE = 3
+PROOF_SECONDS = 60
 MILPS = "For the methods kkt and duality"
 
 
@@ -38,6 +39,18 @@ def solve(
     html: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write a report that a browser opens.")
     ] = None,
+    certificate: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Also write a proof that `edgefare verify` checks."),
+    ] = None,
+    proof_time: Annotated[
+        float,
+        typer.Option(
+            parser=solving.seconds,
+            metavar="S",
+            help="Seconds to build that proof, after the search.",
+        ),
+    ] = PROOF_SECONDS,
     changes: solving.ChangesOption = None,
     previous: solving.PreviousOption = None,
     period_minutes: solving.PeriodOption = 5,
@@ -79,6 +92,7 @@ def solve(
     from edgefare.cli.plan_text import print_plan, printable
     from edgefare.optimizer.analysis.obstacles import why_nothing_sells
     from edgefare.optimizer.paper.options import MilpOptions
+    from edgefare.optimizer.request import Request
 
     milp = MilpOptions(price_encoding, big_m, warm_start)
     if method not in ("kkt", "duality") and (
@@ -88,6 +102,10 @@ def solve(
             "--solver, --price-encoding, --big-m, --warm-start and --write-model "
             "need --method kkt or duality"
         )
+    if not proof_time > 0:
+        raise optimizer.InputError(f"--proof-time: should be above 0, not {proof_time}")
+    if proof_time != PROOF_SECONDS and not certificate:
+        raise optimizer.InputError("--proof-time needs --certificate")
     with reading(market_file):
         source = read_market(market_file)
     market = with_changes(source.market, changes)
@@ -98,6 +116,7 @@ def solve(
         "milp": milp,
     }
     solving.check_output(html, source.files)
+    solving.check_output(certificate, [*source.files, *filter(None, [previous])])
     solving.check_output(model_file, source.files, (".lp", ".mps"))
 
     from edgefare.optimizer.warmup import warm_up
@@ -128,10 +147,19 @@ def solve(
     if model_file:
         from edgefare.adapters.files.models import write_model
         from edgefare.optimizer.paper.export import model_of_plan
-        from edgefare.optimizer.request import Request
 
         write_model(model_of_plan(Request(market, scheme, **terms), method, plan), model_file)
         solving.announce(f"Wrote {model_file}")
+    if certificate:
+        from edgefare.adapters.files.certificates import write_certificate
+        from edgefare.cli.certificate_text import summary
+        from edgefare.optimizer.certifier.writing import certify
+
+        proof = solving.interruptible(
+            lambda stop: certify(Request(market, scheme, proof_time, stop=stop, **terms), plan)
+        )
+        write_certificate(proof, certificate)
+        solving.announce(f"Wrote {certificate}, {summary(proof)}")
     if as_json:
         print(json.dumps(plan.to_dict()))
     else:

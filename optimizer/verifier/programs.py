@@ -49,7 +49,7 @@ class Programs(NamedTuple):
         nearest = np.tile(delay.min(axis=0, initial=np.inf), (len(services), 1))
         for k, service in enumerate(services):
             if service.requires or service.excluded or service.max_access_delay_ms is not None:
-                own = _eligible_delay(market, service, delay)
+                own = eligible_delay(market, service, delay)
                 nearest[k], route_delay[owner == k] = (
                     own.min(0, initial=np.inf),
                     own[host[owner == k]],
@@ -168,7 +168,7 @@ def _or_inf(limit: float | None) -> float:
     return math.inf if limit is None else limit
 
 
-def _eligible_delay(market: Market, service: Service, delay: Floats) -> Floats:
+def eligible_delay(market: Market, service: Service, delay: Floats) -> Floats:
     """[node, point], with inf on the routes that the service may not use."""
     own = np.where(delay <= _or_inf(service.max_access_delay_ms), delay, np.inf)
     for j, node in enumerate(market.nodes):

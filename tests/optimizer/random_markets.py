@@ -85,3 +85,20 @@ def _service(pick, name, nodes, places):
             excluded=[{places[0]: [nodes[0]]}],
         ),
     }
+
+
+def contested_market(seed, nodes=3, services=2, points=3):
+    """Nodes both cheaper and dearer than the cloud, and budgets near the all-cloud bill."""
+    pick, data = (
+        random.Random(f"contested {seed}"),
+        random_market(seed, nodes, services, points).to_dict(),
+    )
+    data["cloud"]["price"] = 0.02
+    for node in data["nodes"]:
+        levels = pick.sample([0.005, 0.015, 0.02, 0.03, 0.05], 2)
+        node |= {"price_levels": levels, "fixed_cost": 0.01, "variable_cost": 0, "storage_gb": 50}
+    for service in data["services"]:
+        bill = 0.02 * sum(service["demand"].values())
+        service |= _maybe(pick, 0.7, budget=[bill * share for share in (0.8, 0.9, 1, 1.1, 1.3)])
+        service |= _maybe(pick, 0.7, max_delay_ms=[25, 35, 45])
+    return Market.from_dict(data)

@@ -1,0 +1,1 @@
+"""Builds certificates. Nothing here need be trusted: the verifier checks all that it finds."""

@@ -1,0 +1,54 @@
+"""From a plan to its certificate."""
+
+from collections.abc import Callable
+
+from edgefare.optimizer.certifier.prices import PriceTree
+from edgefare.optimizer.model.certificate import Certificate, Proofs
+from edgefare.optimizer.model.plan import Plan
+from edgefare.optimizer.request import Request
+from edgefare.optimizer.verifier.certificates import BELOW_ZERO, claims_of
+from edgefare.optimizer.verifier.proof.terms import Terms
+
+# Shares of the gap that `optimal` allows: for closing boxes, and for another machine's rounding.
+_CUTOFF_SHARE, _ROUNDING_SHARE = 0.5, 0.25
+
+
+def certify(request: Request, plan: Plan) -> Certificate:
+    """Prove as much as the request's time limit allows, and at least a bound from the roots."""
+    if request.pins:
+        raise ValueError("a certificate cannot state pins")
+    terms = Terms(request)
+    goals, proofs, bound = terms.goals(plan), {}, None
+    # Profit comes last, since it can use any time that is left.
+    for position, (name, goal) in enumerate(sorted(goals.items(), key=lambda item: item[1].money)):
+        tree, go_on = PriceTree(terms, goal), _share_of_time(request, len(goals) - position)
+        if goal.money:
+            claimed = plan.profit if plan.bound is None else max(plan.bound, plan.profit)
+            proofs[name], ceiling = tree.prove(
+                claimed + _CUTOFF_SHARE * terms.money_slack(claimed), go_on
+            )
+            ceiling = max(ceiling, plan.profit)
+            bound = ceiling + _ROUNDING_SHARE * terms.money_slack(ceiling)
+        else:
+            proof, ceiling = tree.prove(-terms.money_slack(0.0), go_on)
+            if ceiling <= BELOW_ZERO:
+                proofs[name] = proof
+    certificate = Certificate(
+        version=1,
+        scheme=request.scheme,
+        strict=request.strict,
+        bound=bound,
+        optimal=False,
+        period_hours=request.period_hours,
+        market=request.market,
+        previous=request.previous,
+        plan=plan,
+        proofs=Proofs(**proofs),
+    )
+    return certificate.model_copy(update={"optimal": claims_of(certificate, terms).optimal})
+
+
+def _share_of_time(request: Request, shares: int) -> Callable[[], bool]:
+    """Whether there is time left, of one of so many equal shares."""
+    end = request.elapsed + request.seconds_left / shares
+    return lambda: request.seconds_left > 0 and request.elapsed < end

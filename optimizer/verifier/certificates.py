@@ -1,0 +1,84 @@
+"""Checks a certificate: the plan, and each claim that the file makes for it."""
+
+import math
+from typing import NamedTuple
+
+from edgefare.optimizer.model.certificate import Certificate
+from edgefare.optimizer.request import Request
+from edgefare.optimizer.verifier.changes import change_faults
+from edgefare.optimizer.verifier.plans import verify
+from edgefare.optimizer.verifier.proof.terms import Refusal, Terms
+from edgefare.optimizer.verifier.proof.trees import check_proof
+
+BELOW_ZERO = math.nextafter(0.0, -1.0)  # the most for a proof in which every plan earns 0
+_MOST_FAULTS = 5
+
+
+class Verdict(NamedTuple):
+    """What a certificate covers, beyond its bound and the plan's being valid."""
+
+    optimal: bool
+    infeasible: bool
+    least_waivers: bool
+    least_excess: bool
+    covers_plan_bound: bool
+
+
+def check_certificate(certificate: Certificate) -> Verdict:
+    """Raises `Refusal`, with the reason, unless all that the file claims is proven."""
+    plan, bound = certificate.plan, certificate.bound
+    request = Request(
+        certificate.market,
+        certificate.scheme,
+        strict=certificate.strict,
+        previous=certificate.previous,
+        period_hours=certificate.period_hours,
+    )
+    _check_plan(certificate, request)
+    terms = Terms(request)
+    goals, verdict = terms.goals(plan), claims_of(certificate, terms)
+    proofs = {name: proof for name, proof in certificate.proofs if proof is not None}
+    if unwanted := sorted(proofs.keys() - goals.keys()):
+        raise Refusal(f"proofs.{unwanted[0]}: it does not belong to this plan")
+    if bound is not None and "more_profit" not in proofs:
+        raise Refusal("bound: it has no proof")
+    if bound is not None and bound < plan.profit - terms.money_slack(plan.profit):
+        raise Refusal(f"bound: {bound!r} is below the plan's own profit {plan.profit!r}")
+    if certificate.optimal and not verdict.optimal:
+        missing = sorted(goals.keys() - proofs.keys())
+        cause = f"proofs.{missing[0]} is missing" if missing else "the bound is above the profit"
+        raise Refusal(f"optimal: it is claimed, but {cause}")
+    for name, proof in proofs.items():
+        most = bound if name == "more_profit" and bound is not None else BELOW_ZERO
+        check_proof(name, proof, terms, goals[name], most)
+    return verdict
+
+
+def claims_of(certificate: Certificate, terms: Terms) -> Verdict:
+    """What follows if its proofs hold."""
+    plan, bound = certificate.plan, certificate.bound
+    missing = {name for name in terms.goals(plan) if getattr(certificate.proofs, name) is None}
+
+    def covers(claimed: float) -> bool:
+        return bound is not None and bound <= claimed + terms.money_slack(claimed)
+
+    return Verdict(
+        optimal=not missing and covers(plan.profit),
+        infeasible=plan.status == "infeasible" and not missing,
+        least_waivers="fewer_waivers" not in missing,
+        least_excess="less_excess" not in missing,
+        covers_plan_bound=plan.bound is None or covers(plan.bound),
+    )
+
+
+def _check_plan(certificate: Certificate, request: Request) -> None:
+    plan = certificate.plan
+    if plan.scheme != certificate.scheme:
+        raise Refusal(f"plan: its scheme is {plan.scheme}, not {certificate.scheme}")
+    if plan.status == "infeasible":
+        if not certificate.strict or certificate.bound is not None:
+            raise Refusal("plan: infeasible needs strict, and has no bound")
+    elif certificate.bound is None:
+        raise Refusal("bound: it is missing")
+    elif faults := verify(request.market, plan, request.strict) or [*change_faults(request, plan)]:
+        raise Refusal(f"plan: {'; '.join(faults[:_MOST_FAULTS])}")

@@ -1,0 +1,65 @@
+"""Sets of price vectors, and how they are parted without losing one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.verifier.programs import Flags, Floats, Indices
+from edgefare.optimizer.verifier.proof.terms import Goal, Refusal, Terms
+
+
+class Box(NamedTuple):
+    """Each node asks a level from `low` to `high`, or is off if it `may_rest`."""
+
+    low: Indices
+    high: Indices
+    may_rest: Flags
+
+    @property
+    def is_open(self) -> Flags:
+        return self.low <= self.high
+
+    @property
+    def undecided(self) -> Flags:
+        return self.is_open & (self.may_rest | (self.low < self.high))
+
+    def prices(self, terms: Terms, level: Indices) -> Floats:
+        """0 for a node that is off."""
+        prices = np.zeros(len(level))
+        for j in np.flatnonzero(self.is_open):
+            prices[j] = terms.levels[j][level[j]]
+        return prices
+
+    def parts(self, terms: Terms, j: int, price: float) -> list["Box"]:
+        """Node j is on at `price` or less; it is dearer or off."""
+        cut = int(np.searchsorted(terms.levels[j], price, "right")) - 1
+        if not self.low[j] <= cut <= (self.high[j] if self.may_rest[j] else self.high[j] - 1):
+            raise Refusal(f"the price {price} does not part what is left to that node")
+        cheap = Box(self.low, self.high.copy(), self.may_rest.copy())
+        dear = self._replace(low=self.low.copy())
+        cheap.high[j], cheap.may_rest[j], dear.low[j] = cut, False, cut + 1
+        return [cheap, dear]
+
+    def moves_allowed(self, terms: Terms, goal: Goal) -> float | None:
+        """After the excess that its price steps make certain; None if that is too much already."""
+        steps = sum(
+            terms.excess_steps[j][self.low[j] : self.high[j] + 1].min()
+            for j in np.flatnonzero(~self.may_rest)
+        )
+        return terms.max_moves + goal.excess - steps if steps <= goal.excess else None
+
+
+def roots(terms: Terms) -> list[Box]:
+    """Boxes that hold every price vector of the scheme: under `flat` one for each price, rising."""
+    count = np.array([len(own) for own in terms.levels], np.intp)
+    may_rest = np.ones(len(count), np.bool_)
+    if terms.request.scheme != "flat" or not len(count):
+        return [Box(np.zeros_like(count), count - 1, may_rest)]
+    return [
+        Box(
+            np.array([np.searchsorted(own, price, "left") for own in terms.levels]),
+            np.array([np.searchsorted(own, price, "right") - 1 for own in terms.levels]),
+            may_rest,
+        )
+        for price in np.unique(np.concatenate(terms.levels))
+    ]

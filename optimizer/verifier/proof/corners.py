@@ -1,0 +1,67 @@
+"""The corners that a service's flows are blends of, and the shape of its part in a program."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.verifier.programs import Flags, Floats, Indices
+from edgefare.optimizer.verifier.proof.terms import Terms, lateness_of
+
+
+class Piece(NamedTuple):
+    """One service's columns, each from 0 to 1, and its own rows."""
+
+    load: Floats  # [column, j]: the vCPU bought
+    choices: Floats  # [column, j and last the waiver]: 1 where the column stands for it
+    upper: Floats  # [column]: 0 if it is ruled out
+    rows: Floats  # [row, column]
+    low: Floats
+    high: Floats
+
+
+class Corners(NamedTuple):
+    """One option that is on time, or an early and a late one that meet the limit exactly.
+
+    The options are the nodes, and last the cloud. A block is an access point with demand, for the
+    service waived or unwaived. Its flows keep the delay limit exactly if they blend its corners.
+    """
+
+    blocks: list[tuple[bool, int]]
+    block: Indices  # [corner], rising
+    near: Indices
+    far: Indices
+    mix: Floats  # [corner, option]: shares
+    demand: Floats
+    delay_cost: Floats  # of a vCPU, in units of the service's `cost_scale`
+
+    @classmethod
+    def of(cls, terms: Terms, k: int, states: tuple[bool, ...]) -> "Corners":
+        blocks = [(waived, int(i)) for waived in states for i in np.flatnonzero(terms.demand[k])]
+        waived, i = np.array(blocks, np.intp).reshape(-1, 2).T
+        is_open = np.column_stack([terms.eligible[k, i] & terms.fits[k], np.ones(len(i), np.bool_)])
+        delay = np.where(is_open, np.column_stack([terms.delay[i], terms.cloud_delay[i]]), 0.0)
+        lateness = lateness_of(delay, np.where(waived, np.inf, terms.limit[k, i])[:, None])
+        exists = (is_open & (lateness < 0))[:, :, None] & (is_open & (lateness > 0))[:, None]
+        alone = np.eye(delay.shape[1], dtype=np.bool_)
+        block, near, far = np.nonzero(exists | alone & (is_open & (lateness <= 0))[:, None])
+        early, late = lateness[block, near], lateness[block, far]
+        share = np.divide(late, late - early, out=np.ones(len(block)), where=near != far)[:, None]
+        mix = share * alone[near] + (1 - share) * alone[far]
+        delay_cost = (mix * delay[block]).sum(axis=1) * terms.penalty[k] / terms.cost_scale[k]
+        return cls(blocks, block, near, far, mix, terms.demand[k, i[block]], delay_cost)
+
+    def within(self, nodes: Flags) -> "Corners":
+        """Those that use only these nodes and the cloud."""
+        options = np.append(nodes, True)
+        kept = options[self.near] & options[self.far]
+        return Corners(self.blocks, *(field[kept] for field in self[1:]))
+
+    @property
+    def load(self) -> Floats:
+        """[corner, j]: the vCPU bought if it serves its whole access point."""
+        return self.mix[:, :-1] * self.demand[:, None]
+
+    @property
+    def membership(self) -> Flags:
+        """[block, corner]"""
+        return np.arange(len(self.blocks))[:, None] == self.block

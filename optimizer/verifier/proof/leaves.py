@@ -1,0 +1,125 @@
+"""The linear program that holds every plan at fixed prices, and its branches."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.model.certificate import Choice, Conflict
+from edgefare.optimizer.verifier.programs import Flags, Floats
+from edgefare.optimizer.verifier.proof.boxes import Box
+from edgefare.optimizer.verifier.proof.corners import Piece
+from edgefare.optimizer.verifier.proof.linear import Bounds, Entries, Linear, Solution, new_highs
+from edgefare.optimizer.verifier.proof.menus import Menus
+from edgefare.optimizer.verifier.proof.rationing import Knowledge, Rationing
+from edgefare.optimizer.verifier.proof.terms import Goal, Refusal, Terms
+from edgefare.optimizer.verifier.proof.tolerances import FIT
+
+# Menus double with each node, and a service's matrix is built dense.
+MAX_NODES, MAX_POINTS, MAX_SERVICES = 8, 50, 20
+
+
+class Branch(NamedTuple):
+    bounds: Bounds
+    knowledge: tuple[Knowledge, ...]  # [k]; empty without quotas
+
+
+class Leaves:
+    """What the programs of one proof share. Only the newest `Leaf` can be solved."""
+
+    def __init__(self, terms: Terms, goal: Goal) -> None:
+        self.terms, self.goal, self.menus, self.highs = terms, goal, Menus(terms, goal), new_highs()
+
+    def can_take(self, box: Box) -> bool:
+        services, points = self.terms.demand.shape
+        is_small = 0 < services <= MAX_SERVICES and points <= MAX_POINTS
+        return is_small and box.is_open.sum() <= MAX_NODES and not box.undecided.any()
+
+
+class Leaf:
+    """Rows: those that the services share, then each one's choices and its own."""
+
+    def __init__(self, leaves: Leaves, box: Box) -> None:
+        if not leaves.can_take(box):
+            raise Refusal("a program needs single prices, and a market within its limits on size")
+        terms, goal, is_on = leaves.terms, leaves.goal, box.is_open
+        self._terms, prices, services = terms, box.prices(terms, box.low), terms.services.values()
+        self._fixed_cost = goal.money * float(terms.fixed_cost @ is_on)
+        self.rationings: list[Rationing] = []
+        if terms.request.market.quotas:
+            self.rationings = [Rationing(terms, goal, k, is_on, prices) for k in services]
+            self._pieces = [rationing.piece() for rationing in self.rationings]
+        else:
+            self._pieces = [leaves.menus.piece(k, is_on, prices) for k in services]
+
+        moves = box.moves_allowed(terms, goal)
+        self._is_empty = moves is None
+        allowances = np.array([goal.waived / terms.priority.min(), (moves or 0) - terms.had.sum()])
+        high = [np.full(len(prices), 1 + FIT), (terms.room > 0).ravel(), allowances]
+        shared = row = sum(map(len, high))
+        low, gains, entries, column = [np.full(shared, -np.inf)], [], [], 0
+        self._columns, self._rows = [], []  # [k]
+        for k, piece in enumerate(self._pieces):
+            matrix = np.vstack([self._shared_rows(k, piece), piece.choices.T, piece.rows])
+            own = Entries.of(matrix * piece.upper)
+            moved = np.where(own.row < shared, own.row, own.row + row - shared)
+            entries.append((own.column + column, moved, own.value))
+            placing = piece.choices[:, :-1] @ terms.placement_cost[k]
+            gains.append(goal.money * (piece.load @ (prices - terms.unit_cost) - placing))
+            low += [np.zeros(len(prices) + 1), piece.low]
+            high += [np.ones(len(prices) + 1), piece.high]
+            self._columns.append(slice(column, column + len(piece.upper)))
+            self._rows.append(slice(row, row + len(matrix) - shared))
+            column, row = self._columns[k].stop, self._rows[k].stop
+        matrix_entries = Entries(*map(np.concatenate, zip(*entries, strict=True)))
+        self._program = Linear(leaves.highs, np.concatenate(gains), matrix_entries, row)
+        upper = np.concatenate([piece.upper for piece in self._pieces])
+        bounds = Bounds(upper, np.concatenate(low), np.concatenate(high))
+        self.root = Branch(bounds, tuple(rationing.start for rationing in self.rationings))
+
+    def _shared_rows(self, k: int, piece: Piece) -> Floats:
+        """vCPU, other room, waivers and moves; each scaled so that its entries are near 1."""
+        terms, placed, waived = self._terms, piece.choices[:, :-1].T, piece.choices[:, -1]
+        taken = terms.size[k] / np.where(terms.room > 0, terms.room, 1.0)
+        return np.vstack(
+            [
+                (piece.load / terms.vcpu).T,
+                (taken[:, :, None] * placed[:, None]).reshape(taken.size, len(waived)),
+                waived * terms.priority[k] / terms.priority.min(),
+                np.where(terms.had[k], -1.0, 1.0) @ placed,
+            ]
+        )
+
+    def solve(self, branch: Branch) -> Solution:
+        if self._is_empty or (branch.bounds.low > branch.bounds.high).any():
+            return Solution(-np.inf)
+        solution = self._program.solve(branch.bounds)
+        return solution._replace(ceiling=solution.ceiling - self._fixed_cost)
+
+    def shares(self, k: int, x: Floats) -> tuple[Piece, Floats]:
+        """A service's piece, and its part of a solution."""
+        return self._pieces[k], x[self._columns[k]]
+
+    def open_choices(self, branch: Branch) -> Flags:
+        """[k, j and last the waiver]: those that the branch has not made."""
+        rows = np.add.outer([own.start for own in self._rows], range(len(self._terms.nodes) + 1))
+        return branch.bounds.low[rows] < branch.bounds.high[rows]
+
+    def parts(self, branch: Branch, step: Choice | Conflict) -> list[Branch]:
+        """Branches that together hold every plan of this one."""
+        k, nodes = self._terms.services[step.service], self._terms.nodes
+        upper, low, high = branch.bounds
+        if isinstance(step, Choice):
+            row = self._rows[k].start + (len(nodes) if step.node is None else nodes[step.node])
+            no, yes = Bounds(upper, low, high.copy()), Bounds(upper, low.copy(), high)
+            no.high[row], yes.low[row] = 0.0, 1.0
+            return [branch._replace(bounds=no), branch._replace(bounds=yes)]
+        if not self.rationings:
+            raise Refusal("a conflict belongs only in a market with quotas")
+        parts, budget = [], self._rows[k].stop - 1
+        for known in self.rationings[k].parts(branch.knowledge[k], step.switches):
+            bounds = Bounds(upper.copy(), low.copy(), high)
+            bounds.upper[self._columns[k]][: len(known.usable)] = known.usable
+            if known.budget_spent:
+                bounds.low[budget] = high[budget] - 2 * FIT
+            parts.append(Branch(bounds, (*branch.knowledge[:k], known, *branch.knowledge[k + 1 :])))
+        return parts

@@ -1,0 +1,104 @@
+"""Ceilings of linear programs that do not rest on the solver.
+
+For any y, gain @ x = y @ (A x) + (gain - y @ A) @ x, and the bounds on A x and on x cap both terms.
+HiGHS only proposes y. A wrong one gives a ceiling that is too high, never one that is too low.
+"""
+
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+
+from edgefare.optimizer.verifier.programs import Floats, Indices
+from edgefare.optimizer.verifier.proof.tolerances import FIT, ROUNDING
+
+_LARGEST_COST = 1e3  # lifts a tie well above the tolerance of HiGHS
+_OPTIONS = {
+    "output_flag": False,
+    "presolve": "off",
+    "primal_feasibility_tolerance": FIT,
+    "dual_feasibility_tolerance": FIT,
+}
+
+
+class Entries(NamedTuple):
+    """Of a sparse matrix, with columns rising."""
+
+    column: Indices
+    row: Indices
+    value: Floats
+
+    @classmethod
+    def of(cls, matrix: Floats) -> "Entries":
+        column, row = np.nonzero(matrix.T)
+        return cls(column, row, matrix[row, column])
+
+
+class Bounds(NamedTuple):
+    """0 <= x <= upper, and low <= A x <= high."""
+
+    upper: Floats
+    low: Floats
+    high: Floats
+
+
+class Solution(NamedTuple):
+    ceiling: float  # -inf if there is proven to be no x; inf if HiGHS failed
+    x: Floats = np.zeros(0)
+    y: Floats = np.zeros(0)
+
+
+def new_highs() -> highspy.Highs:
+    highs = highspy.Highs()
+    for option, value in _OPTIONS.items():
+        highs.setOptionValue(option, value)
+    return highs
+
+
+class Linear:
+    """Maximises gain @ x. It has `highs` to itself until another program is given that."""
+
+    def __init__(self, highs: highspy.Highs, gain: Floats, entries: Entries, rows: int) -> None:
+        self._highs, self._gain, self._entries = highs, gain, entries
+        self._scale = -_LARGEST_COST / (np.abs(gain).max(initial=0.0) or 1.0)
+        self._columns, self._rows = (np.arange(n, dtype=np.int32) for n in (len(gain), rows))
+        self._zeros = np.zeros(len(gain))
+        starts = np.searchsorted(entries.column, self._columns)
+        matrix = len(entries.row), starts, entries.row, entries.value
+        highs.clearModel()
+        highs.addRows(rows, np.zeros(rows), np.zeros(rows), 0, [], [], [])
+        highs.addCols(len(gain), self._scale * gain, self._zeros, self._zeros, *matrix)
+
+    def solve(self, bounds: Bounds) -> Solution:
+        self._highs.changeColsBounds(len(self._columns), self._columns, self._zeros, bounds.upper)
+        self._highs.changeRowsBounds(len(self._rows), self._rows, bounds.low, bounds.high)
+        if (solution := self._attempt(bounds)).ceiling == np.inf:
+            self._highs.clearSolver()  # the last basis may be what failed
+            solution = self._attempt(bounds)
+        return solution
+
+    def _attempt(self, bounds: Bounds) -> Solution:
+        self._highs.run()
+        if self._highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+            found = self._highs.getSolution()
+            y = np.array(found.row_dual) / self._scale
+            return Solution(self._ceiling(self._gain, y, bounds), np.array(found.col_value), y)
+        # With no gain every x earns 0, so a ceiling below 0 shows that there is none.
+        _, has_ray, ray = self._highs.getDualRay()
+        is_empty = has_ray and self._ceiling(self._zeros, -ray, bounds) < 0
+        return Solution(-np.inf if is_empty or self._has_hopeless_row(bounds) else np.inf)
+
+    def _ceiling(self, gain: Floats, y: Floats, bounds: Bounds) -> float:
+        side = np.where(y > 0, bounds.high, bounds.low)
+        usable = np.isfinite(side)
+        y, (column, row, value) = y * usable, self._entries
+        sides, priced = y * np.where(usable, side, 0.0), y[row] * value
+        reduced = gain - np.bincount(column, priced, len(gain))
+        ceiling = sides.sum() + np.maximum(reduced, 0.0) @ bounds.upper
+        ceiling += ROUNDING * (np.abs(sides).sum() + np.abs(priced).sum())
+        return float(ceiling) if np.isfinite(ceiling) else np.inf
+
+    def _has_hopeless_row(self, bounds: Bounds) -> bool:
+        """HiGHS gives no ray for a row without entries."""
+        is_empty = np.bincount(self._entries.row, minlength=len(self._rows)) == 0
+        return bool((is_empty & ((bounds.low > 0) | (bounds.high < 0))).any())

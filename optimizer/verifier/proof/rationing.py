@@ -1,0 +1,159 @@
+"""With quotas: the platform picks a service's flows, less those that it is shown not to follow.
+
+A quota acts like a surcharge. So a service follows its flows only if there are effective prices,
+(1 + b) * markup + s_j with b, s_j >= 0 and 0 for the cloud, at which each corner in use is the
+cheapest of its block. b is 0 unless the budget is spent. What a branch knows of these prices is
+its `gaps`: option a is at most gaps[a, b] dearer than option b. They need no cap, so no big-M.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.model.certificate import Corner, Switch
+from edgefare.optimizer.verifier.programs import Flags, Floats
+from edgefare.optimizer.verifier.proof.corners import Corners, Piece
+from edgefare.optimizer.verifier.proof.terms import Goal, Refusal, Terms
+from edgefare.optimizer.verifier.proof.tolerances import FIT, SAME_AMOUNT, TIE
+
+PAYS = 2 * TIE  # a switch pays if it saves this much on a vCPU; clear of a tie, despite rounding
+_UNKNOWN = 1e200  # a gap without a limit; unlike inf, it can be multiplied by 0
+
+
+class Knowledge(NamedTuple):
+    """What holds for one service in one branch."""
+
+    usable: Flags  # [corner]
+    gaps: Floats
+    budget_spent: bool
+
+
+class Rationing:
+    """One service at fixed prices. Money is in units of its `cost_scale`."""
+
+    def __init__(self, terms: Terms, goal: Goal, k: int, is_on: Flags, prices: Floats) -> None:
+        self._terms, self._k, self._states = terms, k, terms.waiver_states(k, goal)
+        self._hosts = is_on & terms.fits[k]
+        self.corners = corners = Corners.of(terms, k, self._states).within(is_on)
+        self.markup = np.append((prices - terms.cloud_price) * is_on, 0.0) / terms.cost_scale[k]
+        self.has_budget = bool(terms.spare[k] < np.inf)
+
+        # Every switch from one corner to another of its block.
+        is_switch = corners.block[:, None] == corners.block
+        np.fill_diagonal(is_switch, False)
+        self.old, self.new = np.nonzero(is_switch)
+        self.shift = corners.mix[self.new] - corners.mix[self.old]
+        self.delay_cost = corners.delay_cost[self.new] - corners.delay_cost[self.old]
+        self._gained, self._lost = np.maximum(self.shift, 0.0), np.maximum(-self.shift, 0.0)
+
+        gaps = np.full((len(self.markup), len(self.markup)), _UNKNOWN)
+        # A spent budget can make what is cheaper than the cloud seem cheaper without limit.
+        gaps[-1] = np.where(self.has_budget & (self.markup < 0), _UNKNOWN, -self.markup)
+        np.fill_diagonal(gaps, 0.0)
+        usable = self._unbeaten(np.ones(len(corners.block), np.bool_), gaps)
+        self.start = Knowledge(usable, gaps, False)
+
+    def piece(self) -> Piece:
+        """Columns: the corners, the placements, the waiver. The last row is the budget."""
+        terms, k, corners, nodes = self._terms, self._k, self.corners, len(self._hosts)
+        load, member, choices = corners.load, corners.membership, np.eye(nodes + 1)
+        waived, point = np.array(corners.blocks, np.intp).reshape(-1, 2).T
+        blocks = np.column_stack([member, np.outer(1 - 2 * waived, choices[-1])])
+
+        # A placement is needed for all that is bought, and by each access point that uses it.
+        hosts = np.flatnonzero(self._hosts)
+        at_point = np.unique(point)[:, None] == point[corners.block]
+        needs = [(load / terms.most_bought[k]).T[hosts], *(at_point[:, None] & (load > 0).T[hosts])]
+        links = np.vstack([np.column_stack([need, -choices[hosts]]) for need in needs])
+
+        budget, spare = np.zeros(blocks.shape[1]), 0.0
+        if self.has_budget:
+            money = terms.top_price * (terms.total[k] or 1.0)
+            spare = terms.spare[k] / money
+            budget[: len(load)] = load @ self.markup[:-1] * terms.cost_scale[k] / money
+            budget[-1] = min(spare, 0.0)
+        return Piece(
+            np.vstack([load, np.zeros((nodes + 1, nodes))]),
+            np.vstack([np.zeros((len(load), nodes + 1)), choices]),
+            np.concatenate([self.start.usable, self._hosts, [float(True in self._states)]]),
+            np.vstack([blocks, links, budget]),
+            np.concatenate([1.0 - waived, np.full(len(links) + 1, -np.inf)]),
+            np.concatenate([1.0 - waived, np.zeros(len(links)), [spare + FIT]]),
+        )
+
+    def parts(self, known: Knowledge, switches: tuple[Switch, ...]) -> list[Knowledge]:
+        """The cases that remain, given switches that together save money and fill no node.
+
+        At any effective prices one of them pays, and so its old corner is unused. In the nth
+        case the nth is the first that pays. If together they raise the bill, that holds only
+        where b is 0, and a first case has the budget spent.
+        """
+        chosen = [self._position(switch) for switch in switches]
+        vcpu = np.array([switch.vcpu for switch in switches])
+        if not vcpu.any():
+            raise Refusal("its switches move nothing")
+        vcpu /= vcpu.sum()
+        shift, moved = vcpu @ self.shift[chosen], vcpu @ np.abs(self.shift[chosen])
+        if (shift > SAME_AMOUNT * moved)[:-1].any():
+            raise Refusal("its switches together buy more from a node, which a quota may forbid")
+        if vcpu @ self.delay_cost[chosen] + shift @ self.markup > -PAYS:
+            raise Refusal("its switches together save nothing")
+        parts = []
+        if self.has_budget and shift @ self.markup > SAME_AMOUNT * moved @ np.abs(self.markup):
+            parts.append(known._replace(budget_spent=True))
+        rest: Floats | None = known.gaps
+        for switch in chosen:
+            if rest is None:
+                break
+            gaps, rest = self._either_way(rest, switch)
+            if gaps is not None:
+                usable = known.usable.copy()
+                usable[self.old[switch]] = False
+                parts.append(Knowledge(self._unbeaten(usable, gaps), gaps, known.budget_spent))
+        return parts
+
+    def named(self, switch: int, vcpu: float) -> Switch:
+        corners, old, new = self.corners, self.old[switch], self.new[switch]
+        waived, i = corners.blocks[corners.block[old]]
+        names = [*self._terms.nodes, None]
+        ends = [(names[corners.near[c]], names[corners.far[c]]) for c in (old, new)]
+        point = self._terms.points.listed[i]
+        return Switch(point=point, waived=waived, old=ends[0], new=ends[1], vcpu=vcpu)
+
+    def _position(self, switch: Switch) -> int:
+        old, new = self._corner(switch, switch.old), self._corner(switch, switch.new)
+        if old == new:
+            raise Refusal(f"a switch at {switch.point} stays at its corner")
+        return int(((self.old == old) & (self.new == new)).argmax())
+
+    def _corner(self, switch: Switch, ends: Corner) -> int:
+        corners, nodes = self.corners, self._terms.nodes
+        near, far = (len(nodes) if name is None else nodes[name] for name in ends)
+        if (block := (switch.waived, self._terms.points[switch.point])) in corners.blocks:
+            at_block = corners.block == corners.blocks.index(block)
+            if (matches := at_block & (corners.near == near) & (corners.far == far)).any():
+                return int(matches.argmax())
+        raise Refusal(f"{list(ends)} is no corner at {switch.point}")
+
+    def _either_way(self, gaps: Floats, switch: int) -> tuple[Floats | None, Floats | None]:
+        """The gaps if the switch pays, and if it does not; None for what cannot be."""
+        shift = self.shift[switch]
+        if np.count_nonzero(shift) != 2:  # only between two options does one gap decide
+            return gaps, gaps
+        gainer, loser = int(shift.argmax()), int(shift.argmin())
+        even = -(self.delay_cost[switch] + PAYS) / shift[gainer]
+        return _narrowed(gaps, gainer, loser, even), _narrowed(gaps, loser, gainer, -even)
+
+    def _unbeaten(self, usable: Flags, gaps: Floats) -> Flags:
+        """Without the corners from which a switch saves money at all prices within the gaps."""
+        # Shares add up to 1, so prices may be measured from any option: the best one is taken.
+        most = (self._gained @ gaps + self._lost @ gaps.T).min(axis=1) + self.delay_cost
+        usable[self.old[most < -TIE]] = False
+        return usable
+
+
+def _narrowed(gaps: Floats, a: int, b: int, most: float) -> Floats | None:
+    """Once option a is known to be at most `most` dearer than b."""
+    if most + gaps[b, a] < -SAME_AMOUNT:
+        return None
+    return np.minimum(gaps, gaps[:, a, None] + max(most, -gaps[b, a]) + gaps[b])

@@ -1,0 +1,198 @@
+"""The market as arrays, and the sets of plans that a proof can speak of."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.model.errors import unknown
+from edgefare.optimizer.model.plan import Plan
+from edgefare.optimizer.request import Request
+from edgefare.optimizer.verifier.programs import Flags, Floats, eligible_delay
+from edgefare.optimizer.verifier.proof.tolerances import (
+    FIT,
+    MONEY_NOISE,
+    ON_TIME,
+    OPTIMAL_GAP,
+    SAME_AMOUNT,
+)
+
+# A remote node must not inflate `cost_scale`, and so widen ties.
+_FAR_CLOUD_DELAYS, _FAR_MS = 10, 100
+_MOST_SUMS = 10_000  # of priorities that are listed to find the next lower one
+
+
+class Refusal(Exception):
+    """A proof does not hold."""
+
+
+class Goal(NamedTuple):
+    """A ceiling is sought for the plans that concede at most this much."""
+
+    waived: float  # priority
+    excess: float  # price steps and moves beyond the limits
+    money: float  # 1; or 0, when every plan earns 0, so that a ceiling below 0 shows there is none
+
+
+class Names(dict[str, int]):
+    """The position of each name."""
+
+    def __init__(self, kind: str, names: Sequence[str]) -> None:
+        super().__init__((name, position) for position, name in enumerate(names))
+        self.kind, self.listed = kind, names
+
+    def __missing__(self, name: str) -> int:
+        raise Refusal(unknown(self.kind, name, self))
+
+
+class Terms:
+    """Pins are left out: they only remove plans."""
+
+    def __init__(self, request: Request) -> None:
+        self.request, market = request, request.market
+        self.nodes = Names("node", [node.name for node in market.nodes])
+        self.points = Names("access point", [point.name for point in market.access_points])
+        self.services = Names("service", [service.name for service in market.services])
+        self.resources = Names("resource", sorted({r for s in market.services for r in s.needs}))
+        self._read_nodes()
+        self._read_routes()
+        self._read_services()
+        self._read_placements()
+        self._read_history()
+
+    def _read_nodes(self) -> None:
+        market = self.request.market
+        listed = [market.levels(node) for node in market.nodes]
+        if self.request.scheme == "avg":
+            listed = [(sum(own) / len(own),) for own in listed]
+        self.levels = [np.unique(own) for own in listed]
+        self.cloud_price = market.cloud.price
+        self.top_price = max([self.cloud_price, *map(max, listed)]) or 1.0
+        self.vcpu = np.array([node.vcpu for node in market.nodes], float)
+        self.fixed_cost = np.array([node.fixed_cost for node in market.nodes], float)
+        self.unit_cost = np.array([node.variable_cost for node in market.nodes]) / self.vcpu
+
+    def _read_routes(self) -> None:
+        market, points = self.request.market, self.request.market.access_points
+        delays = [[point.delay_ms.get(name, np.inf) for name in self.nodes] for point in points]
+        self.delay = _table(delays, self.points, self.nodes)
+        self.cloud_delay = np.array([market.cloud_delay(point) for point in points], float)
+        self.eligible = np.empty((len(self.services), *self.delay.shape), np.bool_)
+        self.limit = np.full((len(self.services), len(points)), np.inf)  # inf where none applies
+        for k, service in enumerate(market.services):
+            own = eligible_delay(market, service, self.delay.T).T
+            self.eligible[k] = own < np.inf
+            if (limit := service.max_delay_ms) is not None:
+                nearest = np.minimum(own.min(axis=1, initial=np.inf), self.cloud_delay)
+                self.limit[k, self.request.strict | (nearest <= limit)] = limit
+
+    def _read_services(self) -> None:
+        services = self.request.market.services
+        wanted = [[service.demand.get(name, 0.0) for name in self.points] for service in services]
+        self.demand = _table(wanted, self.services, self.points)
+        self.total = self.demand.sum(axis=1)
+        self.penalty = np.array([service.delay_penalty for service in services], float)
+        self.priority = np.array([service.priority for service in services], float)
+        self.most_revenue = self.top_price * min(self.vcpu.sum(), self.total.sum())
+
+        # What is left after the all-cloud bill; inf where no purchase could use it up.
+        bill = self.cloud_price * self.total
+        self.spare = np.array([np.inf if s.budget is None else s.budget for s in services]) - bill
+        self.spare[np.abs(self.spare) <= SAME_AMOUNT * bill] = 0.0
+        most_markup = (self.top_price - self.cloud_price) * np.minimum(self.total, self.vcpu.sum())
+        self.spare[self.spare >= most_markup] = np.inf
+
+        # Any other service could be left to the cloud unwaived, so the best plan never waives it.
+        is_late = (self.demand > 0) & (self.cloud_delay > self.limit + ON_TIME)
+        self.waivable = (self.spare < 0) | is_late.any(axis=1)
+
+        slowest_cloud = self.cloud_delay.max(initial=0)
+        farthest = self.delay.max(initial=slowest_cloud, where=self.delay < np.inf)
+        far = min(farthest, _FAR_CLOUD_DELAYS * slowest_cloud + _FAR_MS)
+        self.cost_scale = self.top_price + self.penalty * far
+
+    def _read_placements(self) -> None:
+        nodes, services = self.request.market.nodes, self.request.market.services
+        costs = [[service.placement_cost_on(name) for name in self.nodes] for service in services]
+        self.placement_cost = _table(costs, self.services, self.nodes)
+        sizes = [[service.needs.get(name, 0.0) for name in self.resources] for service in services]
+        self.size = _table(sizes, self.services, self.resources)
+        rooms = [[node.room(name) for name in self.resources] for node in nodes]
+        room = _table(rooms, self.nodes, self.resources)
+        self.room = np.where(room < np.inf, room, self.size.sum(axis=0)) * (1 + FIT)
+        self.fits = np.asarray((self.size[:, None] <= self.room).all(axis=2))
+        most = np.minimum(self.total[:, None], self.vcpu)
+        self.most_bought = np.where(most > 0, most, 1.0)
+
+    def _read_history(self) -> None:
+        market, previous = self.request.market, self.request.previous
+        hours, limits = self.request.period_hours, market.limits
+        self.had = self._placed(previous) if previous else np.zeros_like(self.fits)
+        self.max_moves = limits.max_moves if previous and limits.max_moves is not None else math.inf
+        self.excess_steps = [np.zeros(len(own)) for own in self.levels]
+        if previous is None:
+            return
+        install = np.array([service.install_cost for service in market.services])
+        self.placement_cost += ~self.had * install[:, None] / hours
+        for j, node in enumerate(market.nodes):
+            if node.name not in previous.prices:
+                self.fixed_cost[j] += node.startup_cost / hours
+            elif limits.max_price_steps is not None:
+                before = self.nearest_level(j, previous.prices[node.name])
+                steps = np.abs(np.arange(len(self.levels[j])) - before)
+                self.excess_steps[j] += np.maximum(steps - limits.max_price_steps, 0)
+
+    def _placed(self, plan: Plan) -> Flags:
+        pairs = plan.placements
+        placed = [[(service, node) in pairs for node in self.nodes] for service in self.services]
+        return _table(placed, self.services, self.nodes) > 0
+
+    def nearest_level(self, j: int, price: float) -> int:
+        return int(np.abs(self.levels[j] - price).argmin())
+
+    def waiver_states(self, k: int, goal: Goal) -> tuple[bool, ...]:
+        return (False, True) if self.waivable[k] and self.priority[k] <= goal.waived else (False,)
+
+    def spare_budget(self, k: int, waived: bool) -> float:
+        return max(self.spare[k], 0.0) if waived else self.spare[k]
+
+    def money_slack(self, profit: float) -> float:
+        """How far a bound may be above a profit that is called optimal."""
+        return float(max(OPTIMAL_GAP * abs(profit), MONEY_NOISE * (self.most_revenue or 1.0)))
+
+    def goals(self, plan: Plan) -> dict[str, Goal]:
+        """The proofs that the plan needs to be the best, by their names in a certificate."""
+        if plan.status == "infeasible":
+            return {"any_plan": Goal(0.0, math.inf, 0.0)}
+        waived = self.priority[[plan.services[name].waived for name in self.services]].sum()
+        excess = max(int((self._placed(plan) != self.had).sum()) - self.max_moves, 0)
+        for name, price in plan.prices.items():
+            j = self.nodes[name]
+            excess += self.excess_steps[j][self.nearest_level(j, price)]
+        allowed = waived * (1 + SAME_AMOUNT)
+        goals = {"more_profit": Goal(allowed, excess, 1.0)}
+        if waived:
+            goals["fewer_waivers"] = Goal(self._next_lower(waived), math.inf, 0.0)
+        if excess:
+            goals["less_excess"] = Goal(allowed, excess - 1, 0.0)
+        return goals
+
+    def _next_lower(self, waived: float) -> float:
+        """No set of services has a priority between this and `waived`."""
+        sums, below = {0.0}, waived * (1 - SAME_AMOUNT)
+        for priority in self.priority[self.waivable].tolist():
+            sums |= {total + priority for total in sums if total + priority < below}
+            if len(sums) > _MOST_SUMS:
+                return below
+        return max(sums) * (1 + SAME_AMOUNT)
+
+
+def lateness_of(delay: Floats, limit: Floats) -> Floats:
+    """The delay less the limit: 0 within rounding, and negative where there is no limit."""
+    lateness = np.where(limit < np.inf, delay - np.where(limit < np.inf, limit, 0.0), -1.0)
+    return np.where(np.abs(lateness) > ON_TIME, lateness, 0.0)
+
+
+def _table(values: Sequence[Sequence[float]], rows: Names, columns: Names) -> Floats:
+    return np.array(values, float).reshape(len(rows), len(columns))
