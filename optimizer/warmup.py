@@ -2,13 +2,21 @@
 
 import functools
 import gc
+import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import ExitStack, closing, contextmanager, suppress
+from typing import TYPE_CHECKING
 
+from edgefare.optimizer.child import Child, serve
 from edgefare.optimizer.model.market import Market
 from edgefare.optimizer.request import Request
 
+if TYPE_CHECKING:
+    from edgefare.optimizer.engine.arrays import Records2D
+    from edgefare.optimizer.engine.jit import Meter
+    from edgefare.optimizer.engine.tables import Range, Tables
+
+_MOST_SECONDS_APART = 120  # a child that is this far behind is taken to hang
 _EMPTY = {"version": 1, "cloud": {"price": 0}, "nodes": (), "access_points": (), "services": ()}
 
 
@@ -28,18 +36,50 @@ def warm_up(announce: Callable[[str], None] | None = None, *, forecasts: bool = 
 
 @functools.cache
 def _load_search() -> None:
+    from edgefare.optimizer.verifier import plans  # noqa: F401
+
+    with _proofs_compiled_apart():
+        _load_plans()
+    _load_proofs()
+
+
+def _load_plans() -> None:
     from edgefare.optimizer.engine.anneal import annealing
-    from edgefare.optimizer.engine.bound import relaxation, tree
+    from edgefare.optimizer.engine.bound import relaxation
+    from edgefare.optimizer.engine.menu_bound import splitting
     from edgefare.optimizer.engine.response import settlement
     from edgefare.optimizer.engine.tables import new_decision
-    from edgefare.optimizer.verifier import plans  # noqa: F401
 
     with _compiling() as (empty, roots, meter):
         decision = new_decision(empty)
         settlement.settle_decision(empty, settlement.new_settlement(empty), decision, meter)
         annealing.anneal(empty, annealing.new_annealing(empty, 0), meter)
         relaxation.evaluate(empty, relaxation.new_relaxation(empty), roots[0], meter)
-        tree.explore(empty, tree.new_tree(empty, 1), meter)
+        splitting.split_spans(empty, splitting.new_splitting(empty), meter)
+
+
+def _load_proofs() -> None:
+    from edgefare.optimizer.engine.bound import catalogue, tree
+
+    with _compiling() as (empty, _, meter):
+        menus = catalogue.new_catalogue(empty)
+        tree.explore(empty, tree.new_tree(empty, 1, menus), menus, meter)
+
+
+@contextmanager
+def _proofs_compiled_apart() -> Iterator[None]:
+    """Meanwhile a child fills the cache with them. If it fails, they are compiled here later."""
+    from edgefare.optimizer.engine.jit import is_cache_shared, is_cached
+
+    with ExitStack() as stack:
+        child = None
+        if not is_cached() and is_cache_shared() and (os.cpu_count() or 1) > 1:
+            with suppress(OSError):
+                child = stack.enter_context(closing(Child(__name__)))
+        yield
+        if child:
+            with suppress(EOFError, TimeoutError):
+                child.receive(_MOST_SECONDS_APART)
 
 
 @functools.cache
@@ -53,7 +93,7 @@ def _load_sharing() -> None:
 
 
 @contextmanager
-def _compiling() -> Iterator[tuple[Any, Any, Any]]:
+def _compiling() -> Iterator[tuple["Tables", "Records2D[Range]", "Meter"]]:
     """The tables and roots of an empty market, and a meter that allows no work."""
     from edgefare.optimizer.engine.jit import new_meter
     from edgefare.optimizer.engine.tabulation import tabulate
@@ -66,3 +106,7 @@ def _compiling() -> Iterator[tuple[Any, Any, Any]]:
     finally:
         if collects:
             gc.enable()
+
+
+if __name__ == "__main__":
+    serve(lambda _: None, lambda _: _load_proofs())

@@ -75,6 +75,11 @@ def is_cached() -> bool:
     return CACHE_FOLDER is not None and any(CACHE_FOLDER.glob("*/tree.explore*.nbc"))
 
 
+def is_cache_shared() -> bool:
+    """Whether another process would use the same folder, and not a private copy."""
+    return CACHE_FOLDER is not None and CACHE_FOLDER.name.startswith("kernels-")
+
+
 def kernel(function: Function) -> Function:
     """Compile into the kernels that call it."""
     return register_jitable(pipeline_class=KernelCompiler, **_OPTIONS)(function)

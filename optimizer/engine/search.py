@@ -1,14 +1,17 @@
 """Gives the annealers and the provers their turns on the two cores."""
 
 import math
+from collections.abc import Sequence
 
-from edgefare.optimizer.engine.bound.provers import FEW_NODES, Explorer, Prover
+from edgefare.optimizer.engine.bound.provers import FEW_NODES, Prover
 from edgefare.optimizer.engine.continuity import undo_needless_changes
 from edgefare.optimizer.engine.incumbent import Incumbent
 from edgefare.optimizer.engine.portfolio import PROVABLE_NODES, Portfolio
 from edgefare.optimizer.engine.problem import Problem
-from edgefare.optimizer.engine.timekeeper import CORES, Timekeeper
+from edgefare.optimizer.engine.shares import Shares, Work
+from edgefare.optimizer.engine.timekeeper import CORES, Job, Timekeeper
 from edgefare.optimizer.model.plan import Plan
+from edgefare.optimizer.request import Progress
 
 # A market this small is often proven before threads would pay.
 _OPENING_SECONDS, _OPENING_NODES = 0.02, 5
@@ -23,13 +26,13 @@ _OPENER_SECONDS_A_PAIR, _OPENER_PAIRS = 1e-5, 500
 _ROUNDS_SO_FAR = 6  # a round lasts the time used over this, so early finds spread quickly
 # In seconds: long enough to be worth waking the threads, short enough to share finds soon.
 _SHORTEST_ROUND, _LONGEST_ROUND = 0.005, 0.5
-# Rounds lengthen quickly while a proof stalls, and shorten slowly.
-_PATIENCE_RISE, _PATIENCE_FALL, _MOST_PATIENCE = 2, 0.8, 1e3
-# A large market splits boxes in one of this many pairs of rounds, as it gains little.
-_BRANCHING_PERIOD = 10
 _FRUGAL_PERIOD = 3  # while waivers are in doubt, one round in this many is left to the annealers
-# The proof has both cores in all but one of this many pairs of rounds.
-_FEW_NODES_PERIOD, _PROVABLE_PERIOD = 4, 2
+# The least shares of the rounds. In a large market they are for the second core, as the first one
+# always anneals. In a provable one, BOXES has both cores, and the others leave it one.
+_LARGE_SHARES = {Work.PLANS: 0.2, Work.BOXES: 0.03, Work.MENUS: 0.1}
+_PROVABLE_SHARES = {Work.PLANS: 0.3, Work.BOXES: 0.3, Work.MENUS: 0.1}
+_EXACT_SHARES = {Work.PLANS: 0.15, Work.BOXES: 0.75}  # where a proof is likely to end
+_SECOND_ANNEALER = 0.3  # what it is taken to add, as a share of the gain in plans
 _SECONDS_A_PLAN = 0.005  # what closing takes even for an empty market
 
 
@@ -39,7 +42,7 @@ class Search:
         self._timekeeper = Timekeeper(self._request, self._report)
         self._incumbent = Incumbent(problem)
         self._portfolio = Portfolio(problem, self._incumbent, self._timekeeper)
-        self._reported, self._patience = -math.inf, 1.0
+        self._shares, self._reported = Shares(), -math.inf
 
     def run(self) -> Plan:
         try:
@@ -81,33 +84,51 @@ class Search:
             self._gather(provers[0])
 
     def _play_round(self, turn: int) -> None:
-        prover, explorers = self._explorers_for(turn)
+        prover, work = self._next_work(turn)
+        explorers = self._jobs(prover, work)
         annealers = self._portfolio.for_round(CORES - len(explorers))
+        before = self._incumbent.progress()
         usual = min(max(self._timekeeper.used / _ROUNDS_SO_FAR, _SHORTEST_ROUND), _LONGEST_ROUND)
-        seconds = min([self._patience * usual, *(annealer.seconds_left for annealer in annealers)])
+        seconds = min([usual, *(annealer.seconds_left for annealer in annealers)])
         seconds = max(seconds, _SHORTEST_ROUND)
-        steps, began = [explorer.steps for explorer in explorers], self._timekeeper.used
+        began = self._timekeeper.used
         self._timekeeper.run_together([*annealers, *explorers], seconds)
         self._portfolio.account(self._timekeeper.used - began)
-        if explorers:  # an interrupted knapsack starts again, so it needs a longer round
-            stalled = any(e.steps == before for e, before in zip(explorers, steps, strict=True))
-            factor = _PATIENCE_RISE if stalled else _PATIENCE_FALL
-            self._patience = min(max(self._patience * factor, 1), _MOST_PATIENCE)
         self._gather(prover)
+        self._note_gains(work, before, self._timekeeper.used - began)
 
-    def _explorers_for(self, turn: int) -> tuple[Prover | None, list[Explorer]]:
+    def _next_work(self, turn: int) -> tuple[Prover | None, Work | None]:
+        """No kind of work stands for bounding the roots, which comes before all others."""
         provers, nodes = self._incumbent.open_proofs(), len(self._tables.nodes)
-        if nodes > PROVABLE_NODES and turn // 2 % _BRANCHING_PERIOD:
-            provers = [prover for prover in provers if not prover.branches]
-        is_frugal_turn = (turn + 1) % _FRUGAL_PERIOD == 0
-        if nodes > PROVABLE_NODES and self._incumbent.may_waive_less and is_frugal_turn:
-            provers = []
-        if not provers:
-            return None, []
-        prover = provers[turn % len(provers)]
-        period = _FEW_NODES_PERIOD if nodes <= FEW_NODES else _PROVABLE_PERIOD
-        alone = nodes <= PROVABLE_NODES and turn // 2 % period > 0
-        return prover, prover.jobs(CORES if alone or not self._tables.pairs.size else 1)
+        is_frugal_turn = (turn + 1) % _FRUGAL_PERIOD == 0 and self._incumbent.may_waive_less
+        if not provers or (nodes > PROVABLE_NODES and is_frugal_turn):
+            return None, Work.PLANS
+        prover = provers[turn.bit_count() % len(provers)]  # in step with no period of the shares
+        if not prover.branches:
+            return prover, None
+        least = _LARGE_SHARES if nodes > PROVABLE_NODES else _PROVABLE_SHARES
+        if nodes <= FEW_NODES or (nodes <= PROVABLE_NODES and prover.lists_menus):
+            least = _EXACT_SHARES
+        least = {w: share for w, share in least.items() if w != Work.MENUS or prover.may_tighten}
+        return prover, self._shares.next(least)
+
+    def _jobs(self, prover: Prover | None, work: Work | None) -> Sequence[Job]:
+        is_provable = len(self._tables.nodes) <= PROVABLE_NODES or not self._tables.pairs.size
+        if prover is None or (work == Work.PLANS and not is_provable):
+            return []
+        if work == Work.MENUS:
+            return [prover.tightener()]
+        return prover.jobs(CORES if work == Work.BOXES and is_provable else 1)
+
+    def _note_gains(self, work: Work | None, before: Progress, seconds: float) -> None:
+        after = self._incumbent.progress()
+        if work is None or after.waived_priority != before.waived_priority:
+            return
+        earned = (after.profit or 0.0) - (before.profit or 0.0)
+        proven = (before.bound or 0.0) - (after.bound or 0.0)
+        self._shares.note(Work.PLANS, seconds, _SECOND_ANNEALER * earned)
+        if work != Work.PLANS:
+            self._shares.note(work, seconds, proven)
 
     def _gather(self, prover: Prover | None) -> None:
         if prover:

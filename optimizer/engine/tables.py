@@ -6,7 +6,7 @@ import numpy as np
 
 from edgefare.optimizer.engine.arrays import Flags, Floats, Int16, Ints, Record, Records, Records2D
 from edgefare.optimizer.engine.jit import inlined
-from edgefare.optimizer.engine.tolerances import ON_TIME, WIDE_TIE
+from edgefare.optimizer.engine.tolerances import ON_TIME, TEMPTING, WIDE_TIE
 
 OFF = -1  # the level of a node that is not running
 
@@ -94,6 +94,22 @@ def new_decision(tables: Tables) -> Decision:
     placed = np.zeros((services, nodes), np.bool_)
     level, waived = np.full(nodes, OFF, np.int64), np.zeros(services, np.bool_)
     return Decision(level, placed, waived, np.zeros(placed.shape))
+
+
+def routes_in_play(tables: Tables, k: int) -> Flags:
+    """[i, j]: those that a service without a budget may take, being faster or cheaper than the
+    cloud at some price."""
+    terms, slower = tables.terms[0], tables.delay - tables.cloud_delay[:, None]
+    delay_cost = tables.services["penalty"][k] * np.where(tables.eligible[k], slower, 0.0)
+    is_cheap = (
+        tables.price[:, 0] + delay_cost <= terms["cloud_price"] + TEMPTING * terms["top_price"]
+    )
+    return tables.eligible[k] & (tables.demand[k] > 0)[:, None] & ((slower < 0) | is_cheap)
+
+
+def late_routes(tables: Tables, k: int) -> Flags:
+    """[i, j]: those beyond the service's delay limit."""
+    return tables.delay > tables.limit[k][:, None] + ON_TIME
 
 
 @inlined

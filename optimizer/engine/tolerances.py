@@ -36,6 +36,8 @@ HULL_GAIN = 1e-15  # a mix must be this much cheaper, or the walk along a hull c
 OVERDRAWN = 1e-10  # a corner's amount may be this share of its block's demand below 0
 HIGHS_FEASIBILITY = 1e-9  # tighter than HiGHS's own, since proofs rest on these programs
 WHOLE = 1e-9  # a share this near to 0 or 1 is 0 or 1
+RENT_FEASIBILITY = 1e-8  # a mix of choices may miss a resource or a weight by this much
+RENT_TIE = 1e-11  # choices this close, as a share of the most revenue, earn the same net of rent
 MASTER_ENTRY = 1e-8  # smaller entries are left out of the program that proposes multipliers
 MIX_ENTRY = 1e-12  # and out of the program that looks for switches that pay
 

@@ -28,6 +28,39 @@ def random_market(seed, nodes=3, services=3, points=3, limits=False, resources=F
     return Market.from_dict(data)
 
 
+def random_map(seed, nodes, services, points, width):
+    """Sites on a grid of this width in ms, with small nodes, and no budgets or fixed costs."""
+    pick = random.Random(seed)
+    sites = [(pick.randrange(0, width, 5), pick.randrange(0, 20, 5)) for _ in range(points)]
+    hosts = {f"n{j}": pick.choice(sites) for j in range(nodes)}
+    free = {"storage_gb": 30, "fixed_cost": 0, "variable_cost": 0}
+    return Market.from_dict(
+        {
+            "version": 1,
+            "cloud": {"price": 0.01, "delay_ms": 60},
+            "price_levels": [0.01, 0.02, 0.03, 0.05],
+            "nodes": [{"name": n, "vcpu": pick.choice([10, 20, 35, 80]), **free} for n in hosts],
+            "access_points": [
+                {
+                    "name": f"a{i}",
+                    "delay_ms": {n: 5 + abs(x - u) + abs(y - v) for n, (u, v) in hosts.items()},
+                }
+                for i, (x, y) in enumerate(sites)
+            ],
+            "services": [
+                {
+                    "name": f"s{k}",
+                    "demand": {f"a{i}": pick.choice([5, 10, 12]) for i in range(points)},
+                    "delay_penalty": pick.choice([0, 0.0002, 0.0005, 0.0008, 0.001]),
+                    "size_gb": pick.choice([10, 20]),
+                    **_maybe(pick, 0.6, max_delay_ms=[25, 35, 45, 50]),
+                }
+                for k in range(services)
+            ],
+        }
+    )
+
+
 def random_history(seed, market):
     """A previous plan, which need not have been a good one, and pins."""
     pick = random.Random(-seed - 1)

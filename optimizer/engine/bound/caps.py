@@ -25,12 +25,13 @@ class Cap(Record):
 
 def list_caps(tables: Tables) -> Records[Cap]:
     """Those that can bind where the nodes' vCPU does not."""
-    caps, vcpu = [], tables.nodes["vcpu"]
+    caps: list[tuple[float, ...]] = []
+    vcpu = tables.nodes["vcpu"]
     allowed = ~tables.pairs["barred"] & (tables.services["demand"] > 0)[:, None]
     for r, size in enumerate(tables.size.T):
         densest = (allowed * size[:, None] / _most_bought(tables)).max(axis=0, initial=0)
         binds = np.minimum(densest * vcpu, size @ allowed) > tables.room[:, r]
-        caps += [(j, j + 1, r, size.max()) for j in np.flatnonzero(binds)]
+        caps += [(j, j + 1, r, size.max()) for j in np.flatnonzero(binds).tolist()]
     if tables.terms["max_moves"][0] < (tables.pairs["move"] > 0).sum():
         caps.append((0, len(vcpu), MOVES, 1.0))
     return records_of(Cap, caps)

@@ -1,8 +1,8 @@
-"""The best placement at fixed prices: one choice for each service, within the shared resources.
+"""The best plan within a box: one choice for each service, at prices that agree, within the room.
 
-Resources get prices by subgradient steps, which give each choice a `reduced` value. A depth-first
-search then decides the service with the fewest choices left, and strikes out those of the others
-that no longer fit or that give up more than the ceiling can spare.
+A depth-first search. Each frame closes the choices that no longer fit, takes a ceiling from
+`rents.py`, and parts what is left by a test from `branching.py`. Both sides of every test are
+searched, so the tests affect only the speed.
 """
 
 from typing import NamedTuple
@@ -10,339 +10,326 @@ from typing import NamedTuple
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats, Ints, Record, Records, Records2D, new_records
-from edgefare.optimizer.engine.bound.choices import (
-    EXTRA_RESOURCES,
-    MOST_NODES,
+from edgefare.optimizer.engine.bound.branching import (
+    NO_TEST,
+    PRICE,
+    USE,
+    Test,
+    choice_test,
+    halve,
+    price_test,
+    use_test,
+)
+from edgefare.optimizer.engine.bound.catalogue import (
+    ABSENT,
     MOVES,
     TOTAL_VCPU,
     WAIVERS,
-    Choices,
-    list_choices,
-    new_choices,
+    Catalogue,
 )
+from edgefare.optimizer.engine.bound.rents import Rents, lowest_ceiling, new_rents
 from edgefare.optimizer.engine.jit import Meter, halted, inlined, kernel
-from edgefare.optimizer.engine.response.menus import Menus, new_menus
 from edgefare.optimizer.engine.response.settlement import Settlement, new_settlement, settle
-from edgefare.optimizer.engine.tables import OFF, Decision, Tables, new_decision
-from edgefare.optimizer.engine.tolerances import FIT, LEAST_AMOUNT, PROOF_GAP, ROOM_FIT
+from edgefare.optimizer.engine.tables import OFF, Decision, Range, Tables, new_decision
+from edgefare.optimizer.engine.tolerances import FIT, PROOF_GAP, ROOM_FIT
 
 
 class Goal(Record):
     cutoff: float  # a plan counts only if it earns more; then this rises to `profit` plus `margin`
     profit: float
     margin: float
+    money: float  # the usual size of a profit
     found: bool
 
 
-class Frame(Record):
-    """One depth of the search."""
-
-    gained: float  # the reduced value of the choices above
-    ceiling: float
-    service: int  # the one being decided
-    choice: int
-
-
-class Resource(Record):
-    price: float
-    best: float
-    slack: float
-    least: float
-    most: float
-    all_least: float
-    all_most: float
-
-
-class OpenChoices(Record):
-    """The choices still open to a service."""
-
-    top: float  # the greatest reduced value among them
-    count: int
-
-
-_DECIDED = -1
+class Dive(Record):
+    depth: int  # of the frame to work on; -1 once the box is settled
+    frames: int  # worked on so far
+    ceiling: float  # of the whole box
+    # The frames above `knot` differ from the box in their prices alone, so they are boxes too.
+    knot: int
+    knot_ceiling: float
+    knot_is_first: bool  # no price has been ruled out on the way there
 
 
 class Knapsack(NamedTuple):
-    menus: Menus
-    choices: Choices
+    dive: Records[Dive]  # one record
+    rents: Rents
     settlement: Settlement
     trial: Decision
     best: Decision
-    resources: Records[Resource]
-    order: Ints  # each service's choices, the open ones first
-    frames: Records[Frame]  # [depth]
-    open: Records2D[OpenChoices]  # [depth, k]
-    room: Floats  # [depth, resource]
-    storage: Floats  # [depth, active node, r]: what is left of `tables.room`
+    tests: Records[Test]  # [depth]: still to be applied to the frame
+    ranges: Records2D[Range]  # [depth, n]
+    knot_ranges: Records[Range]  # [n]
+    counts: Ints  # [depth, k]: of open choices
+    saved_rents: Floats  # [depth, resource]
+    least: Floats  # [k, resource]: that the service's open choices take
 
 
-_MENU_SLOTS = 1 << 21  # many, since neighbouring leaves share most of their menus
+# Only first sides deepen the search. It gives up a box that would need more frames than this.
+_FRAMES_A_PAIR, _LEAST_FRAMES, _MOST_FRAMES = 4, 256, 4096
 
 
-def new_knapsack(tables: Tables) -> Knapsack:
-    choices, services = new_choices(tables), len(tables.services)
-    most, resources = choices.use.shape
+def new_knapsack(tables: Tables, catalogue: Catalogue) -> Knapsack:
+    """For catalogues of up to the size of this one."""
+    services, (most, resources) = len(tables.services), catalogue.use.shape
+    frames = min(_LEAST_FRAMES + _FRAMES_A_PAIR * tables.pairs.size, _MOST_FRAMES)
     return Knapsack(
-        new_menus(tables, _MENU_SLOTS),
-        choices,
+        new_records(Dive, 1),
+        new_rents(services, most, resources),
         new_settlement(tables),
         new_decision(tables),
         new_decision(tables),
-        new_records(Resource, resources),
-        np.empty(most, np.int64),
-        new_records(Frame, services + 1),
-        new_records(OpenChoices, (services + 1, services)),
-        np.zeros((services + 1, resources)),
-        np.zeros((services + 1, resources, tables.room.shape[1])),
+        new_records(Test, frames),
+        new_records(Range, (frames, len(catalogue.box))),
+        new_records(Range, len(catalogue.box)),
+        np.empty((frames, services), np.int64),
+        np.empty((frames, resources)),
+        np.zeros((services, resources)),
     )
 
 
-# Each visit lists the choices anew, so the search gets several times that work.
-_SEARCH_TO_LISTING = 4
+@kernel
+def begin_dive(
+    tables: Tables, catalogue: Catalogue, knapsack: Knapsack, ranges: Records[Range], meter: Meter
+) -> None:
+    """Open the choices that lie within the box. The rents start from `saved_rents[0]`."""
+    dive, width, order = knapsack.dive[0], catalogue.listing[0].width, knapsack.rents.order
+    dive.depth, dive.ceiling, dive.knot, dive.frames = 0, np.inf, _MOST_FRAMES, 0
+    knapsack.tests[0].kind, box = NO_TEST, knapsack.ranges[0]
+    for n in range(width):
+        j: int = catalogue.active[n]
+        box[n] = ranges[j]
+    for k in range(len(tables.services)):
+        end = catalogue.start[k]
+        for c in range(catalogue.start[k], catalogue.start[k + 1]):
+            order[end], outside = c, False
+            for n in range(width):
+                level = catalogue.level[c, n]
+                outside |= (level != ABSENT) & ((level < box[n].low) | (level > box[n].high))
+            end += not outside
+        knapsack.counts[0, k] = end - catalogue.start[k]
+    meter[0].work += 3 * catalogue.listing[0].count
 
 
 @kernel
 def pack(
-    tables: Tables, knapsack: Knapsack, rents: Floats, goal: Goal, effort: int, meter: Meter
-) -> float:
-    """Search the placements at the levels in `trial`, for about `effort` after listing the choices.
-
-    Returns a ceiling on those that are left: -inf for none, inf if they could not be listed.
-    """
-    choices, level, terms = knapsack.choices, knapsack.trial.level, tables.terms[0]
-    width, fixed_cost, moves = 0, 0.0, terms.max_moves + terms.excess_allowance
-    room, total = knapsack.room[0], 0.0
-    for j in range(len(level)):
-        if level[j] != OFF:
-            if width == MOST_NODES:
-                return np.inf
-            node = tables.nodes[j]
-            choices.active[width], knapsack.resources[width].price = j, rents[j]
-            room[width] = node.vcpu * (1 + FIT)
-            for r in range(tables.room.shape[1]):
-                knapsack.storage[0, width, r] = tables.room[j, r] * (1 + ROOM_FIT)
-            total += room[width]
-            fixed_cost += node.fixed_cost
-            moves -= tables.excess_steps[j, level[j]]
-            width += 1
-    room[width + TOTAL_VCPU], room[width + MOVES] = total, moves
-    room[width + WAIVERS] = terms.waiver_allowance
-    for r in range(width, width + EXTRA_RESOURCES):
-        knapsack.resources[r].price = 0.0
-    began = meter[0].work
-    if not list_choices(tables, knapsack.menus, choices, level, width, moves, meter):
-        return np.inf
-    ceiling = _price_resources(
-        knapsack, width + EXTRA_RESOURCES, goal.cutoff + fixed_cost, goal.margin, meter
-    )
-    until = meter[0].work + max(effort, _SEARCH_TO_LISTING * (meter[0].work - began))
-    if ceiling == -np.inf or _search(tables, knapsack, width, fixed_cost, goal, until, meter):
-        return -np.inf
-    return ceiling - fixed_cost
-
-
-_FIRST_STRIDE = 1.5  # past the target, since there are only a few steps
-_LEAST_ROUNDS, _ROUNDS_A_RESOURCE = 8, 2  # rough prices will do, as the search closes the gap
-_USES_A_WORK, _WORK_A_ROUND = 4, 20  # what a round of pricing takes, in the meter's units
-_LENGTH_FLOOR = 1e-12  # a step's squared length starts above 0
-_STRIDE_FALL = 0.8  # after a step that did not lower the ceiling
-AIM_BELOW = 1e3  # steps aim this many margins below the cutoff, or they would never cross it
-_LEAST_LENGTH = 1e-4  # a nearly flat slope must not throw the prices far off
-
-
-@kernel
-def _price_resources(
-    knapsack: Knapsack, count: int, cutoff: float, margin: float, meter: Meter
-) -> float:
-    """Set the prices and reduced values. Returns their ceiling; -inf if below the cutoff."""
-    start, choices, use = knapsack.choices.start, knapsack.choices.choices, knapsack.choices.use
-    resources, room = knapsack.resources, knapsack.room[0]
-    ceiling, stride, rounds = np.inf, _FIRST_STRIDE, _LEAST_ROUNDS + _ROUNDS_A_RESOURCE * count
-    for turn in range(rounds + 1):
-        value = 0.0
-        for r in range(count):
-            if turn == rounds:
-                resources[r].price = resources[r].best
-            resources[r].slack = room[r]
-            value += resources[r].price * room[r]
-        for k in range(len(start) - 1):
-            top, best = -np.inf, -1
-            for c in range(start[k], start[k + 1]):
-                reduced = choices[c].value
-                for r in range(count):
-                    reduced -= resources[r].price * use[c, r]
-                choices[c].reduced = reduced
-                if reduced > top:
-                    top, best = reduced, c
-            if best < 0:
-                return -np.inf
-            value += top
-            for r in range(count):
-                resources[r].slack -= use[best, r]
-        meter[0].work += start[len(start) - 1] * count // _USES_A_WORK + _WORK_A_ROUND
-        if value <= cutoff:
-            return -np.inf
-        if turn == rounds:
-            break
-        length, improved = _LENGTH_FLOOR, value < ceiling
-        ceiling, stride = min(ceiling, value), stride if improved else _STRIDE_FALL * stride
-        for r in range(count):
-            resource = resources[r]
-            if improved:
-                resource.best = resource.price
-            resource.slack /= max(room[r], LEAST_AMOUNT)
-            if resource.price > 0 or resource.slack < 0:
-                length += resource.slack**2
-        step = stride * (value - cutoff + AIM_BELOW * margin) / max(length, _LEAST_LENGTH)
-        for r in range(count):
-            moved = resources[r].price - step * resources[r].slack / max(room[r], LEAST_AMOUNT)
-            resources[r].price = max(moved, 0.0)
-    return ceiling
-
-
-@kernel
-def _search(
-    tables: Tables,
-    knapsack: Knapsack,
-    width: int,
-    fixed_cost: float,
-    goal: Goal,
-    until: int,
-    meter: Meter,
-) -> bool:
-    """False if it had to stop before the end."""
-    start, choices, use = knapsack.choices.start, knapsack.choices.choices, knapsack.choices.use
-    frames, order, services = knapsack.frames, knapsack.order, len(tables.services)
-    for c in range(start[services]):
-        order[c] = c
-    for k in range(services):
-        knapsack.open[0, k].count, knapsack.open[0, k].top = start[k + 1] - start[k], 0.0
-    frames[0].gained, frames[0].ceiling = -fixed_cost, np.inf
-    depth, arrived = 0, True
-    while depth >= 0 and meter[0].work < until and not halted(meter):
-        frame = frames[depth]
-        if arrived:
-            arrived = False
-            _narrow(tables, knapsack, width, depth, goal.cutoff, meter)
-        if depth == services and frame.ceiling > goal.cutoff:
-            _consider(tables, knapsack, width, fixed_cost, goal, meter)
-        if depth == services or frame.ceiling <= goal.cutoff:
-            depth -= 1
+    tables: Tables, catalogue: Catalogue, knapsack: Knapsack, goal: Goal, until: int, meter: Meter
+) -> None:
+    """Go on until halted, until the meter's work reaches `until`, or until the box is settled."""
+    dive, rents, listing = knapsack.dive[0], knapsack.rents, catalogue.listing[0]
+    any_will_do = tables.terms[0].revenue_weight == 0
+    while 0 <= dive.depth < len(knapsack.tests) - 1 and meter[0].work < until:
+        if halted(meter) or (any_will_do and goal.found):
+            return
+        depth = dive.depth
+        test, ranges, counts = knapsack.tests[depth], knapsack.ranges[depth], knapsack.counts[depth]
+        dive.frames += 1
+        dive.depth, dive.knot = depth - 1, dive.knot if depth >= dive.knot else _MOST_FRAMES
+        _apply(catalogue, rents, test, ranges, counts)
+        fixed_cost = _narrow(tables, catalogue, knapsack, depth, meter)
+        if fixed_cost == np.inf:
             continue
-        k = frame.service
-        own, first = knapsack.open[depth, k], start[k]
-        last = best = first + own.count - 1
-        for position in range(first, last):
-            if choices[int(order[position])].reduced > choices[int(order[best])].reduced:
-                best = position
-        if (
-            own.count == 0
-            or frame.ceiling - own.top + choices[int(order[best])].reduced <= goal.cutoff
-        ):
-            depth -= 1
+        for r in range(listing.resources):
+            rents.rent[r] = knapsack.saved_rents[depth, r]
+        cutoff = goal.cutoff + fixed_cost
+        ceiling = lowest_ceiling(catalogue, rents, counts, cutoff, goal.money, meter) - fixed_cost
+        if ceiling <= goal.cutoff:
             continue
-        c = frame.choice = int(order[best])
-        order[best], order[last] = order[last], c
-        own.count -= 1
-        below = frames[depth + 1]
-        below.gained = frame.gained + choices[c].reduced
-        below.ceiling = frame.ceiling - own.top + choices[c].reduced
-        for other in range(services):
-            knapsack.open[depth + 1, other] = knapsack.open[depth, other]
-        knapsack.open[depth + 1, k].count = _DECIDED
-        for r in range(width + EXTRA_RESOURCES):
-            knapsack.room[depth + 1, r] = knapsack.room[depth, r] - use[c, r]
-        for n in range(width):
-            for r in range(tables.room.shape[1]):
-                stored = tables.size[k, r] * (choices[c].mask >> n & 1)
-                knapsack.storage[depth + 1, n, r] = knapsack.storage[depth, n, r] - stored
-        depth, arrived = depth + 1, True
-    return depth < 0
+        dive.ceiling = ceiling if dive.frames == 1 else dive.ceiling
+        test.kind, test.ceiling = NO_TEST, ceiling
+        price_test(catalogue, rents, ranges, goal.money, test)
+        if test.kind == NO_TEST:
+            use_test(catalogue, rents, test)
+        if test.kind == NO_TEST:
+            _consider(tables, catalogue, knapsack, ranges, goal, meter)
+            if ceiling > goal.cutoff:
+                choice_test(catalogue, rents, counts, test)
+        if test.kind != NO_TEST:
+            _deepen(knapsack, depth, listing.resources)
 
 
-_CHOICES_A_SERVICE = 4  # a service takes as much work as this many more choices
+@inlined
+def _deepen(knapsack: Knapsack, depth: int, resources: int) -> None:
+    """The next frame takes the test's first side, and this one the other."""
+    dive, test = knapsack.dive[0], knapsack.tests[depth]
+    dive.depth = depth + 1
+    if test.kind != PRICE and depth < dive.knot:
+        dive.knot, dive.knot_ceiling, dive.knot_is_first = depth, test.ceiling, dive.frames == 1
+        for n in range(len(knapsack.knot_ranges)):
+            knapsack.knot_ranges[n] = knapsack.ranges[depth, n]
+    knapsack.tests[depth + 1] = test
+    test.passed = not test.passed
+    for n in range(knapsack.ranges.shape[1]):
+        knapsack.ranges[depth + 1, n] = knapsack.ranges[depth, n]
+    for k in range(knapsack.counts.shape[1]):
+        knapsack.counts[depth + 1, k] = knapsack.counts[depth, k]
+    for r in range(resources):
+        knapsack.saved_rents[depth, r] = knapsack.saved_rents[depth + 1, r] = knapsack.rents.rent[r]
+
+
+@inlined
+def _apply(
+    catalogue: Catalogue, rents: Rents, test: Test, ranges: Records[Range], counts: Ints
+) -> None:
+    if test.kind == PRICE:
+        halve(ranges[test.subject], int(test.cut), test.passed)
+    for k in range(len(counts) if test.kind != NO_TEST else 0):
+        if test.kind != PRICE and k != test.service:
+            continue
+        order, p = rents.order, catalogue.start[k]
+        end = p + counts[k]
+        while p < end:
+            c = order[p]
+            if test.kind == PRICE:
+                level = catalogue.level[c, test.subject]
+                stays = level == ABSENT or (level > test.cut) == test.passed
+            elif test.kind == USE:
+                stays = (catalogue.use[c, test.subject] > test.cut) == test.passed
+            else:
+                stays = (c == test.subject) == test.passed
+            if stays:
+                p += 1
+            else:
+                end -= 1
+                order[p], order[end] = order[end], c
+        counts[k] = end - catalogue.start[k]
 
 
 @inlined
 def _narrow(
-    tables: Tables, knapsack: Knapsack, width: int, depth: int, cutoff: float, meter: Meter
-) -> None:
-    """Strike out choices, lower the frame's ceiling, and pick its service."""
-    start, choices, use = knapsack.choices.start, knapsack.choices.choices, knapsack.choices.use
-    frame, room, resources = knapsack.frames[depth], knapsack.room[depth], knapsack.resources
-    order, count, fewest = knapsack.order, width + EXTRA_RESOURCES, len(knapsack.order) + 1
-    spare, ceiling = frame.ceiling - cutoff, frame.gained
-    frame.ceiling = -np.inf
+    tables: Tables, catalogue: Catalogue, knapsack: Knapsack, depth: int, meter: Meter
+) -> float:
+    """Close the choices that do not fit beside the least that the others take.
+
+    Returns the fixed cost of the nodes that may run; inf if no plan is left.
+    """
+    resources, count = knapsack.rents.resources, catalogue.listing[0].resources
+    order, counts, use = knapsack.rents.order, knapsack.counts[depth], catalogue.use
     for r in range(count):
-        resources[r].all_least, resources[r].all_most = 0.0, 0.0
-    for k in range(len(tables.services)):
-        own = knapsack.open[depth, k]
-        if own.count == _DECIDED:
-            continue
-        full, top, position = 0, -np.inf, start[k]
+        resources[r].committed = 0.0
+    for k in range(len(counts)):
+        least = knapsack.least[k]
         for r in range(count):
-            resources[r].least, resources[r].most = np.inf, 0.0
-        for n in range(width):
-            for r in range(tables.room.shape[1]):
-                full |= (knapsack.storage[depth, n, r] < tables.size[k, r]) << n
-        meter[0].work += (own.count + _CHOICES_A_SERVICE) * count // 2
-        while position < start[k] + own.count:
-            c: int = order[position]
-            fits = choices[c].mask & full == 0 and choices[c].reduced > own.top - spare
-            for r in range(count if fits else 0):
-                fits &= use[c, r] <= room[r]
-            if fits:
-                position += 1
-                top = max(top, choices[c].reduced)
-                for r in range(count):
-                    resources[r].least = min(resources[r].least, use[c, r])
-                    resources[r].most = max(resources[r].most, use[c, r])
+            least[r] = np.inf
+        for p in range(catalogue.start[k], catalogue.start[k] + counts[k]):
+            own, takes = use[order[p]], False
+            for r in range(count):
+                least[r] = min(least[r], own[r])
+                takes |= least[r] > 0
+            if not takes:
+                break
+        for r in range(count):
+            resources[r].committed += least[r]
+        meter[0].work += 4 * counts[k] + count
+    fixed_cost = _lay_out_room(tables, catalogue, knapsack, depth)
+    taken, bound = knapsack.rents.tight, 0  # the basis is not yet in use
+    for r in range(count):
+        if resources[r].committed > resources[r].room:
+            return np.inf
+        if resources[r].committed > 0 and r != catalogue.listing[0].width + TOTAL_VCPU:
+            taken[bound] = r
+            bound += 1
+    for k in range(len(counts) if bound else 0):
+        p, least = catalogue.start[k], knapsack.least[k]
+        end = p + counts[k]
+        while p < end:
+            c, over = order[p], False
+            for b in range(bound):
+                r = taken[b]
+                over |= use[c, r] - least[r] > resources[r].room - resources[r].committed
+            if over:
+                end -= 1
+                order[p], order[end] = order[end], c
             else:
-                own.count -= 1
-                order[position], order[start[k] + own.count] = order[start[k] + own.count], c
-        spare -= own.top - top
-        if own.count == 0 or spare <= 0:
-            return
-        own.top, ceiling = top, ceiling + top
-        for r in range(count):
-            resources[r].all_least += resources[r].least
-            resources[r].all_most += resources[r].most
-        if own.count < fewest:
-            fewest, frame.service = own.count, k
-    for r in range(count):
-        if resources[r].all_least > room[r]:
-            return
-        wasted = max(room[r] - resources[r].all_most, 0.0)
-        ceiling += resources[r].price * (knapsack.room[0, r] - wasted)
-    frame.ceiling = ceiling
+                p += 1
+        counts[k] = end - catalogue.start[k]
+        if counts[k] == 0:
+            return np.inf
+    return fixed_cost
 
 
-@kernel
+@inlined
+def _lay_out_room(tables: Tables, catalogue: Catalogue, knapsack: Knapsack, depth: int) -> float:
+    """A node that may rest counts as running, at a rent that covers its fixed cost."""
+    resources, listing, terms = knapsack.rents.resources, catalogue.listing[0], tables.terms[0]
+    width, fixed_cost, vcpu, spare_steps = listing.width, 0.0, 0.0, terms.excess_allowance
+    for n in range(width):
+        j: int = catalogue.active[n]
+        own, node = knapsack.ranges[depth, n], tables.nodes[j]
+        is_open = own.low <= own.high
+        own.may_rest &= resources[n].committed == 0
+        resources[n].room = (1 + FIT) * is_open
+        resources[n].floor = node.fixed_cost * (is_open and own.may_rest)
+        fixed_cost, vcpu = fixed_cost + node.fixed_cost * is_open, vcpu + node.vcpu * is_open
+        if is_open and not own.may_rest:
+            spare_steps -= tables.excess_steps[j, steadiest_level(tables, j, own)]
+    for r in range(width, listing.resources):
+        resources[r].room, resources[r].floor = 1 + ROOM_FIT, 0.0
+    resources[width + TOTAL_VCPU].room = (1 + FIT) * vcpu / listing.all_vcpu
+    resources[width + MOVES].room = terms.max_moves + spare_steps
+    resources[width + WAIVERS].room = terms.waiver_allowance / listing.top_priority
+    return fixed_cost if spare_steps >= 0 else np.inf
+
+
+@inlined
+def steadiest_level(tables: Tables, j: int, own: Range) -> int:
+    """The level in the range that exceeds the limit on price steps least."""
+    best = int(own.low)
+    for level in range(own.low + 1, own.high + 1):
+        best = level if tables.excess_steps[j, level] <= tables.excess_steps[j, best] else best
+    return best
+
+
+@inlined
 def _consider(
-    tables: Tables, knapsack: Knapsack, width: int, fixed_cost: float, goal: Goal, meter: Meter
+    tables: Tables,
+    catalogue: Catalogue,
+    knapsack: Knapsack,
+    ranges: Records[Range],
+    goal: Goal,
+    meter: Meter,
 ) -> None:
-    """Every service has a choice: keep the plan if it beats the cutoff once ties are settled."""
-    trial, best, (services, nodes) = knapsack.trial, knapsack.best, tables.pairs.shape
-    profit, costs, tied = -fixed_cost, fixed_cost, False
-    for depth in range(services):
-        frame = knapsack.frames[depth]
-        k, choice = frame.service, knapsack.choices.choices[frame.choice]
-        profit, tied, trial.waived[k] = profit + choice.value, tied or choice.tied, choice.waived
-        for j in range(nodes):
+    """Keep the plan that the keys make, if it is one and beats the cutoff once ties are settled."""
+    trial, listing, (services, nodes) = knapsack.trial, catalogue.listing[0], tables.pairs.shape
+    resources, terms, width = knapsack.rents.resources, tables.terms[0], listing.width
+    costs, steps, moves = 0.0, 0, 0.0
+    for r in range(listing.resources):
+        load = 0.0
+        for buyer in knapsack.rents.buyers:
+            load += catalogue.use[buyer.key, r]
+        moves += load * (r == width + MOVES)
+        if load > resources[r].room:
+            return
+    for j in range(nodes):
+        trial.level[j] = OFF
+        for k in range(services):
             trial.placed[k, j] = False
-        for n in range(width):
-            if choice.mask >> n & 1:
-                trial.placed[k, knapsack.choices.active[n]] = True
-                costs += tables.pairs[k, knapsack.choices.active[n]].cost
-    if tied:
-        profit = settle(tables, knapsack.settlement, trial, meter) - costs
+    for n in range(width):
+        j = catalogue.active[n]
+        for k in range(services):
+            key = knapsack.rents.buyers[k].key
+            if catalogue.level[key, n] != ABSENT:
+                if trial.level[j] != OFF and trial.level[j] != catalogue.level[key, n]:
+                    return
+                trial.level[j], trial.placed[k, j] = catalogue.level[key, n], True
+                costs += tables.pairs[k, j].cost
+        if trial.level[j] == OFF and not catalogue.box[n].may_rest:
+            trial.level[j] = steadiest_level(tables, j, ranges[n])
+        if trial.level[j] != OFF:
+            costs += tables.nodes[j].fixed_cost
+            steps += tables.excess_steps[j, trial.level[j]]
+    for k in range(services):
+        trial.waived[k] = catalogue.choices[knapsack.rents.buyers[k].key].waived
+    if steps + max(moves - terms.max_moves, 0) > terms.excess_allowance:
+        return
+    profit = settle(tables, knapsack.settlement, trial, meter) - costs
     if profit > goal.cutoff:
         goal.found, goal.profit = True, profit
         goal.cutoff = profit + max(goal.margin, PROOF_GAP * abs(profit))
         for j in range(nodes):
-            best.level[j] = trial.level[j]
+            knapsack.best.level[j] = trial.level[j]
         for k in range(services):
-            best.waived[k] = trial.waived[k]
+            knapsack.best.waived[k] = trial.waived[k]
             for j in range(nodes):
-                best.placed[k, j] = trial.placed[k, j]
+                knapsack.best.placed[k, j] = trial.placed[k, j]

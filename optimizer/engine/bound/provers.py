@@ -6,9 +6,17 @@ import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats, Records2D
 from edgefare.optimizer.engine.bound import tree
+from edgefare.optimizer.engine.bound.catalogue import (
+    READY,
+    Catalogue,
+    is_hopeless,
+    new_catalogue,
+    whole_catalogue,
+)
 from edgefare.optimizer.engine.bound.master import Master
 from edgefare.optimizer.engine.bound.quota_leaves import QuotaLeaves
 from edgefare.optimizer.engine.jit import is_halted, new_meter
+from edgefare.optimizer.engine.menu_bound.tightener import Tightener
 from edgefare.optimizer.engine.problem import Problem, Score
 from edgefare.optimizer.engine.tables import Decision, Range, Tables
 from edgefare.optimizer.engine.tabulation import UNLIMITED, without_money
@@ -23,26 +31,47 @@ from edgefare.optimizer.engine.tolerances import (
 FEW_NODES = 8  # up to here, splitting boxes is quicker than perfecting the roots' multipliers
 
 
+# Listing all menus waits for this much work on the tree, which settles most small markets. It then
+# gets this many times the tree's work, and is given up beyond a limit.
+_WORK_BEFORE_LISTING, _LISTING_TO_TREE, _MOST_LISTING = 3_000_000, 4, 5_000_000_000
+
+
 class Explorer:
-    """One core's part of a proof. The first one starts by bounding the roots."""
+    """One core's part of a proof. The first one starts by bounding the roots, and lists menus."""
 
     def __init__(self, tables: Tables, roots: Records2D[Range], leaves: QuotaLeaves) -> None:
         self.meter, self._leaves = new_meter(), leaves
-        self.tree = tree.new_tree(tables, len(roots))
+        self.catalogue = new_catalogue(tables)
+        self.tree = tree.new_tree(tables, len(roots), self.catalogue)
         self.masters: list[Master] = []
-        self._tables, self._master_steps = tables, 0
+        self.to_list: Catalogue | None = None
+        self.listing_work = 0
+        self._tables, self._own = tables, self.catalogue
 
-    @property
-    def steps(self) -> int:
-        turn = self.tree.relaxation.descent["turn"][0]
-        return int(self.tree.pool["visits"][0] + turn + self._master_steps)
+    def plant(self, roots: Records2D[Range], ceiling: float) -> None:
+        tree.plant(self.tree, roots, ceiling)
+        self.catalogue, self.to_list, self.listing_work = self._own, None, 0
+        self._own.listing["status"] = READY
+
+    def adopt(self, whole: Catalogue) -> None:
+        self.catalogue, self.tree.pool["stage"] = whole, tree.FRESH
 
     def run(self) -> None:
-        while self._bound_roots():
-            tree.explore(self._tables, self.tree, self.meter)
+        while self._bound_roots() and not self._list_menus():
+            tree.explore(self._tables, self.tree, self.catalogue, self.meter)
             if not self.tree.pool["awaits"][0] or is_halted(self.meter):
                 return
             self._leaves.search(self.tree, self.meter)
+
+    def _list_menus(self) -> bool:
+        """Spend the round on the whole catalogue, if it is its turn."""
+        before = int(self.meter["work"][0])
+        on_the_tree = before - self.listing_work - _WORK_BEFORE_LISTING
+        if self.to_list is None or self.listing_work > _LISTING_TO_TREE * on_the_tree:
+            return False
+        tree.explore(self._tables, self.tree, self.to_list, self.meter)
+        self.listing_work += int(self.meter["work"][0]) - before
+        return True
 
     def _bound_roots(self) -> bool:
         """Improve the multipliers of the root with the highest ceiling, until they are the best."""
@@ -56,18 +85,20 @@ class Explorer:
                 return False
             else:
                 master.step(cutoff, self.meter)
-                self._master_steps += 1
                 ceilings[root] = min(ceilings[root], master.ceiling)
                 self.tree.multipliers[root] = master.centre
         return True
 
 
 class Prover:
-    def __init__(self, tables: Tables, roots: Records2D[Range]) -> None:
+    def __init__(self, tables: Tables, roots: Records2D[Range], money: float) -> None:
         self._tables, self._roots = tables._replace(terms=tables.terms.copy()), roots
         self._leaves = QuotaLeaves(self._tables)
         self._explorers = [Explorer(self._tables, roots, self._leaves)]
         self.masters: list[Master] = []
+        self._whole: Catalogue | None = None
+        self._tightener: Tightener | None = None
+        self._money = money or 1.0
         self._in_doubt = False
         self._ceiling, self._cutoff, self._margin = math.inf, -math.inf, 0.0
 
@@ -80,7 +111,25 @@ class Prover:
     def stuck(self) -> bool:
         """More work would not lower the ceiling."""
         parked = max(explorer.tree.pool["parked"][0] for explorer in self._explorers)
-        return bool(self._in_doubt or self._ceiling <= parked)
+        return bool(self._in_doubt or (self._ceiling <= parked and not self.may_tighten))
+
+    @property
+    def may_tighten(self) -> bool:
+        """Only where prices differ between nodes can the relaxation charge users differently."""
+        if self._tightener:
+            return not self._tightener.is_done
+        earns = self._tables.terms["revenue_weight"][0] > 0
+        return bool(earns and len(self.masters) == 1 and np.isfinite(self.masters[0].ceiling))
+
+    @property
+    def lists_menus(self) -> bool:
+        """The whole catalogue is in use, or on its way."""
+        return bool(self._whole or self._explorers[0].to_list)
+
+    def tightener(self) -> Tightener:
+        if self._tightener is None:
+            self._tightener = Tightener(self._tables, self._roots[0], self.masters[0].centre)
+        return self._tightener
 
     @property
     def branches(self) -> bool:
@@ -92,9 +141,10 @@ class Prover:
         shares = cores > 1 and self.branches
         if shares and len(self._explorers) == 1:
             self._explorers.append(Explorer(self._tables, self._roots, self._leaves))
-            tree.plant(self._explorers[1].tree, self._roots[:0], 0.0)
+            self._explorers[1].plant(self._roots[:0], 0.0)
+        self._hand_out_the_catalogue()
         for explorer in self._explorers:
-            explorer.tree.goal[0] = (self._cutoff, 0.0, self._margin, False)
+            explorer.tree.goal[0] = (self._cutoff, 0.0, self._margin, self._money, False)
         if shares:
             tree.share(*(explorer.tree for explorer in self._explorers))
         if len(self._explorers) == 1:
@@ -102,6 +152,16 @@ class Prover:
         ceilings = {explorer: tree.highest_ceiling(explorer.tree) for explorer in self._explorers}
         ranked = sorted(ceilings, key=lambda explorer: -ceilings[explorer])
         return ranked[: cores if ceilings[ranked[1]] > self._cutoff else 1]
+
+    def _hand_out_the_catalogue(self) -> None:
+        first = self._explorers[0]
+        if first.to_list and first.to_list.listing["status"][0] == READY:
+            self._whole, first.to_list = first.to_list, None
+        elif first.to_list and (is_hopeless(first.to_list) or first.listing_work > _MOST_LISTING):
+            first.to_list = None
+        for explorer in self._explorers:
+            if self._whole and explorer.catalogue is not self._whole:
+                explorer.adopt(self._whole)
 
     def finds(self) -> list[Decision]:
         trees = (explorer.tree for explorer in self._explorers)
@@ -117,6 +177,8 @@ class Prover:
             closed = max(each.goal["cutoff"][0] for each in trees)
             highest = max(closed, *map(tree.highest_ceiling, trees))
             self._ceiling = min(self._ceiling, float(highest))
+        if self._tightener:
+            self._ceiling = min(self._ceiling, self._tightener.ceiling)
 
     def _restart(self, waived: float, excess: float, ceiling: float) -> None:
         self._tables.terms["waiver_allowance"] = waived * (1 + SAME_PRIORITY)
@@ -124,9 +186,9 @@ class Prover:
         self._ceiling, first = ceiling, self._explorers[0]
         self._leaves.forget()
         for explorer in self._explorers:
-            tree.plant(
-                explorer.tree, self._roots if explorer is first else self._roots[:0], ceiling
-            )
+            explorer.plant(self._roots if explorer is first else self._roots[:0], ceiling)
+        self._tightener = None
+        self._whole, first.to_list = None, whole_catalogue(self._tables, self._roots)
         if len(self._tables.nodes) > FEW_NODES and self._tables.pairs.size:
             relaxation = first.tree.relaxation
             self.masters = [Master(self._tables, relaxation, ranges) for ranges in self._roots]
@@ -137,7 +199,7 @@ class ProfitProver(Prover):
     """Looks for more profit among the plans that concede no more than the best one."""
 
     def __init__(self, problem: Problem) -> None:
-        super().__init__(problem.tables, problem.roots)
+        super().__init__(problem.tables, problem.roots, problem.most_revenue)
         self._ceiling = self._most_revenue = problem.most_revenue
         self._margin = problem.money_noise
         self._score: Score | None = None
@@ -169,7 +231,7 @@ class ConcessionProver(Prover):
         useful = (tables.eligible.any(axis=1) & ~tables.pairs["barred"]).any(axis=0)
         idle = ~useful & problem.roots["may_rest"][0] & ~tables.pairs["may_idle"].any(axis=0)
         roots[:, idle] = (0, -1, True)
-        super().__init__(tables, roots)
+        super().__init__(tables, roots, problem.most_revenue)
         # Every plan earns 0 here, so a ceiling below 0 proves that there is none.
         self._margin = CONCESSION_MARGIN * (problem.most_revenue or 1.0)
         self._cutoff = -self._margin / _CUTOFF_PART

@@ -64,6 +64,7 @@ class Answer(Record):
     earned: float
     overspent: float
     waived: float
+    value: float  # its part of the ceiling
 
 
 class Offer(Record):
@@ -102,6 +103,7 @@ class Relaxation(NamedTuple):
     willing: NDArray[np.int16]  # [k, i, j]: the highest level paid unforced; -1 for none
     dither: Floats  # [i % rows, j], never negative: taken off the rent, it spreads out near ties
     loads: Floats  # [k, j]: each service's relaxed purchases
+    charges: Floats  # [k, j]: all that is taken off the price of a vCPU
     answers: Records[Answer]  # [k]
     offers: Records[Offer]  # [j]
     net: Floats  # [j, 1 + willing level]: what a vCPU earns, net of rent
@@ -134,6 +136,7 @@ def new_relaxation(tables: Tables) -> Relaxation:
         np.zeros(nodes + 1),
         np.empty(tables.eligible.shape, np.int16),
         np.zeros((_DITHER_ROWS, nodes)),
+        np.zeros((services, nodes)),
         np.zeros((services, nodes)),
         new_records(Answer, services),
         new_records(Offer, nodes),
@@ -178,23 +181,25 @@ def ceiling_at(
         limited = service.spare_budget < np.inf
         budget.value *= limited
         weight = tables.terms[0].revenue_weight - budget.value
+        charges, answer = relaxation.charges[k], relaxation.answers[k]
+        for j in range(nodes):
+            charges[j] = multipliers[j].value + _unit_cost(tables, k, j)
+        for c in range(len(tolls)):
+            cap = relaxation.caps[c]
+            for j in range(cap.first, cap.end):
+                charges[j] += tolls[c].value * use_a_vcpu(tables, cap, k, j)
         for j in range(nodes):
             offer, level = relaxation.offers[j], ranges[j].high if weight > 0 else ranges[j].low
             offer.forced = -np.inf
             if ranges[j].low <= ranges[j].high and not tables.pairs[k, j].barred:
                 offer.forced_price = tables.price[j, level]
-                offer.forced = weight * offer.forced_price - multipliers[j].value
+                offer.forced = weight * offer.forced_price - charges[j]
                 offer.forced += budget.value * tables.terms[0].cloud_price
-                offer.forced -= _unit_cost(tables, k, j)
-        for c in range(len(tolls)):
-            cap = relaxation.caps[c]
-            for j in range(cap.first, cap.end):
-                relaxation.offers[j].forced -= tolls[c].value * use_a_vcpu(tables, cap, k, j)
         meter[0].work += tables.delay.size // 2 + _WORK_A_SERVICE
         best, best_anchor, best_waived = -np.inf, 0, 0
         if service.unconstrained:
-            total += _book_unconstrained(tables, relaxation, ranges, k, 1 - memory)
-            budget.slack = 0.0
+            answer.value = _book_unconstrained(tables, relaxation, ranges, k, 1 - memory)
+            total, budget.slack = total + answer.value, 0.0
             continue
         for waived in range(1 + may_waive(tables, k)):
             anchor = _best_anchor(tables, relaxation, ranges, k, waived)
@@ -205,11 +210,10 @@ def ceiling_at(
                 best, best_anchor, best_waived = value, anchor, waived
         if best == -np.inf:
             return best
-        total += best
+        total, answer.value = total + best, best
         allowance.slack -= service.priority * best_waived
         spent = _book(tables, relaxation, k, best_waived, best_anchor, 1 - memory)
         budget.slack = _spare(tables, k, best_waived) - spent if limited else 0.0
-        answer = relaxation.answers[k]
         answer.overspent, answer.waived = -budget.slack, service.priority * best_waived
     return total
 

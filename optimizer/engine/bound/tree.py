@@ -1,7 +1,9 @@
 """Branch and bound over prices: split the box with the highest ceiling until none beats the goal.
 
-A box gives each node a range of levels. When all are single, the knapsack settles the placement.
-The highest ceiling among the open boxes is at every moment a proven bound.
+A box gives each node a range of levels. Its ceiling comes from the relaxation, until it holds one
+price for each node. Then its menus are listed, and the knapsack settles it. If the menus of the
+whole market can be listed, every box goes straight to the knapsack, and is split only if that takes
+long. The highest ceiling among the open boxes is at every moment a proven bound.
 """
 
 from typing import NamedTuple
@@ -9,9 +11,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from edgefare.optimizer.engine.arrays import Floats, Ints, Record, Records, Records2D, new_records
+from edgefare.optimizer.engine.arrays import Ints, Record, Records, Records2D, new_records
+from edgefare.optimizer.engine.bound.branching import halve
+from edgefare.optimizer.engine.bound.catalogue import (
+    TOO_MANY,
+    WANTED,
+    Catalogue,
+    list_choices,
+)
 from edgefare.optimizer.engine.bound.descent import begin_descent, tighten
-from edgefare.optimizer.engine.bound.knapsack import AIM_BELOW, Goal, Knapsack, new_knapsack, pack
+from edgefare.optimizer.engine.bound.knapsack import Goal, Knapsack, begin_dive, new_knapsack, pack
 from edgefare.optimizer.engine.bound.relaxation import Relaxation, Sales, new_relaxation
 from edgefare.optimizer.engine.jit import (
     HeapItem,
@@ -23,12 +32,16 @@ from edgefare.optimizer.engine.jit import (
     sift_down,
     sift_up,
 )
-from edgefare.optimizer.engine.tables import OFF, Range, Tables
+from edgefare.optimizer.engine.response.menus import Menus, new_menus
+from edgefare.optimizer.engine.tables import Range, Tables
 from edgefare.optimizer.engine.tolerances import BELOW_MEAN, LEAST_AMOUNT
 
-NO_BOX = -1
+NO_BOX, _NEVER = -1, 1 << 62
+FRESH, _LISTED, _DIVING = range(3)
 _ROUNDS = 14  # of tightening for a box; few, since it starts from its parent's multipliers
-_FIRST_EFFORT = 200_000  # work that settles most knapsacks at the first visit
+# A knapsack hands its open boxes back after this many times the work of opening it, within limits:
+# searching in depth is the quicker way to a proof, but only the best box first lowers the bound.
+_SEARCH_TO_OPENING, _LEAST_EFFORT, _MOST_EFFORT = 20, 8_000_000, 80_000_000
 _POOL_BYTES = 200_000_000  # bounds the memory for one tree's boxes
 
 
@@ -39,6 +52,9 @@ class Pool(Record):
     vacant: int  # those of them that are free again
     visits: int
     current: int  # the box that is out of the heap; it stays so while its work is interrupted
+    stage: int  # how far the current box has come
+    began: int  # with `until`, the meter's work at the start of its search, and for its end
+    until: int
     awaits: bool  # with quotas: the current box holds single prices, for the caller to search
     searched: bool  # the caller has done so
 
@@ -48,7 +64,6 @@ class Box(Record):
     rounds: int  # of tightening that are still owed to it
     node: int  # with `cut`, how to split it
     cut: int
-    effort: int  # what its knapsack gets if it cannot be split
 
 
 class Tree(NamedTuple):
@@ -59,15 +74,16 @@ class Tree(NamedTuple):
     boxes: Records[Box]
     ranges: Records2D[Range]  # [box, j]
     multipliers: NDArray[np.float32]  # [box, multiplier]
-    rents: Floats  # [j]
+    menus: Menus
     relaxation: Relaxation
     knapsack: Knapsack
 
 
 _BYTES_A_NODE, _BYTES_A_MULTIPLIER, _BYTES_A_BOX = 6, 4, 64  # what a box takes in the arrays below
+_MENU_SLOTS = 1 << 20  # many, since neighbouring boxes share most of their menus
 
 
-def new_tree(tables: Tables, roots: int) -> Tree:
+def new_tree(tables: Tables, roots: int, catalogue: Catalogue) -> Tree:
     nodes, relaxation = len(tables.nodes), new_relaxation(tables)
     possible = (tables.price.shape[1] + 1) ** min(nodes, 32)
     multipliers = len(relaxation.multipliers)
@@ -81,18 +97,18 @@ def new_tree(tables: Tables, roots: int) -> Tree:
         new_records(Box, slots, np.empty),
         new_records(Range, (slots, nodes), np.empty),
         np.empty((slots, multipliers), np.float32),
-        np.zeros(nodes),
+        new_menus(tables, _MENU_SLOTS),
         relaxation,
-        new_knapsack(tables),
+        new_knapsack(tables, catalogue),
     )
 
 
 def plant(tree: Tree, roots: Records2D[Range], ceiling: float) -> None:
     """Start afresh from these boxes."""
     count = len(roots)
-    tree.pool[0] = (-np.inf, count, count, 0, 0, NO_BOX, False, False)
+    tree.pool[0] = (-np.inf, count, count, 0, 0, NO_BOX, FRESH, 0, 0, False, False)
     tree.ranges[:count], tree.multipliers[:count] = roots, 0
-    tree.boxes[:count] = (ceiling, _ROUNDS, 0, 0, _FIRST_EFFORT)
+    tree.boxes[:count] = (ceiling, _ROUNDS, 0, 0)
     tree.heap["key"][:count], tree.heap["item"][:count] = -ceiling, np.arange(count)
 
 
@@ -140,16 +156,20 @@ def _promising(tree: Tree) -> int:
     return int((ceilings > tree.goal["cutoff"][0]).sum())
 
 
-# A knapsack starts again at each visit, so its effort grows quickly.
-_EFFORT_GROWTH, _MOST_EFFORT = 4, 1 << 50
-
-
 @entry
-def explore(tables: Tables, tree: Tree, meter: Meter) -> None:
-    """Work until halted or done; when any plan will do, until one is found."""
-    pool, goal, heap = tree.pool[0], tree.goal[0], tree.heap
-    any_will_do = tables.terms[0].revenue_weight == 0
+def explore(tables: Tables, tree: Tree, catalogue: Catalogue, meter: Meter) -> None:
+    """Work until halted or done; when any plan will do, until one is found.
+
+    Given a whole catalogue that is not ready, it only works on that.
+    """
+    pool, goal, listing = tree.pool[0], tree.goal[0], catalogue.listing[0]
+    any_will_do, quotas = tables.terms[0].revenue_weight == 0, tables.terms[0].quotas
     while not halted(meter) and not (any_will_do and goal.found):
+        if listing.status >= WANTED:
+            list_choices(tables, tree.menus, catalogue, meter)
+            if listing.is_whole:
+                return
+            continue
         if pool.current == NO_BOX:
             if pool.size == 0:
                 return
@@ -160,34 +180,106 @@ def explore(tables: Tables, tree: Tree, meter: Meter) -> None:
             _vacate(tree, b)
         elif searched:
             _push(tree, b, False)
-        elif box.rounds:
+        elif box.rounds and not listing.is_whole:
             if not _bound(tables, tree, b, meter):
                 return
             _push(tree, b, any_will_do or box.ceiling <= goal.cutoff)
-        elif box.node >= 0 and pool.size + 2 <= len(heap):
-            _split(tree, b, any_will_do)
-        elif box.node < 0 and tables.terms[0].quotas:
+        elif listing.is_whole or (not quotas and _has_single_prices(tree.ranges[b])):
+            if not _search(tables, tree, catalogue, b, meter):
+                continue
+        elif box.node < 0:
             pool.awaits = True
             return
-        else:
-            left = np.inf if box.node >= 0 else _search_leaf(tables, tree, b, meter)
-            box.ceiling = min(box.ceiling, left)
-            if left > -np.inf and halted(meter):
-                return
-            if np.isfinite(left):  # a hard knapsack waits until nothing else is more promising
-                box.effort = min(_EFFORT_GROWTH * box.effort, _MOST_EFFORT)
-                _push(tree, b, False)
-            else:
-                pool.parked = max(pool.parked, box.ceiling)
-                _vacate(tree, b)
+        elif not _split(tree, b, any_will_do):
+            _park(tree, b)
         pool.current = NO_BOX
+
+
+@inlined
+def _has_single_prices(ranges: Records[Range]) -> bool:
+    single = True
+    for j in range(len(ranges)):
+        single &= ranges[j].low >= ranges[j].high
+    return single
+
+
+@inlined
+def _park(tree: Tree, b: int) -> None:
+    tree.pool[0].parked = max(tree.pool[0].parked, tree.boxes[b].ceiling)
+    _vacate(tree, b)
+
+
+@inlined
+def _search(tables: Tables, tree: Tree, catalogue: Catalogue, b: int, meter: Meter) -> bool:
+    """Take the box's search one stage on. True once the box is settled, split or put back."""
+    pool, box, listing, knapsack = tree.pool[0], tree.boxes[b], catalogue.listing[0], tree.knapsack
+    dive, vcpu = knapsack.dive[0], tables.nodes
+    if pool.stage == FRESH:
+        pool.stage, pool.began = _LISTED, meter[0].work
+        if not listing.is_whole:
+            listing.status = WANTED
+            for j in range(len(vcpu)):
+                catalogue.scope[j] = tree.ranges[b, j]
+        return False
+    if listing.status == TOO_MANY:
+        if not _split(tree, b, tables.terms[0].revenue_weight == 0):
+            _park(tree, b)
+        return True
+    if pool.stage == _LISTED:
+        for r in range(listing.resources):
+            j = catalogue.active[r] if r < listing.width else -1
+            knapsack.saved_rents[0, r] = tree.multipliers[b, j] * vcpu[j].vcpu if j >= 0 else 0.0
+        begin_dive(tables, catalogue, knapsack, tree.ranges[b], meter)
+        pool.stage, pool.until = _DIVING, meter[0].work + 1
+    was_first = dive.frames == 0
+    pack(tables, catalogue, knapsack, tree.goal[0], pool.until, meter)
+    box.ceiling = min(box.ceiling, dive.ceiling)
+    if dive.depth < 0:
+        _vacate(tree, b)
+        return True
+    if was_first and dive.frames:
+        opening = meter[0].work - pool.began
+        pool.until = meter[0].work + min(
+            max(_SEARCH_TO_OPENING * opening, _LEAST_EFFORT), _MOST_EFFORT
+        )
+    if dive.depth == len(knapsack.tests) - 1:
+        _park(tree, b)
+        return True
+    if meter[0].work < pool.until:
+        return False
+    if (dive.knot == 0 and dive.knot_is_first) or pool.size + dive.depth + 3 > len(tree.heap):
+        pool.until = _NEVER
+        return False
+    _queue_frames(tables, tree, catalogue, b)
+    _vacate(tree, b)
+    return True
+
+
+@inlined
+def _queue_frames(tables: Tables, tree: Tree, catalogue: Catalogue, b: int) -> None:
+    """Make boxes of what the knapsack has left to do. Only its work below the knot is lost."""
+    knapsack, dive = tree.knapsack, tree.knapsack.dive[0]
+    for depth in range(min(dive.depth, dive.knot) + 1):
+        part, test = _copy(tree, b), knapsack.tests[depth]
+        ranges = knapsack.knot_ranges if depth == dive.knot else knapsack.ranges[depth]
+        for n in range(catalogue.listing[0].width):
+            j: int = catalogue.active[n]
+            tree.ranges[part, j] = ranges[n]
+            tree.multipliers[part, j] = knapsack.saved_rents[depth, n] / tables.nodes[j].vcpu
+        if depth < dive.knot:
+            j = catalogue.active[test.subject]
+            halve(tree.ranges[part, j], int(test.cut), test.passed)
+        box = tree.boxes[part]
+        box.ceiling = min(box.ceiling, dive.knot_ceiling if depth == dive.knot else test.ceiling)
+        box.rounds, box.node = 0, -1
+        _push(tree, part, tables.terms[0].revenue_weight == 0)
 
 
 @inlined
 def _pop(tables: Tables, tree: Tree) -> None:
     pool, heap, multipliers = tree.pool[0], tree.heap, tree.relaxation.multipliers
     b = pool.current = heap[0].item
-    pool.size -= 1
+    pool.size, pool.stage = pool.size - 1, FRESH
     sift_down(heap, pool.size, 0, heap[pool.size].key, heap[pool.size].item)
     if tree.boxes[b].rounds:
         for c in range(len(multipliers)):
@@ -218,10 +310,13 @@ def _push(tree: Tree, b: int, dive: bool) -> None:
     pool.size += 1
 
 
+_AIM_BELOW = 1e3  # steps aim this many margins below the cutoff, or they would never cross it
+
+
 @inlined
 def _bound(tables: Tables, tree: Tree, b: int, meter: Meter) -> bool:
     box, goal, relaxation = tree.boxes[b], tree.goal[0], tree.relaxation
-    target = goal.cutoff - AIM_BELOW * goal.margin
+    target = goal.cutoff - _AIM_BELOW * goal.margin
     finished = tighten(tables, relaxation, tree.ranges[b], goal.cutoff, target, meter)
     box.ceiling = min(box.ceiling, relaxation.descent[0].ceiling)
     if finished:
@@ -279,35 +374,32 @@ def _choose_cut(tables: Tables, sales: Records[Sales], ranges: Records[Range], b
 
 
 @kernel
-def _split(tree: Tree, b: int, dive: bool) -> None:
+def _split(tree: Tree, b: int, dive: bool) -> bool:
+    """False if the box has no cut, or the pool no room."""
     pool, box = tree.pool[0], tree.boxes[b]
+    if box.node < 0 or pool.size + 2 > len(tree.heap):
+        return False
+    box.rounds = _ROUNDS
+    twin = _copy(tree, b)
+    halve(tree.ranges[b, box.node], box.cut, False)
+    halve(tree.ranges[twin, box.node], box.cut, True)
+    _push(tree, b, dive)
+    _push(tree, twin, dive)
+    return True
+
+
+@kernel
+def _copy(tree: Tree, b: int) -> int:
+    pool = tree.pool[0]
     if pool.vacant:
         pool.vacant -= 1
-        twin = tree.vacant[pool.vacant]
+        twin: int = tree.vacant[pool.vacant]
     else:
         twin = pool.used
         pool.used += 1
-    box.rounds = _ROUNDS
-    tree.boxes[twin] = box
+    tree.boxes[twin] = tree.boxes[b]
     for j in range(tree.ranges.shape[1]):
         tree.ranges[twin, j] = tree.ranges[b, j]
     for c in range(tree.multipliers.shape[1]):
         tree.multipliers[twin, c] = tree.multipliers[b, c]
-    lower, upper = tree.ranges[b, box.node], tree.ranges[twin, box.node]
-    lower.high, upper.low = box.cut, box.cut + 1
-    if lower.low > lower.high:
-        upper.may_rest = False
-    else:
-        lower.may_rest = False
-    _push(tree, b, dive)
-    _push(tree, twin, dive)
-
-
-@inlined
-def _search_leaf(tables: Tables, tree: Tree, b: int, meter: Meter) -> float:
-    for j in range(len(tree.rents)):
-        open_levels = tree.ranges[b, j]
-        is_on = open_levels.low == open_levels.high
-        tree.knapsack.trial.level[j] = open_levels.low if is_on else OFF
-        tree.rents[j] = tree.multipliers[b, j]
-    return pack(tables, tree.knapsack, tree.rents, tree.goal[0], tree.boxes[b].effort, meter)
+    return twin

@@ -1,0 +1,108 @@
+"""Finds the test that best parts the choices which the rents' program mixes."""
+
+import numpy as np
+
+from edgefare.optimizer.engine.arrays import Ints, Record, Records
+from edgefare.optimizer.engine.bound.catalogue import ABSENT, Catalogue
+from edgefare.optimizer.engine.bound.rents import Rents
+from edgefare.optimizer.engine.jit import inlined
+from edgefare.optimizer.engine.tables import Range
+from edgefare.optimizer.engine.tolerances import RENT_FEASIBILITY, TINY
+
+NO_TEST, PRICE, USE, CHOICE = range(4)
+
+
+class Test(Record):
+    """PRICE: node `subject` is above the level `cut`. USE: the service takes more than `cut` of
+    the resource `subject`. CHOICE: the service has the choice `subject`."""
+
+    kind: int
+    service: int
+    subject: int
+    cut: float
+    ceiling: float  # of the frame that it parts
+    passed: bool  # the side that is searched
+
+
+@inlined
+def halve(own: Range, cut: int, upper: bool) -> None:
+    """Keep the levels above `cut`, or the others. Below the range, `cut` parts on from off."""
+    if upper:
+        own.may_rest &= cut >= own.low
+        own.low = cut + 1
+    else:
+        own.may_rest &= cut < own.low
+        own.high = cut
+
+
+@inlined
+def _member(rents: Rents, m: int) -> tuple[int, float]:
+    """A choice in the mix, and its weight. The keys come first."""
+    services = len(rents.buyers)
+    if m < services:
+        return rents.buyers[m].key, rents.buyers[m].weight
+    return rents.extras[m - services], rents.weights[m - services]
+
+
+_LEAST_STAKE = 0.01  # of the money, on top of a node's rent: prices must agree on free nodes too
+
+
+@inlined
+def price_test(
+    catalogue: Catalogue, rents: Rents, ranges: Records[Range], money: float, test: Test
+) -> None:
+    """The node on which the mix relies most on two prices, or on paying part of the fixed cost."""
+    members, most = len(rents.buyers) + rents.basis[0].size, 0.0
+    for n in range(catalogue.listing[0].width):
+        own, resource = ranges[n], rents.resources[n]
+        if own.may_rest and RENT_FEASIBILITY < resource.load < 1 - RENT_FEASIBILITY:
+            unpaid = resource.floor * (1 - resource.load)
+            if unpaid > most:
+                most, test.kind, test.subject = unpaid, PRICE, n
+                test.cut, test.passed = own.low - 1, True
+        for cut in range(own.low, own.high):
+            below = above = 0.0
+            for m in range(members):
+                c, weight = _member(rents, m)
+                if catalogue.level[c, n] != ABSENT and weight > RENT_FEASIBILITY:
+                    below += weight * (catalogue.level[c, n] <= cut)
+                    above += weight * (catalogue.level[c, n] > cut)
+            stake = (rents.rent[n] + _LEAST_STAKE * money) * below * above / (below + above + TINY)
+            if stake > most:
+                most, test.kind, test.subject = stake, PRICE, n
+                test.cut, test.passed = cut, above > below
+
+
+@inlined
+def use_test(catalogue: Catalogue, rents: Rents, test: Test) -> None:
+    """The service and resource whose use varies most within the mix."""
+    size, use, most = rents.basis[0].size, catalogue.use, RENT_FEASIBILITY
+    for k in range(len(rents.buyers)):
+        buyer = rents.buyers[k]
+        for t in range(size if buyer.weight < 1 - RENT_FEASIBILITY else 0):
+            r = rents.tight[t]
+            mean = buyer.weight * use[buyer.key, r]
+            for x in range(size):
+                c: int = rents.extras[x]
+                mean += rents.weights[x] * use[c, r] * (catalogue.choices[c].service == k)
+            deviation = buyer.weight * abs(use[buyer.key, r] - mean)
+            above = buyer.weight * (use[buyer.key, r] > mean)
+            for x in range(size):
+                c = rents.extras[x]
+                weight = rents.weights[x] * (catalogue.choices[c].service == k)
+                deviation += weight * abs(use[c, r] - mean)
+                above += weight * (use[c, r] > mean)
+            if deviation > most and RENT_FEASIBILITY < above < 1 - RENT_FEASIBILITY:
+                most, test.kind, test.service, test.subject = deviation, USE, k, r
+                test.cut, test.passed = mean, above > 1 - above
+
+
+@inlined
+def choice_test(catalogue: Catalogue, rents: Rents, counts: Ints, test: Test) -> None:
+    """The last resort: whether a service has its key. Tied keys first, as they may earn less."""
+    fewest = np.inf
+    for k in range(len(counts)):
+        key = rents.buyers[k].key
+        rank = -1 / counts[k] if catalogue.choices[key].tied else counts[k]
+        if counts[k] > 1 and rank < fewest:
+            fewest, test.kind, test.service, test.subject, test.passed = rank, CHOICE, k, key, True

@@ -1,0 +1,356 @@
+"""Every menu that is worth offering to each service at the prices of a box, with its answer.
+
+Two kinds of menu are left out, and a best plan needs neither:
+
+- One with a node from which the service buys nothing, unless the placement may idle. If nodes are
+  substitutes for the service, more of them only lower its effective prices. A shunned node then
+  stays shunned, and no larger menu needs to be tried.
+- One in which the service fills a node and would still do so one level higher. Nobody else buys
+  there, so the platform loses nothing by raising that price.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgefare.optimizer.engine.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    Record,
+    Records,
+    Records2D,
+    new_records,
+)
+from edgefare.optimizer.engine.jit import Meter, halted, inlined, kernel
+from edgefare.optimizer.engine.response.answer import clear_menu, offer
+from edgefare.optimizer.engine.response.menus import REFUSED, Menus, Purchase, look_up
+from edgefare.optimizer.engine.tables import (
+    Range,
+    Tables,
+    late_routes,
+    margin,
+    may_waive,
+    routes_in_play,
+)
+from edgefare.optimizer.engine.tolerances import (
+    DEARER,
+    LEAST_AMOUNT,
+    NOTHING_BOUGHT,
+)
+
+MOST_NODES = 16  # a service has up to 2 to this power menus at one price for each node
+MOST_LEVELS = 62  # each takes a bit of one integer
+ABSENT = -1  # in place of a level
+READY, TOO_MANY, WANTED, LISTING = range(4)
+# After one resource for each node's vCPU come these, and then the storage and the like that can
+# run out. Each is scaled to about 1.
+TOTAL_VCPU, MOVES, WAIVERS, FIRST_STORE = range(4)
+_MOST_BYTES = 200_000_000  # of one catalogue
+_MOST_UNPRUNED = 4_000_000  # menus of services for which all must be tried; some seconds' work
+
+
+class Choice(Record):
+    value: float  # within a tie, the most that can be earned
+    service: int
+    waived: bool
+    tied: bool
+
+
+class Listing(Record):
+    status: int
+    width: int  # the nodes that may run; `n` counts these
+    resources: int
+    count: int  # of choices
+    service: int  # with `waived`, whose menus are being listed
+    depth: int  # the nodes in the menu that is being extended
+    ranks: int  # the most levels that a node has in the box
+    all_vcpu: float  # the unit of TOTAL_VCPU
+    top_priority: float  # the unit of WAIVERS
+    waived: bool
+    is_whole: bool  # its scope holds every box of the tree
+
+
+class Store(Record):
+    n: int
+    resource: int
+
+
+class Catalogue(NamedTuple):
+    listing: Records[Listing]  # one record
+    scope: Records[Range]  # [j]: the box that it is for
+    box: Records[Range]  # [n]: the same
+    active: Ints  # [n]: its index among all nodes
+    stores: Records[Store]
+    start: Ints  # [k]: the service's first choice
+    choices: Records[Choice]
+    level: NDArray[np.int16]  # [choice, n], or ABSENT
+    use: Floats  # [choice, resource]; within a tie, the least
+    substitutes: Flags  # [waived, k]
+    # A label is a node at a price: `width` times the level's rank in the box, plus `n`.
+    labels: Ints  # [depth]: the one that is being added to the menu
+    useful: Ints  # [depth, n]: a bit for each rank that is not yet known to be of no use
+    menu: Ints  # [n]: the level in the menu at hand, or ABSENT
+
+
+def new_catalogue(tables: Tables) -> Catalogue:
+    services, nodes = tables.pairs.shape
+    width, levels = min(nodes, MOST_NODES), tables.price.shape[1]
+    stores = width * tables.room.shape[1]
+    resources = width + FIRST_STORE + stores
+    choice_bytes = 8 * resources + 2 * width + Choice.dtype.itemsize
+    most = min(2 * max(services, 1) * (levels + 1) ** width, _MOST_BYTES // choice_bytes)
+    return Catalogue(
+        new_records(Listing, 1),
+        new_records(Range, nodes),
+        new_records(Range, width),
+        np.zeros(width, np.int64),
+        new_records(Store, stores),
+        np.zeros(services + 1, np.int64),
+        new_records(Choice, most, np.empty),
+        np.empty((most, width), np.int16),
+        np.empty((most, resources)),
+        substitutes(tables),
+        np.zeros(width + 1, np.int64),
+        np.zeros((width + 1, width), np.int64),
+        np.zeros(width, np.int64),
+    )
+
+
+def whole_catalogue(tables: Tables, roots: Records2D[Range]) -> Catalogue | None:
+    """One that is to be listed for all the market's prices; None if that is hopeless."""
+    options = np.maximum(roots["high"][0] - roots["low"][0] + 2.0, 1)
+    if tables.terms["quotas"][0] or len(roots) > 1 or (options > 1).sum() > MOST_NODES:
+        return None
+    catalogue = new_catalogue(tables)
+    if (~catalogue.substitutes[0]).sum() * options.prod() > _MOST_UNPRUNED:
+        return None
+    catalogue.scope[:] = roots[0]
+    catalogue.listing["status"], catalogue.listing["is_whole"] = WANTED, True
+    return catalogue
+
+
+def is_hopeless(catalogue: Catalogue) -> bool:
+    """It is full, or the services so far have taken twice their share of it."""
+    listing, services = catalogue.listing[0], len(catalogue.start) - 1
+    share = (listing["service"] + 1) * len(catalogue.choices) / max(services, 1)
+    return bool(listing["status"] == TOO_MANY or listing["count"] > 2 * share)
+
+
+def substitutes(tables: Tables) -> Flags:
+    """[waived, k]: no budget ties the service's nodes together, and it never mixes a late node
+    with another."""
+    has_no_budget = tables.services["spare_budget"] == np.inf
+    late = [routes_in_play(tables, k) & late_routes(tables, k) for k in range(len(has_no_budget))]
+    mixes = np.array([routes.any() for routes in late], np.bool_)
+    return np.array([has_no_budget & ~mixes, has_no_budget])
+
+
+@inlined
+def _begin(tables: Tables, catalogue: Catalogue) -> None:
+    listing, ranges = catalogue.listing[0], catalogue.scope
+    listing.status, listing.width, listing.count = LISTING, 0, 0
+    listing.ranks = 0
+    listing.service, listing.waived, listing.depth = -1, True, -1
+    listing.all_vcpu, listing.top_priority, stores = LEAST_AMOUNT, LEAST_AMOUNT, 0
+    for j in range(len(ranges)):
+        if ranges[j].low > ranges[j].high:
+            continue
+        if listing.width == MOST_NODES or ranges[j].high - ranges[j].low >= MOST_LEVELS:
+            listing.status = TOO_MANY
+            return
+        catalogue.active[listing.width], catalogue.box[listing.width] = j, ranges[j]
+        for r in range(tables.room.shape[1]):
+            wanted = 0.0
+            for k in range(len(tables.services)):
+                wanted += tables.size[k, r] * (not tables.pairs[k, j].barred)
+            if wanted > tables.room[j, r]:
+                catalogue.stores[stores].n, catalogue.stores[stores].resource = listing.width, r
+                stores += 1
+        listing.all_vcpu += tables.nodes[j].vcpu
+        listing.ranks = max(listing.ranks, ranges[j].high - ranges[j].low + 1)
+        listing.width += 1
+    listing.resources = listing.width + FIRST_STORE + stores
+    for k in range(len(tables.services)):
+        if may_waive(tables, k):
+            listing.top_priority = max(listing.top_priority, tables.services[k].priority)
+
+
+# Verdicts on a menu: try its extensions; skip them; skip every menu that contains it; or try only
+# the extensions that may end its being underpriced.
+_GO_ON, _BARREN, _USELESS, _UNDERPRICED = range(4)
+
+
+@kernel
+def list_choices(tables: Tables, menus: Menus, catalogue: Catalogue, meter: Meter) -> None:
+    """Go on until halted or done. A menu is extended by later labels only. The last is tried first,
+    so that each extension inherits what is known about all that may follow it."""
+    listing, labels, useful = catalogue.listing[0], catalogue.labels, catalogue.useful
+    if listing.status == WANTED:
+        _begin(tables, catalogue)
+    width, menu = listing.width, catalogue.menu
+    while listing.status == LISTING and not halted(meter):
+        depth, label = listing.depth, -1
+        if depth < 0:
+            _next_buyer(tables, catalogue)
+            if listing.status == READY:
+                return
+        else:
+            label = labels[depth] = labels[depth] - 1
+            before = labels[depth - 1] if depth else -1
+            if label <= before:
+                listing.depth -= 1
+                if depth:
+                    menu[before % width] = ABSENT
+                continue
+            if (
+                menu[label % width] != ABSENT
+                or not useful[depth, label % width] >> label // width & 1
+            ):
+                continue
+            menu[label % width] = catalogue.box[label % width].low + label // width
+        verdict = _weigh(tables, menus, catalogue, label, meter)
+        if verdict in (_GO_ON, _UNDERPRICED):
+            ranks = listing.ranks
+            if verdict == _UNDERPRICED:
+                ranks = _first_hopeless_rank(tables, menus, catalogue, label, meter)
+            listing.depth, labels[depth + 1] = depth + 1, ranks * width
+            for n in range(width if depth >= 0 else 0):
+                useful[depth + 1, n] = useful[depth, n]
+        elif depth >= 0:
+            menu[label % width] = ABSENT
+            useful[depth, label % width] ^= (verdict == _USELESS) << label // width
+
+
+@inlined
+def _next_buyer(tables: Tables, catalogue: Catalogue) -> None:
+    listing = catalogue.listing[0]
+    listing.waived = not listing.waived and may_waive(tables, listing.service)
+    if not listing.waived:
+        listing.service += 1
+        catalogue.start[listing.service] = listing.count
+    if listing.service == len(tables.services):
+        listing.status = READY
+        return
+    for n in range(listing.width):
+        j, box, levels = catalogue.active[n], catalogue.box[n], 0
+        for level in range(box.low, box.high + 1):
+            allowed = tables.excess_steps[j, level] <= tables.terms[0].excess_allowance
+            levels |= (allowed and not tables.pairs[listing.service, j].barred) << level - box.low
+        catalogue.useful[0, n], catalogue.menu[n] = levels, ABSENT
+
+
+_WORK_A_RESOURCE = 2
+
+
+@inlined
+def _weigh(tables: Tables, menus: Menus, catalogue: Catalogue, label: int, meter: Meter) -> int:
+    """Try the menu at hand, which ends with this label, and keep it if it is worth offering."""
+    listing, terms, k = catalogue.listing[0], tables.terms[0], catalogue.listing[0].service
+    service, most_moves = tables.services[k], terms.max_moves + terms.excess_allowance
+    moves, regained, complete = service.had, 0, True
+    clear_menu(menus.program)
+    for n in range(listing.width):
+        j: int = catalogue.active[n]
+        pair, box = tables.pairs[k, j], catalogue.box[n]
+        if catalogue.menu[n] != ABSENT:
+            offer(menus.program, j, catalogue.menu[n], 0.0)
+            moves += pair.move
+        elif (box.high - box.low) * listing.width + n > label:
+            regained, complete = regained + (pair.move < 0), complete and not pair.required
+        elif pair.required:
+            return _BARREN
+    if moves - regained > most_moves:
+        return _BARREN
+    meter[0].work += _WORK_A_RESOURCE * listing.resources
+    position = _answer(tables, menus, catalogue, meter)
+    if position == REFUSED:
+        return _GO_ON
+    purchases, wanted = menus.purchases[position:], complete and moves <= most_moves
+    prunes, size = catalogue.substitutes[int(listing.waived), k], menus.program.shape[0].options - 1
+    for e in range(size if size and not purchases[0].tied else 0):
+        is_shunned = purchases[e].vcpu <= NOTHING_BOUGHT * service.demand
+        if is_shunned and not tables.pairs[k, menus.program.rows[e + 1].node].may_idle:
+            return _USELESS if prunes else _GO_ON
+    if _is_underpriced(tables, menus, catalogue, position):
+        return _UNDERPRICED if prunes else _GO_ON
+    if wanted:
+        _keep(tables, catalogue, purchases, size, moves)
+    return _GO_ON
+
+
+@kernel
+def _answer(tables: Tables, menus: Menus, catalogue: Catalogue, meter: Meter) -> int:
+    return look_up(tables, menus, catalogue.listing[0].service, catalogue.listing[0].waived, meter)
+
+
+@inlined
+def _first_hopeless_rank(
+    tables: Tables, menus: Menus, catalogue: Catalogue, label: int, meter: Meter
+) -> int:
+    """From which rank on all further labels together would leave the menu underpriced.
+
+    Fewer or dearer substitutes draw even less demand away, so those menus are underpriced too.
+    """
+    listing = catalogue.listing[0]
+    for rank in range(label // listing.width, listing.ranks):
+        clear_menu(menus.program)
+        for n in range(listing.width):
+            level, box = catalogue.menu[n], catalogue.box[n]
+            if level == ABSENT:
+                level = box.low + rank + (rank * listing.width + n < label)
+            if level <= box.high:
+                offer(menus.program, catalogue.active[n], level, 0.0)
+        if _is_underpriced(tables, menus, catalogue, _answer(tables, menus, catalogue, meter)):
+            return rank
+    return listing.ranks
+
+
+@kernel
+def _is_underpriced(tables: Tables, menus: Menus, catalogue: Catalogue, position: int) -> bool:
+    """Whether, in the last answer, a node of the menu at hand would be full a level higher too."""
+    service, e = tables.services[catalogue.listing[0].service], 0
+    if position == REFUSED or service.spare_budget < np.inf:
+        return False
+    for n in range(catalogue.listing[0].width):
+        j, level = catalogue.active[n], catalogue.menu[n]
+        if e + 1 < menus.program.shape[0].options and menus.program.rows[e + 1].node == j:
+            e += 1
+            if level != ABSENT and level < catalogue.box[n].high:
+                rise = (tables.price[j, level + 1] - tables.price[j, level]) / service.cost_scale
+                may_rise = tables.excess_steps[j, level + 1] <= tables.excess_steps[j, level]
+                if may_rise and menus.purchases[position + e - 1].scarcity > rise + DEARER:
+                    return True
+    return False
+
+
+@inlined
+def _keep(
+    tables: Tables, catalogue: Catalogue, purchases: Records[Purchase], size: int, moves: int
+) -> None:
+    listing = catalogue.listing[0]
+    if listing.count == len(catalogue.choices):
+        listing.status = TOO_MANY
+        return
+    k, c, width = listing.service, listing.count, listing.width
+    choice, use, level = catalogue.choices[c], catalogue.use[c], catalogue.level[c]
+    listing.count += 1
+    choice.value, choice.service, choice.waived = 0.0, k, listing.waived
+    choice.tied, total = size > 0 and purchases[0].tied, 0.0
+    e = 0
+    for n in range(width):
+        use[n], level[n] = 0.0, catalogue.menu[n]
+        if level[n] != ABSENT:
+            j: int = catalogue.active[n]
+            purchase, e = purchases[e], e + 1
+            use[n], total = purchase.least / tables.nodes[j].vcpu, total + purchase.vcpu
+            choice.value += margin(tables, j, level[n]) * purchase.vcpu - tables.pairs[k, j].cost
+    use[width + TOTAL_VCPU] = (purchases[0].total if choice.tied else total) / listing.all_vcpu
+    use[width + MOVES] = moves
+    use[width + WAIVERS] = tables.services[k].priority * listing.waived / listing.top_priority
+    for s in range(listing.resources - width - FIRST_STORE):
+        store = catalogue.stores[s]
+        room = tables.room[catalogue.active[store.n], store.resource]
+        taken = level[store.n] != ABSENT and tables.size[k, store.resource] > 0
+        use[width + FIRST_STORE + s] = tables.size[k, store.resource] / room if taken else 0.0

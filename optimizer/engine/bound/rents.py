@@ -1,0 +1,343 @@
+"""The least ceiling that rents put on picking one open choice for each service.
+
+At any rents of 0 or more, the rent on all the room plus each service's best choice net of rent is
+at least what any pick that fits can earn. A dual simplex looks for the best rents. Its steps prove
+nothing: every ceiling is worked out afresh from the rents, so rounding cannot make it false.
+
+Each service has a `key`, its best choice. The basis holds only the `extras` that tie with their
+keys, and as many `tight` resources, which the extras fill exactly.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.engine.arrays import Floats, Ints, Record, Records, new_records
+from edgefare.optimizer.engine.bound.catalogue import Catalogue
+from edgefare.optimizer.engine.jit import ABANDON, Meter, inlined, kernel
+from edgefare.optimizer.engine.tolerances import PIVOT, RENT_FEASIBILITY, RENT_TIE
+
+_NONE = -1
+
+
+class Resource(Record):
+    room: float
+    floor: float  # the least rent
+    load: float  # of the mix
+    committed: float  # the least that the open choices take
+    least: float  # that one service's open choices take
+    tight: bool
+
+
+class Buyer(Record):
+    key: int
+    top: float  # what the key earns net of rent
+    fall: float  # how fast that falls as the rents drift
+    weight: float  # of the key in the mix
+
+
+class Basis(Record):
+    size: int
+    charged: int  # how many resources besides the nodes have a rent, or are about to
+
+
+class Rents(NamedTuple):
+    basis: Records[Basis]  # one record
+    resources: Records[Resource]
+    rent: Floats  # [resource]
+    drift: Floats  # [resource]
+    charged: Ints
+    buyers: Records[Buyer]  # [k]
+    order: Ints  # each service's choices, the open ones first
+    net: Floats  # [position in `order`]: the choice's value net of rent
+    fall: Floats  # likewise
+    extras: Ints  # choices
+    tight: Ints  # resources
+    weights: Floats  # [extra]
+    factors: Floats  # [extra, tight]: L and U in one
+    scratch: Floats
+
+
+def new_rents(services: int, choices: int, resources: int) -> Rents:
+    return Rents(
+        new_records(Basis, 1),
+        new_records(Resource, resources),
+        np.zeros(resources),
+        np.zeros(resources),
+        np.zeros(resources, np.int64),
+        new_records(Buyer, services),
+        np.empty(choices, np.int64),
+        np.empty(choices),
+        np.empty(choices),
+        np.zeros(2 * resources, np.int64),
+        np.zeros(resources, np.int64),
+        np.zeros(resources),
+        np.zeros((resources + 1, resources)),
+        np.zeros(resources),
+    )
+
+
+_PIVOTS_A_ROW = 6  # ties can make the steps go round in circles; any rents will do
+_PIVOTS_A_SWEEP = 12  # then choices that have fallen behind are closed, to speed up the rest
+
+
+@kernel
+def lowest_ceiling(
+    catalogue: Catalogue, rents: Rents, counts: Ints, cutoff: float, money: float, meter: Meter
+) -> float:
+    """Lower the ceiling from the present rents, at most to `cutoff`. `money` is its usual size.
+
+    `counts` has each service's open choices. Those that cannot beat the cutoff are closed.
+    """
+    most = _PIVOTS_A_ROW * (len(counts) + catalogue.listing[0].width)
+    pivots, done = 0, False
+    while True:
+        ceiling = _sweep(catalogue, rents, counts, cutoff, money, pivots == 0, meter)
+        if ceiling <= cutoff or done:
+            return ceiling
+        for _ in range(_PIVOTS_A_SWEEP):
+            pivots += 1
+            _factor(catalogue, rents, meter)
+            _mix(catalogue, rents)
+            if _rekey(catalogue, rents) and pivots < most:
+                continue
+            row, extra, slope = _worst_violation(catalogue, rents)
+            done = slope == 0 or pivots >= most or meter[0].limit == ABANDON
+            if done:
+                if pivots == 1:
+                    return ceiling
+                break
+            _aim(catalogue, rents, row, extra)
+            farthest = (2 * (ceiling - cutoff) + RENT_FEASIBILITY * money) / slope
+            ceiling -= slope * _step(catalogue, rents, counts, row, extra, farthest, money, meter)
+            if ceiling <= cutoff:
+                break
+
+
+@inlined
+def _charge(catalogue: Catalogue, rents: Rents, c: int, rates: Floats) -> float:
+    use, total = catalogue.use[c], 0.0
+    for n in range(catalogue.listing[0].width):
+        total += use[n] * rates[n]
+    for s in range(rents.basis[0].charged):
+        r = np.uint64(rents.charged[s])
+        total += use[r] * rates[r]
+    return total
+
+
+@inlined
+def _list_charged(catalogue: Catalogue, rents: Rents) -> None:
+    basis, listing = rents.basis[0], catalogue.listing[0]
+    basis.charged = 0
+    for r in range(listing.width, listing.resources):
+        if rents.rent[r] != 0 or rents.drift[r] != 0:
+            rents.charged[basis.charged] = r
+            basis.charged += 1
+
+
+@inlined
+def _sweep(
+    catalogue: Catalogue,
+    rents: Rents,
+    counts: Ints,
+    cutoff: float,
+    money: float,
+    is_first: bool,
+    meter: Meter,
+) -> float:
+    """The exact ceiling. The first sweep also reads a basis off the rents."""
+    basis, order, net, ceiling = rents.basis[0], rents.order, rents.net, 0.0
+    for r in range(catalogue.listing[0].resources):
+        resource, rents.drift[r] = rents.resources[r], 0.0
+        rents.rent[r] = max(rents.rent[r], resource.floor)
+        ceiling += rents.rent[r] * resource.room
+        resource.tight = rents.rent[r] > resource.floor if is_first else resource.tight
+    _list_charged(catalogue, rents)
+    for k in range(len(counts)):
+        buyer, first, top, key = rents.buyers[k], catalogue.start[k], -np.inf, _NONE
+        for p in range(first, first + counts[k]):
+            c: int = order[p]
+            net[p] = catalogue.choices[c].value - _charge(catalogue, rents, c, rents.rent)
+            top, key = max(top, net[p]), c if net[p] > top else key
+        buyer.top, buyer.key = top, key if is_first else buyer.key
+        ceiling += top
+        meter[0].work += 3 * counts[k]
+    basis.size *= not is_first
+    for k in range(len(counts) if ceiling > cutoff else 0):
+        buyer, p = rents.buyers[k], catalogue.start[k]
+        end, tied = p + counts[k], buyer.top - RENT_TIE * money
+        while p < end:
+            if net[p] < min(buyer.top - (ceiling - cutoff), tied):
+                end -= 1
+                order[p], order[end], net[p] = order[end], order[p], net[end]
+                continue
+            if is_first and net[p] >= tied and order[p] != buyer.key:
+                rents.extras[basis.size] = order[p]
+                basis.size += basis.size + 1 < len(rents.extras)
+            p += 1
+        counts[k] = end - catalogue.start[k]
+    return ceiling
+
+
+@inlined
+def _key_of(catalogue: Catalogue, rents: Rents, c: int) -> int:
+    return rents.buyers[catalogue.choices[c].service].key
+
+
+@inlined
+def _factor(catalogue: Catalogue, rents: Rents, meter: Meter) -> None:
+    """LU from scratch. Extras and tight resources that find no pivot leave the basis."""
+    basis, tight, factors, use = rents.basis[0], rents.tight, rents.factors, catalogue.use
+    rows = size = 0
+    for r in range(catalogue.listing[0].resources):
+        if rents.resources[r].tight:
+            tight[rows] = r
+            rows += 1
+    for x in range(basis.size):
+        c, column = rents.extras[x], factors[size]
+        key, top = _key_of(catalogue, rents, c), size
+        for t in range(rows):
+            column[t] = use[c, tight[t]] - use[key, tight[t]]
+        for s in range(size):
+            for t in range(s + 1, rows if column[s] != 0 else 0):
+                column[t] -= factors[s, t] * column[s]
+        for t in range(size + 1, rows):
+            top = t if abs(column[t]) > abs(column[top]) else top
+        if size == rows or abs(column[top]) < PIVOT:
+            continue
+        tight[size], tight[top] = tight[top], tight[size]
+        for s in range(size + 1):
+            factors[s, size], factors[s, top] = factors[s, top], factors[s, size]
+        for t in range(size + 1, rows):
+            column[t] /= column[size]
+        rents.extras[size] = c
+        size += 1
+    for t in range(size, rows):
+        rents.resources[tight[t]].tight = False
+    basis.size = size
+    meter[0].work += size**3 // 4 + catalogue.listing[0].resources * (len(rents.buyers) + size) // 2
+
+
+@inlined
+def _mix(catalogue: Catalogue, rents: Rents) -> None:
+    """Give the extras the weights that fill the tight resources, and load all resources."""
+    size, weights, factors, use = rents.basis[0].size, rents.weights, rents.factors, catalogue.use
+    resources, count = rents.resources, catalogue.listing[0].resources
+    for r in range(count):
+        resources[r].load = 0.0
+    for buyer in rents.buyers:
+        buyer.weight = 1.0
+        for r in range(count):
+            resources[r].load += use[buyer.key, r]
+    for t in range(size):
+        row: int = rents.tight[t]
+        weights[t] = resources[row].room - resources[row].load
+    for x in range(size):
+        for t in range(x + 1, size):
+            weights[t] -= factors[x, t] * weights[x]
+    for x in range(size - 1, -1, -1):
+        weights[x] /= factors[x, x]
+        for t in range(x):
+            weights[t] -= factors[x, t] * weights[x]
+        c: int = rents.extras[x]
+        buyer = rents.buyers[catalogue.choices[c].service]
+        buyer.weight -= weights[x]
+        for r in range(count):
+            resources[r].load += weights[x] * (use[c, r] - use[buyer.key, r])
+
+
+@inlined
+def _rekey(catalogue: Catalogue, rents: Rents) -> bool:
+    """Make a key with a negative weight an extra, since only extras leave the basis."""
+    for x in range(rents.basis[0].size):
+        c: int = rents.extras[x]
+        buyer = rents.buyers[catalogue.choices[c].service]
+        if buyer.weight < -RENT_FEASIBILITY and rents.weights[x] > 0:
+            rents.extras[x], buyer.key = buyer.key, c
+            return True
+    return False
+
+
+@inlined
+def _worst_violation(catalogue: Catalogue, rents: Rents) -> tuple[int, int, float]:
+    row, extra, worst = _NONE, _NONE, RENT_FEASIBILITY
+    for r in range(catalogue.listing[0].resources):
+        resource = rents.resources[r]
+        over = resource.load - resource.room
+        over = abs(over) if rents.rent[r] > resource.floor else over
+        if over > worst and not resource.tight:
+            row, worst = r, over
+    for x in range(rents.basis[0].size):
+        if -rents.weights[x] > worst:
+            row, extra, worst = _NONE, x, -rents.weights[x]
+    return row, extra, worst * (worst > RENT_FEASIBILITY)
+
+
+@inlined
+def _aim(catalogue: Catalogue, rents: Rents, row: int, extra: int) -> None:
+    """Set the drift that moves one row's rent, or frees one extra, and keeps other extras tied."""
+    size, pull, factors, use = rents.basis[0].size, rents.scratch, rents.factors, catalogue.use
+    for r in range(catalogue.listing[0].resources):
+        resource = rents.resources[r]
+        rents.drift[r] = (r == row) * (1.0 if resource.load > resource.room else -1.0)
+    for x in range(size):
+        c, pull[x] = rents.extras[x], x == extra
+        if row != _NONE:
+            pull[x] = rents.drift[row] * (use[_key_of(catalogue, rents, c), row] - use[c, row])
+        for t in range(x):
+            pull[x] -= factors[x, t] * pull[t]
+        pull[x] /= factors[x, x]
+    for x in range(size - 1, -1, -1):
+        for t in range(x + 1, size):
+            pull[x] -= factors[x, t] * pull[t]
+        rents.drift[rents.tight[x]] = pull[x]
+    _list_charged(catalogue, rents)
+
+
+@inlined
+def _step(
+    catalogue: Catalogue,
+    rents: Rents,
+    counts: Ints,
+    row: int,
+    extra: int,
+    farthest: float,
+    money: float,
+    meter: Meter,
+) -> float:
+    """Drift until a choice catches up with its key, or a rent reaches its floor. Says how far."""
+    basis, net, fall, nudge = rents.basis[0], rents.net, rents.fall, RENT_TIE * money / 100
+    step, freed, entering = farthest, _NONE, _NONE
+    for r in range(catalogue.listing[0].resources):
+        above = rents.rent[r] - rents.resources[r].floor
+        if rents.drift[r] < -PIVOT and above < step * -rents.drift[r]:
+            step, freed = above / -rents.drift[r], r
+    nearest = step
+    for k in range(len(counts)):
+        buyer, first = rents.buyers[k], catalogue.start[k]
+        key_fall, top = _charge(catalogue, rents, buyer.key, rents.drift), buyer.top + nudge
+        buyer.fall = key_fall
+        for p in range(first, first + counts[k]):
+            fall[p] = _charge(catalogue, rents, rents.order[p], rents.drift)
+            gain = key_fall - fall[p]
+            # The nudge prefers, among equals, the choice that gains fastest: a safer pivot.
+            if top - net[p] < nearest * gain and gain > PIVOT:
+                nearest, freed, entering = max(top - net[p], 0.0) / gain, _NONE, rents.order[p]
+                step = max(buyer.top - net[p], 0.0) / gain
+        meter[0].work += 3 * counts[k]
+    for k in range(len(counts)):
+        rents.buyers[k].top -= step * rents.buyers[k].fall
+        for p in range(catalogue.start[k], catalogue.start[k] + counts[k]):
+            net[p] -= step * fall[p]
+    for r in range(catalogue.listing[0].resources):
+        resource = rents.resources[r]
+        moved = max(rents.rent[r] + step * rents.drift[r], resource.floor)
+        rents.rent[r] = resource.floor if r == freed else moved
+        resource.tight = (resource.tight or r == row) and r != freed
+    if extra != _NONE:
+        basis.size -= 1
+        rents.extras[extra] = rents.extras[basis.size]
+    if entering != _NONE:
+        rents.extras[basis.size] = entering
+        basis.size += 1
+    return step
