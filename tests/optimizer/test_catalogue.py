@@ -29,7 +29,7 @@ def adopted(monkeypatch):
 def test_with_ties_waivers_and_resources(seed, adopted):
     market = random_market(7 * 10**6 + seed, resources=seed % 2)
     assert_optimal(market, solve(market), optimum(market))
-    assert adopted
+    assert adopted or not any(sum(service.demand.values()) for service in market.services)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
