@@ -48,6 +48,8 @@ class Request:
     work_limit: float | None = None
     outlook: "Outlook | None" = None
     milp: MilpOptions = field(default_factory=MilpOptions)
+    surcharges: dict[tuple[str, str], float] = field(default_factory=dict)
+    """A method may leave here what one more vCPU would save each (service, node) of its plan."""
     started: float = field(default_factory=time.perf_counter)
 
     @property

@@ -75,11 +75,16 @@ def solve(
         milp=milp or MilpOptions(),
     )
     plan: Plan = importlib.import_module(f"edgefare.optimizer.{_MODULES[method]}").plan(request)
-    if plan.status != "infeasible" and (
-        faults := verify(market, plan, strict) or list(change_faults(request, plan))
-    ):
+    if plan.status != "infeasible" and (faults := _faults(request, plan)):
         raise SolveError(f"the plan of method {method} fails the check: {'; '.join(faults[:5])}")
     return plan.model_copy(update={"seconds": request.elapsed, "method": method})
+
+
+def _faults(request: Request, plan: Plan) -> list[str]:
+    from edgefare.optimizer.verifier import plans
+
+    faults = plans.verify(request.market, plan, request.strict, request.surcharges)
+    return faults or list(change_faults(request, plan))
 
 
 def check_method(market: Market, method: str, looks_ahead: bool) -> None:

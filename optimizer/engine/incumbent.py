@@ -82,6 +82,7 @@ class Incumbent:
             return infeasible_plan(self._problem, best)
         if self._problem.rations:
             best = best._replace(decision=with_spare_granted(self._problem, best.decision))
+        self._problem.leave_surcharges(best.decision)
         return self._problem.plan_of(best).model_copy(
             update={
                 "status": "optimal" if self.settled else "feasible",

@@ -5,6 +5,7 @@ import numpy as np
 from edgefare.optimizer.engine import continuity
 from edgefare.optimizer.engine.anneal.annealer import (
     LANDING_WORK_A_ROUTE,
+    RATIONED_ROUTES,
     REFINE,
     REPAIR,
     RESHAPE,
@@ -12,18 +13,19 @@ from edgefare.optimizer.engine.anneal.annealer import (
     Annealer,
     Recipe,
     frugal_tables,
+    unrationed,
 )
+from edgefare.optimizer.engine.anneal.cycles import Cycler
 from edgefare.optimizer.engine.anneal.sampling import Sampler
 from edgefare.optimizer.engine.incumbent import Incumbent
 from edgefare.optimizer.engine.problem import Problem
-from edgefare.optimizer.engine.tables import Decision, Tables
+from edgefare.optimizer.engine.surcharge.annealer import EXPLORE, MEND, PACK, REHEAT, Surcharger
+from edgefare.optimizer.engine.tables import Decision
+from edgefare.optimizer.engine.tabulation import UNLIMITED
 from edgefare.optimizer.engine.timekeeper import WORK_PER_SECOND, Timekeeper
 
 PROVABLE_NODES = 12  # beyond this, splitting boxes gains less than a second annealer
-# A trial within quotas cannot reuse answers, and is too slow to find the shape of a market with
-# more routes than this. There one annealer does without quotas, and the other refines with them.
-RATIONED_ROUTES = 2000
-_FIRST, _SECOND, _FRUGAL = range(3)
+_FIRST, _SECOND, _FRUGAL = _ROLES = range(3)
 
 
 # Cycles grow, so that a search stopped at any time has a cooled plan.
@@ -37,38 +39,39 @@ _LAST_CYCLE_SHARE, _LEAST_SECONDS = 0.99, 1e-6
 _PRICES_TRIED = 4  # under one flat price, only the most promising ones get cycles
 _LEAST_LANDINGS = 1.5  # a cycle with less work than this many landings can only repair
 _LARGE_PAIRS = 500  # beyond this, a market is too large to find its shape by shaking
+# A cycle over surcharges needs this many seconds, and this much work a route, to end in a plan.
+_LEAST_SURCHARGING, _SURCHARGING_WORK_A_ROUTE = 0.03, 20
+_EXACT_PERIOD = (
+    3  # in a small market with quotas, one cycle in this many moves the quotas themselves
+)
 
 
 class Portfolio:
     def __init__(self, problem: Problem, incumbent: Incumbent, timekeeper: Timekeeper) -> None:
         self._problem, self._incumbent, self._timekeeper = problem, incumbent, timekeeper
         self._tables, self._sampler = problem.tables, Sampler(problem.tables)
-        self._rounds = 0
-        self._members: dict[int, Annealer] = {}
-        self._shares_roles = problem.rations and problem.tables.eligible.size > RATIONED_ROUTES
+        self._annealers: dict[int, Annealer] = {}
+        self._surchargers: dict[int, Surcharger] = {}
+        self._members: dict[int, Cycler] = {}  # whichever of the two has the role now
+        self._cycles = [0] * len(_ROLES)
+        self._has_many_routes = problem.tables.eligible.size > RATIONED_ROUTES
         self.before = continuity.previous_decision(problem)
         self.bare = continuity.bare_decision(problem)
 
-    def opener(self, seconds: float) -> Annealer:
-        annealer = self._member(_FIRST)
-        self._begin(_FIRST, seconds, is_last=True)
-        return annealer
+    def opener(self, seconds: float) -> Cycler:
+        self._begin_annealing(_FIRST, seconds, is_last=True)
+        return self._members[_FIRST]
 
-    def for_round(self, cores: int) -> list[Annealer]:
+    def for_round(self, cores: int) -> list[Cycler]:
         early = self._timekeeper.used < self._timekeeper.left
         roles = [_FIRST, _FRUGAL if early and self._incumbent.may_waive_less else _SECOND]
-        self._rounds += 1
-        if self._shares_roles and len(self._tables.nodes) <= PROVABLE_NODES and self._rounds % 2:
-            roles.reverse()  # here the proof often leaves just one core, and both should have it
-        annealers = [
-            self._member(role) for role in roles[: cores if self._tables.pairs.size else 0]
-        ]
-        for role, annealer in zip(roles, annealers, strict=False):
-            if annealer.resting:
+        roles = roles[: cores if self._tables.pairs.size else 0]
+        for role in roles:
+            if role not in self._members or self._members[role].resting:
                 self._begin_next_cycle(role)
-            if masters := self._incumbent.profit.masters:
-                annealer.set_rents(masters[annealer.root].centre)
-        return annealers
+            if (masters := self._incumbent.profit.masters) and role in self._annealers:
+                self._annealers[role].set_rents(masters[self._annealers[role].root].centre)
+        return [self._members[role] for role in roles]
 
     def account(self, seconds: float) -> None:
         for annealer in self._members.values():
@@ -80,15 +83,6 @@ class Portfolio:
                 score = found[0]._replace(profit=-np.inf) if role == _FRUGAL else found[0]
                 if self._incumbent.would_take(score):
                     self._incumbent.offer(found[1])
-
-    def _member(self, role: int) -> Annealer:
-        if role not in self._members:
-            tables = frugal_tables(self._tables) if role == _FRUGAL else self._tables
-            if role == _FIRST and self._shares_roles:
-                tables = unrationed(tables)
-            seed = 3 * self._problem.request.seed + role
-            self._members[role] = Annealer(self._problem, tables, self._sampler, seed)
-        return self._members[role]
 
     def _begin_next_cycle(self, role: int) -> None:
         """A cycle lasts twice as long as all before it, and the last one runs to the end."""
@@ -102,23 +96,73 @@ class Portfolio:
         is_last = _LAST_CYCLE_STRETCH * seconds > left
         if is_last:
             seconds = max(_LAST_CYCLE_SHARE * left, _LEAST_SECONDS)
-        self._begin(role, seconds, is_last)
+        if self._should_surcharge(role, seconds, is_last):
+            self._begin_surcharging(role, seconds, is_last)
+        else:
+            self._begin_annealing(role, seconds, is_last)
+        self._cycles[role] += 1
 
-    def _begin(self, role: int, seconds: float, is_last: bool) -> None:
-        annealer, recipe, best = (
-            self._members[role],
-            self._recipe(role, seconds),
-            self._incumbent.best,
+    def _should_surcharge(self, role: int, seconds: float, is_last: bool) -> bool:
+        """Only the other annealer weighs waivers and exceeded limits, and finds exact quotas."""
+        if not self._problem.rations or role == _FRUGAL or not self._tables.demand.any():
+            return False
+        if not self._has_many_routes:
+            return seconds >= _LEAST_SURCHARGING and (self._cycles[role] + 1) % _EXACT_PERIOD > 0
+        if self._timekeeper.left < self._least_surcharging:
+            return False
+        if not self._concedes:
+            return True
+        return role == _FIRST and (is_last or (self._cycles[role] + 1) % _EXACT_PERIOD > 0)
+
+    @property
+    def _concedes(self) -> bool:
+        return not self._incumbent.best or any(self._incumbent.best.score[:2])
+
+    @property
+    def _least_surcharging(self) -> float:
+        work = _SURCHARGING_WORK_A_ROUTE * self._tables.eligible.size
+        return max(work / WORK_PER_SECOND, _LEAST_SURCHARGING)
+
+    def _begin_surcharging(self, role: int, seconds: float, is_last: bool) -> None:
+        if role not in self._surchargers:
+            self._surchargers[role] = Surcharger(self._problem, self._sampler, self._seed(role))
+        self._members[role] = surcharger = self._surchargers[role]
+        best, left = self._incumbent.best, self._timekeeper.left
+        seconds = max(seconds, self._least_surcharging)
+        if _LAST_CYCLE_STRETCH * seconds > left and not self._concedes:
+            seconds = _LAST_CYCLE_SHARE * left
+        start = best.decision if best else self.bare
+        course = PACK if len(self._tables.nodes) <= PROVABLE_NODES else EXPLORE
+        if self.before and not surcharger.cycles:
+            start, course = self.before, MEND
+        elif not surcharger.cycles:
+            start = start._replace(waived=np.zeros_like(start.waived))
+        elif self._tables.terms["max_moves"][0] < UNLIMITED or (surcharger.cycles + role) % 2 == 0:
+            course = REHEAT
+        surcharger.begin(
+            start, seconds, course, self._root(role, start, is_last, surcharger.cycles)
         )
+
+    def _seed(self, role: int) -> int:
+        return len(_ROLES) * self._problem.request.seed + role
+
+    def _begin_annealing(self, role: int, seconds: float, is_last: bool) -> None:
+        if role not in self._annealers:
+            tables = frugal_tables(self._tables) if role == _FRUGAL else self._tables
+            if role == _FIRST and self._has_many_routes:
+                tables = unrationed(tables)
+            self._annealers[role] = Annealer(self._problem, tables, self._sampler, self._seed(role))
+        self._members[role] = annealer = self._annealers[role]
+        recipe, best = self._recipe(role, seconds), self._incumbent.best
         start = best.decision if best else self.bare
         # The best plan so far may be a hasty repair, which has lost what was good in the last one.
         if self.before and (recipe is REFINE or not best or not annealer.cycles):
             start = self.before
-        annealer.begin(start, seconds, recipe, self._root(role, start, is_last))
+        annealer.begin(start, seconds, recipe, self._root(role, start, is_last, annealer.cycles))
 
-    def _root(self, role: int, start: Decision, is_last: bool) -> int:
+    def _root(self, role: int, start: Decision, is_last: bool, cycles: int) -> int:
         """Under one flat price, some cycles try the prices with the highest ceilings."""
-        roots, cycles = self._problem.roots, self._members[role].cycles
+        roots = self._problem.roots
         if role != _SECOND and (is_last or cycles % 2):
             return continuity.root_of(roots, start)
         masters = self._incumbent.profit.masters
@@ -134,17 +178,10 @@ class Portfolio:
             return SHAKE
         if best and best.score.waived and (role == _SECOND or not is_large):
             return SHAKE  # soft capacity forgets how tightly the others had to be packed
-        if self._shares_roles and role == _SECOND:
+        if self._problem.rations and self._has_many_routes and role == _SECOND:
             return REFINE
         if len(self._tables.nodes) <= PROVABLE_NODES:
-            return SHAKE if self._members[role].cycles % 2 else RESHAPE
+            return SHAKE if self._annealers[role].cycles % 2 else RESHAPE
         if self.before and role == _FIRST:
             return REFINE
         return RESHAPE if role == _FIRST or is_large else SHAKE
-
-
-def unrationed(tables: Tables) -> Tables:
-    """A plan for these is a plan with quotas too, each being what its service buys."""
-    terms = tables.terms.copy()
-    terms["quotas"] = False
-    return tables._replace(terms=terms)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgefare.optimizer.engine.arrays import Records
+from edgefare.optimizer.engine.arrays import Floats, Records
 from edgefare.optimizer.engine.jit import new_meter
 from edgefare.optimizer.engine.response.settlement import Flow, new_settlement, settle_decision
 from edgefare.optimizer.engine.tables import OFF, Decision, new_decision
@@ -171,6 +171,21 @@ class Problem:
             transition_cost=self._transition_cost(prices, bought),
             limits_exceeded=candidate.score.excess > 0,
         )
+
+    def surcharges_of(self, decision: Decision) -> Floats:
+        """[k, j]: added to the prices, these would hold services back as limits on vCPU do."""
+        self.settle(decision)
+        scale = self.tables.services["cost_scale"][:, None]
+        return self.settlement.scarcity * scale * decision.placed
+
+    def leave_surcharges(self, decision: Decision) -> None:
+        """They let the verifier prove most answers cheapest without solving for them."""
+        market, surcharges = self.request.market, self.surcharges_of(decision)
+        self.request.surcharges.clear()
+        for k, j in np.argwhere(surcharges > 0):
+            self.request.surcharges[market.services[k].name, market.nodes[j].name] = surcharges[
+                k, j
+            ]
 
     def _transition_cost(self, prices: dict[str, float], bought: list[dict[str, float]]) -> float:
         market, previous = self.request.market, self.request.previous

@@ -12,11 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from edgefare.optimizer.engine import continuity
-from edgefare.optimizer.engine.anneal.annealer import REFINE, SHAKE, Annealer, Recipe
+from edgefare.optimizer.engine.anneal.annealer import (
+    RATIONED_ROUTES,
+    REFINE,
+    SHAKE,
+    Annealer,
+    Recipe,
+    unrationed,
+)
 from edgefare.optimizer.engine.anneal.sampling import Sampler
 from edgefare.optimizer.engine.arrays import Flags, Floats
 from edgefare.optimizer.engine.bound.provers import ProfitProver
-from edgefare.optimizer.engine.portfolio import RATIONED_ROUTES, unrationed
 from edgefare.optimizer.engine.problem import Candidate, Problem, Score
 from edgefare.optimizer.engine.quotas.expectation import COARSE_STEPS, FINE_STEPS, Expecter
 from edgefare.optimizer.engine.search import Search

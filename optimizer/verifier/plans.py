@@ -1,12 +1,12 @@
 """Checks a plan from the market's own words, with no code of any method.
 
-Each service's linear program is solved afresh, by HiGHS where it is not plain, and the plan's
-allocation has to be as cheap. This proves that the plan is valid, not that it is the best.
+Each service's allocation has to be the cheapest: a bound from duality shows that, or else HiGHS
+solves its linear program afresh. This proves that the plan is valid, not that it is the best.
 """
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -18,10 +18,18 @@ VCPU_TOLERANCE = 1e-7  # as a share of the amounts involved
 COST_TOLERANCE = 5e-8  # as a share of the service's whole cost
 
 
-def verify(market: Market, plan: Plan, strict: bool = False) -> list[str]:
-    """Everything that is wrong with the plan; empty if it holds."""
+Surcharges = Mapping[tuple[str, str], float]
+
+
+def verify(
+    market: Market, plan: Plan, strict: bool = False, surcharges: Surcharges | None = None
+) -> list[str]:
+    """Everything that is wrong with the plan; empty if it holds.
+
+    `surcharges` by (service, node) are not trusted. Right ones save time, and wrong ones do not.
+    """
     return list(_name_faults(market, plan)) or [
-        *_service_faults(market, plan, strict),
+        *_service_faults(market, plan, strict, surcharges or {}),
         *_platform_faults(market, plan),
     ]
 
@@ -52,13 +60,16 @@ def _flows(market: Market, plan: Plan, shape: tuple[int, ...]) -> Floats:
         share = plan.services[service.name]
         row = {name: first + n for n, name in enumerate(share.vcpu)}
         first += len(row)
-        for point, routes in share.routing.items():
-            for node, vcpu in routes.items():
-                flows[row[node], points[point]] = vcpu
+        routing = share.routing.values()
+        rows = [row[node] for routes in routing for node in routes]
+        columns = [points[point] for point, routes in share.routing.items() for _ in routes]
+        flows[rows, columns] = [vcpu for routes in routing for vcpu in routes.values()]
     return flows
 
 
-def _service_faults(market: Market, plan: Plan, strict: bool) -> Iterator[str]:
+def _service_faults(
+    market: Market, plan: Plan, strict: bool, surcharges: Surcharges
+) -> Iterator[str]:
     programs, services = Programs.of(market, plan, strict), market.services
     shares, by_service = [plan.services[s.name] for s in services], programs.by_service
     flows, demand = _flows(market, plan, programs.cost.shape), programs.demand
@@ -89,10 +100,12 @@ def _service_faults(market: Market, plan: Plan, strict: bool) -> Iterator[str]:
         place = f" at {market.access_points[late[k].argmax()].name}" if "delay" in text else ""
         yield f"{services[k].name} {text}{place}"
 
-    # No allocation is cheaper than each access point's cheapest route, whatever the limits.
-    floor = (demand * np.minimum(by_service(programs.cost, np.minimum), 0)).sum(axis=1)
+    hints = [
+        surcharges.get((s.name, node), 0.0) for s in services for node in plan.services[s.name].vcpu
+    ]
+    floor = programs.least_cost_bound(flows, np.array(hints, float))
     paid = by_service((programs.cost * flows).sum(axis=1))
-    doubtful = (paid > floor + COST_TOLERANCE * dearest * total) & ~is_broken.any(axis=0)
+    doubtful = ~(paid <= floor + COST_TOLERANCE * dearest * total) & ~is_broken.any(axis=0)
     if not doubtful.any():
         return
     least = by_service((programs.cost * programs.cheapest_flows(doubtful)).sum(axis=1))

@@ -14,6 +14,8 @@ Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 _ROUTES_A_SOLVE = 500  # small programs are quicker solved side by side, and large ones alone
+_MOST_SURCHARGE = 1e4  # times the largest cost; rounding would swamp a bound with larger ones
+_LEAST_LATENESS = 1e-6  # in ms; dividing by less would magnify rounding
 
 
 class Programs(NamedTuple):
@@ -83,6 +85,26 @@ class Programs(NamedTuple):
             starts = np.flatnonzero(np.append(True, self.owner[1:] != self.owner[:-1]))
             joined[self.owner[starts]] = join.reduceat(values, starts)
         return joined
+
+    def least_cost_bound(self, flows: Floats, surcharge: Floats) -> Floats:
+        """No allocation costs a service less, by weak duality, whatever the arguments.
+
+        `surcharge` [placement] prices the limits on vCPU. Each delay limit is priced just so high
+        that no route beyond it is cheaper than the `flows`.
+        """
+        most = _MOST_SURCHARGE * np.abs(self.cost).max(initial=0)
+        surcharge, bounds = np.clip(surcharge, 0, most), np.zeros(len(self.demand))
+        ends = np.searchsorted(self.owner, np.arange(len(self.demand) + 1))
+        for k, (demand, room) in enumerate(zip(self.demand, self.delay_room, strict=True)):
+            own, cloud = slice(ends[k], ends[k + 1]), np.zeros((1, len(demand)))
+            cost = self.is_open[own] * (self.cost[own] + surcharge[own, None])
+            paid = (cost * flows[own]).sum(axis=0) / np.where(demand > 0, demand, 1)
+            cost = np.vstack([cost, cloud])
+            late = np.where(room < np.inf, np.vstack([self.added_delay[own], cloud]) - room, 0)
+            rate = ((paid - cost) / np.where(late > _LEAST_LATENESS, late, np.inf)).max(axis=0)
+            least = (cost + np.maximum(rate, 0) * late).min(axis=0)
+            bounds[k] = demand @ least - surcharge[own] @ self.vcpu[own]
+        return bounds
 
     def cheapest_flows(self, wanted: Flags, favour: Floats | None = None) -> Floats:
         """For the wanted services; NaN for one without an allocation.

@@ -12,14 +12,14 @@ import numpy as np
 
 from edgefare.optimizer.engine.anneal import draft
 from edgefare.optimizer.engine.anneal.annealing import anneal, best_score, new_annealing
+from edgefare.optimizer.engine.anneal.cycles import Cycler, between
 from edgefare.optimizer.engine.anneal.sampling import Sampler
 from edgefare.optimizer.engine.arrays import Floats
 from edgefare.optimizer.engine.continuity import within
-from edgefare.optimizer.engine.jit import is_halted, new_meter
+from edgefare.optimizer.engine.jit import is_halted
 from edgefare.optimizer.engine.problem import Problem, Score
 from edgefare.optimizer.engine.tables import Decision, Tables
 from edgefare.optimizer.engine.tabulation import without_money
-from edgefare.optimizer.engine.timekeeper import WORK_PER_SECOND
 from edgefare.optimizer.engine.tolerances import TINY
 
 
@@ -45,36 +45,23 @@ LANDING_WORK_A_ROUTE = 40  # about what it takes to make a plan fit
 
 # Of a cycle, so that both the soft stages and the true market get time.
 _LEAST_SOFT_SHARE, _MOST_SOFT_SHARE = 0.3, 0.75
-# A longer round says more about the speed, but none says it all.
-_SPEED_LEARNING, _MOST_SPEED_WEIGHT = 4, 0.5
 _STAGE_NUDGE = 1e-9  # so that rounding cannot repeat the stage that has just ended
 _EDITION_CYCLES = 200  # editions repeat after this many cycles, to fit their bits in a menu's key
 
 
-class Annealer:
+class Annealer(Cycler):
     def __init__(self, problem: Problem, tables: Tables, sampler: Sampler, seed: int) -> None:
-        self.meter = new_meter()
         self._tables, self._roots, self._sampler = tables, problem.roots, sampler
         self._state = new_annealing(tables, seed)
-        self._schedule = self._state.schedule
+        super().__init__(self._state.schedule)
         self._seed = seed % 2**32
         self._node_revenue = max(problem.most_revenue / max(*self._tables.pairs.shape, 1), TINY)
         costs = self._tables.nodes["fixed_cost"].sum() + self._tables.pairs["cost"].sum()
         least_priority = self._tables.services["priority"].min(initial=np.inf)
         self._schedule["waiver_fine"] = (problem.most_revenue + costs) / least_priority
-        self._schedule["progress"] = 1
-        self._recipe, self._speed = SHAKE, WORK_PER_SECOND
-        self._taken, self._accounted = Score(*best_score(self._state)), 0
-        self.cycles = self.root = 0
-        self.seconds_left = 0.0
-        """Of the current cycle."""
-
-    @property
-    def resting(self) -> bool:
-        return bool(self._schedule["progress"][0] >= 1)
+        self._recipe, self._taken = SHAKE, Score(*best_score(self._state))
 
     def take_best(self) -> tuple[Score, Decision] | None:
-        """Its best plan, if that has changed since the last call."""
         taken, self._taken = self._taken, Score(*best_score(self._state))
         return (self._taken, self._state.best) if self._taken != taken else None
 
@@ -102,19 +89,6 @@ class Annealer:
                 self._enter_stage()
             anneal(self._stage, self._state, self.meter)
 
-    def account(self, seconds: float) -> None:
-        """Learn from a round how fast the work goes, so that the cycle ends on time."""
-        work, self._accounted = self.meter["work"][0] - self._accounted, self.meter["work"][0]
-        if not self.resting and seconds > 0 and work > 0:
-            weight = min(_SPEED_LEARNING * seconds, _MOST_SPEED_WEIGHT)
-            self._speed += (work / seconds - self._speed) * weight
-        self.seconds_left -= seconds
-        self._set_pace()
-
-    def _set_pace(self) -> None:
-        work_left = max(self.seconds_left * self._speed, 1.0)
-        self._schedule["pace"] = (1 - self._schedule["progress"]) / work_left
-
     def _enter_stage(self) -> None:
         schedule, give = self._schedule, self._recipe.give
         stage = int(schedule["progress"][0] / self._soft_share * _SOFT_STAGES + _STAGE_NUDGE)
@@ -122,14 +96,26 @@ class Annealer:
             part = stage / (_SOFT_STAGES - 1)
             edition = 1 + self.cycles % _EDITION_CYCLES * _SOFT_STAGES + stage
             random = np.random.default_rng((self._seed, edition))
-            self._stage = self._sampler.sample(int(_between(_SAMPLE, part)), random)
-            schedule["give"] = _between(give, part) / self._tables.terms["top_price"][0]
+            self._stage = self._sampler.sample(int(between(_SAMPLE, part)), random)
+            schedule["give"] = between(give, part) / self._tables.terms["top_price"][0]
             schedule["until"] = self._soft_share * (stage + 1) / _SOFT_STAGES
         else:
             self._stage, edition, schedule["give"], schedule["until"] = self._tables, 0, 0, 1
         self._state.menus.usage["edition"] = 0 if self._stage is self._tables else edition
         schedule["since"], schedule["landed"] = schedule["progress"], False
         schedule["loaded"], self._state.draft.tenants["changed"] = True, True
+
+
+# A trial within quotas cannot reuse answers, and is too slow to find the shape of a market with
+# more routes than this.
+RATIONED_ROUTES = 2000
+
+
+def unrationed(tables: Tables) -> Tables:
+    """A plan for these is a plan with quotas too, each being what its service buys."""
+    terms = tables.terms.copy()
+    terms["quotas"] = False
+    return tables._replace(terms=terms)
 
 
 _FRUGAL_RENT = 0.3  # in top prices for a vCPU: enough to close a node that nobody needs
@@ -140,7 +126,3 @@ def frugal_tables(tables: Tables) -> Tables:
     frugal = without_money(tables)
     frugal.nodes["fixed_cost"] = _FRUGAL_RENT * tables.terms["top_price"] * tables.nodes["vcpu"]
     return frugal
-
-
-def _between(ends: tuple[float, float], part: float) -> float:
-    return ends[0] * (ends[1] / ends[0]) ** part

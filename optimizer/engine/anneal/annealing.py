@@ -15,14 +15,22 @@ from edgefare.optimizer.engine.anneal.draft import (
     conclude,
     new_draft,
     reopen,
+)
+from edgefare.optimizer.engine.anneal.kinds import (
+    Kind,
+    adjust_weights,
+    chance,
+    credit,
+    pick_kind,
     roll,
 )
 from edgefare.optimizer.engine.anneal.moves import KINDS, TRANSFER, involve_neighbours, propose
+from edgefare.optimizer.engine.anneal.softness import worth_of_room
 from edgefare.optimizer.engine.arrays import Floats, Record, Records, new_records
 from edgefare.optimizer.engine.jit import Meter, entry, halted, inlined, kernel
 from edgefare.optimizer.engine.response.menus import Menus, new_menus
 from edgefare.optimizer.engine.tables import OFF, Decision, Tables, margin, new_decision
-from edgefare.optimizer.engine.tolerances import FIT, LEAST_MONEY, SAME_PRIORITY, TINY
+from edgefare.optimizer.engine.tolerances import FIT, LEAST_MONEY, SAME_PRIORITY
 
 _KEPT, _TRIED, _BEST = range(3)
 
@@ -48,15 +56,6 @@ class Scorecard(Record):
     profit: float
     overflow: float
     merit: float  # the profit less all fines
-
-
-class Kind(Record):
-    """Running sums for one kind of move, and its weight in the draw."""
-
-    tried: float
-    gained: float
-    work: float
-    weight: float
 
 
 class Annealing(NamedTuple):
@@ -94,7 +93,7 @@ def best_score(annealing: Annealing) -> tuple[float, float, float]:
     return float(best["waived"]), float(best["excess"]), float(best["profit"])
 
 
-_MOST_CREDIT = 5  # temperatures; one lucky move must not set its kind's weight
+_BASE_WEIGHT = 0.15  # small, since most kinds of move pay only at some temperatures
 # Fines and weights change after about one trial for each node.
 _REVIEW_TRIALS, _REVIEW_NODES = 20, 60
 _WORK_A_TRIAL, _WORK_A_RECORD = 30, 2  # what it takes to propose a move and to copy the draft
@@ -107,9 +106,9 @@ def anneal(tables: Tables, annealing: Annealing, meter: Meter) -> None:
     kept, tried = annealing.scores[_KEPT], annealing.scores[_TRIED]
     services, nodes = tables.pairs.shape
     while schedule.progress < schedule.until and not halted(meter):
-        before, kind = meter[0].work, _pick_kind(annealing)
+        before, kind = meter[0].work, pick_kind(annealing.kinds, draft)
         temperature = schedule.hot * (schedule.cold / schedule.hot) ** schedule.progress
-        threshold = kept.merit + temperature * np.log((1 + roll(draft, 1 << 30)) / (1 << 30))
+        threshold = kept.merit + temperature * np.log(chance(draft))
         if not schedule.loaded:
             propose(tables, draft, kind, _pick_node(tables, annealing))
             if _is_rationed(tables, schedule):
@@ -118,61 +117,25 @@ def anneal(tables: Tables, annealing: Annealing, meter: Meter) -> None:
         if keep and not schedule.give:
             schedule.landed |= tried.overflow == 0
             _remember_if_best(annealing, tried)
-        annealing.kinds[kind].tried += 1
-        if keep and not schedule.loaded:
-            gain = max(tried.merit - kept.merit, 0.0)
-            annealing.kinds[kind].gained += min(gain, _MOST_CREDIT * temperature)
+        gain = tried.merit - kept.merit if keep and not schedule.loaded else 0.0
         conclude(draft, keep)
         if schedule.loaded and not keep:
             schedule.progress = 1.0
         if keep:
             annealing.scores[_KEPT] = tried
         schedule.loaded = False
+        meter[0].work += _WORK_A_TRIAL + _WORK_A_RECORD * (nodes + services)
+        credit(annealing.kinds[kind], gain, temperature, meter[0].work - before)
         schedule.trials += 1
         if schedule.trials % (_REVIEW_TRIALS + min(nodes, _REVIEW_NODES)) == 0:
             _adjust_fines(tables, annealing)
-            _adjust_weights(annealing.kinds)
-        meter[0].work += _WORK_A_TRIAL + _WORK_A_RECORD * (nodes + services)
-        annealing.kinds[kind].work += meter[0].work - before
+            adjust_weights(annealing.kinds, _BASE_WEIGHT)
         schedule.progress += schedule.pace * (meter[0].work - before)
 
 
 @inlined
 def _is_rationed(tables: Tables, schedule: Schedule) -> bool:
     return tables.terms[0].quotas and not schedule.give
-
-
-@inlined
-def _pick_kind(annealing: Annealing) -> int:
-    total = 0.0
-    for kind in range(len(annealing.kinds)):
-        total += annealing.kinds[kind].weight
-    total *= roll(annealing.draft, 1 << 20) / (1 << 20)
-    for kind in range(len(annealing.kinds) - 1):
-        total -= annealing.kinds[kind].weight
-        if total < 0:
-            return kind
-    return len(annealing.kinds) - 1
-
-
-_BASE_WEIGHT = 0.15  # as a share of the mean gain, so that no kind of move dies out
-_KIND_MEMORY = 0.995  # old results fade, since other moves pay as the plan cools
-_WORK_FLOOR = 1e-3  # keeps a fading sum, which is a divisor, above 0
-_GAIN_FLOOR = 1e-200  # likewise, and too small to count as a gain
-
-
-@inlined
-def _adjust_weights(kinds: Records[Kind]) -> None:
-    """Give more of the work to the kinds that have lately gained most for it, and some to all."""
-    mean = TINY
-    for kind in range(len(kinds)):
-        mean += kinds[kind].gained / kinds[kind].work / len(kinds)
-    for kind in range(len(kinds)):
-        sums = kinds[kind]
-        sums.weight = (_BASE_WEIGHT + sums.gained / sums.work / mean) * sums.tried / sums.work
-        sums.tried = _KIND_MEMORY * sums.tried + _WORK_FLOOR
-        sums.work = _KIND_MEMORY * sums.work + _WORK_FLOOR
-        sums.gained = _KIND_MEMORY * sums.gained + _GAIN_FLOOR
 
 
 @inlined
@@ -228,13 +191,6 @@ def _overflow(tables: Tables, annealing: Annealing, j: int) -> float:
     return over + _LEAST_OVERFLOW * node.vcpu if over else 0.0
 
 
-@inlined
-def _worth_of_room(room: float, rent: float, give: float) -> float:
-    """Room is worth `rent` a vCPU on a full node; less as it grows, and more as it is overdrawn."""
-    room = min(room, rent * give)
-    return room * (rent - room / (2 * give))
-
-
 @kernel
 def _score(tables: Tables, annealing: Annealing, score: Scorecard) -> None:
     """Hopes for the best from services that have yet to answer."""
@@ -246,13 +202,13 @@ def _score(tables: Tables, annealing: Annealing, score: Scorecard) -> None:
         profit -= node.reprice_charge * (site.level != node.last_level)
         if site.level == OFF:
             if give:
-                profit += max(_worth_of_room(node.vcpu, rent, give) - node.fixed_cost, 0.0)
+                profit += max(worth_of_room(node.vcpu, rent, give) - node.fixed_cost, 0.0)
             continue
         earned, sold = margin(tables, j, site.level), site.load
         if site.pending and earned > 0:
             sold = max(sold, node.vcpu + (earned - rent) * give)
         if give:
-            profit += earned * sold + _worth_of_room(node.vcpu - sold, rent, give)
+            profit += earned * sold + worth_of_room(node.vcpu - sold, rent, give)
         else:
             profit += earned * min(sold, node.vcpu)
         profit -= node.fixed_cost

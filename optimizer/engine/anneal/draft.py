@@ -13,7 +13,7 @@ from edgefare.optimizer.engine.arrays import (
     Records3D,
     new_records,
 )
-from edgefare.optimizer.engine.jit import Meter, inlined, kernel, scramble
+from edgefare.optimizer.engine.jit import Meter, inlined, kernel
 from edgefare.optimizer.engine.response.answer import clear_menu, offer
 from edgefare.optimizer.engine.response.menus import REFUSED, Menus, glance, glance_within_quotas
 from edgefare.optimizer.engine.tables import OFF, Decision, Range, Tables
@@ -83,12 +83,6 @@ def load(tables: Tables, draft: Draft, decision: Decision) -> None:
     if tables.terms["quotas"][0]:
         draft.leases["vcpu"] = decision.quota * decision.placed
         draft.sites["load"] = draft.leases["vcpu"][KEPT].sum(axis=0)
-
-
-@inlined
-def roll(draft: Draft, sides: int) -> int:
-    draft.dice[0] += 1
-    return (scramble(draft.dice[0]) >> 31) * sides >> 32
 
 
 @kernel

@@ -6,7 +6,8 @@ rest. So the moves hand over and exchange whole nodes as well as single placemen
 
 import numpy as np
 
-from edgefare.optimizer.engine.anneal.draft import KEPT, TRIAL, Draft, place, remove, reprice, roll
+from edgefare.optimizer.engine.anneal.draft import KEPT, TRIAL, Draft, place, remove, reprice
+from edgefare.optimizer.engine.anneal.kinds import roll
 from edgefare.optimizer.engine.jit import kernel
 from edgefare.optimizer.engine.tables import OFF, Tables
 

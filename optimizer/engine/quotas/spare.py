@@ -5,7 +5,7 @@ import numpy as np
 from edgefare.optimizer.engine.arrays import Flags, Floats
 from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.engine.tables import Decision
-from edgefare.optimizer.engine.tolerances import FIT, LOOSE_FIT, TIE
+from edgefare.optimizer.engine.tolerances import FIT, HEADROOM, TIE
 
 # A service that its delay limit forces to buy comes first, until its quota has grown by this share.
 GROWTH_IN_NEED = 1.0
@@ -22,7 +22,7 @@ def with_spare_granted(problem: Problem, decision: Decision) -> Decision:
     bought = problem.settlement.bought.copy()
     decision = decision._replace(quota=bought.copy())
     vcpu = tables.nodes["vcpu"]
-    has_spare = bought.sum(axis=0) < vcpu * (1 - LOOSE_FIT)
+    has_spare = bought.sum(axis=0) < vcpu * (1 - 2 * HEADROOM)
     harmless = _harmless_to_raise(problem, decision, decision.placed & has_spare)
     in_need = (tables.services["need"] > 0) & ~decision.waived
     grant(decision.quota, vcpu, harmless * in_need[:, None] * bought, GROWTH_IN_NEED)
@@ -40,10 +40,12 @@ def _harmless_to_raise(problem: Problem, decision: Decision, pairs: Flags) -> Fl
     """Those of the pairs whose quotas can all be lifted without any service paying less."""
     tables, settlement = problem.tables, problem.settlement
     least_paid = settlement.paid - TIE * tables.services["demand"]
-    harmless, rank = np.zeros_like(pairs), pairs.cumsum(axis=1) * pairs
+    harmless = pairs & (settlement.scarcity == 0)
+    rank = (pairs & ~harmless).cumsum(axis=1) * (pairs & ~harmless)
     for turn in range(1, int(rank.max(initial=0)) + 1):
         tried = rank == turn
         lifted = np.where(harmless | tried, tables.nodes["vcpu"], decision.quota)
-        problem.settle(decision._replace(quota=lifted))
+        placed = decision.placed & tried.any(axis=1)[:, None]  # the others need not answer
+        problem.settle(decision._replace(placed=placed, quota=lifted))
         harmless |= tried & (settlement.paid >= least_paid)[:, None]
     return harmless

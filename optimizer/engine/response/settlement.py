@@ -33,6 +33,7 @@ class Settlement(NamedTuple):
     joint: Program
     bought: Floats  # [k, j], where services answer apart
     paid: Floats  # [k], likewise: its cost in units of its `cost_scale`; inf if it has no answer
+    scarcity: Floats  # [k, j], always: what one more vCPU on the node would save it, in those units
 
 
 def new_settlement(tables: Tables) -> Settlement:
@@ -44,6 +45,7 @@ def new_settlement(tables: Tables) -> Settlement:
         new_program(services * points, nodes + 1, services),
         np.zeros((services, nodes)),
         np.zeros(services),
+        np.zeros((services, nodes)),
     )
 
 
@@ -76,6 +78,7 @@ def settle(tables: Tables, settlement: Settlement, decision: Decision, meter: Me
         tied = is_tied(program)
         for e in range(1, program.shape[0].options):
             row = rows[program.rows[e].node + 1]
+            settlement.scarcity[k, program.rows[e].node] = program.rows[e].dual
             if not tied:
                 row.settled += program.rows[e].load
             elif program.rows[e].dual > TIE:
@@ -148,6 +151,8 @@ def _settle_apart(
         if not respond(tables, program, k, decision.waived[k], FAVOUR, meter):
             earned, settlement.paid[k] = -np.inf, np.inf
             continue
+        for e in range(1, program.shape[0].options):
+            settlement.scarcity[k, program.rows[e].node] = program.rows[e].dual
         first, service, paid = settlement.flow_count[0], tables.services[k], 0.0
         _note_flows(settlement, program, False)
         for n in range(first, settlement.flow_count[0]):

@@ -1,0 +1,1 @@
+"""Finds plans with quotas by moving surcharges, since a binding quota acts as one."""

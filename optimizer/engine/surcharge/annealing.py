@@ -1,0 +1,185 @@
+"""Simulated annealing over the prices that services are shown.
+
+Capacity is soft. Each node has a rent that follows its load, so that it ends up about full.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.engine.anneal.draft import KEPT, TRIAL
+from edgefare.optimizer.engine.anneal.kinds import Kind, adjust_weights, chance, credit, pick_kind
+from edgefare.optimizer.engine.anneal.softness import worth_of_room
+from edgefare.optimizer.engine.arrays import Floats, Record, Records, new_records
+from edgefare.optimizer.engine.jit import Meter, entry, halted, inlined, kernel
+from edgefare.optimizer.engine.surcharge.choices import forget, revise
+from edgefare.optimizer.engine.surcharge.moves import KINDS, propose
+from edgefare.optimizer.engine.surcharge.sheet import Sheet, conclude, new_sheet, paid
+from edgefare.optimizer.engine.tables import Tables, margin
+
+
+class Stage(Record):
+    progress: float
+    until: float  # the progress at which the stage ends
+    pace: float  # progress for a unit of work
+    reviewed: float  # the progress at which rents last moved
+    temperature: float
+    give: float  # in node sizes per unit of price
+    rent_speed: float  # how often rents would catch up in a whole cycle
+    discord: float  # while prices are loose, the share of a difference from the node's that is lost
+    fine: float  # for each stranded access point, and each move too many
+    wall: float  # the fine for each vCPU of firm load that a node cannot hold
+    toll: float  # for each move, so that the few that are allowed go where they pay most
+    kinds: int  # only this many kinds of move are tried
+    moves: int
+    trials: int
+    loaded: bool  # the prices or the demand are new
+
+
+class Surcharging(NamedTuple):
+    stage: Records[Stage]  # one record
+    rents: Floats  # [j]
+    kinds: Records[Kind]
+    sheet: Sheet
+
+
+def new_surcharging(tables: Tables, seed: int) -> Surcharging:
+    kinds = new_records(Kind, KINDS, np.ones)
+    rents = np.zeros(len(tables.nodes))
+    return Surcharging(new_records(Stage, 1), rents, kinds, new_sheet(tables, seed))
+
+
+_REVIEW_TRIALS = 100  # rents and weights change after so many, which costs little beside them
+_BASE_WEIGHT = 0.25  # enough for the rare moves that change the shape of a plan
+_WORK_A_TRIAL, _RECORDS_A_WORK = 50, 2  # what it takes to propose a move and to copy the sheet
+
+
+@entry
+def move_surcharges(tables: Tables, state: Surcharging, meter: Meter) -> None:
+    """Work until halted, or until the progress reaches `until`."""
+    stage, sheet = state.stage[0], state.sheet
+    services, nodes = tables.pairs.shape
+    while (stage.loaded or stage.progress < stage.until) and not halted(meter):
+        before, kind = meter[0].work, pick_kind(state.kinds[: stage.kinds], sheet)
+        if stage.loaded:
+            _forget_all(tables, sheet)
+        else:
+            propose(tables, sheet, kind)
+        gain, revised, moves = 0.0, 0, stage.moves
+        for k in range(services):
+            tenant = sheet.tenants[TRIAL, k]
+            if tenant.changed:
+                revised = revise(tables, sheet, k, revised, stage.loaded, meter)
+                _book(tables, sheet, stage, k)
+                gain += sheet.tenants[KEPT, k].cost - tenant.cost
+                moves += tenant.moves - sheet.tenants[KEPT, k].moves
+                meter[0].work += nodes
+        for j in range(nodes):
+            site = sheet.sites[TRIAL, j]
+            if site.changed:
+                site.worth = _worth(tables, state, j)
+                gain += site.worth - sheet.sites[KEPT, j].worth
+        most_moves = tables.terms[0].max_moves
+        gain -= stage.fine * (max(moves, most_moves) - max(stage.moves, most_moves))
+        gain -= stage.toll * (moves - stage.moves)
+        keep = stage.loaded or gain >= stage.temperature * np.log(chance(sheet))
+        conclude(sheet, revised, keep)
+        stage.moves = moves if keep else stage.moves
+        meter[0].work += _WORK_A_TRIAL + (nodes + services) // _RECORDS_A_WORK
+        if not stage.loaded:
+            credit(state.kinds[kind], gain * keep, stage.temperature, meter[0].work - before)
+        stage.loaded = False
+        stage.progress += stage.pace * (meter[0].work - before)
+        if stage.trials % _REVIEW_TRIALS == 0:
+            _move_rents(tables, state)
+            _move_toll(stage, most_moves)
+            adjust_weights(state.kinds[: stage.kinds], _BASE_WEIGHT)
+        stage.trials += 1
+
+
+@inlined
+def _forget_all(tables: Tables, sheet: Sheet) -> None:
+    for k in range(len(tables.services)):
+        forget(tables, sheet, k)
+    for j in range(len(tables.nodes)):
+        site = sheet.sites[TRIAL, j]
+        site.load, site.firm, site.changed = 0.0, 0.0, True
+
+
+_OVERSPENDING_FINE = 2.0  # above 1, so that what is spent beyond a budget is a loss
+
+
+@inlined
+def _book(tables: Tables, sheet: Sheet, stage: Stage, k: int) -> None:
+    """Pass the service's new loads on to the nodes, and add up what it costs."""
+    tenant, service = sheet.tenants[TRIAL, k], tables.services[k]
+    cost, spent, moves = stage.fine * tenant.stranded, 0.0, service.had
+    for j in range(len(tables.nodes)):
+        site, load = sheet.sites[TRIAL, j], sheet.loads[TRIAL, k, j]
+        more = load - sheet.loads[KEPT, k, j]
+        if more != 0:
+            site.load, site.firm = site.load + more, site.firm + more * tenant.firm
+            site.changed = True
+        if sheet.shown[TRIAL, k, j] < np.inf:
+            cost += tables.pairs[k, j].cost
+            moves += tables.pairs[k, j].move
+            price = paid(tables, sheet, j, sheet.shown[TRIAL, k, j])
+            premium = price - tables.price[j, site.level]
+            cost += load * (stage.discord * abs(premium) - premium)
+            spent += load * (price - tables.terms[0].cloud_price)
+    spare = max(service.spare_budget, 0.0) if tenant.waived else service.spare_budget
+    tenant.cost, tenant.moves = cost + _OVERSPENDING_FINE * max(spent - spare, 0.0), moves
+
+
+@inlined
+def _sold(tables: Tables, state: Surcharging, j: int) -> float:
+    """Quotas cut what is not firm, once room is worth more than it earns."""
+    site, vcpu = state.sheet.sites[TRIAL, j], tables.nodes[j].vcpu
+    if state.sheet.loose[0]:
+        return site.load
+    earned = margin(tables, j, site.level)
+    wanted = vcpu * (1 + (earned - state.rents[j]) * state.stage[0].give) if earned > 0 else 0.0
+    return max(min(wanted, site.load), site.firm)
+
+
+_FIRM_FILL = 0.995  # the wall stands short of the brim, so that a load just beyond it still fits
+
+
+@kernel
+def _worth(tables: Tables, state: Surcharging, j: int) -> float:
+    site, node, sold = state.sheet.sites[TRIAL, j], tables.nodes[j], _sold(tables, state, j)
+    room = worth_of_room(node.vcpu - sold, state.rents[j], state.stage[0].give * node.vcpu)
+    worth = margin(tables, j, site.level) * sold + room - node.fixed_cost
+    worth -= state.stage[0].wall * max(site.firm - _FIRM_FILL * node.vcpu, 0.0)
+    allowed = state.sheet.ranges[j]
+    if allowed.low > allowed.high:
+        return 0.0
+    return max(worth, 0.0) if site.tenants == 0 and allowed.may_rest else worth
+
+
+_TOLL_STEP = 1.05  # slow enough for moves to follow
+_LEAST_TOLL = 0.01  # in temperatures, and so hardly felt
+_MOST_TOLL = 0.01  # in fines, which must weigh more
+
+
+@inlined
+def _move_toll(stage: Stage, most_moves: int) -> None:
+    toll = stage.toll * _TOLL_STEP if stage.moves >= most_moves > 0 else stage.toll / _TOLL_STEP
+    stage.toll = min(max(toll, _LEAST_TOLL * stage.temperature), _MOST_TOLL * stage.fine)
+
+
+_LAG_A_NODE = 150  # in trials: rents that move faster than loads can follow swing ever wider
+
+
+@inlined
+def _move_rents(tables: Tables, state: Surcharging) -> None:
+    """Each towards what one more vCPU costs on its node now."""
+    stage, sites = state.stage[0], state.sheet.sites
+    part = stage.rent_speed * (stage.progress - stage.reviewed)
+    part = min(part, _REVIEW_TRIALS / (_LAG_A_NODE * len(tables.nodes)))
+    stage.reviewed = stage.progress
+    for j in range(len(tables.nodes)):
+        if sites[KEPT, j].tenants or sites[KEPT, j].worth > 0:
+            overflow = _sold(tables, state, j) / tables.nodes[j].vcpu - 1
+            state.rents[j] += part * max(overflow / stage.give, -state.rents[j])
+        sites[KEPT, j].worth = sites[TRIAL, j].worth = _worth(tables, state, j)

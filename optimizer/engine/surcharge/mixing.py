@@ -1,0 +1,103 @@
+"""Turns loads that nearly fit into quotas that fill the nodes.
+
+Each service gets a mix of its own recent answers, chosen by a linear program. It can keep its
+limits within any such mix, and as the answers are alike it buys nearly all of it.
+"""
+
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+
+from edgefare.optimizer.engine.arrays import Flags, Floats, Ints
+from edgefare.optimizer.engine.jit import Meter
+from edgefare.optimizer.engine.tables import Tables
+from edgefare.optimizer.engine.tolerances import HEADROOM, HIGHS_FEASIBILITY, MASTER_ENTRY
+
+# In top prices a vCPU. It stands for "never", and leaves rents of use where no mix fits.
+_OVERFLOW_FINE = 5.0
+_PRIMAL_SIMPLEX = 4  # HiGHS's number for it; new columns leave the basis feasible
+# What HiGHS takes, in the meter's units.
+_WORK_A_PROGRAM, _ENTRIES_A_WORK, _WORK_A_PIVOT = 100_000, 4, 2000
+
+
+class Mix(NamedTuple):
+    quota: Floats  # [k, j]
+    rents: Floats  # [j]
+
+
+class Mixer:
+    """Rows: each node's vCPU, each node's firm load, each service's budget, and its shares."""
+
+    def __init__(self, tables: Tables, level: Ints, firm: Flags, waived: Flags) -> None:
+        terms, services, nodes = tables.terms[0], len(firm), len(level)
+        price = tables.price[np.arange(nodes), level]
+        self._vcpu, self._firm, self._top_price = tables.nodes["vcpu"], firm, terms["top_price"]
+        self._margin = price - tables.nodes["unit_cost"]
+        self._money = self._top_price * self._vcpu.mean()
+        self._markup = (price - terms["cloud_price"]) / self._money
+        self._owners, self._loads = np.zeros(0, np.int64), np.zeros((0, nodes))
+        self._last = np.full((services, nodes), np.nan)
+        spare = tables.services["spare_budget"]
+        self._has_budget = spare < np.inf
+        spare = np.where(waived, np.maximum(spare, 0), spare) / self._money
+        self._highs = highs = highspy.Highs()
+        highs.setOptionValue("output_flag", False)
+        highs.setOptionValue("presolve", "off")
+        highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
+        highs.setOptionValue("primal_feasibility_tolerance", HIGHS_FEASIBILITY)
+        lower = np.append(np.full(2 * nodes + services, -np.inf), np.ones(services))
+        upper = np.concatenate([np.full(2 * nodes, 1 - HEADROOM), spare, np.ones(services)])
+        highs.addRows(len(lower), lower, upper, 0, [], [], [])
+        # Slack: load that is cut, firm load that overflows, and spending beyond a budget.
+        lost = np.maximum(self._margin, 0) * self._vcpu / self._money
+        fined = _OVERFLOW_FINE * self._vcpu / self._vcpu.mean()
+        self._slacks = 2 * nodes + services
+        costs = np.concatenate([lost, fined, np.full(services, _OVERFLOW_FINE)])
+        self._add_columns(costs, -np.eye(self._slacks))
+
+    def add(self, loads: Floats, usable: Flags) -> None:
+        """Answers [k, j], of which only those of the `usable` services count."""
+        owners = np.flatnonzero(usable & (loads != self._last).any(axis=1))
+        self._last = np.where(usable[:, None], loads, self._last)
+        self._owners = np.append(self._owners, owners)
+        self._loads = np.vstack([self._loads, np.maximum(loads[owners], 0)])
+
+    def solve(self, meter: Meter) -> Mix | None:
+        """None if a service has given no usable answer."""
+        highs, nodes, services = self._highs, len(self._vcpu), len(self._firm)
+        known = highs.getNumCol() - self._slacks
+        owners, loads = self._owners[known:], self._loads[known:]
+        use, own = loads / self._vcpu, np.eye(services)[owners]
+        spent = own * self._has_budget * (loads @ self._markup)[:, None]
+        columns = np.hstack([use, use * self._firm[owners, None], spent, own])
+        self._add_columns(-loads @ self._margin / self._money, columns)
+        highs.run()
+        per_pivot = highs.getNumNz() // _ENTRIES_A_WORK + _WORK_A_PIVOT
+        meter["work"] += _WORK_A_PROGRAM + highs.getInfo().simplex_iteration_count * per_pivot
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return None
+        solution, quota = highs.getSolution(), np.zeros((services, nodes))
+        shares = np.maximum(solution.col_value[self._slacks :], 0)
+        shares /= np.bincount(self._owners, shares)[self._owners]
+        used = np.flatnonzero(shares)
+        np.add.at(quota, self._owners[used], shares[used, None] * self._loads[used])
+        duals = np.reshape(solution.row_dual[: 2 * nodes], (2, nodes)).sum(axis=0)
+        return Mix(self._cut_to_fit(quota), -duals * self._money / self._vcpu)
+
+    def _cut_to_fit(self, quota: Floats) -> Floats:
+        """Firm loads come first, with a little more so that rounding cannot make them too small."""
+        quota[self._firm] *= 1 + HEADROOM / 2
+        room = self._vcpu.copy()
+        for group in (self._firm, ~self._firm):
+            wanted = quota[group].sum(axis=0)
+            quota[group] *= np.divide(room, wanted, out=np.ones_like(room), where=wanted > room)
+            room = np.maximum(room - wanted, 0) * (self._margin > 0)
+        return quota
+
+    def _add_columns(self, costs: Floats, columns: Floats) -> None:
+        column, row = np.nonzero(np.abs(columns) > MASTER_ENTRY)
+        starts = np.searchsorted(column, np.arange(len(costs)))
+        lower, upper = np.zeros(len(costs)), np.full(len(costs), np.inf)
+        entries = columns[column, row]
+        self._highs.addCols(len(costs), costs, lower, upper, len(row), starts, row, entries)

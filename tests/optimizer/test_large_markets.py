@@ -1,0 +1,110 @@
+"""Plans for markets that are too large to prove."""
+
+import functools
+
+import pytest
+
+from edgefare.optimizer import Market, Pins, solve
+from edgefare.optimizer.engine.anneal.sampling import Sampler
+from edgefare.optimizer.engine.continuity import previous_decision
+from edgefare.optimizer.engine.problem import Problem
+from edgefare.optimizer.engine.surcharge.annealer import REHEAT, Surcharger
+from edgefare.optimizer.request import Request
+from edgefare.optimizer.verifier import plans
+from edgefare.optimizer.verifier.programs import Programs
+from edgefare.research.generator import generate
+from edgefare.research.recipe import Recipe
+
+
+@functools.cache
+def medium(quotas):
+    """Nodes that hold about 70% of the demand, and some services that must buy."""
+    recipe = Recipe(
+        access_points=40,
+        nodes=20,
+        services=12,
+        node_vcpu=(150, 300, 450, 600, 900),
+        storage_gb_per_vcpu=1,
+        fixed_cost=(0.7, 4.2),
+        variable_cost=(0.6, 3.4),
+        budget=(600, 1200),
+    )
+    return generate(recipe, 3).model_copy(update={"quotas": quotas})
+
+
+@functools.cache
+def planned(quotas):
+    return solve(medium(quotas), work_limit=1.5)
+
+
+def waived(plan):
+    return {name for name, share in plan.services.items() if share.waived}
+
+
+def test_quotas_earn_more():
+    assert waived(planned(True)) <= waived(planned(False))
+    assert planned(True).profit > 1.01 * planned(False).profit
+
+
+def test_a_plan_with_quotas_repeats():
+    first, second = (solve(medium(True), work_limit=0.3, seed=5) for _ in range(2))
+    assert (first.prices, first.services) == (second.prices, second.services)
+
+
+@pytest.mark.parametrize("quotas", [False, True])
+def test_the_loss_of_the_busiest_node_is_repaired_with_little_work(quotas):
+    market, before = medium(quotas), planned(quotas)
+
+    def takings(node):
+        return before.prices[node] * sum(s.vcpu.get(node, 0) for s in before.services.values())
+
+    lost = max(before.prices, key=takings)
+    market = market.model_copy(update={"nodes": tuple(n for n in market.nodes if n.name != lost)})
+    repaired, full = solve(market, previous=before, work_limit=0.2), solve(market, work_limit=1)
+    assert waived(repaired) <= waived(before)
+    assert repaired.profit > 0.98 * full.profit
+
+
+def test_surcharges_keep_pins_budgets_and_the_limits_on_change():
+    before, data = planned(True), medium(True).to_dict()
+    data["limits"] = {"max_moves": 3, "max_price_steps": 1}
+    for service in data["services"]:
+        service["demand"] = {point: 0.9 * vcpu for point, vcpu in service["demand"].items()}
+        service["budget"] = 0.04 * sum(service["demand"].values())
+    (name, host), *_, barred = sorted(before.placements)
+    pins = Pins(
+        prices={host: before.prices[host]},
+        placed=frozenset({(name, host)}),
+        barred=frozenset({barred}),
+    )
+    problem = Problem(Request(Market.from_dict(data), previous=before, pins=pins))
+    start = previous_decision(problem)
+    surcharger = Surcharger(problem, Sampler(problem.tables), 0)
+    surcharger.begin(start, 0.1, REHEAT, 0)
+    surcharger.run()
+    found = problem.evaluate(surcharger.take_best()[1])
+    plan = problem.plan_of(found)
+    assert not plan.limits_exceeded and not waived(plan)
+    assert (name, host) in plan.placements and barred not in plan.placements
+    assert plan.prices[host] == before.prices[host]
+    assert found.score.beats(problem.evaluate(start).score, 0)
+
+
+@pytest.mark.parametrize("quotas", [False, True])
+def test_surcharges_spare_the_verifier_its_linear_programs(quotas, monkeypatch):
+    monkeypatch.delattr(Programs, "cheapest_flows")
+    assert solve(medium(quotas), previous=None, work_limit=0.2).profit > 0
+
+
+@pytest.mark.parametrize("surcharge", [-1.0, 0.003, 0.02, 1e300, float("nan")])
+def test_no_surcharge_passes_off_an_answer_that_is_not_the_cheapest(surcharge):
+    market, plan = medium(True), planned(True)
+    data = market.to_dict()
+    for service in data["services"]:
+        service["delay_penalty"] /= 2
+    market = Market.from_dict(data)
+    faults = plans.verify(market, plan)
+    assert (
+        faults
+        and plans.verify(market, plan, False, dict.fromkeys(plan.placements, surcharge)) == faults
+    )
