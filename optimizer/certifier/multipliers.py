@@ -7,7 +7,7 @@ import numpy as np
 from edgefare.optimizer.engine.arrays import Floats, Records
 from edgefare.optimizer.engine.bound.caps import MOVES
 from edgefare.optimizer.engine.bound.master import Master
-from edgefare.optimizer.engine.bound.relaxation import evaluate, new_relaxation
+from edgefare.optimizer.engine.bound.relaxation import evaluate, new_relaxation, use_of_answers
 from edgefare.optimizer.engine.jit import new_meter
 from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.engine.tables import Range
@@ -66,7 +66,8 @@ class Proposer:
                 best, lowest = values, ceiling
             else:
                 stride *= _STRIDE_FALL
-            slack, reach = multipliers["slack"], multipliers["reach"]
+            slack = multipliers["room"] - use_of_answers(self._tables, self._relaxation).sum(axis=0)
+            reach = multipliers["usual"] / multipliers["size"]
             heading = _DEFLECTION * heading + np.where(values > floor, slack, np.minimum(slack, 0))
             if ceiling <= cutoff or not (length := reach @ heading**2):
                 break

@@ -107,6 +107,7 @@ class Reading(Record):
 
 
 Meter: TypeAlias = Records[Reading]  # of one record
+NEVER = 1 << 62  # more work than is ever done
 ABANDON = -1  # a limit that also ends steps which cannot be resumed
 
 

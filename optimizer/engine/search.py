@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from edgefare.optimizer.engine.bound.provers import FEW_NODES, Prover
+from edgefare.optimizer.engine.bound.provers import Prover
+from edgefare.optimizer.engine.bound.tree import FEW_NODES
 from edgefare.optimizer.engine.continuity import undo_needless_changes
 from edgefare.optimizer.engine.incumbent import Incumbent
 from edgefare.optimizer.engine.portfolio import PROVABLE_NODES, Portfolio

@@ -5,13 +5,12 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Protocol
 
-from edgefare.optimizer.engine.jit import ABANDON, Meter
+from edgefare.optimizer.engine.jit import ABANDON, NEVER, Meter
 from edgefare.optimizer.request import Request
 
 WORK_PER_SECOND = 250e6  # about what one core does, in the meter's units
 CORES = 2
 _POLL_SECONDS = 0.02  # how soon a request to stop is noticed
-_NO_LIMIT = 2**62
 
 
 class Job(Protocol):
@@ -68,7 +67,7 @@ class Timekeeper:
         seconds = min(seconds, self.left)
         for job in jobs:
             allowed = job.meter["work"][0] + int(seconds * WORK_PER_SECOND) + 1
-            job.meter["limit"] = allowed if self.counts_work else _NO_LIMIT
+            job.meter["limit"] = allowed if self.counts_work else NEVER
         self._nominal += seconds
         end = time.perf_counter() + (float("inf") if self.counts_work else seconds)
         futures = [self._threads.submit(job.run) for job in jobs]

@@ -4,7 +4,7 @@ import numpy as np
 
 from edgefare.optimizer.engine.arrays import Ints, Record, Records
 from edgefare.optimizer.engine.bound.catalogue import ABSENT, Catalogue
-from edgefare.optimizer.engine.bound.rents import Rents
+from edgefare.optimizer.engine.bound.rents import Rents, member
 from edgefare.optimizer.engine.jit import inlined
 from edgefare.optimizer.engine.tables import Range
 from edgefare.optimizer.engine.tolerances import RENT_FEASIBILITY, TINY
@@ -35,15 +35,6 @@ def halve(own: Range, cut: int, upper: bool) -> None:
         own.high = cut
 
 
-@inlined
-def _member(rents: Rents, m: int) -> tuple[int, float]:
-    """A choice in the mix, and its weight. The keys come first."""
-    services = len(rents.buyers)
-    if m < services:
-        return rents.buyers[m].key, rents.buyers[m].weight
-    return rents.extras[m - services], rents.weights[m - services]
-
-
 _LEAST_STAKE = 0.01  # of the money, on top of a node's rent: prices must agree on free nodes too
 
 
@@ -63,7 +54,7 @@ def price_test(
         for cut in range(own.low, own.high):
             below = above = 0.0
             for m in range(members):
-                c, weight = _member(rents, m)
+                c, weight = member(rents, m)
                 if catalogue.level[c, n] != ABSENT and weight > RENT_FEASIBILITY:
                     below += weight * (catalogue.level[c, n] <= cut)
                     above += weight * (catalogue.level[c, n] > cut)

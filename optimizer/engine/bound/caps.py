@@ -45,13 +45,6 @@ def use_of_caps(tables: Tables, caps: Records[Cap], loads: Floats) -> Floats:
     return use
 
 
-def room_of_caps(tables: Tables, caps: Records[Cap]) -> Floats:
-    """`room_of`, for callers in Python."""
-    terms, room = tables.terms[0], tables.room[caps["first"], caps["resource"]]
-    moves = min(terms["max_moves"] + terms["excess_allowance"], tables.pairs.size)
-    return np.where(caps["resource"] == MOVES, moves, room * (1 + LOOSE_ROOM_FIT))
-
-
 def _most_bought(tables: Tables) -> Floats:
     most = np.minimum(tables.nodes["vcpu"], tables.services["demand"][:, None])
     return np.maximum(most, LEAST_AMOUNT)

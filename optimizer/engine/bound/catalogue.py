@@ -23,6 +23,7 @@ from edgefare.optimizer.engine.arrays import (
     Records2D,
     new_records,
 )
+from edgefare.optimizer.engine.bound.rents import Choice
 from edgefare.optimizer.engine.jit import Meter, halted, inlined, kernel
 from edgefare.optimizer.engine.response.answer import clear_menu, offer
 from edgefare.optimizer.engine.response.menus import REFUSED, Menus, Purchase, look_up
@@ -49,13 +50,6 @@ READY, TOO_MANY, WANTED, LISTING = range(4)
 TOTAL_VCPU, MOVES, WAIVERS, FIRST_STORE = range(4)
 _MOST_BYTES = 200_000_000  # of one catalogue
 _MOST_UNPRUNED = 4_000_000  # menus of services for which all must be tried; some seconds' work
-
-
-class Choice(Record):
-    value: float  # within a tie, the most that can be earned
-    service: int
-    waived: bool
-    tied: bool
 
 
 class Listing(Record):

@@ -27,8 +27,8 @@ from edgefare.optimizer.engine.bound.catalogue import (
     WAIVERS,
     Catalogue,
 )
-from edgefare.optimizer.engine.bound.rents import Rents, lowest_ceiling, new_rents
-from edgefare.optimizer.engine.jit import Meter, halted, inlined, kernel
+from edgefare.optimizer.engine.bound.rents import Columns, Rents, lowest_ceiling, new_rents
+from edgefare.optimizer.engine.jit import NEVER, Meter, halted, inlined, kernel
 from edgefare.optimizer.engine.response.settlement import Settlement, new_settlement, settle
 from edgefare.optimizer.engine.tables import OFF, Decision, Range, Tables, new_decision
 from edgefare.optimizer.engine.tolerances import FIT, PROOF_GAP, ROOM_FIT
@@ -119,6 +119,8 @@ def pack(
     """Go on until halted, until the meter's work reaches `until`, or until the box is settled."""
     dive, rents, listing = knapsack.dive[0], knapsack.rents, catalogue.listing[0]
     any_will_do = tables.terms[0].revenue_weight == 0
+    columns = Columns(catalogue.start, catalogue.choices, catalogue.use)
+    rents.basis[0].nodes, rents.basis[0].resources = listing.width, listing.resources
     while 0 <= dive.depth < len(knapsack.tests) - 1 and meter[0].work < until:
         if halted(meter) or (any_will_do and goal.found):
             return
@@ -133,7 +135,9 @@ def pack(
         for r in range(listing.resources):
             rents.rent[r] = knapsack.saved_rents[depth, r]
         cutoff = goal.cutoff + fixed_cost
-        ceiling = lowest_ceiling(catalogue, rents, counts, cutoff, goal.money, meter) - fixed_cost
+        ceiling = (
+            lowest_ceiling(columns, rents, counts, cutoff, goal.money, NEVER, meter) - fixed_cost
+        )
         if ceiling <= goal.cutoff:
             continue
         dive.ceiling = ceiling if dive.frames == 1 else dive.ceiling
@@ -207,7 +211,7 @@ def _narrow(
     resources, count = knapsack.rents.resources, catalogue.listing[0].resources
     order, counts, use = knapsack.rents.order, knapsack.counts[depth], catalogue.use
     for r in range(count):
-        resources[r].committed = 0.0
+        resources[r].committed, resources[r].cap = 0.0, np.inf
     for k in range(len(counts)):
         least = knapsack.least[k]
         for r in range(count):

@@ -1,7 +1,7 @@
 """Finds the relaxation's best multipliers by column generation within a trust region.
 
-Subgradient steps crawl where many nodes are nearly alike: all services rush to whichever is a
-hair cheaper. A small linear program over the services' past answers sees all of them at once.
+At the root of a large market the program has too many rows for `bundle.py`, and many nodes are
+nearly alike. So HiGHS solves it, and dithered answers spread the services over such nodes.
 It only proposes multipliers. Each ceiling comes from the relaxation, so HiGHS proves nothing.
 """
 
@@ -9,11 +9,15 @@ import highspy
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats, Records
-from edgefare.optimizer.engine.bound.caps import room_of_caps, use_of_caps
-from edgefare.optimizer.engine.bound.relaxation import Relaxation, evaluate
+from edgefare.optimizer.engine.bound.relaxation import (
+    Relaxation,
+    evaluate,
+    money_a_service,
+    use_of_answers,
+)
 from edgefare.optimizer.engine.jit import Meter
 from edgefare.optimizer.engine.tables import Range, Tables
-from edgefare.optimizer.engine.tolerances import LEAST_AMOUNT, LEAST_MONEY, MASTER_ENTRY
+from edgefare.optimizer.engine.tolerances import MASTER_ENTRY
 
 _MOST_STEPS = 150  # later steps gain too little to delay the splitting of boxes
 _PIVOTS_A_STEP = 300  # so that the search can be stopped in between
@@ -37,21 +41,10 @@ class Master:
 
     def __init__(self, tables: Tables, relaxation: Relaxation, ranges: Records[Range]) -> None:
         self._tables, self._relaxation, self._ranges = tables, relaxation, ranges
-        nodes, services, top_price = tables.nodes, tables.services, tables.terms["top_price"][0]
-        sellable = min(nodes["vcpu"].sum(), services["demand"].sum())
-        self._money = max(top_price * sellable, LEAST_MONEY)
-        self._money /= len(services)
-        is_open, caps = ranges["low"] <= ranges["high"], relaxation.caps
-        spend = top_price * np.maximum(services["demand"], LEAST_AMOUNT)
-        counted = np.append(services["priority"].mean(), caps["usual"])  # waivers, then the caps
-        allowed = np.append(tables.terms["waiver_allowance"], room_of_caps(tables, caps))
-        self._size = np.concatenate([nodes["vcpu"], spend, counted])
-        self._room = np.concatenate([nodes["vcpu"] * is_open, 0 * spend, allowed])
-        self._floor = np.zeros(len(self._size))
+        nodes, self._money = tables.nodes, money_a_service(tables)
+        self._size, self._usual = relaxation.multipliers["size"], relaxation.multipliers["usual"]
+        is_open, self._floor = ranges["low"] <= ranges["high"], np.zeros(len(self._size))
         self._floor[: len(nodes)] = nodes["fixed_cost"] / nodes["vcpu"] * ranges["may_rest"]
-        self._usual = np.concatenate(
-            [np.full(len(nodes), top_price), np.ones(len(services)), self._money / counted]
-        )
         self._fixed_cost = nodes["fixed_cost"] @ is_open
         prices = np.unique(tables.price) * tables.terms["revenue_weight"][0]
         self._common_rents = list(prices[:: 1 + len(prices) // _COMMON_RENTS])
@@ -65,7 +58,6 @@ class Master:
     def step(self, cutoff: float, meter: Meter) -> None:
         """The farther the ceiling is above `cutoff`, the less precise it needs to be."""
         if self._highs is None:
-            self._highs = self._new_program()
             self.ceiling = self._add_answers(self.centre, 0.0, meter)
             self.converged = self.ceiling == -np.inf
             return
@@ -115,7 +107,7 @@ class Master:
         highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
         highs.setOptionValue("simplex_iteration_limit", _PIVOTS_A_STEP)
         count, services = len(self._size), len(self._tables.services)
-        sides = np.append(self._room / self._size, np.ones(services))
+        sides = np.append(self._relaxation.multipliers["room"] / self._size, np.ones(services))
         highs.addRows(len(sides), sides, sides, 0, [], [], [])
         trades = np.hstack([np.eye(count), np.zeros((count, services))])
         _add_columns(highs, np.zeros(2 * count), np.vstack([trades, -trades]))
@@ -129,11 +121,9 @@ class Master:
         )
         value = evaluate(self._tables, relaxation, self._ranges, meter)
         relaxation.dither[:] = 0
+        self._highs = self._highs or self._new_program()
         if np.isfinite(value):
-            capped = use_of_caps(self._tables, relaxation.caps, relaxation.loads)
-            use = np.column_stack(
-                [relaxation.loads, np.diag(answers["overspent"]), answers["waived"], capped]
-            )
+            use = use_of_answers(self._tables, relaxation)
             columns = np.hstack([use / self._size, np.eye(len(answers))])
             _add_columns(self._highs, -answers["earned"] / self._money, columns)
         return value

@@ -15,6 +15,7 @@ from edgefare.optimizer.engine.bound.catalogue import (
 )
 from edgefare.optimizer.engine.bound.master import Master
 from edgefare.optimizer.engine.bound.quota_leaves import QuotaLeaves
+from edgefare.optimizer.engine.bound.tree import FEW_NODES
 from edgefare.optimizer.engine.jit import is_halted, new_meter
 from edgefare.optimizer.engine.menu_bound.tightener import Tightener
 from edgefare.optimizer.engine.problem import Problem, Score
@@ -27,9 +28,6 @@ from edgefare.optimizer.engine.tolerances import (
     ROUND_PRIORITY,
     SAME_PRIORITY,
 )
-
-FEW_NODES = 8  # up to here, splitting boxes is quicker than perfecting the roots' multipliers
-
 
 # Listing all menus waits for this much work on the tree, which settles most small markets. It then
 # gets this many times the tree's work, and is given up beyond a limit.
@@ -190,7 +188,7 @@ class Prover:
         self._tightener = None
         self._whole, first.to_list = None, whole_catalogue(self._tables, self._roots)
         if len(self._tables.nodes) > FEW_NODES and self._tables.pairs.size:
-            relaxation = first.tree.relaxation
+            relaxation = first.tree.bundle.relaxation
             self.masters = [Master(self._tables, relaxation, ranges) for ranges in self._roots]
             first.masters = self.masters
 

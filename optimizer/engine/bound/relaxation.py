@@ -15,7 +15,7 @@ is spent. At these prices each access point mixes cheapest corners (`response/bl
   uses no node that is farther, since the anchor would be both faster and cheaper. Where the anchor
   is not eligible, or delay costs nothing, this rules nothing out.
 
-`master.py` and `descent.py` look for the multipliers that give a low ceiling.
+`master.py` and `bundle.py` look for the multipliers that give a low ceiling.
 """
 
 from collections.abc import Iterable
@@ -24,19 +24,27 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from edgefare.optimizer.engine.arrays import Floats, Ints, Record, Records, Records3D, new_records
-from edgefare.optimizer.engine.bound.caps import Cap, list_caps, most_bought, room_of, use_a_vcpu
+from edgefare.optimizer.engine.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    Record,
+    Records,
+    Records2D,
+    Records3D,
+    new_records,
+)
+from edgefare.optimizer.engine.bound.caps import (
+    Cap,
+    list_caps,
+    most_bought,
+    room_of,
+    use_a_vcpu,
+    use_of_caps,
+)
 from edgefare.optimizer.engine.jit import ABANDON, Meter, entry, inlined, kernel
 from edgefare.optimizer.engine.tables import Range, Tables, lateness_of, may_waive, willing_price
-from edgefare.optimizer.engine.tolerances import FIT, LEAST_AMOUNT, LEAST_SQUARE, WIDE_TIE
-
-
-class Descent(Record):
-    ceiling: float
-    stride: float
-    turn: int
-    rounds: int
-    prepared: bool
+from edgefare.optimizer.engine.tolerances import FIT, LEAST_AMOUNT, LEAST_MONEY, WIDE_TIE
 
 
 class Multiplier(Record):
@@ -45,13 +53,13 @@ class Multiplier(Record):
     value: float
     best: float
     floor: float
-    reach: float  # its usual size over its constraint's usual size
-    slack: float
-    heading: float
+    usual: float  # about its size where it matters
+    size: float  # likewise for its constraint
+    room: float  # in its constraint; a budget's is part of the service's `overspent`
 
 
 class Sales(Record):
-    """Running means of a node's relaxed sales, and of their prices and squared prices."""
+    """A service's relaxed purchases from a node, also times their prices and squared prices."""
 
     vcpu: float
     revenue: float
@@ -92,17 +100,16 @@ class HullPoint(Record):
 
 
 class Relaxation(NamedTuple):
-    descent: Records[Descent]  # one record
+    is_prepared: Flags  # one: `willing` is filled in
     multipliers: Records[Multiplier]
     caps: Records[Cap]
-    sales: Records[Sales]
+    sales: Records2D[Sales]  # [k, j]
     mixes: Records3D[Mix]  # [waived, i, n]: ever better mixes, as farther nodes come in
     mix_count: Ints  # [waived, i]
     hull: Records[HullPoint]  # upper hull of the options within the limit
     anchor_value: Floats  # [j], and last for buying nothing
     willing: NDArray[np.int16]  # [k, i, j]: the highest level paid unforced; -1 for none
     dither: Floats  # [i % rows, j], never negative: taken off the rent, it spreads out near ties
-    loads: Floats  # [k, j]: each service's relaxed purchases
     charges: Floats  # [k, j]: all that is taken off the price of a vCPU
     answers: Records[Answer]  # [k]
     offers: Records[Offer]  # [j]
@@ -112,24 +119,28 @@ class Relaxation(NamedTuple):
 _DITHER_ROWS = 32  # a power of two; access points share rows, so that few numbers are drawn
 
 
+def money_a_service(tables: Tables) -> float:
+    sellable = min(tables.nodes["vcpu"].sum(), tables.services["demand"].sum())
+    return max(tables.terms["top_price"][0] * sellable, LEAST_MONEY) / max(len(tables.services), 1)
+
+
 def new_relaxation(tables: Tables) -> Relaxation:
     services, points, nodes = tables.eligible.shape
     top_price, vcpu = tables.terms["top_price"][0], tables.nodes["vcpu"]
-    caps, priorities = list_caps(tables), services * (tables.services["priority"] ** 2).sum()
+    caps, demand = list_caps(tables), tables.services["demand"]
     multipliers = new_records(Multiplier, nodes + services + 1 + len(caps))
-    multipliers["reach"] = np.concatenate(
-        [
-            top_price / vcpu,
-            1 / (top_price * np.maximum(tables.services["demand"], LEAST_AMOUNT)),
-            [top_price * vcpu.sum() / max(priorities, LEAST_SQUARE)],
-            top_price * vcpu.sum() / (max(services * nodes, 1) * caps["usual"] ** 2),
-        ]
+    counted = np.append(tables.services["priority"].mean() if services else 1.0, caps["usual"])
+    multipliers["size"] = np.concatenate(
+        [vcpu, top_price * np.maximum(demand, LEAST_AMOUNT), counted]
+    )
+    multipliers["usual"] = np.concatenate(
+        [np.full(nodes, top_price), np.ones(services), money_a_service(tables) / counted]
     )
     return Relaxation(
-        new_records(Descent, 1),
+        np.zeros(1, np.bool_),
         multipliers,
         caps,
-        new_records(Sales, nodes),
+        new_records(Sales, (services, nodes)),
         new_records(Mix, (2, points, nodes + 1)),
         np.zeros((2, points), np.int64),
         new_records(HullPoint, nodes + 1),
@@ -137,16 +148,22 @@ def new_relaxation(tables: Tables) -> Relaxation:
         np.empty(tables.eligible.shape, np.int16),
         np.zeros((_DITHER_ROWS, nodes)),
         np.zeros((services, nodes)),
-        np.zeros((services, nodes)),
         new_records(Answer, services),
         new_records(Offer, nodes),
         np.zeros((nodes, tables.price.shape[1] + 1)),
     )
 
 
+def use_of_answers(tables: Tables, relaxation: Relaxation) -> Floats:
+    """[k, multiplier]: what the last answers take of each constraint's room."""
+    loads, answers = relaxation.sales["vcpu"], relaxation.answers
+    capped = use_of_caps(tables, relaxation.caps, loads)
+    return np.column_stack([loads, np.diag(answers["overspent"]), answers["waived"], capped])
+
+
 @entry
 def evaluate(tables: Tables, relaxation: Relaxation, ranges: Records[Range], meter: Meter) -> float:
-    return ceiling_at(tables, relaxation, ranges, 0.0, meter)
+    return ceiling_at(tables, relaxation, ranges, meter)
 
 
 _WORK_A_SERVICE = 20  # what a service takes besides its routes
@@ -155,25 +172,26 @@ _WORK_A_MIX = 6  # a route takes this much more where a limit or budget is in pl
 
 @kernel
 def ceiling_at(
-    tables: Tables, relaxation: Relaxation, ranges: Records[Range], memory: float, meter: Meter
+    tables: Tables, relaxation: Relaxation, ranges: Records[Range], meter: Meter
 ) -> float:
-    """The ceiling at the multipliers' `value`; each one's `slack` becomes its subgradient."""
+    """The ceiling at the multipliers' `value`. Fills in their `room`, the sales and the answers."""
     multipliers, (services, nodes) = relaxation.multipliers, tables.pairs.shape
-    if not relaxation.descent[0].prepared:
+    if not relaxation.is_prepared[0]:
         _list_willing_levels(tables, relaxation)
-    allowance = multipliers[nodes + services]
-    allowance.slack = tables.terms[0].waiver_allowance
-    total = allowance.value * allowance.slack
+    allowance, tolls, total = (
+        multipliers[nodes + services],
+        multipliers[nodes + services + 1 :],
+        0.0,
+    )
+    allowance.room = tables.terms[0].waiver_allowance
     for j in range(nodes):
-        sales, is_open = relaxation.sales[j], ranges[j].low <= ranges[j].high
-        sales.vcpu, sales.revenue = memory * sales.vcpu, memory * sales.revenue
-        sales.square *= memory
-        multipliers[j].slack = tables.nodes[j].vcpu * (1 + FIT) * is_open
-        total += multipliers[j].value * multipliers[j].slack - tables.nodes[j].fixed_cost * is_open
-    tolls = multipliers[nodes + services + 1 :]
+        is_open = ranges[j].low <= ranges[j].high
+        multipliers[j].room = tables.nodes[j].vcpu * (1 + FIT) * is_open
+        total -= tables.nodes[j].fixed_cost * is_open
     for c in range(len(tolls)):
-        tolls[c].slack = room_of(tables, relaxation.caps[c])
-        total += tolls[c].value * tolls[c].slack
+        tolls[c].room = room_of(tables, relaxation.caps[c])
+    for multiplier in multipliers:
+        total += multiplier.value * multiplier.room
     for k in range(services):
         if meter[0].limit == ABANDON:
             return np.inf
@@ -183,7 +201,11 @@ def ceiling_at(
         weight = tables.terms[0].revenue_weight - budget.value
         charges, answer = relaxation.charges[k], relaxation.answers[k]
         for j in range(nodes):
-            charges[j] = multipliers[j].value + _unit_cost(tables, k, j)
+            sales, charges[j] = (
+                relaxation.sales[k, j],
+                multipliers[j].value + _unit_cost(tables, k, j),
+            )
+            sales.vcpu, sales.revenue, sales.square = 0.0, 0.0, 0.0
         for c in range(len(tolls)):
             cap = relaxation.caps[c]
             for j in range(cap.first, cap.end):
@@ -198,8 +220,8 @@ def ceiling_at(
         meter[0].work += tables.delay.size // 2 + _WORK_A_SERVICE
         best, best_anchor, best_waived = -np.inf, 0, 0
         if service.unconstrained:
-            answer.value = _book_unconstrained(tables, relaxation, ranges, k, 1 - memory)
-            total, budget.slack = total + answer.value, 0.0
+            answer.value = _book_unconstrained(tables, relaxation, ranges, k)
+            total += answer.value
             continue
         for waived in range(1 + may_waive(tables, k)):
             anchor = _best_anchor(tables, relaxation, ranges, k, waived)
@@ -211,16 +233,16 @@ def ceiling_at(
         if best == -np.inf:
             return best
         total, answer.value = total + best, best
-        allowance.slack -= service.priority * best_waived
-        spent = _book(tables, relaxation, k, best_waived, best_anchor, 1 - memory)
-        budget.slack = _spare(tables, k, best_waived) - spent if limited else 0.0
-        answer.overspent, answer.waived = -budget.slack, service.priority * best_waived
+        overspent = _book(tables, relaxation, k, best_waived, best_anchor) - _spare(
+            tables, k, best_waived
+        )
+        answer.overspent, answer.waived = overspent * limited, service.priority * best_waived
     return total
 
 
 @inlined
 def _list_willing_levels(tables: Tables, relaxation: Relaxation) -> None:
-    relaxation.descent[0].prepared = True
+    relaxation.is_prepared[0] = True
     for k in range(len(tables.services)):
         for i in range(len(tables.cloud_delay)):
             for j in range(len(tables.nodes)):
@@ -234,14 +256,13 @@ def _list_willing_levels(tables: Tables, relaxation: Relaxation) -> None:
 
 @inlined
 def _book_unconstrained(
-    tables: Tables, relaxation: Relaxation, ranges: Records[Range], k: int, weight: float
+    tables: Tables, relaxation: Relaxation, ranges: Records[Range], k: int
 ) -> float:
     """With neither limit nor budget in play, each access point takes the route that earns most."""
-    net, loads, nodes = relaxation.net, relaxation.loads[k], len(ranges)
-    revenue_weight, total, earned = tables.terms[0].revenue_weight, 0.0, 0.0
+    net, nodes = relaxation.net, len(ranges)
+    revenue_weight, total = tables.terms[0].revenue_weight, 0.0
     for j in range(nodes):
         offer, low, high = relaxation.offers[j], ranges[j].low, ranges[j].high
-        loads[j] = 0.0
         for level in range(-1, tables.price.shape[1]):
             net[j, level + 1] = -np.inf
             if level >= low and offer.forced > -np.inf:
@@ -256,31 +277,28 @@ def _book_unconstrained(
         if chosen >= 0:
             vcpu = tables.demand[k, i]
             price = tables.price[chosen, min(willing[chosen], ranges[chosen].high)]
-            _note_sale(relaxation.sales[chosen], weight * vcpu, price)
-            loads[chosen] += vcpu
-            total, earned = total + vcpu * best, earned + vcpu * price * revenue_weight
-    _close_books(tables, relaxation, k, earned)
+            note_sale(relaxation.sales[k, chosen], vcpu, price)
+            total += vcpu * best
+    close_books(tables, relaxation, k)
     return total
 
 
 @inlined
-def _note_sale(sales: Sales, vcpu: float, price: float) -> None:
+def note_sale(sales: Sales, vcpu: float, price: float) -> None:
     sales.vcpu += vcpu
     sales.revenue += vcpu * price
     sales.square += vcpu * price * price
 
 
 @inlined
-def _close_books(tables: Tables, relaxation: Relaxation, k: int, revenue: float) -> None:
+def close_books(tables: Tables, relaxation: Relaxation, k: int) -> None:
+    earned = 0.0
     for j in range(len(tables.nodes)):
-        relaxation.multipliers[j].slack -= relaxation.loads[k, j]
-        revenue -= relaxation.loads[k, j] * _unit_cost(tables, k, j)
-    relaxation.answers[k].earned = revenue
-    tolls = relaxation.multipliers[len(tables.nodes) + len(tables.services) + 1 :]
-    for c in range(len(tolls)):
-        cap = relaxation.caps[c]
-        for j in range(cap.first, cap.end):
-            tolls[c].slack -= relaxation.loads[k, j] * use_a_vcpu(tables, cap, k, j)
+        sales = relaxation.sales[k, j]
+        earned += tables.terms[0].revenue_weight * sales.revenue - sales.vcpu * _unit_cost(
+            tables, k, j
+        )
+    relaxation.answers[k].earned = earned
 
 
 @inlined
@@ -417,21 +435,16 @@ def _write_mix(
 
 
 @kernel
-def _book(
-    tables: Tables, relaxation: Relaxation, k: int, waived: int, anchor: int, weight: float
-) -> float:
+def _book(tables: Tables, relaxation: Relaxation, k: int, waived: int, anchor: int) -> float:
     """Enter the service's relaxed purchases, and return what they cost beyond the cloud."""
-    spent, earned, loads = 0.0, 0.0, relaxation.loads[k]
-    tied_delay = _tied_delay(tables, k)
-    for j in range(len(loads)):
-        loads[j] = 0.0
+    spent, tied_delay = 0.0, _tied_delay(tables, k)
     for i in range(tables.demand.shape[1]):
         demand, mixes = tables.demand[k, i], relaxation.mixes[waived, i]
         if demand == 0:
             continue
         n: int = relaxation.mix_count[waived, i] - 1
         reach = -1.0
-        if anchor < len(loads):
+        if anchor < len(tables.nodes):
             reach = (
                 tables.delay[i, anchor] + tied_delay if tables.eligible[k, i, anchor] else np.inf
             )
@@ -442,9 +455,7 @@ def _book(
         for j, share, price in parts:
             if j >= 0:
                 vcpu = share * demand
-                loads[j] += vcpu
-                earned += vcpu * price * tables.terms[0].revenue_weight
-                _note_sale(relaxation.sales[j], weight * vcpu, price)
+                note_sale(relaxation.sales[k, j], vcpu, price)
                 spent += vcpu * (price - tables.terms[0].cloud_price)
-    _close_books(tables, relaxation, k, earned)
+    close_books(tables, relaxation, k)
     return spent

@@ -13,19 +13,31 @@ from typing import NamedTuple
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats, Ints, Record, Records, new_records
-from edgefare.optimizer.engine.bound.catalogue import Catalogue
 from edgefare.optimizer.engine.jit import ABANDON, Meter, inlined, kernel
 from edgefare.optimizer.engine.tolerances import PIVOT, RENT_FEASIBILITY, RENT_TIE
 
 _NONE = -1
 
 
+class Choice(Record):
+    value: float  # within a tie, the most that can be earned
+    service: int
+    waived: bool
+    tied: bool
+
+
+class Columns(NamedTuple):
+    start: Ints  # [k]: the service's first choice
+    choices: Records[Choice]
+    use: Floats  # [choice, resource], each scaled to about 1
+
+
 class Resource(Record):
     room: float
-    floor: float  # the least rent
+    floor: float  # with `cap`, the limits of its rent
+    cap: float
     load: float  # of the mix
     committed: float  # the least that the open choices take
-    least: float  # that one service's open choices take
     tight: bool
 
 
@@ -37,6 +49,8 @@ class Buyer(Record):
 
 
 class Basis(Record):
+    nodes: int  # the first resources, which most choices use
+    resources: int
     size: int
     charged: int  # how many resources besides the nodes have a rent, or are about to
 
@@ -83,41 +97,59 @@ _PIVOTS_A_SWEEP = 12  # then choices that have fallen behind are closed, to spee
 
 @kernel
 def lowest_ceiling(
-    catalogue: Catalogue, rents: Rents, counts: Ints, cutoff: float, money: float, meter: Meter
+    columns: Columns,
+    rents: Rents,
+    counts: Ints,
+    cutoff: float,
+    money: float,
+    until: int,
+    meter: Meter,
 ) -> float:
     """Lower the ceiling from the present rents, at most to `cutoff`. `money` is its usual size.
 
     `counts` has each service's open choices. Those that cannot beat the cutoff are closed.
+    It makes do with the rents that it has once the meter's work reaches `until`.
     """
-    most = _PIVOTS_A_ROW * (len(counts) + catalogue.listing[0].width)
+    most = _PIVOTS_A_ROW * (len(counts) + rents.basis[0].nodes)
     pivots, done = 0, False
     while True:
-        ceiling = _sweep(catalogue, rents, counts, cutoff, money, pivots == 0, meter)
+        ceiling = _sweep(columns, rents, counts, cutoff, money, pivots == 0, meter)
         if ceiling <= cutoff or done:
             return ceiling
         for _ in range(_PIVOTS_A_SWEEP):
             pivots += 1
-            _factor(catalogue, rents, meter)
-            _mix(catalogue, rents)
-            if _rekey(catalogue, rents) and pivots < most:
+            _factor(columns, rents, meter)
+            _mix(columns, rents)
+            if _rekey(columns, rents) and pivots < most:
                 continue
-            row, extra, slope = _worst_violation(catalogue, rents)
-            done = slope == 0 or pivots >= most or meter[0].limit == ABANDON
+            row, extra, slope = _worst_violation(rents)
+            done = (
+                slope == 0 or pivots >= most or meter[0].limit == ABANDON or meter[0].work > until
+            )
             if done:
                 if pivots == 1:
                     return ceiling
                 break
-            _aim(catalogue, rents, row, extra)
+            _aim(columns, rents, row, extra)
             farthest = (2 * (ceiling - cutoff) + RENT_FEASIBILITY * money) / slope
-            ceiling -= slope * _step(catalogue, rents, counts, row, extra, farthest, money, meter)
+            ceiling -= slope * _step(columns, rents, counts, row, extra, farthest, money, meter)
             if ceiling <= cutoff:
                 break
 
 
 @inlined
-def _charge(catalogue: Catalogue, rents: Rents, c: int, rates: Floats) -> float:
-    use, total = catalogue.use[c], 0.0
-    for n in range(catalogue.listing[0].width):
+def member(rents: Rents, m: int) -> tuple[int, float]:
+    """A choice in the mix, and its weight. The keys come first."""
+    services = len(rents.buyers)
+    if m < services:
+        return rents.buyers[m].key, rents.buyers[m].weight
+    return rents.extras[m - services], rents.weights[m - services]
+
+
+@inlined
+def _charge(columns: Columns, rents: Rents, c: int, rates: Floats) -> float:
+    use, total = columns.use[c], 0.0
+    for n in range(rents.basis[0].nodes):
         total += use[n] * rates[n]
     for s in range(rents.basis[0].charged):
         r = np.uint64(rents.charged[s])
@@ -126,10 +158,10 @@ def _charge(catalogue: Catalogue, rents: Rents, c: int, rates: Floats) -> float:
 
 
 @inlined
-def _list_charged(catalogue: Catalogue, rents: Rents) -> None:
-    basis, listing = rents.basis[0], catalogue.listing[0]
+def _list_charged(rents: Rents) -> None:
+    basis = rents.basis[0]
     basis.charged = 0
-    for r in range(listing.width, listing.resources):
+    for r in range(basis.nodes, basis.resources):
         if rents.rent[r] != 0 or rents.drift[r] != 0:
             rents.charged[basis.charged] = r
             basis.charged += 1
@@ -137,7 +169,7 @@ def _list_charged(catalogue: Catalogue, rents: Rents) -> None:
 
 @inlined
 def _sweep(
-    catalogue: Catalogue,
+    columns: Columns,
     rents: Rents,
     counts: Ints,
     cutoff: float,
@@ -147,24 +179,26 @@ def _sweep(
 ) -> float:
     """The exact ceiling. The first sweep also reads a basis off the rents."""
     basis, order, net, ceiling = rents.basis[0], rents.order, rents.net, 0.0
-    for r in range(catalogue.listing[0].resources):
+    for r in range(rents.basis[0].resources):
         resource, rents.drift[r] = rents.resources[r], 0.0
-        rents.rent[r] = max(rents.rent[r], resource.floor)
+        rents.rent[r] = min(max(rents.rent[r], resource.floor), resource.cap)
         ceiling += rents.rent[r] * resource.room
-        resource.tight = rents.rent[r] > resource.floor if is_first else resource.tight
-    _list_charged(catalogue, rents)
+        resource.tight = (
+            resource.floor < rents.rent[r] < resource.cap if is_first else resource.tight
+        )
+    _list_charged(rents)
     for k in range(len(counts)):
-        buyer, first, top, key = rents.buyers[k], catalogue.start[k], -np.inf, _NONE
+        buyer, first, top, key = rents.buyers[k], columns.start[k], -np.inf, _NONE
         for p in range(first, first + counts[k]):
             c: int = order[p]
-            net[p] = catalogue.choices[c].value - _charge(catalogue, rents, c, rents.rent)
+            net[p] = columns.choices[c].value - _charge(columns, rents, c, rents.rent)
             top, key = max(top, net[p]), c if net[p] > top else key
         buyer.top, buyer.key = top, key if is_first else buyer.key
         ceiling += top
         meter[0].work += 3 * counts[k]
     basis.size *= not is_first
     for k in range(len(counts) if ceiling > cutoff else 0):
-        buyer, p = rents.buyers[k], catalogue.start[k]
+        buyer, p = rents.buyers[k], columns.start[k]
         end, tied = p + counts[k], buyer.top - RENT_TIE * money
         while p < end:
             if net[p] < min(buyer.top - (ceiling - cutoff), tied):
@@ -175,27 +209,27 @@ def _sweep(
                 rents.extras[basis.size] = order[p]
                 basis.size += basis.size + 1 < len(rents.extras)
             p += 1
-        counts[k] = end - catalogue.start[k]
+        counts[k] = end - columns.start[k]
     return ceiling
 
 
 @inlined
-def _key_of(catalogue: Catalogue, rents: Rents, c: int) -> int:
-    return rents.buyers[catalogue.choices[c].service].key
+def _key_of(columns: Columns, rents: Rents, c: int) -> int:
+    return rents.buyers[columns.choices[c].service].key
 
 
 @inlined
-def _factor(catalogue: Catalogue, rents: Rents, meter: Meter) -> None:
+def _factor(columns: Columns, rents: Rents, meter: Meter) -> None:
     """LU from scratch. Extras and tight resources that find no pivot leave the basis."""
-    basis, tight, factors, use = rents.basis[0], rents.tight, rents.factors, catalogue.use
+    basis, tight, factors, use = rents.basis[0], rents.tight, rents.factors, columns.use
     rows = size = 0
-    for r in range(catalogue.listing[0].resources):
+    for r in range(rents.basis[0].resources):
         if rents.resources[r].tight:
             tight[rows] = r
             rows += 1
     for x in range(basis.size):
         c, column = rents.extras[x], factors[size]
-        key, top = _key_of(catalogue, rents, c), size
+        key, top = _key_of(columns, rents, c), size
         for t in range(rows):
             column[t] = use[c, tight[t]] - use[key, tight[t]]
         for s in range(size):
@@ -215,14 +249,14 @@ def _factor(catalogue: Catalogue, rents: Rents, meter: Meter) -> None:
     for t in range(size, rows):
         rents.resources[tight[t]].tight = False
     basis.size = size
-    meter[0].work += size**3 // 4 + catalogue.listing[0].resources * (len(rents.buyers) + size) // 2
+    meter[0].work += size**3 // 4 + rents.basis[0].resources * (len(rents.buyers) + size) // 2
 
 
 @inlined
-def _mix(catalogue: Catalogue, rents: Rents) -> None:
+def _mix(columns: Columns, rents: Rents) -> None:
     """Give the extras the weights that fill the tight resources, and load all resources."""
-    size, weights, factors, use = rents.basis[0].size, rents.weights, rents.factors, catalogue.use
-    resources, count = rents.resources, catalogue.listing[0].resources
+    size, weights, factors, use = rents.basis[0].size, rents.weights, rents.factors, columns.use
+    resources, count = rents.resources, rents.basis[0].resources
     for r in range(count):
         resources[r].load = 0.0
     for buyer in rents.buyers:
@@ -240,18 +274,18 @@ def _mix(catalogue: Catalogue, rents: Rents) -> None:
         for t in range(x):
             weights[t] -= factors[x, t] * weights[x]
         c: int = rents.extras[x]
-        buyer = rents.buyers[catalogue.choices[c].service]
+        buyer = rents.buyers[columns.choices[c].service]
         buyer.weight -= weights[x]
         for r in range(count):
             resources[r].load += weights[x] * (use[c, r] - use[buyer.key, r])
 
 
 @inlined
-def _rekey(catalogue: Catalogue, rents: Rents) -> bool:
+def _rekey(columns: Columns, rents: Rents) -> bool:
     """Make a key with a negative weight an extra, since only extras leave the basis."""
     for x in range(rents.basis[0].size):
         c: int = rents.extras[x]
-        buyer = rents.buyers[catalogue.choices[c].service]
+        buyer = rents.buyers[columns.choices[c].service]
         if buyer.weight < -RENT_FEASIBILITY and rents.weights[x] > 0:
             rents.extras[x], buyer.key = buyer.key, c
             return True
@@ -259,12 +293,13 @@ def _rekey(catalogue: Catalogue, rents: Rents) -> bool:
 
 
 @inlined
-def _worst_violation(catalogue: Catalogue, rents: Rents) -> tuple[int, int, float]:
+def _worst_violation(rents: Rents) -> tuple[int, int, float]:
     row, extra, worst = _NONE, _NONE, RENT_FEASIBILITY
-    for r in range(catalogue.listing[0].resources):
+    for r in range(rents.basis[0].resources):
         resource = rents.resources[r]
         over = resource.load - resource.room
-        over = abs(over) if rents.rent[r] > resource.floor else over
+        may_move = rents.rent[r] < resource.cap if over > 0 else rents.rent[r] > resource.floor
+        over = abs(over) * may_move
         if over > worst and not resource.tight:
             row, worst = r, over
     for x in range(rents.basis[0].size):
@@ -274,16 +309,16 @@ def _worst_violation(catalogue: Catalogue, rents: Rents) -> tuple[int, int, floa
 
 
 @inlined
-def _aim(catalogue: Catalogue, rents: Rents, row: int, extra: int) -> None:
+def _aim(columns: Columns, rents: Rents, row: int, extra: int) -> None:
     """Set the drift that moves one row's rent, or frees one extra, and keeps other extras tied."""
-    size, pull, factors, use = rents.basis[0].size, rents.scratch, rents.factors, catalogue.use
-    for r in range(catalogue.listing[0].resources):
+    size, pull, factors, use = rents.basis[0].size, rents.scratch, rents.factors, columns.use
+    for r in range(rents.basis[0].resources):
         resource = rents.resources[r]
         rents.drift[r] = (r == row) * (1.0 if resource.load > resource.room else -1.0)
     for x in range(size):
         c, pull[x] = rents.extras[x], x == extra
         if row != _NONE:
-            pull[x] = rents.drift[row] * (use[_key_of(catalogue, rents, c), row] - use[c, row])
+            pull[x] = rents.drift[row] * (use[_key_of(columns, rents, c), row] - use[c, row])
         for t in range(x):
             pull[x] -= factors[x, t] * pull[t]
         pull[x] /= factors[x, x]
@@ -291,12 +326,12 @@ def _aim(catalogue: Catalogue, rents: Rents, row: int, extra: int) -> None:
         for t in range(x + 1, size):
             pull[x] -= factors[x, t] * pull[t]
         rents.drift[rents.tight[x]] = pull[x]
-    _list_charged(catalogue, rents)
+    _list_charged(rents)
 
 
 @inlined
 def _step(
-    catalogue: Catalogue,
+    columns: Columns,
     rents: Rents,
     counts: Ints,
     row: int,
@@ -305,20 +340,21 @@ def _step(
     money: float,
     meter: Meter,
 ) -> float:
-    """Drift until a choice catches up with its key, or a rent reaches its floor. Says how far."""
+    """Drift until a choice catches up with its key, or a rent reaches a limit. Says how far."""
     basis, net, fall, nudge = rents.basis[0], rents.net, rents.fall, RENT_TIE * money / 100
     step, freed, entering = farthest, _NONE, _NONE
-    for r in range(catalogue.listing[0].resources):
-        above = rents.rent[r] - rents.resources[r].floor
-        if rents.drift[r] < -PIVOT and above < step * -rents.drift[r]:
-            step, freed = above / -rents.drift[r], r
+    for r in range(rents.basis[0].resources):
+        resource, speed = rents.resources[r], abs(rents.drift[r])
+        way = abs((resource.cap if rents.drift[r] > 0 else resource.floor) - rents.rent[r])
+        if speed > PIVOT and way < step * speed:
+            step, freed = way / speed, r
     nearest = step
     for k in range(len(counts)):
-        buyer, first = rents.buyers[k], catalogue.start[k]
-        key_fall, top = _charge(catalogue, rents, buyer.key, rents.drift), buyer.top + nudge
+        buyer, first = rents.buyers[k], columns.start[k]
+        key_fall, top = _charge(columns, rents, buyer.key, rents.drift), buyer.top + nudge
         buyer.fall = key_fall
         for p in range(first, first + counts[k]):
-            fall[p] = _charge(catalogue, rents, rents.order[p], rents.drift)
+            fall[p] = _charge(columns, rents, rents.order[p], rents.drift)
             gain = key_fall - fall[p]
             # The nudge prefers, among equals, the choice that gains fastest: a safer pivot.
             if top - net[p] < nearest * gain and gain > PIVOT:
@@ -327,12 +363,12 @@ def _step(
         meter[0].work += 3 * counts[k]
     for k in range(len(counts)):
         rents.buyers[k].top -= step * rents.buyers[k].fall
-        for p in range(catalogue.start[k], catalogue.start[k] + counts[k]):
+        for p in range(columns.start[k], columns.start[k] + counts[k]):
             net[p] -= step * fall[p]
-    for r in range(catalogue.listing[0].resources):
+    for r in range(rents.basis[0].resources):
         resource = rents.resources[r]
-        moved = max(rents.rent[r] + step * rents.drift[r], resource.floor)
-        rents.rent[r] = resource.floor if r == freed else moved
+        moved = rents.rent[r] + (np.inf if r == freed else step) * rents.drift[r]
+        rents.rent[r] = min(max(moved, resource.floor), resource.cap)
         resource.tight = (resource.tight or r == row) and r != freed
     if extra != _NONE:
         basis.size -= 1

@@ -13,16 +13,17 @@ from numpy.typing import NDArray
 
 from edgefare.optimizer.engine.arrays import Ints, Record, Records, Records2D, new_records
 from edgefare.optimizer.engine.bound.branching import halve
+from edgefare.optimizer.engine.bound.bundle import Bundle, begin_descent, new_bundle, tighten
 from edgefare.optimizer.engine.bound.catalogue import (
     TOO_MANY,
     WANTED,
     Catalogue,
     list_choices,
 )
-from edgefare.optimizer.engine.bound.descent import begin_descent, tighten
 from edgefare.optimizer.engine.bound.knapsack import Goal, Knapsack, begin_dive, new_knapsack, pack
-from edgefare.optimizer.engine.bound.relaxation import Relaxation, Sales, new_relaxation
+from edgefare.optimizer.engine.bound.relaxation import Sales, new_relaxation
 from edgefare.optimizer.engine.jit import (
+    NEVER,
     HeapItem,
     Meter,
     entry,
@@ -36,9 +37,10 @@ from edgefare.optimizer.engine.response.menus import Menus, new_menus
 from edgefare.optimizer.engine.tables import Range, Tables
 from edgefare.optimizer.engine.tolerances import BELOW_MEAN, LEAST_AMOUNT
 
-NO_BOX, _NEVER = -1, 1 << 62
+FEW_NODES = 8  # up to here, searching boxes is quicker than perfecting their ceilings
+NO_BOX = -1
 FRESH, _LISTED, _DIVING = range(3)
-_ROUNDS = 14  # of tightening for a box; few, since it starts from its parent's multipliers
+_RELAXED, _TIGHT = 2, 1  # what a box is still owed
 # A knapsack hands its open boxes back after this many times the work of opening it, within limits:
 # searching in depth is the quicker way to a proof, but only the best box first lowers the bound.
 _SEARCH_TO_OPENING, _LEAST_EFFORT, _MOST_EFFORT = 20, 8_000_000, 80_000_000
@@ -61,7 +63,7 @@ class Pool(Record):
 
 class Box(Record):
     ceiling: float
-    rounds: int  # of tightening that are still owed to it
+    owed: int  # the next ceiling to work out for it; 0 for none
     node: int  # with `cut`, how to split it
     cut: int
 
@@ -75,7 +77,7 @@ class Tree(NamedTuple):
     ranges: Records2D[Range]  # [box, j]
     multipliers: NDArray[np.float32]  # [box, multiplier]
     menus: Menus
-    relaxation: Relaxation
+    bundle: Bundle
     knapsack: Knapsack
 
 
@@ -98,7 +100,7 @@ def new_tree(tables: Tables, roots: int, catalogue: Catalogue) -> Tree:
         new_records(Range, (slots, nodes), np.empty),
         np.empty((slots, multipliers), np.float32),
         new_menus(tables, _MENU_SLOTS),
-        relaxation,
+        new_bundle(tables, relaxation),
         new_knapsack(tables, catalogue),
     )
 
@@ -108,7 +110,7 @@ def plant(tree: Tree, roots: Records2D[Range], ceiling: float) -> None:
     count = len(roots)
     tree.pool[0] = (-np.inf, count, count, 0, 0, NO_BOX, FRESH, 0, 0, False, False)
     tree.ranges[:count], tree.multipliers[:count] = roots, 0
-    tree.boxes[:count] = (ceiling, _ROUNDS, 0, 0)
+    tree.boxes[:count] = (ceiling, _RELAXED, 0, 0)
     tree.heap["key"][:count], tree.heap["item"][:count] = -ceiling, np.arange(count)
 
 
@@ -180,7 +182,7 @@ def explore(tables: Tables, tree: Tree, catalogue: Catalogue, meter: Meter) -> N
             _vacate(tree, b)
         elif searched:
             _push(tree, b, False)
-        elif box.rounds and not listing.is_whole:
+        elif box.owed and not listing.is_whole:
             if not _bound(tables, tree, b, meter):
                 return
             _push(tree, b, any_will_do or box.ceiling <= goal.cutoff)
@@ -248,7 +250,7 @@ def _search(tables: Tables, tree: Tree, catalogue: Catalogue, b: int, meter: Met
     if meter[0].work < pool.until:
         return False
     if (dive.knot == 0 and dive.knot_is_first) or pool.size + dive.depth + 3 > len(tree.heap):
-        pool.until = _NEVER
+        pool.until = NEVER
         return False
     _queue_frames(tables, tree, catalogue, b)
     _vacate(tree, b)
@@ -271,20 +273,20 @@ def _queue_frames(tables: Tables, tree: Tree, catalogue: Catalogue, b: int) -> N
             halve(tree.ranges[part, j], int(test.cut), test.passed)
         box = tree.boxes[part]
         box.ceiling = min(box.ceiling, dive.knot_ceiling if depth == dive.knot else test.ceiling)
-        box.rounds, box.node = 0, -1
+        box.owed, box.node = 0, -1
         _push(tree, part, tables.terms[0].revenue_weight == 0)
 
 
 @inlined
 def _pop(tables: Tables, tree: Tree) -> None:
-    pool, heap, multipliers = tree.pool[0], tree.heap, tree.relaxation.multipliers
+    pool, heap, multipliers = tree.pool[0], tree.heap, tree.bundle.relaxation.multipliers
     b = pool.current = heap[0].item
     pool.size, pool.stage = pool.size - 1, FRESH
     sift_down(heap, pool.size, 0, heap[pool.size].key, heap[pool.size].item)
-    if tree.boxes[b].rounds:
+    if tree.boxes[b].owed:
         for c in range(len(multipliers)):
             multipliers[c].best = tree.multipliers[b, c]
-        begin_descent(tables, tree.relaxation, tree.ranges[b], tree.boxes[b].rounds)
+        begin_descent(tables, tree.bundle, tree.ranges[b], tree.boxes[b].owed == _TIGHT)
         if not _within_limits(tables, tree.ranges[b]):
             tree.boxes[b].ceiling = -np.inf
 
@@ -310,20 +312,18 @@ def _push(tree: Tree, b: int, dive: bool) -> None:
     pool.size += 1
 
 
-_AIM_BELOW = 1e3  # steps aim this many margins below the cutoff, or they would never cross it
-
-
 @inlined
 def _bound(tables: Tables, tree: Tree, b: int, meter: Meter) -> bool:
-    box, goal, relaxation = tree.boxes[b], tree.goal[0], tree.relaxation
-    target = goal.cutoff - _AIM_BELOW * goal.margin
-    finished = tighten(tables, relaxation, tree.ranges[b], goal.cutoff, target, meter)
-    box.ceiling = min(box.ceiling, relaxation.descent[0].ceiling)
+    box, goal, bundle = tree.boxes[b], tree.goal[0], tree.bundle
+    finished = tighten(tables, bundle, tree.ranges[b], goal.cutoff, goal.money, meter)
+    box.ceiling = min(box.ceiling, bundle.descent[0].ceiling)
     if finished:
-        box.rounds = 0
-        for c in range(len(relaxation.multipliers)):
-            tree.multipliers[b, c] = relaxation.multipliers[c].best
-        _choose_cut(tables, relaxation.sales, tree.ranges[b], box)
+        is_dear = tables.terms[0].quotas or len(tables.nodes) > FEW_NODES  # to search
+        may_tighten = box.owed == _RELAXED and is_dear and tables.terms[0].revenue_weight > 0
+        box.owed = _TIGHT if may_tighten and _has_single_prices(tree.ranges[b]) else 0
+        for c in range(len(bundle.relaxation.multipliers)):
+            tree.multipliers[b, c] = bundle.relaxation.multipliers[c].best
+        _choose_cut(tables, bundle.mixed, tree.ranges[b], box)
     return finished
 
 
@@ -379,7 +379,7 @@ def _split(tree: Tree, b: int, dive: bool) -> bool:
     pool, box = tree.pool[0], tree.boxes[b]
     if box.node < 0 or pool.size + 2 > len(tree.heap):
         return False
-    box.rounds = _ROUNDS
+    box.owed = _RELAXED
     twin = _copy(tree, b)
     halve(tree.ranges[b, box.node], box.cut, False)
     halve(tree.ranges[twin, box.node], box.cut, True)

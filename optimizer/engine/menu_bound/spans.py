@@ -16,7 +16,7 @@ import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats, Ints, Record, Records
 from edgefare.optimizer.engine.jit import Meter, inlined, kernel
-from edgefare.optimizer.engine.tables import Tables, lateness_of
+from edgefare.optimizer.engine.tables import Tables, late_routes, lateness_of, routes_in_play
 from edgefare.optimizer.engine.tolerances import WIDE_TIE
 
 NO_ANCHOR, NOBODY = -2, -1  # no node is known to be the cheapest; no local node is offered
@@ -63,7 +63,8 @@ class Pick(Record):
     near_most: float  # the effective prices up to which it holds
     far_most: float
     near_price: float
-    share: float  # sold at the edge
+    far_price: float
+    share: float  # of the near node
     height: float  # the line is this, less `slope` times the node's delay
     slope: float
 
@@ -83,6 +84,13 @@ class Spans(NamedTuple):
     spans: Records[Span]  # [j]
     routes: Records[Route]
     picks: Records[Pick]  # [position in `points`]
+
+
+def is_covered(tables: Tables, k: int) -> bool:
+    """Whether these ceilings hold for the service."""
+    is_slow = tables.delay >= tables.cloud_delay[:, None]
+    may_gain = (routes_in_play(tables, k) & late_routes(tables, k) & is_slow).any()
+    return bool(tables.services["spare_budget"][k] == np.inf and not may_gain)
 
 
 @inlined
@@ -262,6 +270,6 @@ def _try_pair(
     value = near_value + (1 - share) * (price - span.charge)
     if value > pick.value:
         _take_whole(pick, near.node, value, near.price, near.most)
-        price = max(price, span.least)
+        pick.share, pick.far_price, price = share, price, max(price, span.least)
         pick.far, pick.far_most, pick.slope = j, most, max(penalty, (price - cloud_price) / saved)
         pick.height = price + pick.slope * delay

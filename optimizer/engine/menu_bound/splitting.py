@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats, Record, Records, Records2D, new_records
-from edgefare.optimizer.engine.jit import Meter, entry, halted, inlined
+from edgefare.optimizer.engine.jit import Meter, entry, halted, inlined, kernel
 from edgefare.optimizer.engine.menu_bound.spans import (
     Part,
     Pick,
@@ -31,6 +31,7 @@ _MOST_DEPTH = 2048
 
 class Pass(Record):
     threshold: float
+    slack: float  # the threshold rises this much beyond a ceiling that no cut helps
     highest: float  # ceiling among the parts that are done
     depth: int  # -1 once it has ended
     cuts: int
@@ -60,6 +61,7 @@ class Splitting(NamedTuple):
     splits: Records[Split]  # [depth]
     cuts: Floats  # [j, cut]: evenly spaced, but moved onto the node's prices
     stakes: Records2D[Stakes]  # [j, cut]
+    best: Records[Pick]  # those that last raised the threshold
 
 
 def new_splitting(tables: Tables) -> Splitting:
@@ -77,25 +79,38 @@ def new_splitting(tables: Tables) -> Splitting:
         new_records(Split, _MOST_DEPTH),
         np.zeros((nodes, MOST_CUTS)),
         new_records(Stakes, (nodes, MOST_CUTS)),
+        new_records(Pick, points),
     )
 
 
-def begin_pass(tables: Tables, splitting: Splitting, threshold: float, cuts: int) -> None:
+def lay_cuts(tables: Tables, splitting: Splitting, cuts: int) -> None:
     """More `cuts` allow a lower ceiling, and take longer."""
     top_price = tables.terms["top_price"][0]
     first = tables.price.min(initial=top_price)
     step = (_HIGHEST_CUT * top_price - first) / (cuts - 1)
-    splitting.state[0] = (threshold, -np.inf, -1, cuts, first, step)
+    splitting.state[0] = (0.0, 0.0, -np.inf, -1, cuts, first, step)
     splitting.cuts[:, :cuts] = first + step * np.arange(cuts)
     nearest = np.rint((tables.price - first) / step).astype(np.int64)
     np.put_along_axis(splitting.cuts, nearest, tables.price, axis=1)
 
 
+_WORK_A_TURN = 100_000  # between two looks at the meter's limit
+
+
 @entry
 def split_spans(tables: Tables, splitting: Splitting, meter: Meter) -> None:
     """Go on with the pass until halted or done."""
+    while splitting.state[0].depth >= 0 and not halted(meter):
+        split_until(tables, splitting, np.inf, meter[0].work + _WORK_A_TURN, meter)
+
+
+@kernel
+def split_until(
+    tables: Tables, splitting: Splitting, enough: float, until: int, meter: Meter
+) -> None:
+    """Go on until done, until the threshold reaches `enough`, or the meter's work `until`."""
     state, spans = splitting.state[0], splitting.spans.spans
-    while state.depth >= 0 and not halted(meter):
+    while state.depth >= 0 and state.threshold < enough and meter[0].work < until:
         ceiling = ceiling_within(tables, splitting.spans, state.depth, meter)
         if ceiling > state.threshold:
             if _learn_who_has_room(spans, state.depth):
@@ -107,7 +122,9 @@ def split_spans(tables: Tables, splitting: Splitting, meter: Meter) -> None:
                 span.high = split.cut
                 state.depth += 1
                 continue
-            state.threshold = ceiling
+            state.threshold = ceiling + state.slack
+            for position in range(splitting.spans.part[0].points):
+                splitting.best[position] = splitting.spans.picks[position]
         state.highest = max(state.highest, ceiling)
         _backtrack(splitting)
 
@@ -178,7 +195,7 @@ def _choose(tables: Tables, splitting: Splitting, split: Split, meter: Meter) ->
                 and tables.eligible[k, i, j]
                 and tables.delay[i, j] <= farthest
             ):
-                own, share = stakes[j, _cut_below(splitting, j, price)], pick.share
+                own, share = stakes[j, _cut_below(splitting, j, price)], 1.0
                 if pick.slope > tables.services[k].penalty:
                     share = (tables.cloud_delay[i] - tables.limit[k, i]) / (
                         tables.cloud_delay[i] - tables.delay[i, j]

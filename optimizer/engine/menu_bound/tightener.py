@@ -16,15 +16,15 @@ import numpy as np
 from edgefare.optimizer.engine.arrays import Flags, Floats, Ints, Records
 from edgefare.optimizer.engine.bound.relaxation import evaluate, new_relaxation
 from edgefare.optimizer.engine.jit import is_halted, new_meter
-from edgefare.optimizer.engine.menu_bound.spans import NO_ANCHOR, NOBODY
+from edgefare.optimizer.engine.menu_bound.spans import NO_ANCHOR, NOBODY, is_covered
 from edgefare.optimizer.engine.menu_bound.splitting import (
     MOST_CUTS,
     UNKNOWN,
-    begin_pass,
+    lay_cuts,
     new_splitting,
     split_spans,
 )
-from edgefare.optimizer.engine.tables import Range, Tables, late_routes, routes_in_play
+from edgefare.optimizer.engine.tables import Range, Tables, routes_in_play
 from edgefare.optimizer.engine.tolerances import ON_TIME
 
 _NEARBY = 0.6  # in cloud delays: a node this near is in an access point's region
@@ -111,7 +111,8 @@ class Tightener:
         self._anchors = sorted(part.ceilings, key=part.ceilings.__getitem__)
         self._began = int(self.meter["work"][0])
         self._load(part)
-        begin_pass(self._tables, self._splitting, self._threshold, part.cuts)
+        lay_cuts(self._tables, self._splitting, part.cuts)
+        self._splitting.state["threshold"] = self._threshold
         return True
 
     def _end_pass(self, part: _Part) -> None:
@@ -141,13 +142,8 @@ class Tightener:
         tables, parts = self._tables, []
         services, terms, regions = tables.services, tables.terms[0], list_regions(tables)
         may_waive = services["waivable"] & (services["priority"] <= terms["waiver_allowance"])
-        for k in np.flatnonzero(services["spare_budget"] == np.inf).tolist():
-            in_play, is_slow = (
-                routes_in_play(tables, k),
-                tables.delay >= tables.cloud_delay[:, None],
-            )
-            if (in_play & late_routes(tables, k) & is_slow).any():
-                continue
+        for k in (k for k in range(len(services)) if is_covered(tables, k)):
+            in_play = routes_in_play(tables, k)
             is_late = tables.cloud_delay > tables.limit[k] + ON_TIME
             for in_region, is_local in regions:
                 points = np.flatnonzero(in_region & (tables.demand[k] > 0))
