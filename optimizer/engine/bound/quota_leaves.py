@@ -27,7 +27,13 @@ from edgefare.optimizer.engine.bound.tree import Tree
 from edgefare.optimizer.engine.jit import Meter, is_halted
 from edgefare.optimizer.engine.response.settlement import settle_decision
 from edgefare.optimizer.engine.tables import OFF, Decision, Tables
-from edgefare.optimizer.engine.tolerances import DEARER, NOTHING_BOUGHT, PROOF_GAP, WHOLE
+from edgefare.optimizer.engine.tolerances import (
+    DEARER,
+    LEAST_AMOUNT,
+    NOTHING_BOUGHT,
+    PROOF_GAP,
+    WHOLE,
+)
 
 MOST_ROUTES = 2000  # beyond this a leaf keeps its ceiling: its search would not end
 _WORK_A_PROGRAM, _WORK_AN_ENTRY = 60_000, 100  # what a linear program takes, in the meter's units
@@ -139,12 +145,12 @@ class Leaf:
         goal = self._tree.goal[0]
         if flows is None or flows.profit <= goal["cutoff"]:
             return -np.inf, []
-        choices = np.append(flows.placed, flows.waived)
-        doubt = np.minimum(choices, 1 - choices)
-        if doubt.max(initial=0) > WHOLE:
-            doubt[flows.placed.size :] *= 1 / WHOLE  # waivers first
-            doubt[(choices <= WHOLE) | (choices >= 1 - WHOLE)] = 0
-            return flows.profit, self._either_way(branch, int(doubt.argmax()))
+        if (waiver := _most_doubtful(flows.waived, np.ones(len(flows.waived)))) is not None:
+            return flows.profit, self._either_way(branch, flows.placed.size + waiver)
+        stakes = flows.loads.ravel() + LEAST_AMOUNT
+        if (placement := _most_doubtful(flows.placed.ravel(), stakes)) is not None:
+            parts = self._without_dear_conflict(branch, flows)
+            return flows.profit, self._either_way(branch, placement) if parts is None else parts
         found = self._try(flows)
         if flows.profit <= goal["cutoff"] or (
             found and not self._tables.terms["revenue_weight"][0]
@@ -155,6 +161,20 @@ class Leaf:
             if (parts := self._without_conflict(branch, flows, k)) is not None:
                 return flows.profit, parts
         raise ArithmeticError("the services would follow these flows, yet they earn less")
+
+    def _without_dear_conflict(self, branch: Branch, flows: Flows) -> list[Branch] | None:
+        """The worst service's conflict, if more hangs on it than on the placements in doubt."""
+        tables, settlement = self._tables, self._tree.knapsack.settlement
+        sells = flows.loads > NOTHING_BOUGHT * tables.services["demand"][:, None]
+        decision = Decision(self._level, sells, flows.waived > 0.5, flows.loads * sells)
+        settle_decision(tables, settlement, decision, self._meter)
+        lost = (flows.loads - settlement.bought) @ tables.price[
+            np.arange(len(self._level)), self._level
+        ]
+        unpaid = (tables.pairs["cost"] * sells * (1 - flows.placed)).sum()
+        if lost.max() <= unpaid + self._tree.goal[0]["margin"]:
+            return None
+        return self._without_conflict(branch, flows, int(lost.argmax()))
 
     def _either_way(self, branch: Branch, choice: int) -> list[Branch]:
         lower, upper = branch.lower.copy(), branch.upper.copy()
@@ -228,3 +248,9 @@ class Leaf:
         switches, usable = Switches(self._corners, np.flatnonzero(doubtful)), usable.copy()
         usable[switches.source[switches.surely_pay(gaps)]] = False
         return usable
+
+
+def _most_doubtful(shares: Floats, stakes: Floats) -> int | None:
+    """Among shares that should be 0 or 1; None if all are."""
+    doubt = np.minimum(shares, 1 - shares)
+    return int((doubt * stakes * (doubt > WHOLE)).argmax()) if (doubt > WHOLE).any() else None
