@@ -20,6 +20,7 @@ from edgefare.optimizer.engine.anneal.sampling import Sampler
 from edgefare.optimizer.engine.incumbent import Incumbent
 from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.engine.surcharge.annealer import EXPLORE, MEND, PACK, REHEAT, Surcharger
+from edgefare.optimizer.engine.surcharge.mender import REFIT, Mender
 from edgefare.optimizer.engine.tables import Decision
 from edgefare.optimizer.engine.tabulation import UNLIMITED
 from edgefare.optimizer.engine.timekeeper import WORK_PER_SECOND, Timekeeper
@@ -40,7 +41,9 @@ _PRICES_TRIED = 4  # under one flat price, only the most promising ones get cycl
 _LEAST_LANDINGS = 1.5  # a cycle with less work than this many landings can only repair
 _LARGE_PAIRS = 500  # beyond this, a market is too large to find its shape by shaking
 # A cycle over surcharges needs this many seconds, and this much work a route, to end in a plan.
-_LEAST_SURCHARGING, _SURCHARGING_WORK_A_ROUTE = 0.03, 20
+_LEAST_SURCHARGING, _SURCHARGING_WORK_A_ROUTE = 0.03, 12
+_LONG_ENOUGH = 5  # times that, to cool a plan again after heating it
+_MENDING_TRIES = 3  # each may fail or lose much, and is short
 _EXACT_PERIOD = (
     3  # in a small market with quotas, one cycle in this many moves the quotas themselves
 )
@@ -53,6 +56,7 @@ class Portfolio:
         self._annealers: dict[int, Annealer] = {}
         self._surchargers: dict[int, Surcharger] = {}
         self._members: dict[int, Cycler] = {}  # whichever of the two has the role now
+        self._working: list[Cycler] = []
         self._cycles = [0] * len(_ROLES)
         self._has_many_routes = problem.tables.eligible.size > RATIONED_ROUTES
         self.before = continuity.previous_decision(problem)
@@ -71,11 +75,15 @@ class Portfolio:
                 self._begin_next_cycle(role)
             if (masters := self._incumbent.profit.masters) and role in self._annealers:
                 self._annealers[role].set_rents(masters[self._annealers[role].root].centre)
-        return [self._members[role] for role in roles]
+        self._working = [self._members[role] for role in roles]
+        return self._working
 
     def account(self, seconds: float) -> None:
-        for annealer in self._members.values():
-            annealer.account(seconds)
+        """A cycle over surcharges yields nothing before its end, so it waits for a core."""
+        for member in self._members.values():
+            if member in self._working or isinstance(member, Annealer):
+                member.account(seconds)
+            member.end_within(_LAST_CYCLE_SHARE * self._timekeeper.left)
 
     def hand_in(self) -> None:
         for role, annealer in self._members.items():
@@ -96,20 +104,35 @@ class Portfolio:
         is_last = _LAST_CYCLE_STRETCH * seconds > left
         if is_last:
             seconds = max(_LAST_CYCLE_SHARE * left, _LEAST_SECONDS)
-        if self._should_surcharge(role, seconds, is_last):
+        if self._should_mend(role):
+            self._begin_mending(role)
+        elif self._should_surcharge(role, seconds, is_last):
             self._begin_surcharging(role, seconds, is_last)
         else:
             self._begin_annealing(role, seconds, is_last)
         self._cycles[role] += 1
 
+    def _should_mend(self, role: int) -> bool:
+        """In a large market the plan before is first made to fit. With quotas, once will do."""
+        if not self.before or role == _FRUGAL or self._tables.pairs.size <= _LARGE_PAIRS:
+            return False
+        if self._problem.rations and not self._concedes:
+            return False
+        return self._cycles[role] < _MENDING_TRIES and self._may_surcharge
+
+    def _begin_mending(self, role: int) -> None:
+        assert self.before
+        course, share = (MEND, 2) if self._problem.rations else (REFIT, 1)
+        seconds = min(share * self._least_surcharging, _LAST_CYCLE_SHARE * self._timekeeper.left)
+        root = continuity.root_of(self._problem.roots, self.before)
+        self._surcharger(role).begin(self.before, seconds, course, root)
+
     def _should_surcharge(self, role: int, seconds: float, is_last: bool) -> bool:
         """Only the other annealer weighs waivers and exceeded limits, and finds exact quotas."""
-        if not self._problem.rations or role == _FRUGAL or not self._tables.demand.any():
+        if not self._problem.rations or role == _FRUGAL or not self._may_surcharge:
             return False
         if not self._has_many_routes:
             return seconds >= _LEAST_SURCHARGING and (self._cycles[role] + 1) % _EXACT_PERIOD > 0
-        if self._timekeeper.left < self._least_surcharging:
-            return False
         if not self._concedes:
             return True
         return role == _FIRST and (is_last or (self._cycles[role] + 1) % _EXACT_PERIOD > 0)
@@ -119,14 +142,26 @@ class Portfolio:
         return not self._incumbent.best or any(self._incumbent.best.score[:2])
 
     @property
+    def _may_surcharge(self) -> bool:
+        return (
+            2 * self._timekeeper.left > self._least_surcharging and self._problem.most_revenue > 0
+        )
+
+    @property
     def _least_surcharging(self) -> float:
         work = _SURCHARGING_WORK_A_ROUTE * self._tables.eligible.size
         return max(work / WORK_PER_SECOND, _LEAST_SURCHARGING)
 
-    def _begin_surcharging(self, role: int, seconds: float, is_last: bool) -> None:
+    def _surcharger(self, role: int) -> Surcharger:
+        """It takes over the role."""
         if role not in self._surchargers:
-            self._surchargers[role] = Surcharger(self._problem, self._sampler, self._seed(role))
-        self._members[role] = surcharger = self._surchargers[role]
+            kind = Surcharger if self._problem.rations else Mender
+            self._surchargers[role] = kind(self._problem, self._sampler, self._seed(role))
+        self._members[role] = self._surchargers[role]
+        return self._surchargers[role]
+
+    def _begin_surcharging(self, role: int, seconds: float, is_last: bool) -> None:
+        surcharger = self._surcharger(role)
         best, left = self._incumbent.best, self._timekeeper.left
         seconds = max(seconds, self._least_surcharging)
         if _LAST_CYCLE_STRETCH * seconds > left and not self._concedes:
@@ -137,11 +172,17 @@ class Portfolio:
             start, course = self.before, MEND
         elif not surcharger.cycles:
             start = start._replace(waived=np.zeros_like(start.waived))
-        elif self._tables.terms["max_moves"][0] < UNLIMITED or (surcharger.cycles + role) % 2 == 0:
-            course = REHEAT
+        elif self._stays_near(seconds) or (surcharger.cycles + role) % 2 == 0:
+            course = REHEAT if seconds > _LONG_ENOUGH * self._least_surcharging else MEND
         surcharger.begin(
             start, seconds, course, self._root(role, start, is_last, surcharger.cycles)
         )
+
+    def _stays_near(self, seconds: float) -> bool:
+        """A cycle from nothing would make too many moves, or be too short to catch up."""
+        is_short = seconds <= _LONG_ENOUGH * self._least_surcharging
+        is_limited = self._tables.terms["max_moves"][0] < UNLIMITED
+        return is_limited or (is_short and not self._concedes)
 
     def _seed(self, role: int) -> int:
         return len(_ROLES) * self._problem.request.seed + role

@@ -141,7 +141,9 @@ class Problem:
             {nodes[j]: 0.0 for j in np.flatnonzero(row)} for row in placed
         ]
         routing: list[dict[str, dict[str, float]]] = [{} for _ in bought]
-        for vcpu, k, i, j in np.sort(candidate.flows, order=("service", "point", "node")).tolist():
+        flows = candidate.flows
+        order = np.lexsort([flows[field] for field in ("vcpu", "node", "point", "service")])
+        for vcpu, k, i, j in flows[order].tolist():
             routes = routing[k].setdefault(points[i], {})
             routes[nodes[j]] = routes.get(nodes[j], 0.0) + vcpu
             bought[k][nodes[j]] += vcpu

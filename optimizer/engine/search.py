@@ -19,7 +19,7 @@ _OPENING_SECONDS, _OPENING_NODES = 0.02, 5
 _REPORT_SECONDS = 0.1  # often enough for a person who watches
 _ENDLESS_SECONDS = 60  # when a search without a limit gives up, if it can prove no more
 # What it takes to write out and verify a plan.
-_SECONDS_A_SERVICE, _SECONDS_A_DEMAND, _SECONDS_A_ROUTE = 1e-3, 5e-6, 2e-7
+_SECONDS_A_SERVICE, _SECONDS_A_DEMAND, _SECONDS_A_ROUTE = 1e-3, 4e-6, 3e-7
 
 
 # The first plan should come at once, however large the market.

@@ -5,6 +5,7 @@ import functools
 import pytest
 
 from edgefare.optimizer import Market, Pins, solve
+from edgefare.optimizer.engine import portfolio
 from edgefare.optimizer.engine.anneal.sampling import Sampler
 from edgefare.optimizer.engine.continuity import previous_decision
 from edgefare.optimizer.engine.problem import Problem
@@ -52,7 +53,8 @@ def test_a_plan_with_quotas_repeats():
 
 
 @pytest.mark.parametrize("quotas", [False, True])
-def test_the_loss_of_the_busiest_node_is_repaired_with_little_work(quotas):
+def test_the_loss_of_the_busiest_node_is_repaired_with_little_work(quotas, monkeypatch):
+    monkeypatch.setattr(portfolio, "_LARGE_PAIRS", 100)
     market, before = medium(quotas), planned(quotas)
 
     def takings(node):
@@ -93,7 +95,7 @@ def test_surcharges_keep_pins_budgets_and_the_limits_on_change():
 @pytest.mark.parametrize("quotas", [False, True])
 def test_surcharges_spare_the_verifier_its_linear_programs(quotas, monkeypatch):
     monkeypatch.delattr(Programs, "cheapest_flows")
-    assert solve(medium(quotas), previous=None, work_limit=0.2).profit > 0
+    assert solve(medium(quotas), work_limit=0.2).profit > 0
 
 
 @pytest.mark.parametrize("surcharge", [-1.0, 0.003, 0.02, 1e300, float("nan")])

@@ -44,6 +44,11 @@ class Cycler(ABC):
         self.seconds_left -= seconds
         self._set_pace()
 
+    def end_within(self, seconds: float) -> None:
+        if self.seconds_left > seconds:
+            self.seconds_left = seconds
+            self._set_pace()
+
     def _set_pace(self) -> None:
         work_left = max(self.seconds_left * self._speed, 1.0)
         self._schedule["pace"] = (1 - self._schedule["progress"]) / work_left

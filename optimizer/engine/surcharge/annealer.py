@@ -27,29 +27,35 @@ from edgefare.optimizer.engine.tolerances import NOTHING_BOUGHT, TINY
 
 
 class Course(NamedTuple):
-    """First and last values. The first two are in the units of `Recipe`."""
+    """Pairs are first and last values. The first two are in the units of `Recipe`."""
 
     temperature: tuple[float, float]
     give: tuple[float, float]
     wall: tuple[float, float]
     """In top prices, for each vCPU of firm load that a node cannot hold."""
-    mix_share: float
-    loose_share: float = 0.0
-    is_rough: bool = False
-    """At first demand is sampled, and a limit that is not met costs little."""
+    mix_share: float = 0.12
+    is_fresh: bool = False
+    """It forgets the plan that it starts from: at first prices are loose, and demand sampled."""
+    is_repair: bool = False
+    """It looks first to the nodes that overflow, and raises their walls."""
 
 
-# The first two forget the plan that they start from. Few nodes need a stiffer end than many,
-# among which the mix can spread what does not fit.
-EXPLORE = Course((0.004, 0.0002), (15, 0.5), (1e-10, 5), 0.12, 0.3, is_rough=True)
-PACK = Course((0.01, 0.0002), (10, 0.1), (1e-10, 5), 0.12, 0.3, is_rough=True)
-REHEAT = Course((0.003, 0.0001), (2, 0.2), (1e-6, 5), 0.12)  # keeps most prices
-MEND = Course((0.0003, 0.00003), (0.3, 0.1), (1e-3, 5), 0.3)  # keeps most placements too
+# Few nodes need a stiffer end than many, among which the mix can spread what does not fit.
+EXPLORE = Course((0.004, 0.0002), (15, 0.5), (1e-10, 5), is_fresh=True)
+PACK = Course((0.01, 0.0002), (10, 0.1), (1e-10, 5), is_fresh=True)
+REHEAT = Course((0.003, 0.0001), (2, 0.2), (1e-6, 5))  # keeps most prices
+MEND = Course((0.0003, 0.00003), (0.3, 0.1), (0.01, 5), 0.3, is_repair=True)
 
 _STAGES = 60  # enough for each to differ little from the one before
 _SAMPLE = (128, 3000)  # access points; the end is exact, as surcharges fit a sample too well
 _DISCORD = (0.05, 1)  # at 1, paying more than the node's price earns nothing
-_FINE = (0.03, 100)  # in nodes' revenues; a high one would wreck menus for each new sample
+_LOOSE_SHARE = 0.3  # of a fresh cycle's cooling; later, nodes need the time to settle their prices
+# In nodes' revenues. It starts low, or the first move that meets a limit would pay at any cost.
+_FINE = (0.001, 100)
+_LANDING = 0.85  # the share of the cooling after which the fine and the wall are at their highest
+_FOCUS = 0.5  # in a repair; the other trials win back what making room has cost
+_WALL_RISE = 1.05  # likewise; it drives overflow on from node to node until one has room
+_BRIM = 0.995  # the wall stands short of full, so that a load just beyond it still fits
 _RENT_SPEED = 50  # rents follow within about a stage
 _MIXES, _ANSWERS_A_MIX = 4, 10  # later mixes gain little, but fit where the first did not
 _MIX_TEMPERATURE, _MIX_GIVE = 0.0001, 0.3  # so that answers differ, and lie on both sides of full
@@ -102,6 +108,7 @@ class Surcharger(Cycler):
     def _cycle(self, start: Decision, course: Course) -> Iterator[Tables]:
         """Sets up each stage in turn, and yields the tables that it works on."""
         self._load(start)
+        self._schedule["brim"] = _BRIM
         yield from self._cool(course)
         yield from self._mix(course)
 
@@ -109,37 +116,42 @@ class Surcharger(Cycler):
         tables, state = self._tables, self._state
         state.sheet.ranges[:] = _within_limits(tables, self._problem.roots[self.root])
         start = within(state.sheet.ranges, start)
-        settle_decision(tables, self._settlement, start, self.meter)
+        terms = tables.terms.copy()
+        terms["quotas"] = True  # so that every service answers, even if together they overflow
+        start = start if self._problem.rations else start._replace(quota=start.quota + np.inf)
+        settle_decision(tables._replace(terms=terms), self._settlement, start, self.meter)
         surcharges = self._settlement.scarcity * tables.services["cost_scale"][:, None]
         surcharges[self._settlement.paid == np.inf] = 0
         sheet.load(tables, state.sheet, start, surcharges)
-        state.rents[:] = _common_rents(tables)
+        state.rents[:], state.walls[:] = _common_rents(tables), 1
 
     def _cool(self, course: Course) -> Iterator[Tables]:
         stage, prices, last = self._schedule, self._state.sheet, None
         stage["kinds"] = KINDS
+        stage["focus"], stage["wall_rise"] = (_FOCUS, _WALL_RISE) if course.is_repair else (0, 1)
         while (part := stage["progress"][0] / (1 - course.mix_share)) < 1:
             sample = self._tables
-            if course.is_rough:
+            if course.is_fresh:
                 sample = self._sampler.sample(int(between(_SAMPLE, part)), self._random)
-            stage["loaded"] = sample is not last or course.is_rough
-            if part < course.loose_share:
-                prices.loose[0] = True
-                stage["discord"] = between(_DISCORD, part / course.loose_share)
+            stage["loaded"] = sample is not last or prices.loose[0]
+            if course.is_fresh and part < _LOOSE_SHARE:
+                prices.loose[0], stage["discord"] = True, between(_DISCORD, part / _LOOSE_SHARE)
             else:
                 sheet.tighten(self._tables, prices)
-            stage["fine"] = between(_FINE, part if course.is_rough else 1) * self._node_revenue
-            stage["wall"] = between(course.wall, part) * self._top_price
+            self._set_fines(course, min(part / _LANDING, 1))
             share = (1 - course.mix_share) / _STAGES
             self._enter(between(course.temperature, part), between(course.give, part), share)
             yield (last := sample)
+
+    def _set_fines(self, course: Course, part: float) -> None:
+        self._schedule["fine"] = between(_FINE, part) * self._node_revenue
+        self._schedule["wall"] = between(course.wall, part) * self._top_price
 
     def _mix(self, course: Course) -> Iterator[Tables]:
         tables, stage, state = self._tables, self._schedule, self._state
         sheet.tighten(tables, state.sheet)
         stage["kinds"], stage["loaded"] = SURCHARGE_KINDS, True
-        stage["fine"] = _FINE[1] * self._node_revenue
-        stage["wall"] = course.wall[1] * self._top_price
+        self._set_fines(course, 1)
         sites, tenants = state.sheet.sites[KEPT], state.sheet.tenants[KEPT]
         mixer = Mixer(tables, sites["level"], tenants["firm"], tenants["waived"])
         while True:
@@ -170,7 +182,7 @@ class Surcharger(Cycler):
             self._schedule["pace"] = 1.0
 
     def _hand_in(self, quota: Floats) -> bool:
-        """False if some service cannot keep its limits within the quotas."""
+        """False if the services' true answers do not keep their limits, or do not fit."""
         tables, kept = self._tables, self._state.sheet
         buys = quota > NOTHING_BOUGHT * tables.services["demand"][:, None]
         placed = (kept.shown[KEPT, :, :-2] < np.inf) & (buys | tables.pairs["may_idle"])

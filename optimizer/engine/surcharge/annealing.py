@@ -8,12 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from edgefare.optimizer.engine.anneal.draft import KEPT, TRIAL
-from edgefare.optimizer.engine.anneal.kinds import Kind, adjust_weights, chance, credit, pick_kind
+from edgefare.optimizer.engine.anneal.kinds import (
+    Kind,
+    adjust_weights,
+    chance,
+    credit,
+    pick_kind,
+    roll,
+)
 from edgefare.optimizer.engine.anneal.softness import worth_of_room
 from edgefare.optimizer.engine.arrays import Floats, Record, Records, new_records
 from edgefare.optimizer.engine.jit import Meter, entry, halted, inlined, kernel
 from edgefare.optimizer.engine.surcharge.choices import forget, revise
-from edgefare.optimizer.engine.surcharge.moves import KINDS, propose
+from edgefare.optimizer.engine.surcharge.moves import KINDS, NOBODY, propose
 from edgefare.optimizer.engine.surcharge.sheet import Sheet, conclude, new_sheet, paid
 from edgefare.optimizer.engine.tables import Tables, margin
 
@@ -28,8 +35,12 @@ class Stage(Record):
     rent_speed: float  # how often rents would catch up in a whole cycle
     discord: float  # while prices are loose, the share of a difference from the node's that is lost
     fine: float  # for each stranded access point, and each move too many
+    sham: float  # without quotas, the fine on a surcharge for each vCPU that its node has left
+    brim: float  # the share of a node beyond which the wall stands
     wall: float  # the fine for each vCPU of firm load that a node cannot hold
+    wall_rise: float  # the factor at each review, on a node that overflows
     toll: float  # for each move, so that the few that are allowed go where they pay most
+    focus: float  # the share of the trials that look for an overfull node
     kinds: int  # only this many kinds of move are tried
     moves: int
     trials: int
@@ -39,6 +50,7 @@ class Stage(Record):
 class Surcharging(NamedTuple):
     stage: Records[Stage]  # one record
     rents: Floats  # [j]
+    walls: Floats  # [j]: what the wall is multiplied by
     kinds: Records[Kind]
     sheet: Sheet
 
@@ -46,7 +58,7 @@ class Surcharging(NamedTuple):
 def new_surcharging(tables: Tables, seed: int) -> Surcharging:
     kinds = new_records(Kind, KINDS, np.ones)
     rents = np.zeros(len(tables.nodes))
-    return Surcharging(new_records(Stage, 1), rents, kinds, new_sheet(tables, seed))
+    return Surcharging(new_records(Stage, 1), rents, rents + 1, kinds, new_sheet(tables, seed))
 
 
 _REVIEW_TRIALS = 100  # rents and weights change after so many, which costs little beside them
@@ -64,15 +76,16 @@ def move_surcharges(tables: Tables, state: Surcharging, meter: Meter) -> None:
         if stage.loaded:
             _forget_all(tables, sheet)
         else:
-            propose(tables, sheet, kind)
+            propose(tables, sheet, kind, _pick_node(tables, sheet, stage), _pick_needy(sheet))
         gain, revised, moves = 0.0, 0, stage.moves
         for k in range(services):
             tenant = sheet.tenants[TRIAL, k]
             if tenant.changed:
                 revised = revise(tables, sheet, k, revised, stage.loaded, meter)
                 _book(tables, sheet, stage, k)
-                gain += sheet.tenants[KEPT, k].cost - tenant.cost
-                moves += tenant.moves - sheet.tenants[KEPT, k].moves
+                kept = sheet.tenants[KEPT, k]
+                gain += kept.cost - tenant.cost + stage.fine * (kept.stranded - tenant.stranded)
+                moves += tenant.moves - kept.moves
                 meter[0].work += nodes
         for j in range(nodes):
             site = sheet.sites[TRIAL, j]
@@ -98,6 +111,30 @@ def move_surcharges(tables: Tables, state: Surcharging, meter: Meter) -> None:
 
 
 @inlined
+def _pick_node(tables: Tables, sheet: Sheet, stage: Stage) -> int:
+    """Often one with too much firm load, if there is any."""
+    nodes = len(tables.nodes)
+    j = roll(sheet, nodes)
+    for _ in range(nodes if chance(sheet) < stage.focus else 0):
+        if sheet.sites[KEPT, j].firm > tables.nodes[j].vcpu:
+            break
+        j = roll(sheet, nodes)
+    return j
+
+
+_NEED_TRIES = 12  # enough to favour a stranded service without a search for it
+
+
+@inlined
+def _pick_needy(sheet: Sheet) -> int:
+    for _ in range(_NEED_TRIES):
+        k = roll(sheet, sheet.tenants.shape[1])
+        if sheet.tenants[KEPT, k].stranded:
+            return k
+    return NOBODY
+
+
+@inlined
 def _forget_all(tables: Tables, sheet: Sheet) -> None:
     for k in range(len(tables.services)):
         forget(tables, sheet, k)
@@ -113,7 +150,7 @@ _OVERSPENDING_FINE = 2.0  # above 1, so that what is spent beyond a budget is a 
 def _book(tables: Tables, sheet: Sheet, stage: Stage, k: int) -> None:
     """Pass the service's new loads on to the nodes, and add up what it costs."""
     tenant, service = sheet.tenants[TRIAL, k], tables.services[k]
-    cost, spent, moves = stage.fine * tenant.stranded, 0.0, service.had
+    cost, spent, moves = 0.0, 0.0, service.had
     for j in range(len(tables.nodes)):
         site, load = sheet.sites[TRIAL, j], sheet.loads[TRIAL, k, j]
         more = load - sheet.loads[KEPT, k, j]
@@ -126,6 +163,8 @@ def _book(tables: Tables, sheet: Sheet, stage: Stage, k: int) -> None:
             price = paid(tables, sheet, j, sheet.shown[TRIAL, k, j])
             premium = price - tables.price[j, site.level]
             cost += load * (stage.discord * abs(premium) - premium)
+            left = max(tables.nodes[j].vcpu - load, 0.0)
+            cost += stage.sham * (sheet.shown[TRIAL, k, j] - price) * left
             spent += load * (price - tables.terms[0].cloud_price)
     spare = max(service.spare_budget, 0.0) if tenant.waived else service.spare_budget
     tenant.cost, tenant.moves = cost + _OVERSPENDING_FINE * max(spent - spare, 0.0), moves
@@ -142,15 +181,13 @@ def _sold(tables: Tables, state: Surcharging, j: int) -> float:
     return max(min(wanted, site.load), site.firm)
 
 
-_FIRM_FILL = 0.995  # the wall stands short of the brim, so that a load just beyond it still fits
-
-
 @kernel
 def _worth(tables: Tables, state: Surcharging, j: int) -> float:
     site, node, sold = state.sheet.sites[TRIAL, j], tables.nodes[j], _sold(tables, state, j)
     room = worth_of_room(node.vcpu - sold, state.rents[j], state.stage[0].give * node.vcpu)
     worth = margin(tables, j, site.level) * sold + room - node.fixed_cost
-    worth -= state.stage[0].wall * max(site.firm - _FIRM_FILL * node.vcpu, 0.0)
+    overflow = max(site.firm - state.stage[0].brim * node.vcpu, 0.0)
+    worth -= state.stage[0].wall * state.walls[j] * overflow
     allowed = state.sheet.ranges[j]
     if allowed.low > allowed.high:
         return 0.0
@@ -171,9 +208,12 @@ def _move_toll(stage: Stage, most_moves: int) -> None:
 _LAG_A_NODE = 150  # in trials: rents that move faster than loads can follow swing ever wider
 
 
+_WALL_FALL, _HIGHEST_WALL = 0.99, 1e3  # slowly down, so that overflow does not come straight back
+
+
 @inlined
 def _move_rents(tables: Tables, state: Surcharging) -> None:
-    """Each towards what one more vCPU costs on its node now."""
+    """Each towards what one more vCPU costs on its node now. Walls move with them."""
     stage, sites = state.stage[0], state.sheet.sites
     part = stage.rent_speed * (stage.progress - stage.reviewed)
     part = min(part, _REVIEW_TRIALS / (_LAG_A_NODE * len(tables.nodes)))
@@ -182,4 +222,6 @@ def _move_rents(tables: Tables, state: Surcharging) -> None:
         if sites[KEPT, j].tenants or sites[KEPT, j].worth > 0:
             overflow = _sold(tables, state, j) / tables.nodes[j].vcpu - 1
             state.rents[j] += part * max(overflow / stage.give, -state.rents[j])
+        factor = stage.wall_rise if sites[KEPT, j].firm > tables.nodes[j].vcpu else _WALL_FALL
+        state.walls[j] = min(max(state.walls[j] * factor, 1.0), _HIGHEST_WALL)
         sites[KEPT, j].worth = sites[TRIAL, j].worth = _worth(tables, state, j)

@@ -9,27 +9,31 @@ from edgefare.optimizer.engine.surcharge.sheet import Sheet, paid, reprice, show
 from edgefare.optimizer.engine.tables import Tables
 
 # The first few kinds change nothing but surcharges.
-SURCHARGE_KINDS, KINDS = 4, 18
+SURCHARGE_KINDS, KINDS = 4, 19
 NUDGE, TRANSFER, SLIDE, STRETCH = range(SURCHARGE_KINDS)
-ADD, DROP, SHIFT, REPLACE, EXCHANGE, STEP_PRICE, CLONE, SWAP_NODES = range(SURCHARGE_KINDS, 12)
-REGRADE, JOIN, LEVEL, UPROOT, STEP_MENU, SWAP_MENUS = range(12, KINDS)
+ADD, DROP, SHIFT, REPLACE, EXCHANGE = range(SURCHARGE_KINDS, 9)
+STEP_PRICE, DEDICATE, CLONE, SWAP_NODES = range(9, 13)
+REGRADE, JOIN, LEVEL, UPROOT, STEP_MENU, SWAP_MENUS = range(13, KINDS)
 
+NOBODY = -1
 _MOST_STRETCH = 2.0  # as a logarithm
 _MOST_THINNING = 3  # a copy takes all placements, or as few as one in this many
 _MOST_NEWCOMERS = 3  # that come with a new price
 
 
 @inlined
-def propose(tables: Tables, sheet: Sheet, kind: int) -> None:
-    """Change the trial by one move of this kind."""
-    services, nodes = tables.pairs.shape
-    kept, j = sheet.shown[KEPT], roll(sheet, nodes)
-    k, other = _tenant_of(sheet, j), _neighbour(sheet, j)
+def propose(tables: Tables, sheet: Sheet, kind: int, j: int, needy: int) -> None:
+    """Change the trial by one move of this kind about node j, or for the `needy` service if any."""
+    kept, other = sheet.shown[KEPT], _neighbour(tables, sheet, j)
+    if kind >= SURCHARGE_KINDS and roll(sheet, 2):  # so that j's tenants are guests too
+        j, other = other, j
+    k = _tenant_of(sheet, j)
     if kind < SURCHARGE_KINDS:
         if kept[k, j] < np.inf:
             _move_surcharges(tables, sheet, kind, k, j)
         return
-    guest = _tenant_of(sheet, other) if roll(sheet, 2) else roll(sheet, services)
+    guest = _tenant_of(sheet, other) if roll(sheet, 2) else roll(sheet, len(tables.services))
+    guest = guest if needy == NOBODY else needy
     if kind <= EXCHANGE:
         if kind == EXCHANGE:
             guest = _tenant_of(sheet, other)
@@ -41,7 +45,7 @@ def propose(tables: Tables, sheet: Sheet, kind: int) -> None:
         if kind in (ADD, REPLACE, EXCHANGE):
             _invite(tables, sheet, guest, j, other)
     elif kind <= SWAP_NODES:
-        _change_node(tables, sheet, kind, j, other)
+        _change_node(tables, sheet, kind, j, other, guest)
     else:
         _change_menu(tables, sheet, kind, guest, k, sheet.sites[KEPT, j].level)
 
@@ -95,7 +99,7 @@ def _nudge(tables: Tables, sheet: Sheet, k: int, j: int, step: float) -> None:
 
 
 @inlined
-def _change_node(tables: Tables, sheet: Sheet, kind: int, j: int, other: int) -> None:
+def _change_node(tables: Tables, sheet: Sheet, kind: int, j: int, other: int, guest: int) -> None:
     kept, sites, services = sheet.shown[KEPT], sheet.sites[KEPT], len(tables.services)
     if kind == STEP_PRICE:
         stride = 1 + int(tables.price.shape[1] / 2 * chance(sheet) ** 3)
@@ -105,7 +109,8 @@ def _change_node(tables: Tables, sheet: Sheet, kind: int, j: int, other: int) ->
             if level < sites[j].level or sheet.shown[TRIAL, k, j] > kept[k, j]:
                 show(tables, sheet, k, j, np.inf)
         for _ in range(roll(sheet, 1 + _MOST_NEWCOMERS)):
-            _invite(tables, sheet, roll(sheet, services), j, j)
+            _invite(tables, sheet, guest, j, j)
+            guest = roll(sheet, services)
         return
     odds = 1 + roll(sheet, _MOST_THINNING) * (kind == CLONE)
     for _ in range(1 + (kind == SWAP_NODES)):
@@ -113,6 +118,9 @@ def _change_node(tables: Tables, sheet: Sheet, kind: int, j: int, other: int) ->
             if kept[k, j] < np.inf:
                 show(tables, sheet, k, j, np.inf)
         reprice(tables, sheet, j, sites[other].level)
+        if kind == DEDICATE:
+            _invite(tables, sheet, guest, j, other)
+            return
         for k in range(services):
             if kept[k, other] < np.inf and roll(sheet, odds) == 0:
                 show(tables, sheet, k, j, kept[k, other])
@@ -159,11 +167,22 @@ def _step(tables: Tables, sheet: Sheet, k: int, j: int) -> float:
     return reach * _LEAST_STEP ** chance(sheet) * (2 * roll(sheet, 2) - 1)
 
 
+_PEER_TRIES = 12  # at most; few enough that other nodes get their turn
+
+
 @inlined
-def _neighbour(sheet: Sheet, j: int) -> int:
-    """Any node, but mostly a near one."""
-    nodes = sheet.sites.shape[1]
-    return int(sheet.neighbours[j, min(1 + roll(sheet, 1 + roll(sheet, nodes)), nodes - 1)])
+def _neighbour(tables: Tables, sheet: Sheet, j: int) -> int:
+    """Any node, but mostly a near one at the same level, and the likelier if it has room."""
+    sites, nodes, chosen, best = sheet.sites[KEPT], len(tables.nodes), j, -np.inf
+    for _ in range(1 + roll(sheet, 1 + roll(sheet, _PEER_TRIES))):
+        rank = min(1 + roll(sheet, 1 + roll(sheet, nodes)), nodes - 1)
+        other: int = sheet.neighbours[j, rank]
+        merit = (sites[other].level == sites[j].level) - sites[other].load / tables.nodes[
+            other
+        ].vcpu
+        if merit > best:
+            chosen, best = other, merit
+    return chosen
 
 
 @kernel

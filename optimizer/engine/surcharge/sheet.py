@@ -39,7 +39,7 @@ class Site(Record):
 
 
 class Tenant(Record):
-    cost: float  # of its placements, with fines
+    cost: float  # of its placements, with the fines on its prices and its spending
     moves: int
     stranded: int  # access points at which it cannot meet its limit
     points: int  # how many of its choices are in use
@@ -80,6 +80,7 @@ class Sheet(NamedTuple):
     dice: Ints  # the count of random numbers drawn
     ranges: Records[Range]  # [j]
     loose: Flags  # one flag: each tenant pays the highest level within the price that it is shown
+    plain: Flags  # one flag: only the sole tenant of a node may have a surcharge
     sites: Records2D[Site]  # [KEPT or TRIAL, j]
     tenants: Records2D[Tenant]  # [KEPT or TRIAL, k]
     shown: Floats  # [KEPT or TRIAL, k, option]; inf where the service is not placed
@@ -100,6 +101,7 @@ def new_sheet(tables: Tables, seed: int) -> Sheet:
     sheet = Sheet(
         np.array([seed % 2**23 << 40], np.int64),
         new_records(Range, nodes),
+        np.zeros(1, np.bool_),
         np.zeros(1, np.bool_),
         new_records(Site, (2, nodes)),
         new_records(Tenant, (2, services)),
@@ -128,6 +130,14 @@ def load(tables: Tables, sheet: Sheet, decision: Decision, surcharges: Floats) -
     sheet.shown[:, :, :-2] = np.where(decision.placed, shown, np.inf)
     sheet.shown[:, :, -2] = terms["cloud_price"] + FAVOUR / 2 * terms["top_price"]
     sheet.shown[:, :, -1] = _STRANDED_PRICE * terms["top_price"]
+
+
+def make_plain(tables: Tables, sheet: Sheet) -> None:
+    """From now on no shared node has surcharges."""
+    sites, shown = sheet.sites[KEPT], sheet.shown[:, :, :-2]
+    price = tables.price[np.arange(len(sites)), sites["level"]]
+    sheet.plain[0] = True
+    np.copyto(shown, price, where=(shown < np.inf) & (sites["tenants"] > 1))
 
 
 def tighten(tables: Tables, sheet: Sheet) -> None:
@@ -183,6 +193,12 @@ def show(tables: Tables, sheet: Sheet, k: int, j: int, price: float) -> None:
             if site.tenants == 0 and not site.changed:
                 site.level = level_within(tables, sheet, j, price)
             site.tenants += 1
+            for other in range(len(tables.services) if sheet.plain[0] and site.tenants == 2 else 0):
+                if tables.price[j, site.level] < sheet.shown[TRIAL, other, j] < np.inf:
+                    sheet.shown[TRIAL, other, j] = tables.price[j, site.level]
+                    sheet.tenants[TRIAL, other].changed = True
+        if sheet.plain[0] and site.tenants > 1:
+            price = 0.0
         least = tables.price[j, allowed.low if sheet.loose[0] else site.level]
         price = min(max(price, least), MOST_SHOWN * tables.terms[0].top_price)
     if price != old:
