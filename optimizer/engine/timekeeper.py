@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Protocol
 
 from edgefare.optimizer.engine.jit import ABANDON, NEVER, Meter
@@ -11,6 +11,7 @@ from edgefare.optimizer.request import Request
 WORK_PER_SECOND = 250e6  # about what one core does, in the meter's units
 CORES = 2
 _POLL_SECONDS = 0.02  # how soon a request to stop is noticed
+_MOST_OVERTIME = 0.1  # seconds by which a round may run over while a job finishes its step
 
 
 class Job(Protocol):
@@ -79,6 +80,15 @@ class Timekeeper:
                     break
                 running = wait(running, min(left, _POLL_SECONDS), "FIRST_COMPLETED").not_done
                 self._on_poll()
+        finally:
+            self._halt(jobs, futures)
+
+    def _halt(self, jobs: Sequence[Job], futures: Sequence[Future[None]]) -> None:
+        """The last job first: it may be in a long step, and meanwhile the others can work."""
+        try:
+            if jobs and self.clock_left > 0:
+                jobs[-1].meter["limit"] = 0
+                wait(futures[-1:], min(self.clock_left, _MOST_OVERTIME))
         finally:
             for job in jobs:
                 job.meter["limit"] = 0 if self.clock_left > 0 else ABANDON
