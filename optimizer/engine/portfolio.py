@@ -19,7 +19,15 @@ from edgefare.optimizer.engine.anneal.cycles import Cycler
 from edgefare.optimizer.engine.anneal.sampling import Sampler
 from edgefare.optimizer.engine.incumbent import Incumbent
 from edgefare.optimizer.engine.problem import Problem
-from edgefare.optimizer.engine.surcharge.annealer import EXPLORE, MEND, PACK, REHEAT, Surcharger
+from edgefare.optimizer.engine.surcharge.annealer import (
+    EXPLORE,
+    MEND,
+    PACK,
+    REHEAT,
+    SOFTEN,
+    Course,
+    Surcharger,
+)
 from edgefare.optimizer.engine.surcharge.mender import REFIT, Mender
 from edgefare.optimizer.engine.tables import Decision
 from edgefare.optimizer.engine.tabulation import UNLIMITED
@@ -42,11 +50,15 @@ _LEAST_LANDINGS = 1.5  # a cycle with less work than this many landings can only
 _LARGE_PAIRS = 500  # beyond this, a market is too large to find its shape by shaking
 # A cycle over surcharges needs this many seconds, and this much work a route, to end in a plan.
 _LEAST_SURCHARGING, _SURCHARGING_WORK_A_ROUTE = 0.03, 12
-_LONG_ENOUGH = 5  # times that, to cool a plan again after heating it
+_LONG_ENOUGH = 4  # times that, to cool a plan again after heating it
+_SURCHARGING_A_PAIR = 0.0015  # seconds; enough for a market of provable size
+# Of the time left, at most, for a cycle from nothing. The second role has its core only at times.
+_FRESH_SHARES = {_FIRST: 0.7, _SECOND: 0.35}
+# Of the time used. A shorter cycle from nothing would not catch up, and polishing soon stalls.
+_FRESH_PART_USED, _POLISHING_PART_USED = 0.5, 0.1
 _MENDING_TRIES = 3  # each may fail or lose much, and is short
-_EXACT_PERIOD = (
-    3  # in a small market with quotas, one cycle in this many moves the quotas themselves
-)
+# With quotas, the other annealer has one cycle in this many where it is of use.
+_EXACT_PERIOD = 3
 
 
 class Portfolio:
@@ -57,7 +69,7 @@ class Portfolio:
         self._surchargers: dict[int, Surcharger] = {}
         self._members: dict[int, Cycler] = {}  # whichever of the two has the role now
         self._working: list[Cycler] = []
-        self._cycles = [0] * len(_ROLES)
+        self._cycles, self._polishings = [0] * len(_ROLES), 0
         self._has_many_routes = problem.tables.eligible.size > RATIONED_ROUTES
         self.before = continuity.previous_decision(problem)
         self.bare = continuity.bare_decision(problem)
@@ -161,28 +173,40 @@ class Portfolio:
         return self._surchargers[role]
 
     def _begin_surcharging(self, role: int, seconds: float, is_last: bool) -> None:
-        surcharger = self._surcharger(role)
-        best, left = self._incumbent.best, self._timekeeper.left
-        seconds = max(seconds, self._least_surcharging)
-        if _LAST_CYCLE_STRETCH * seconds > left and not self._concedes:
-            seconds = _LAST_CYCLE_SHARE * left
+        surcharger, best = self._surcharger(role), self._incumbent.best
+        course, seconds = self._course(role, max(seconds, self._least_surcharging))
         start = best.decision if best else self.bare
-        course = PACK if len(self._tables.nodes) <= PROVABLE_NODES else EXPLORE
-        if self.before and not surcharger.cycles:
+        if not surcharger.cycles and self.before:
             start, course = self.before, MEND
-        elif not surcharger.cycles:
+        elif not surcharger.cycles:  # the opener waives whoever it had no time for
             start = start._replace(waived=np.zeros_like(start.waived))
-        elif self._stays_near(seconds) or (surcharger.cycles + role) % 2 == 0:
-            course = REHEAT if seconds > _LONG_ENOUGH * self._least_surcharging else MEND
-        surcharger.begin(
-            start, seconds, course, self._root(role, start, is_last, surcharger.cycles)
-        )
+        if course.is_fresh:
+            root = self._root(role, start, is_last, surcharger.cycles // 2)
+        else:
+            root = continuity.root_of(self._problem.roots, start)
+        surcharger.begin(start, seconds, course, root)
 
-    def _stays_near(self, seconds: float) -> bool:
-        """A cycle from nothing would make too many moves, or be too short to catch up."""
-        is_short = seconds <= _LONG_ENOUGH * self._least_surcharging
-        is_limited = self._tables.terms["max_moves"][0] < UNLIMITED
-        return is_limited or (is_short and not self._concedes)
+    def _course(self, role: int, seconds: float) -> tuple[Course, float]:
+        """Cycles from nothing take turns with short ones from the best plan, which come last."""
+        left, used, least = self._timekeeper.left, self._timekeeper.used, self._least_surcharging
+        cycles = self._surchargers[role].cycles
+        is_provable = len(self._tables.nodes) <= PROVABLE_NODES
+        may_start_afresh = cycles % 2 == 0 and self._tables.terms["max_moves"][0] == UNLIMITED
+        if is_provable:  # many short cycles find more than a few long ones
+            fresh, course = max(_SURCHARGING_A_PAIR * self._tables.pairs.size, least), PACK
+            seconds = fresh = min(seconds, fresh)
+        else:
+            fresh, course = min(seconds, _FRESH_SHARES[role] * left), EXPLORE
+            may_start_afresh &= fresh > _FRESH_PART_USED * used or not cycles
+            seconds = max(_POLISHING_PART_USED * used, 2 * least)
+        if may_start_afresh and (cycles or not self.before):
+            return course, fresh
+        if 2 * seconds > left:
+            seconds = _LAST_CYCLE_SHARE * left
+        self._polishings += 1
+        if not is_provable and seconds < _LONG_ENOUGH * least:
+            return MEND, seconds
+        return (SOFTEN, REHEAT)[self._polishings % 2], seconds
 
     def _seed(self, role: int) -> int:
         return len(_ROLES) * self._problem.request.seed + role
@@ -197,7 +221,8 @@ class Portfolio:
         recipe, best = self._recipe(role, seconds), self._incumbent.best
         start = best.decision if best else self.bare
         # The best plan so far may be a hasty repair, which has lost what was good in the last one.
-        if self.before and (recipe is REFINE or not best or not annealer.cycles):
+        is_mended = bool(self._surchargers) and not self._concedes
+        if self.before and not is_mended and (recipe is REFINE or not best or not annealer.cycles):
             start = self.before
         annealer.begin(start, seconds, recipe, self._root(role, start, is_last, annealer.cycles))
 

@@ -42,8 +42,10 @@ class Course(NamedTuple):
 
 # Few nodes need a stiffer end than many, among which the mix can spread what does not fit.
 EXPLORE = Course((0.004, 0.0002), (15, 0.5), (1e-10, 5), is_fresh=True)
-PACK = Course((0.01, 0.0002), (10, 0.1), (1e-10, 5), is_fresh=True)
-REHEAT = Course((0.003, 0.0001), (2, 0.2), (1e-6, 5))  # keeps most prices
+PACK = Course((0.01, 0.0005), (6, 0.2), (1e-10, 5), is_fresh=True)
+# These two keep most of it. Softness lets services change their class, and heat their nodes.
+SOFTEN = Course((0.001, 0.0001), (3, 0.3), (1e-6, 5))
+REHEAT = Course((0.003, 0.0002), (0.3, 0.1), (1e-6, 5))
 MEND = Course((0.0003, 0.00003), (0.3, 0.1), (0.01, 5), 0.3, is_repair=True)
 
 _STAGES = 60  # enough for each to differ little from the one before
