@@ -163,7 +163,10 @@ class Leaf:
         raise ArithmeticError("the services would follow these flows, yet they earn less")
 
     def _without_dear_conflict(self, branch: Branch, flows: Flows) -> list[Branch] | None:
-        """The worst service's conflict, if more hangs on it than on the placements in doubt."""
+        """The worst service's conflict, if more hangs on it than on the placements in doubt.
+
+        Services that must buy have too many conflicts until their placements are settled.
+        """
         tables, settlement = self._tables, self._tree.knapsack.settlement
         sells = flows.loads > NOTHING_BOUGHT * tables.services["demand"][:, None]
         decision = Decision(self._level, sells, flows.waived > 0.5, flows.loads * sells)
@@ -171,6 +174,7 @@ class Leaf:
         lost = (flows.loads - settlement.bought) @ tables.price[
             np.arange(len(self._level)), self._level
         ]
+        lost[tables.services["waivable"] & ~decision.waived] = 0
         unpaid = (tables.pairs["cost"] * sells * (1 - flows.placed)).sum()
         if lost.max() <= unpaid + self._tree.goal[0]["margin"]:
             return None
