@@ -92,6 +92,8 @@ class Search:
         usual = min(max(self._timekeeper.used / _ROUNDS_SO_FAR, _SHORTEST_ROUND), _LONGEST_ROUND)
         seconds = min([usual, *(annealer.seconds_left for annealer in annealers)])
         seconds = max(seconds, _SHORTEST_ROUND)
+        if prover and work and self._problem.rations:  # cycles over surcharges cut rounds short
+            self._shares.refund(work, 1 - seconds / usual)
         began = self._timekeeper.used
         self._timekeeper.run_together([*annealers, *explorers], seconds)
         self._portfolio.account(self._timekeeper.used - began)

@@ -18,6 +18,7 @@ class Shares:
         self._seconds = {work: [0.0] for work in Work}  # running sums, like the gains
         self._gains = {work: [0.0] for work in Work}
         self._owed = dict.fromkeys(Work, 0.0)
+        self._last: dict[Work, float] = {}  # the shares of the last round
 
     def note(self, work: Work, seconds: float, gain: float) -> None:
         self._seconds[work].append(self._seconds[work][-1] + seconds)
@@ -28,11 +29,18 @@ class Shares:
         rates = {work: self._rate(work) for work in least}
         free = (1 - sum(least.values())) / (sum(rates.values()) or 1.0)
         shares = {work: least[work] + free * rates[work] for work in least}
-        for work, share in shares.items():
-            self._owed[work] += share / sum(shares.values())
+        self._last = {work: share / sum(shares.values()) for work, share in shares.items()}
+        for work, share in self._last.items():
+            self._owed[work] += share
         chosen = max(least, key=self._owed.__getitem__)
         self._owed[chosen] -= 1
         return chosen
+
+    def refund(self, work: Work, part: float) -> None:
+        """The last round, which was for this work, is shorter than others by this part."""
+        self._owed[work] += part
+        for other, share in self._last.items():
+            self._owed[other] -= part * share
 
     def _rate(self, work: Work) -> float:
         """Over the later half of the time that it has had."""
