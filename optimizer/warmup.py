@@ -4,7 +4,7 @@ import functools
 import gc
 import os
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING
 
 from edgefare.optimizer.child import Child, serve
@@ -27,22 +27,17 @@ def warm_up(announce: Callable[[str], None] | None = None, *, forecasts: bool = 
     """
     from edgefare.optimizer.engine.jit import is_cached
 
-    if announce and not _load_search.cache_info().currsize and not is_cached():
+    is_loaded = _load_proofs.cache_info().currsize > 0
+    if announce and not is_loaded and not is_cached():
         announce("Compiling the solver. This takes about half a minute, and is needed only once.")
-    _load_search()
-    if forecasts:
-        _load_sharing()
-
-
-@functools.cache
-def _load_search() -> None:
-    from edgefare.optimizer.verifier import plans  # noqa: F401
-
-    with _proofs_compiled_apart():
+    with nullcontext() if is_loaded else _proofs_compiled_apart():
         _load_plans()
+        if forecasts:
+            _load_sharing()
     _load_proofs()
 
 
+@functools.cache
 def _load_plans() -> None:
     from edgefare.optimizer.engine.anneal import annealing
     from edgefare.optimizer.engine.bound import relaxation
@@ -50,6 +45,7 @@ def _load_plans() -> None:
     from edgefare.optimizer.engine.response import settlement
     from edgefare.optimizer.engine.surcharge.annealing import move_surcharges, new_surcharging
     from edgefare.optimizer.engine.tables import new_decision
+    from edgefare.optimizer.verifier import plans  # noqa: F401
 
     with _compiling() as (empty, roots, meter):
         decision = new_decision(empty)
@@ -60,6 +56,7 @@ def _load_plans() -> None:
         splitting.split_spans(empty, splitting.new_splitting(empty), meter)
 
 
+@functools.cache
 def _load_proofs() -> None:
     from edgefare.optimizer.engine.bound import catalogue, tree
 

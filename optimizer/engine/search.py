@@ -33,6 +33,7 @@ _FRUGAL_PERIOD = 3  # while waivers are in doubt, one round in this many is left
 _LARGE_SHARES = {Work.PLANS: 0.2, Work.BOXES: 0.03, Work.MENUS: 0.1}
 _PROVABLE_SHARES = {Work.PLANS: 0.3, Work.BOXES: 0.3, Work.MENUS: 0.1}
 _EXACT_SHARES = {Work.PLANS: 0.15, Work.BOXES: 0.75}  # where a proof is likely to end
+_RATIONED_SHARES = {Work.PLANS: 0.7, Work.BOXES: 0.15, Work.MENUS: 0.05}  # with quotas it is not
 _SECOND_ANNEALER = 0.3  # what it is taken to add, as a share of the gain in plans
 _SECONDS_A_PLAN = 0.005  # what closing takes even for an empty market
 
@@ -110,7 +111,9 @@ class Search:
         if not prover.branches:
             return prover, None
         least = _LARGE_SHARES if nodes > PROVABLE_NODES else _PROVABLE_SHARES
-        if nodes <= FEW_NODES or (nodes <= PROVABLE_NODES and prover.lists_menus):
+        if nodes <= PROVABLE_NODES and self._problem.rations:
+            least = _RATIONED_SHARES
+        elif nodes <= FEW_NODES or (nodes <= PROVABLE_NODES and prover.lists_menus):
             least = _EXACT_SHARES
         least = {w: share for w, share in least.items() if w != Work.MENUS or prover.may_tighten}
         return prover, self._shares.next(least)
