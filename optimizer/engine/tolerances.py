@@ -45,5 +45,4 @@ MIX_ENTRY = 1e-12  # and out of the program that looks for switches that pay
 
 # Floors that keep a divisor above 0.
 LEAST_AMOUNT = 1e-9  # for vCPU, delays and other amounts of ordinary size
-LEAST_SQUARE = 1e-18  # for sums of their squares
 TINY = 1e-300  # where any floor that could be noticed would change the result

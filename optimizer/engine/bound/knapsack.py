@@ -27,7 +27,13 @@ from edgefare.optimizer.engine.bound.catalogue import (
     WAIVERS,
     Catalogue,
 )
-from edgefare.optimizer.engine.bound.rents import Columns, Rents, lowest_ceiling, new_rents
+from edgefare.optimizer.engine.bound.rents import (
+    WORK_A_CHOICE,
+    Columns,
+    Rents,
+    lowest_ceiling,
+    new_rents,
+)
 from edgefare.optimizer.engine.jit import NEVER, Meter, halted, inlined, kernel
 from edgefare.optimizer.engine.response.settlement import Settlement, new_settlement, settle
 from edgefare.optimizer.engine.tables import OFF, Decision, Range, Tables, new_decision
@@ -46,7 +52,8 @@ class Dive(Record):
     depth: int  # of the frame to work on; -1 once the box is settled
     frames: int  # worked on so far
     ceiling: float  # of the whole box
-    # The frames above `knot` differ from the box in their prices alone, so they are boxes too.
+    # `knot` is the first depth that parts choices by anything but a price. The frames above it
+    # differ from the box in their prices alone, so they are boxes too.
     knot: int
     knot_ceiling: float
     knot_is_first: bool  # no price has been ruled out on the way there
@@ -64,6 +71,7 @@ class Knapsack(NamedTuple):
     counts: Ints  # [depth, k]: of open choices
     saved_rents: Floats  # [depth, resource]
     least: Floats  # [k, resource]: that the service's open choices take
+    taken: Ints  # the resources of which some service is sure to take a part
 
 
 # Only first sides deepen the search. It gives up a box that would need more frames than this.
@@ -86,6 +94,7 @@ def new_knapsack(tables: Tables, catalogue: Catalogue) -> Knapsack:
         np.empty((frames, services), np.int64),
         np.empty((frames, resources)),
         np.zeros((services, resources)),
+        np.zeros(resources, np.int64),
     )
 
 
@@ -109,7 +118,7 @@ def begin_dive(
                 outside |= (level != ABSENT) & ((level < box[n].low) | (level > box[n].high))
             end += not outside
         knapsack.counts[0, k] = end - catalogue.start[k]
-    meter[0].work += 3 * catalogue.listing[0].count
+    meter[0].work += WORK_A_CHOICE * catalogue.listing[0].count
 
 
 @kernel
@@ -225,9 +234,9 @@ def _narrow(
                 break
         for r in range(count):
             resources[r].committed += least[r]
-        meter[0].work += 4 * counts[k] + count
+        meter[0].work += WORK_A_CHOICE * counts[k] + count
     fixed_cost = _lay_out_room(tables, catalogue, knapsack, depth)
-    taken, bound = knapsack.rents.tight, 0  # the basis is not yet in use
+    taken, bound = knapsack.taken, 0
     for r in range(count):
         if resources[r].committed > resources[r].room:
             return np.inf

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats, Records2D
-from edgefare.optimizer.engine.bound import tree
+from edgefare.optimizer.engine.bound import pool, tree
 from edgefare.optimizer.engine.bound.catalogue import (
     READY,
     Catalogue,
@@ -40,19 +40,19 @@ class Explorer:
     def __init__(self, tables: Tables, roots: Records2D[Range], leaves: QuotaLeaves) -> None:
         self.meter, self._leaves = new_meter(), leaves
         self.catalogue = new_catalogue(tables)
-        self.tree = tree.new_tree(tables, len(roots), self.catalogue)
+        self.tree = pool.new_tree(tables, len(roots), self.catalogue)
         self.masters: list[Master] = []
         self.to_list: Catalogue | None = None
         self.listing_work = 0
         self._tables, self._own = tables, self.catalogue
 
     def plant(self, roots: Records2D[Range], ceiling: float) -> None:
-        tree.plant(self.tree, roots, ceiling)
+        pool.plant(self.tree, roots, ceiling)
         self.catalogue, self.to_list, self.listing_work = self._own, None, 0
         self._own.listing["status"] = READY
 
     def adopt(self, whole: Catalogue) -> None:
-        self.catalogue, self.tree.pool["stage"] = whole, tree.FRESH
+        self.catalogue, self.tree.pool["stage"] = whole, pool.FRESH
 
     def run(self) -> None:
         while self._bound_roots() and not self._list_menus():
@@ -144,10 +144,10 @@ class Prover:
         for explorer in self._explorers:
             explorer.tree.goal[0] = (self._cutoff, 0.0, self._margin, self._money, False)
         if shares:
-            tree.share(*(explorer.tree for explorer in self._explorers))
+            pool.share(*(explorer.tree for explorer in self._explorers))
         if len(self._explorers) == 1:
             return self._explorers
-        ceilings = {explorer: tree.highest_ceiling(explorer.tree) for explorer in self._explorers}
+        ceilings = {explorer: pool.highest_ceiling(explorer.tree) for explorer in self._explorers}
         ranked = sorted(ceilings, key=lambda explorer: -ceilings[explorer])
         return ranked[: cores if ceilings[ranked[1]] > self._cutoff else 1]
 
@@ -173,7 +173,7 @@ class Prover:
             trees = [explorer.tree for explorer in self._explorers]
             # A find raises its tree's cutoff, and boxes below that were closed.
             closed = max(each.goal["cutoff"][0] for each in trees)
-            highest = max(closed, *map(tree.highest_ceiling, trees))
+            highest = max(closed, *map(pool.highest_ceiling, trees))
             self._ceiling = min(self._ceiling, float(highest))
         if self._tightener:
             self._ceiling = min(self._ceiling, self._tightener.ceiling)

@@ -23,7 +23,7 @@ from edgefare.optimizer.engine.bound.corners import (
     tightened,
 )
 from edgefare.optimizer.engine.bound.flow_program import FlowProgram, Flows, new_highs
-from edgefare.optimizer.engine.bound.tree import Tree
+from edgefare.optimizer.engine.bound.pool import Tree
 from edgefare.optimizer.engine.jit import Meter, is_halted
 from edgefare.optimizer.engine.response.settlement import settle_decision
 from edgefare.optimizer.engine.tables import OFF, Decision, Tables

@@ -17,6 +17,7 @@ from edgefare.optimizer.engine.jit import ABANDON, Meter, inlined, kernel
 from edgefare.optimizer.engine.tolerances import PIVOT, RENT_FEASIBILITY, RENT_TIE
 
 _NONE = -1
+WORK_A_CHOICE = 3  # for one look at it
 
 
 class Choice(Record):
@@ -195,7 +196,7 @@ def _sweep(
             top, key = max(top, net[p]), c if net[p] > top else key
         buyer.top, buyer.key = top, key if is_first else buyer.key
         ceiling += top
-        meter[0].work += 3 * counts[k]
+        meter[0].work += WORK_A_CHOICE * counts[k]
     basis.size *= not is_first
     for k in range(len(counts) if ceiling > cutoff else 0):
         buyer, p = rents.buyers[k], columns.start[k]
@@ -329,6 +330,9 @@ def _aim(columns: Columns, rents: Rents, row: int, extra: int) -> None:
     _list_charged(rents)
 
 
+_NUDGE = 0.01  # in ties: too little to pass over a choice that is truly nearer
+
+
 @inlined
 def _step(
     columns: Columns,
@@ -341,7 +345,7 @@ def _step(
     meter: Meter,
 ) -> float:
     """Drift until a choice catches up with its key, or a rent reaches a limit. Says how far."""
-    basis, net, fall, nudge = rents.basis[0], rents.net, rents.fall, RENT_TIE * money / 100
+    basis, net, fall, nudge = rents.basis[0], rents.net, rents.fall, _NUDGE * RENT_TIE * money
     step, freed, entering = farthest, _NONE, _NONE
     for r in range(rents.basis[0].resources):
         resource, speed = rents.resources[r], abs(rents.drift[r])
@@ -360,7 +364,7 @@ def _step(
             if top - net[p] < nearest * gain and gain > PIVOT:
                 nearest, freed, entering = max(top - net[p], 0.0) / gain, _NONE, rents.order[p]
                 step = max(buyer.top - net[p], 0.0) / gain
-        meter[0].work += 3 * counts[k]
+        meter[0].work += WORK_A_CHOICE * counts[k]
     for k in range(len(counts)):
         rents.buyers[k].top -= step * rents.buyers[k].fall
         for p in range(columns.start[k], columns.start[k] + counts[k]):

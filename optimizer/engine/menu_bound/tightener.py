@@ -117,11 +117,11 @@ class Tightener:
 
     def _end_pass(self, part: _Part) -> None:
         work, self._part = float(self.meter["work"][0] - self._began), None
-        growth = math.log(max(work / part.work, 1.01), _WORK_GROWTH)
+        growth = math.log(work / part.work, _WORK_GROWTH)
         if self._splitting.state["threshold"][0] > self._threshold:
             part.cuts, part.step = 2 * part.cuts, part.step / _STEP_CHANGE
         elif part.work > 1:
-            part.step *= min(max(1 / growth, 1 / _STEP_CHANGE), _STEP_CHANGE)
+            part.step /= min(max(growth, 1 / _STEP_CHANGE), _STEP_CHANGE)
         part.is_done = part.cuts > MOST_CUTS or part.ceiling == -np.inf
         part.work = work
 

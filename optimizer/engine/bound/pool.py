@@ -1,0 +1,198 @@
+"""The open boxes of a tree, in a heap by their ceilings, and how two trees share them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgefare.optimizer.engine.arrays import Ints, Record, Records, Records2D, new_records
+from edgefare.optimizer.engine.bound.branching import halve
+from edgefare.optimizer.engine.bound.bundle import Bundle, new_bundle
+from edgefare.optimizer.engine.bound.catalogue import (
+    Catalogue,
+)
+from edgefare.optimizer.engine.bound.knapsack import Goal, Knapsack, new_knapsack
+from edgefare.optimizer.engine.bound.relaxation import new_relaxation
+from edgefare.optimizer.engine.jit import (
+    HeapItem,
+    inlined,
+    kernel,
+    sift_up,
+)
+from edgefare.optimizer.engine.response.menus import Menus, new_menus
+from edgefare.optimizer.engine.tables import Range, Tables
+
+NO_BOX = -1
+FRESH, LISTED, DIVING = range(3)  # the stages of a box's search
+RELAXED, TIGHT = 1, 2  # ceilings: from the relaxation alone, or with one menu for each service
+_POOL_BYTES = 200_000_000  # bounds the memory for one tree's boxes
+
+
+class Pool(Record):
+    parked: float  # the highest ceiling among boxes that were too large to search
+    size: int  # open boxes
+    used: int  # slots that have ever been taken
+    vacant: int  # those of them that are free again
+    visits: int
+    current: int  # the box that is out of the heap; it stays so while its work is interrupted
+    stage: int  # how far the current box has come
+    began: int  # with `until`, the meter's work at the start of its search, and for its end
+    until: int
+    awaits: bool  # with quotas: the current box holds single prices, for the caller to search
+    searched: bool  # the caller has done so
+
+
+class Box(Record):
+    ceiling: float
+    owed: int  # the next ceiling to work out for it; 0 for none
+    node: int  # with `cut`, how to split it
+    cut: int
+
+
+class Tree(NamedTuple):
+    pool: Records[Pool]  # one record
+    goal: Records[Goal]  # one record
+    heap: Records[HeapItem]
+    vacant: Ints
+    boxes: Records[Box]
+    ranges: Records2D[Range]  # [box, j]
+    multipliers: NDArray[np.float32]  # [box, multiplier]
+    menus: Menus
+    bundle: Bundle
+    knapsack: Knapsack
+
+
+_BYTES_A_NODE, _BYTES_A_MULTIPLIER, _BYTES_A_BOX = 6, 4, 64  # what a box takes in the arrays below
+_MENU_SLOTS = 1 << 20  # many, since neighbouring boxes share most of their menus
+
+
+def new_tree(tables: Tables, roots: int, catalogue: Catalogue) -> Tree:
+    nodes, relaxation = len(tables.nodes), new_relaxation(tables)
+    possible = (tables.price.shape[1] + 1) ** min(nodes, 32)
+    multipliers = len(relaxation.multipliers)
+    box_bytes = _BYTES_A_NODE * nodes + _BYTES_A_MULTIPLIER * multipliers + _BYTES_A_BOX
+    slots = min(possible, _POOL_BYTES // box_bytes) + roots + 2
+    return Tree(
+        new_records(Pool, 1),
+        new_records(Goal, 1),
+        new_records(HeapItem, slots, np.empty),
+        np.empty(slots, np.int64),
+        new_records(Box, slots, np.empty),
+        new_records(Range, (slots, nodes), np.empty),
+        np.empty((slots, multipliers), np.float32),
+        new_menus(tables, _MENU_SLOTS),
+        new_bundle(tables, relaxation),
+        new_knapsack(tables, catalogue),
+    )
+
+
+def plant(tree: Tree, roots: Records2D[Range], ceiling: float) -> None:
+    """Start afresh from these boxes."""
+    count = len(roots)
+    tree.pool[0] = (-np.inf, count, count, 0, 0, NO_BOX, FRESH, 0, 0, False, False)
+    tree.ranges[:count], tree.multipliers[:count] = roots, 0
+    tree.boxes[:count] = (ceiling, RELAXED, 0, 0)
+    tree.heap["key"][:count], tree.heap["item"][:count] = -ceiling, np.arange(count)
+
+
+def highest_ceiling(tree: Tree) -> float:
+    pool, ceilings = tree.pool[0], tree.boxes["ceiling"]
+    highest = max(
+        pool["parked"], -np.inf if pool["current"] == NO_BOX else ceilings[pool["current"]]
+    )
+    return float(ceilings[tree.heap["item"][: pool["size"]]].max(initial=highest))
+
+
+_IMBALANCE = 4  # sharing sorts both heaps, so it waits until one has this many times more
+_MOST_NEW_SLOTS = 999  # keeps one exchange of boxes short
+
+
+def share(one: Tree, other: Tree) -> None:
+    """Even out the work: the tree with far more open boxes gives away every second of its best."""
+    counts = _promising(one), _promising(other)
+    giver, taker = (one, other) if counts[0] >= counts[1] else (other, one)
+    if max(counts) < 2 + _IMBALANCE * min(counts):
+        return
+    given, taken = giver.pool[0], taker.pool[0]
+    heap = np.sort(giver.heap[: given["size"]], order="key")  # sorted, an array is a heap
+    free = np.append(
+        taker.vacant[: taken["vacant"]], np.arange(taken["used"], len(taker.heap))[:_MOST_NEW_SLOTS]
+    )
+    moved = np.arange(1, len(heap), 2)[: len(free)]
+    source, target = heap["item"][moved], free[: len(moved)]
+    for part in ("boxes", "ranges", "multipliers"):
+        getattr(taker, part)[target] = getattr(giver, part)[source]
+    left = taker.vacant[len(moved) : taken["vacant"]].copy()
+    taker.vacant[: len(left)], taken["vacant"] = left, len(left)
+    taken["used"] = max(taken["used"], target.max(initial=-1) + 1)
+    giver.vacant[given["vacant"] : given["vacant"] + len(moved)] = source
+    given["vacant"] += len(moved)
+    heap["item"][moved] = target
+    joined = np.sort(np.append(taker.heap[: taken["size"]], heap[moved]), order="key")
+    taker.heap[: len(joined)], taken["size"] = joined, len(joined)
+    given["size"] -= len(moved)
+    giver.heap[: given["size"]] = np.delete(heap, moved)
+
+
+def _promising(tree: Tree) -> int:
+    ceilings = tree.boxes["ceiling"][tree.heap["item"][: tree.pool["size"][0]]]
+    return int((ceilings > tree.goal["cutoff"][0]).sum())
+
+
+@inlined
+def vacate(tree: Tree, b: int) -> None:
+    tree.vacant[tree.pool[0].vacant] = b
+    tree.pool[0].vacant += 1
+
+
+# A small pool holds every possible box; a larger one can run out.
+_SMALL_POOL, _NEARLY_FULL = 10_000, 0.9
+_DIVE_KEY = 1e30  # beyond any ceiling, so that the newest box comes first
+
+
+@kernel
+def push(tree: Tree, b: int, dive: bool) -> None:
+    """Queue by ceiling; depth first if asked to, or when memory runs short."""
+    pool = tree.pool[0]
+    pool.visits += 1
+    dive = dive or (len(tree.heap) > _SMALL_POOL and pool.size > _NEARLY_FULL * len(tree.heap))
+    sift_up(tree.heap, pool.size, -_DIVE_KEY * pool.visits if dive else -tree.boxes[b].ceiling, b)
+    pool.size += 1
+
+
+@inlined
+def park(tree: Tree, b: int) -> None:
+    tree.pool[0].parked = max(tree.pool[0].parked, tree.boxes[b].ceiling)
+    vacate(tree, b)
+
+
+@kernel
+def split(tree: Tree, b: int, dive: bool) -> bool:
+    """False if the box has no cut, or the pool no room."""
+    pool, box = tree.pool[0], tree.boxes[b]
+    if box.node < 0 or pool.size + 2 > len(tree.heap):
+        return False
+    box.owed = RELAXED
+    twin = copy_of(tree, b)
+    halve(tree.ranges[b, box.node], box.cut, False)
+    halve(tree.ranges[twin, box.node], box.cut, True)
+    push(tree, b, dive)
+    push(tree, twin, dive)
+    return True
+
+
+@kernel
+def copy_of(tree: Tree, b: int) -> int:
+    pool = tree.pool[0]
+    if pool.vacant:
+        pool.vacant -= 1
+        twin: int = tree.vacant[pool.vacant]
+    else:
+        twin = pool.used
+        pool.used += 1
+    tree.boxes[twin] = tree.boxes[b]
+    for j in range(tree.ranges.shape[1]):
+        tree.ranges[twin, j] = tree.ranges[b, j]
+    for c in range(tree.multipliers.shape[1]):
+        tree.multipliers[twin, c] = tree.multipliers[b, c]
+    return twin
