@@ -6,7 +6,6 @@ whole market can be listed, every box goes straight to the knapsack, and is spli
 long. The highest ceiling among the open boxes is at every moment a proven bound.
 """
 
-
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Records
