@@ -58,11 +58,11 @@ def _load_plans() -> None:
 
 @functools.cache
 def _load_proofs() -> None:
-    from edgefare.optimizer.engine.bound import catalogue, pool, tree
+    from edgefare.optimizer.engine.bound import catalogue, tree
 
     with _compiling() as (empty, _, meter):
         menus = catalogue.new_catalogue(empty)
-        tree.explore(empty, pool.new_tree(empty, 1, menus), menus, meter)
+        tree.explore(empty, tree.new_workspace(empty, 1, menus), menus, meter)
 
 
 @contextmanager

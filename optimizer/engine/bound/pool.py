@@ -7,19 +7,13 @@ from numpy.typing import NDArray
 
 from edgefare.optimizer.engine.arrays import Ints, Record, Records, Records2D, new_records
 from edgefare.optimizer.engine.bound.branching import halve
-from edgefare.optimizer.engine.bound.bundle import Bundle, new_bundle
-from edgefare.optimizer.engine.bound.catalogue import (
-    Catalogue,
-)
-from edgefare.optimizer.engine.bound.knapsack import Goal, Knapsack, new_knapsack
-from edgefare.optimizer.engine.bound.relaxation import new_relaxation
+from edgefare.optimizer.engine.bound.knapsack import Goal
 from edgefare.optimizer.engine.jit import (
     HeapItem,
     inlined,
     kernel,
     sift_up,
 )
-from edgefare.optimizer.engine.response.menus import Menus, new_menus
 from edgefare.optimizer.engine.tables import Range, Tables
 
 NO_BOX = -1
@@ -57,19 +51,14 @@ class Tree(NamedTuple):
     boxes: Records[Box]
     ranges: Records2D[Range]  # [box, j]
     multipliers: NDArray[np.float32]  # [box, multiplier]
-    menus: Menus
-    bundle: Bundle
-    knapsack: Knapsack
 
 
 _BYTES_A_NODE, _BYTES_A_MULTIPLIER, _BYTES_A_BOX = 6, 4, 64  # what a box takes in the arrays below
-_MENU_SLOTS = 1 << 20  # many, since neighbouring boxes share most of their menus
 
 
-def new_tree(tables: Tables, roots: int, catalogue: Catalogue) -> Tree:
-    nodes, relaxation = len(tables.nodes), new_relaxation(tables)
+def new_tree(tables: Tables, roots: int, multipliers: int) -> Tree:
+    nodes = len(tables.nodes)
     possible = (tables.price.shape[1] + 1) ** min(nodes, 32)
-    multipliers = len(relaxation.multipliers)
     box_bytes = _BYTES_A_NODE * nodes + _BYTES_A_MULTIPLIER * multipliers + _BYTES_A_BOX
     slots = min(possible, _POOL_BYTES // box_bytes) + roots + 2
     return Tree(
@@ -80,9 +69,6 @@ def new_tree(tables: Tables, roots: int, catalogue: Catalogue) -> Tree:
         new_records(Box, slots, np.empty),
         new_records(Range, (slots, nodes), np.empty),
         np.empty((slots, multipliers), np.float32),
-        new_menus(tables, _MENU_SLOTS),
-        new_bundle(tables, relaxation),
-        new_knapsack(tables, catalogue),
     )
 
 

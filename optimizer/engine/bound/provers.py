@@ -40,7 +40,8 @@ class Explorer:
     def __init__(self, tables: Tables, roots: Records2D[Range], leaves: QuotaLeaves) -> None:
         self.meter, self._leaves = new_meter(), leaves
         self.catalogue = new_catalogue(tables)
-        self.tree = pool.new_tree(tables, len(roots), self.catalogue)
+        self.workspace = tree.new_workspace(tables, len(roots), self.catalogue)
+        self.tree = self.workspace.tree
         self.masters: list[Master] = []
         self.to_list: Catalogue | None = None
         self.listing_work = 0
@@ -56,10 +57,10 @@ class Explorer:
 
     def run(self) -> None:
         while self._bound_roots() and not self._list_menus():
-            tree.explore(self._tables, self.tree, self.catalogue, self.meter)
+            tree.explore(self._tables, self.workspace, self.catalogue, self.meter)
             if not self.tree.pool["awaits"][0] or is_halted(self.meter):
                 return
-            self._leaves.search(self.tree, self.meter)
+            self._leaves.search(self.workspace, self.meter)
 
     def _list_menus(self) -> bool:
         """Spend the round on the whole catalogue, if it is its turn."""
@@ -67,7 +68,7 @@ class Explorer:
         on_the_tree = before - self.listing_work - _WORK_BEFORE_LISTING
         if self.to_list is None or self.listing_work > _LISTING_TO_TREE * on_the_tree:
             return False
-        tree.explore(self._tables, self.tree, self.to_list, self.meter)
+        tree.explore(self._tables, self.workspace, self.to_list, self.meter)
         self.listing_work += int(self.meter["work"][0]) - before
         return True
 
@@ -162,8 +163,8 @@ class Prover:
                 explorer.adopt(self._whole)
 
     def finds(self) -> list[Decision]:
-        trees = (explorer.tree for explorer in self._explorers)
-        return [each.knapsack.best for each in trees if each.goal["found"][0]]
+        finders = (each for each in self._explorers if each.tree.goal["found"][0])
+        return [each.workspace.knapsack.best for each in finders]
 
     def lower_ceiling(self, finds_hold: bool) -> None:
         """After a numerical failure a box may have been closed wrongly, so the ceiling stays."""
@@ -188,7 +189,7 @@ class Prover:
         self._tightener = None
         self._whole, first.to_list = None, whole_catalogue(self._tables, self._roots)
         if len(self._tables.nodes) > FEW_NODES and self._tables.pairs.size:
-            relaxation = first.tree.bundle.relaxation
+            relaxation = first.workspace.bundle.relaxation
             self.masters = [Master(self._tables, relaxation, ranges) for ranges in self._roots]
             first.masters = self.masters
 

@@ -23,7 +23,7 @@ from edgefare.optimizer.engine.bound.corners import (
     tightened,
 )
 from edgefare.optimizer.engine.bound.flow_program import FlowProgram, Flows, new_highs
-from edgefare.optimizer.engine.bound.pool import Tree
+from edgefare.optimizer.engine.bound.tree import Workspace
 from edgefare.optimizer.engine.jit import Meter, is_halted
 from edgefare.optimizer.engine.response.settlement import settle_decision
 from edgefare.optimizer.engine.tables import OFF, Decision, Tables
@@ -61,8 +61,9 @@ class QuotaLeaves:
     def forget(self) -> None:
         self._open.clear()
 
-    def search(self, tree: Tree, meter: Meter) -> None:
+    def search(self, workspace: Workspace, meter: Meter) -> None:
         """Work on the tree's current box for a while, and lower its ceiling."""
+        tree = workspace.tree
         pool = tree.pool[0]
         box, ranges = tree.boxes[pool["current"]], tree.ranges[pool["current"]]
         level = np.where(ranges["low"] == ranges["high"], ranges["low"], OFF).astype(np.int64)
@@ -70,14 +71,15 @@ class QuotaLeaves:
         try:
             if self._tables.eligible.size > MOST_ROUTES:
                 raise ArithmeticError("too large")
-            box["ceiling"] = min(box["ceiling"], self._visit(tree, level, meter))
+            box["ceiling"] = min(box["ceiling"], self._visit(workspace, level, meter))
         except ArithmeticError:
             pool["parked"], box["ceiling"] = max(pool["parked"], box["ceiling"]), -np.inf
 
-    def _visit(self, tree: Tree, level: Ints, meter: Meter) -> float:
+    def _visit(self, workspace: Workspace, level: Ints, meter: Meter) -> float:
         if not hasattr(self._local, "solvers"):
             self._local.solvers = new_highs(), new_highs()
-        leaf, goal = Leaf(self._tables, tree, level, self._local.solvers, meter), tree.goal[0]
+        leaf = Leaf(self._tables, workspace, level, self._local.solvers, meter)
+        goal = workspace.tree.goal[0]
         heap = self._open.pop(level.tobytes(), None) or [(-np.inf, 0, leaf.root)]
         any_will_do = self._tables.terms["revenue_weight"][0] == 0
         for _ in range(_BRANCHES_A_VISIT):
@@ -102,12 +104,13 @@ class Leaf:
     def __init__(
         self,
         tables: Tables,
-        tree: Tree,
+        workspace: Workspace,
         level: Ints,
         solvers: tuple[highspy.Highs, highspy.Highs],
         meter: Meter,
     ) -> None:
-        self._tables, self._tree, self._level, self._meter = tables, tree, level, meter
+        self._tables, self._level, self._meter = tables, level, meter
+        self._tree, self._knapsack = workspace.tree, workspace.knapsack
         services, terms, is_on = tables.services, tables.terms[0], level != OFF
         may_waive = services["waivable"] & (services["priority"] <= terms["waiver_allowance"])
         self._corners = list_corners(tables, is_on, may_waive)
@@ -156,7 +159,7 @@ class Leaf:
             found and not self._tables.terms["revenue_weight"][0]
         ):
             return -np.inf, []
-        shunned = np.abs(flows.loads - self._tree.knapsack.settlement.bought).sum(axis=1)
+        shunned = np.abs(flows.loads - self._knapsack.settlement.bought).sum(axis=1)
         for k in np.argsort(-shunned):
             if (parts := self._without_conflict(branch, flows, k)) is not None:
                 return flows.profit, parts
@@ -167,7 +170,7 @@ class Leaf:
 
         Services that must buy have too many conflicts until their placements are settled.
         """
-        tables, settlement = self._tables, self._tree.knapsack.settlement
+        tables, settlement = self._tables, self._knapsack.settlement
         sells = flows.loads > NOTHING_BOUGHT * tables.services["demand"][:, None]
         decision = Decision(self._level, sells, flows.waived > 0.5, flows.loads * sells)
         settle_decision(tables, settlement, decision, self._meter)
@@ -187,7 +190,7 @@ class Leaf:
 
     def _try(self, flows: Flows) -> bool:
         """Give the loads as quotas, and keep the plan that results if it beats the cutoff."""
-        tables, knapsack, goal = self._tables, self._tree.knapsack, self._tree.goal[0]
+        tables, knapsack, goal = self._tables, self._knapsack, self._tree.goal[0]
         sells = flows.loads > NOTHING_BOUGHT * tables.services["demand"][:, None]
         placed = (flows.placed > 0.5) & (sells | tables.pairs["may_idle"])
         decision = Decision(self._level, placed, flows.waived > 0.5, flows.loads * placed)

@@ -6,11 +6,13 @@ whole market can be listed, every box goes straight to the knapsack, and is spli
 long. The highest ceiling among the open boxes is at every moment a proven bound.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Records
 from edgefare.optimizer.engine.bound.branching import halve
-from edgefare.optimizer.engine.bound.bundle import begin_descent, tighten
+from edgefare.optimizer.engine.bound.bundle import Bundle, begin_descent, new_bundle, tighten
 from edgefare.optimizer.engine.bound.catalogue import (
     TOO_MANY,
     WANTED,
@@ -18,7 +20,9 @@ from edgefare.optimizer.engine.bound.catalogue import (
     list_choices,
 )
 from edgefare.optimizer.engine.bound.knapsack import (
+    Knapsack,
     begin_dive,
+    new_knapsack,
     pack,
     steadiest_level,
 )
@@ -32,12 +36,13 @@ from edgefare.optimizer.engine.bound.pool import (
     Box,
     Tree,
     copy_of,
+    new_tree,
     park,
     push,
     split,
     vacate,
 )
-from edgefare.optimizer.engine.bound.relaxation import Sales
+from edgefare.optimizer.engine.bound.relaxation import Sales, new_relaxation
 from edgefare.optimizer.engine.jit import (
     NEVER,
     Meter,
@@ -47,6 +52,7 @@ from edgefare.optimizer.engine.jit import (
     kernel,
     sift_down,
 )
+from edgefare.optimizer.engine.response.menus import Menus, new_menus
 from edgefare.optimizer.engine.tables import Range, Tables
 from edgefare.optimizer.engine.tolerances import BELOW_MEAN, LEAST_AMOUNT
 
@@ -56,24 +62,47 @@ FEW_NODES = 8  # up to here, searching boxes is quicker than perfecting their ce
 _SEARCH_TO_OPENING, _LEAST_EFFORT, _MOST_EFFORT = 20, 8_000_000, 80_000_000
 
 
+_MENU_SLOTS = 1 << 20  # many, since neighbouring boxes share most of their menus
+
+
+class Workspace(NamedTuple):
+    """Helpers take only the parts that they need, since every array passed slows compiling."""
+
+    tree: Tree
+    menus: Menus
+    bundle: Bundle
+    knapsack: Knapsack
+
+
+def new_workspace(tables: Tables, roots: int, catalogue: Catalogue) -> Workspace:
+    relaxation = new_relaxation(tables)
+    return Workspace(
+        new_tree(tables, roots, len(relaxation.multipliers)),
+        new_menus(tables, _MENU_SLOTS),
+        new_bundle(tables, relaxation),
+        new_knapsack(tables, catalogue),
+    )
+
+
 @entry
-def explore(tables: Tables, tree: Tree, catalogue: Catalogue, meter: Meter) -> None:
+def explore(tables: Tables, workspace: Workspace, catalogue: Catalogue, meter: Meter) -> None:
     """Work until halted or done; when any plan will do, until one is found.
 
     Given a whole catalogue that is not ready, it only works on that.
     """
+    tree, menus, bundle, knapsack = workspace
     pool, goal, listing = tree.pool[0], tree.goal[0], catalogue.listing[0]
     any_will_do, quotas = tables.terms[0].revenue_weight == 0, tables.terms[0].quotas
     while not halted(meter) and not (any_will_do and goal.found):
         if listing.status >= WANTED:
-            list_choices(tables, tree.menus, catalogue, meter)
+            list_choices(tables, menus, catalogue, meter)
             if listing.is_whole:
                 return
             continue
         if pool.current == NO_BOX:
             if pool.size == 0:
                 return
-            _pop(tables, tree)
+            _pop(tables, tree, bundle)
         b, box = pool.current, tree.boxes[pool.current]
         searched, pool.searched, pool.awaits = pool.searched, False, False
         if box.ceiling <= goal.cutoff:
@@ -81,11 +110,11 @@ def explore(tables: Tables, tree: Tree, catalogue: Catalogue, meter: Meter) -> N
         elif searched:
             push(tree, b, False)
         elif box.owed and not listing.is_whole:
-            if not _bound(tables, tree, b, meter):
+            if not _bound(tables, tree, bundle, b, meter):
                 return
             push(tree, b, any_will_do or box.ceiling <= goal.cutoff)
         elif listing.is_whole or (not quotas and _has_single_prices(tree.ranges[b])):
-            if not _search(tables, tree, catalogue, b, meter):
+            if not _search(tables, tree, knapsack, catalogue, b, meter):
                 continue
         elif box.node < 0:
             pool.awaits = True
@@ -104,9 +133,11 @@ def _has_single_prices(ranges: Records[Range]) -> bool:
 
 
 @inlined
-def _search(tables: Tables, tree: Tree, catalogue: Catalogue, b: int, meter: Meter) -> bool:
+def _search(
+    tables: Tables, tree: Tree, knapsack: Knapsack, catalogue: Catalogue, b: int, meter: Meter
+) -> bool:
     """Take the box's search one stage on. True once the box is settled, split or put back."""
-    pool, box, listing, knapsack = tree.pool[0], tree.boxes[b], catalogue.listing[0], tree.knapsack
+    pool, box, listing = tree.pool[0], tree.boxes[b], catalogue.listing[0]
     dive, nodes = knapsack.dive[0], tables.nodes
     if pool.stage == FRESH:
         pool.stage, pool.began = LISTED, meter[0].work
@@ -142,15 +173,17 @@ def _search(tables: Tables, tree: Tree, catalogue: Catalogue, b: int, meter: Met
     if (dive.knot == 0 and dive.knot_is_first) or pool.size + dive.depth + 3 > len(tree.heap):
         pool.until = NEVER
         return False
-    _queue_frames(tables, tree, catalogue, b)
+    _queue_frames(tables, tree, knapsack, catalogue, b)
     vacate(tree, b)
     return True
 
 
 @inlined
-def _queue_frames(tables: Tables, tree: Tree, catalogue: Catalogue, b: int) -> None:
+def _queue_frames(
+    tables: Tables, tree: Tree, knapsack: Knapsack, catalogue: Catalogue, b: int
+) -> None:
     """Make boxes of what the knapsack has left to do. Only its work below the knot is lost."""
-    knapsack, dive = tree.knapsack, tree.knapsack.dive[0]
+    dive = knapsack.dive[0]
     for depth in range(min(dive.depth, dive.knot) + 1):
         part, test = copy_of(tree, b), knapsack.tests[depth]
         ranges = knapsack.knot_ranges if depth == dive.knot else knapsack.ranges[depth]
@@ -168,22 +201,22 @@ def _queue_frames(tables: Tables, tree: Tree, catalogue: Catalogue, b: int) -> N
 
 
 @inlined
-def _pop(tables: Tables, tree: Tree) -> None:
-    pool, heap, multipliers = tree.pool[0], tree.heap, tree.bundle.relaxation.multipliers
+def _pop(tables: Tables, tree: Tree, bundle: Bundle) -> None:
+    pool, heap, multipliers = tree.pool[0], tree.heap, bundle.relaxation.multipliers
     b = pool.current = heap[0].item
     pool.size, pool.stage = pool.size - 1, FRESH
     sift_down(heap, pool.size, 0, heap[pool.size].key, heap[pool.size].item)
     if tree.boxes[b].owed:
         for c in range(len(multipliers)):
             multipliers[c].best = tree.multipliers[b, c]
-        begin_descent(tables, tree.bundle, tree.ranges[b], tree.boxes[b].owed == TIGHT)
+        begin_descent(tables, bundle, tree.ranges[b], tree.boxes[b].owed == TIGHT)
         if not _within_limits(tables, tree.ranges[b]):
             tree.boxes[b].ceiling = -np.inf
 
 
 @inlined
-def _bound(tables: Tables, tree: Tree, b: int, meter: Meter) -> bool:
-    box, goal, bundle = tree.boxes[b], tree.goal[0], tree.bundle
+def _bound(tables: Tables, tree: Tree, bundle: Bundle, b: int, meter: Meter) -> bool:
+    box, goal = tree.boxes[b], tree.goal[0]
     finished = tighten(tables, bundle, tree.ranges[b], goal.cutoff, goal.money, meter)
     box.ceiling = min(box.ceiling, bundle.descent[0].ceiling)
     if finished:
