@@ -29,7 +29,7 @@ def warm_up(announce: Callable[[str], None] | None = None, *, forecasts: bool = 
 
     is_loaded = _load_proofs.cache_info().currsize > 0
     if announce and not is_loaded and not is_cached():
-        announce("Compiling the solver. This takes about half a minute, and is needed only once.")
+        announce("Compiling the solver. This takes about a minute, and is needed only once.")
     with nullcontext() if is_loaded else _proofs_compiled_apart():
         _load_plans()
         if forecasts:
