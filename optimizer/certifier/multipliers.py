@@ -11,12 +11,12 @@ from edgefare.optimizer.engine.bound.relaxation import evaluate, new_relaxation,
 from edgefare.optimizer.engine.jit import new_meter
 from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.engine.tables import Range
+from edgefare.optimizer.engine.tabulation import UNLIMITED
 from edgefare.optimizer.model.certificate import MAX_MULTIPLIER, Multipliers
 from edgefare.optimizer.model.market import STORAGE
 from edgefare.optimizer.verifier.proof.boxes import Box
 from edgefare.optimizer.verifier.proof.terms import Goal, Terms
 
-_ANY_EXCESS = 10**9  # more than any plan can have
 _ROUNDS = 20  # for a box; few, since it starts from its parent's multipliers
 _FIRST_STRIDE, _STRIDE_FALL = 1.2, 0.9  # the stride falls after a step that gained nothing
 _DEFLECTION = 0.4  # the share of the last heading that is kept, to damp zigzags
@@ -30,7 +30,7 @@ class Proposer:
         self._terms, problem = terms, Problem(terms.request)
         self._tables = tables = problem.tables
         tables.terms["revenue_weight"], tables.terms["waiver_allowance"] = goal.money, goal.waived
-        tables.terms["excess_allowance"] = min(goal.excess, _ANY_EXCESS)
+        tables.terms["excess_allowance"] = min(goal.excess, UNLIMITED)
         for costs in (tables.nodes["fixed_cost"], tables.nodes["unit_cost"], tables.pairs["cost"]):
             costs *= goal.money
         self._relaxation, self._meter = new_relaxation(tables), new_meter()

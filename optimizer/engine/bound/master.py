@@ -15,9 +15,9 @@ from edgefare.optimizer.engine.bound.relaxation import (
     money_a_service,
     use_of_answers,
 )
+from edgefare.optimizer.engine.column_programs import add_columns, new_column_program, run_metered
 from edgefare.optimizer.engine.jit import Meter
 from edgefare.optimizer.engine.tables import Range, Tables
-from edgefare.optimizer.engine.tolerances import MASTER_ENTRY
 
 _MOST_STEPS = 150  # later steps gain too little to delay the splitting of boxes
 _PIVOTS_A_STEP = 300  # so that the search can be stopped in between
@@ -31,9 +31,6 @@ _AT_THE_EDGE = 0.99  # a step of this share of the radius was held back by it
 # The region shrinks after a bad step, but never to a point.
 _RADIUS_FALL, _LEAST_RADIUS = 0.7, 0.002
 _EDGE_PRECISION = 10  # a step that was held back must promise this many times less to be the last
-_PRIMAL_SIMPLEX = 4  # HiGHS's number for it; new columns and costs leave the basis feasible
-# What HiGHS takes, in the meter's units.
-_WORK_A_PROGRAM, _ENTRIES_A_WORK, _WORK_A_PIVOT = 100_000, 4, 2000
 
 
 class Master:
@@ -101,16 +98,13 @@ class Master:
 
     def _new_program(self) -> highspy.Highs:
         """Each multiplier's bounds are two columns, which buy and sell its resource."""
-        highs = highspy.Highs()
-        highs.setOptionValue("output_flag", False)
-        highs.setOptionValue("presolve", "off")
-        highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
+        highs = new_column_program()
         highs.setOptionValue("simplex_iteration_limit", _PIVOTS_A_STEP)
         count, services = len(self._size), len(self._tables.services)
         sides = np.append(self._relaxation.multipliers["room"] / self._size, np.ones(services))
         highs.addRows(len(sides), sides, sides, 0, [], [], [])
         trades = np.hstack([np.eye(count), np.zeros((count, services))])
-        _add_columns(highs, np.zeros(2 * count), np.vstack([trades, -trades]))
+        add_columns(highs, np.zeros(2 * count), np.vstack([trades, -trades]))
         return highs
 
     def _add_answers(self, multipliers: Floats, dither: float, meter: Meter) -> float:
@@ -125,7 +119,7 @@ class Master:
         if np.isfinite(value):
             use = use_of_answers(self._tables, relaxation)
             columns = np.hstack([use / self._size, np.eye(len(answers))])
-            _add_columns(self._highs, -answers["earned"] / self._money, columns)
+            add_columns(self._highs, -answers["earned"] / self._money, columns)
         return value
 
     def _propose(self, meter: Meter) -> tuple[Floats | None, float]:
@@ -135,20 +129,10 @@ class Master:
         low, high = np.maximum(self.centre - reach, self._floor), self.centre + reach
         costs = np.append(-low * self._size, high * self._size) / self._money
         highs.changeColsCost(2 * count, np.arange(2 * count), costs)
-        highs.run()
-        pivots = highs.getInfo().simplex_iteration_count
-        per_pivot = highs.getNumNz() // _ENTRIES_A_WORK + _WORK_A_PIVOT
-        meter["work"] += _WORK_A_PROGRAM + pivots * per_pivot
+        run_metered(highs, meter)
         if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
             self.converged = status != highspy.HighsModelStatus.kIterationLimit
             return None, 0.0
         duals = -np.array(highs.getSolution().row_dual[:count]) * self._money / self._size
         promised = -highs.getObjectiveValue() * self._money - self._fixed_cost
         return np.clip(duals, low, high), promised
-
-
-def _add_columns(highs: highspy.Highs, costs: Floats, columns: Floats) -> None:
-    column, row = np.nonzero(np.abs(columns) > MASTER_ENTRY)
-    starts = np.searchsorted(column, np.arange(len(costs)))
-    lower, upper = np.zeros(len(costs)), np.full(len(costs), np.inf)
-    highs.addCols(len(costs), costs, lower, upper, len(row), starts, row, columns[column, row])

@@ -10,15 +10,13 @@ import highspy
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Flags, Floats, Ints
+from edgefare.optimizer.engine.column_programs import add_columns, new_column_program, run_metered
 from edgefare.optimizer.engine.jit import Meter
 from edgefare.optimizer.engine.tables import Tables
-from edgefare.optimizer.engine.tolerances import HEADROOM, HIGHS_FEASIBILITY, MASTER_ENTRY
+from edgefare.optimizer.engine.tolerances import HEADROOM, HIGHS_FEASIBILITY
 
 # In top prices a vCPU. It stands for "never", and leaves rents of use where no mix fits.
 _OVERFLOW_FINE = 5.0
-_PRIMAL_SIMPLEX = 4  # HiGHS's number for it; new columns leave the basis feasible
-# What HiGHS takes, in the meter's units.
-_WORK_A_PROGRAM, _ENTRIES_A_WORK, _WORK_A_PIVOT = 100_000, 4, 2000
 
 
 class Mix(NamedTuple):
@@ -41,10 +39,7 @@ class Mixer:
         spare = tables.services["spare_budget"]
         self._has_budget = spare < np.inf
         spare = np.where(waived, np.maximum(spare, 0), spare) / self._money
-        self._highs = highs = highspy.Highs()
-        highs.setOptionValue("output_flag", False)
-        highs.setOptionValue("presolve", "off")
-        highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
+        self._highs = highs = new_column_program()
         highs.setOptionValue("primal_feasibility_tolerance", HIGHS_FEASIBILITY)
         lower = np.append(np.full(2 * nodes + services, -np.inf), np.ones(services))
         upper = np.concatenate([np.full(2 * nodes, 1 - HEADROOM), spare, np.ones(services)])
@@ -54,7 +49,7 @@ class Mixer:
         fined = _OVERFLOW_FINE * self._vcpu / self._vcpu.mean()
         self._slacks = 2 * nodes + services
         costs = np.concatenate([lost, fined, np.full(services, _OVERFLOW_FINE)])
-        self._add_columns(costs, -np.eye(self._slacks))
+        add_columns(highs, costs, -np.eye(self._slacks))
 
     def add(self, loads: Floats, usable: Flags) -> None:
         """Answers [k, j], of which only those of the `usable` services count."""
@@ -71,10 +66,8 @@ class Mixer:
         use, own = loads / self._vcpu, np.eye(services)[owners]
         spent = own * self._has_budget * (loads @ self._markup)[:, None]
         columns = np.hstack([use, use * self._firm[owners, None], spent, own])
-        self._add_columns(-loads @ self._margin / self._money, columns)
-        highs.run()
-        per_pivot = highs.getNumNz() // _ENTRIES_A_WORK + _WORK_A_PIVOT
-        meter["work"] += _WORK_A_PROGRAM + highs.getInfo().simplex_iteration_count * per_pivot
+        add_columns(highs, -loads @ self._margin / self._money, columns)
+        run_metered(highs, meter)
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
         solution, quota = highs.getSolution(), np.zeros((services, nodes))
@@ -94,10 +87,3 @@ class Mixer:
             quota[group] *= np.divide(room, wanted, out=np.ones_like(room), where=wanted > room)
             room = np.maximum(room - wanted, 0) * (self._margin > 0)
         return quota
-
-    def _add_columns(self, costs: Floats, columns: Floats) -> None:
-        column, row = np.nonzero(np.abs(columns) > MASTER_ENTRY)
-        starts = np.searchsorted(column, np.arange(len(costs)))
-        lower, upper = np.zeros(len(costs)), np.full(len(costs), np.inf)
-        entries = columns[column, row]
-        self._highs.addCols(len(costs), costs, lower, upper, len(row), starts, row, entries)
