@@ -85,6 +85,12 @@ def serve(
         finally:
             os._exit(0)
 
+    def reply(message: Any) -> None:
+        try:
+            pipe.send(message)
+        except ConnectionError:  # the parent is gone, and `listen` has not yet noticed
+            os._exit(0)
+
     threading.Thread(target=listen, daemon=True).start()
-    work(pipe.send)
+    work(reply)
     os._exit(0)

@@ -37,6 +37,7 @@ class TopicElection(Campaign):
     def __init__(self, bus: KafkaBus, seconds: int, fit: Callable[[], bool]) -> None:
         self._bus = bus
         self._holder, self._term, self._free_at = "", 0, float("-inf")
+        self._named = ""  # the last holder that the log knows of
         super().__init__("election", seconds, fit)
 
     def close(self) -> None:
@@ -60,6 +61,7 @@ class TopicElection(Campaign):
             renew_at = 0.0
             while not self._closing.is_set():
                 self._hear(reader.poll(POLL_SECONDS))
+                self._name_the_holder()
                 now, ours = time.monotonic(), self._holder == self.identity
                 if now >= (renew_at if ours else self._free_at) and self._fit():
                     renew_at = now + self._seconds / RENEWALS_PER_LEASE
@@ -78,10 +80,14 @@ class TopicElection(Campaign):
             self._hold(asked)
 
     def _catch_up(self, reader: Reader, *, history: bool = False) -> None:
-        before = self._holder
         for batch in batches_to_end(reader):
             self._hear(batch, history=history)
-        if self._holder not in (before, self.identity) and time.monotonic() < self._free_at:
+
+    def _name_the_holder(self) -> None:
+        if self._holder == self.identity:
+            self._named = self.identity
+        elif self._holder != self._named and time.monotonic() < self._free_at:
+            self._named = self._holder
             log.info("%s has the lead of this market, and keeps it while it answers", self._holder)
 
     def _hear(self, batch: list[Incoming], *, history: bool = False) -> None:

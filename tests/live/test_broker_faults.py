@@ -1,6 +1,7 @@
 """What happens to topics on a broker that others run."""
 
 import json
+import logging
 import random
 import signal
 import socket
@@ -14,6 +15,7 @@ from kafka.protocol.consumer import FetchRequest
 from kafka.record import MemoryRecords
 
 from edgefare.adapters.kafka import KafkaBus
+from edgefare.adapters.kafka.election import TopicElection
 from edgefare.cli.remote import Remote
 from edgefare.client import Client
 from edgefare.daemon.settings import Settings
@@ -267,6 +269,22 @@ def test_control_reports_success_only_for_what_took_effect(site, keeper):
     produce(site, "control", *[b"bad"] * 30)
     site.lead(**ALONE)
     assert "unknown node 'mars'" in wait_for(lambda: outcome, "the answer")[0]
+
+
+def test_a_standby_names_a_leader_that_came_after_it_had_caught_up(bus, caplog):
+    caplog.set_level(logging.INFO, "edgefare")
+    questions = []
+
+    def fit_only_to_listen():
+        questions.append(None)
+        return len(questions) == 1
+
+    with closing(TopicElection(bus, 30, fit_only_to_listen)) as standby:
+        wait_for(lambda: len(questions) > 1, "the standby to catch up")
+        with closing(TopicElection(bus, 30, lambda: True)) as leader:
+            wait_for(lambda: f"{leader.identity} has the lead" in caplog.text, "the leader's name")
+            assert wait_for(leader.term, "the lead") and standby.term() is None
+    assert caplog.text.count("has the lead") == 1
 
 
 def test_of_two_daemons_without_a_cluster_one_stands_by_until_the_other_is_gone(site):
