@@ -59,10 +59,13 @@ def _load_plans() -> None:
 @functools.cache
 def _load_proofs() -> None:
     from edgefare.optimizer.engine.bound import catalogue, tree
+    from edgefare.optimizer.engine.bound.patterns.dive import new_dive, search_patterns
 
     with _compiling() as (empty, _, meter):
         menus = catalogue.new_catalogue(empty)
-        tree.explore(empty, tree.new_workspace(empty, 1, menus), menus, meter)
+        workspace = tree.new_workspace(empty, 1, menus)
+        tree.explore(empty, workspace, menus, meter)
+        search_patterns(empty, new_dive(empty, workspace.knapsack), workspace.tree.goal, meter)
 
 
 @contextmanager

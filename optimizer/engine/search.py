@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from edgefare.optimizer.engine.bound.provers import Prover
+from edgefare.optimizer.engine.bound.quota_leaves import has_patterns
 from edgefare.optimizer.engine.bound.tree import FEW_NODES
 from edgefare.optimizer.engine.continuity import undo_needless_changes
 from edgefare.optimizer.engine.incumbent import Incumbent
@@ -33,7 +34,11 @@ _FRUGAL_PERIOD = 3  # while waivers are in doubt, one round in this many is left
 _LARGE_SHARES = {Work.PLANS: 0.2, Work.BOXES: 0.03, Work.MENUS: 0.1}
 _PROVABLE_SHARES = {Work.PLANS: 0.3, Work.BOXES: 0.3, Work.MENUS: 0.1}
 _EXACT_SHARES = {Work.PLANS: 0.15, Work.BOXES: 0.75}  # where a proof is likely to end
-_RATIONED_SHARES = {Work.PLANS: 0.7, Work.BOXES: 0.15, Work.MENUS: 0.05}  # with quotas it is not
+_RATIONED_SHARES = {
+    Work.PLANS: 0.7,
+    Work.BOXES: 0.15,
+    Work.MENUS: 0.05,
+}  # with quotas and no patterns
 _SECOND_ANNEALER = 0.3  # what it is taken to add, as a share of the gain in plans
 _SECONDS_A_PLAN = 0.005  # what closing takes even for an empty market
 
@@ -112,7 +117,7 @@ class Search:
             return prover, None
         least = _LARGE_SHARES if nodes > PROVABLE_NODES else _PROVABLE_SHARES
         if nodes <= PROVABLE_NODES and self._problem.rations:
-            least = _RATIONED_SHARES
+            least = _EXACT_SHARES if has_patterns(self._tables) else _RATIONED_SHARES
         elif nodes <= FEW_NODES or (nodes <= PROVABLE_NODES and prover.lists_menus):
             least = _EXACT_SHARES
         least = {w: share for w, share in least.items() if w != Work.MENUS or prover.may_tighten}

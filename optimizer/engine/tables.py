@@ -112,6 +112,12 @@ def late_routes(tables: Tables, k: int) -> Flags:
     return tables.delay > tables.limit[k][:, None] + ON_TIME
 
 
+def waivable_services(tables: Tables) -> Flags:
+    """[k]: `may_waive`, for callers in Python."""
+    services = tables.services
+    return services["waivable"] & (services["priority"] <= tables.terms["waiver_allowance"])
+
+
 @inlined
 def margin(tables: Tables, j: int, level: int) -> float:
     """What the platform earns on one vCPU."""

@@ -7,6 +7,8 @@ WIDE_TIE = 4 * TIE  # a bound must allow for every tie that an answer may see
 DEARER = 20 * TIE  # a corner this much dearer is surely not tied
 ON_THE_BAR = 1e-13  # costs this close, as a share, differ only by rounding
 TEMPTING = 1e-6  # a route this share of the top price dearer than the cloud may yet be taken
+SAME_RATIO = 1e-8  # ratios of markups over the cloud's price this close, as a share, are equal
+LEAST_MARKUP = 1e-6  # in `cost_scale`: the ratio of a smaller markup to another is mostly rounding
 SAME_PRICE = 1e-9  # a pinned price this close to a level, as a share of it, is that level
 BELOW_MEAN = 1e-6  # a price must be this share below a running mean to count as lower
 

@@ -338,11 +338,16 @@ def _consider(
         return
     profit = settle(tables, knapsack.settlement, trial, meter) - costs
     if profit > goal.cutoff:
-        goal.found, goal.profit = True, profit
-        goal.cutoff = profit + max(goal.margin, PROOF_GAP * abs(profit))
-        for j in range(nodes):
-            knapsack.best.level[j] = trial.level[j]
-        for k in range(services):
-            knapsack.best.waived[k] = trial.waived[k]
-            for j in range(nodes):
-                knapsack.best.placed[k, j] = trial.placed[k, j]
+        keep_plan(trial, profit, goal, knapsack.best)
+
+
+@kernel
+def keep_plan(plan: Decision, profit: float, goal: Goal, best: Decision) -> None:
+    goal.found, goal.profit = True, profit
+    goal.cutoff = profit + max(goal.margin, PROOF_GAP * abs(profit))
+    for j in range(len(plan.level)):
+        best.level[j] = plan.level[j]
+    for k in range(len(plan.waived)):
+        best.waived[k] = plan.waived[k]
+        for j in range(len(plan.level)):
+            best.placed[k, j], best.quota[k, j] = plan.placed[k, j], plan.quota[k, j]

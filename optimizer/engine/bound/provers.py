@@ -14,6 +14,7 @@ from edgefare.optimizer.engine.bound.catalogue import (
     whole_catalogue,
 )
 from edgefare.optimizer.engine.bound.master import Master
+from edgefare.optimizer.engine.bound.patterns.passes import Passes
 from edgefare.optimizer.engine.bound.quota_leaves import QuotaLeaves
 from edgefare.optimizer.engine.bound.tree import FEW_NODES
 from edgefare.optimizer.engine.jit import is_halted, new_meter
@@ -41,7 +42,7 @@ class Explorer:
         self.meter, self._leaves = new_meter(), leaves
         self.catalogue = new_catalogue(tables)
         self.workspace = tree.new_workspace(tables, len(roots), self.catalogue)
-        self.tree = self.workspace.tree
+        self.tree, self._passes = self.workspace.tree, Passes(tables, self.workspace)
         self.masters: list[Master] = []
         self.to_list: Catalogue | None = None
         self.listing_work = 0
@@ -51,6 +52,7 @@ class Explorer:
         pool.plant(self.tree, roots, ceiling)
         self.catalogue, self.to_list, self.listing_work = self._own, None, 0
         self._own.listing["status"] = READY
+        self._passes.forget()
 
     def adopt(self, whole: Catalogue) -> None:
         self.catalogue, self.tree.pool["stage"] = whole, pool.FRESH
@@ -60,7 +62,7 @@ class Explorer:
             tree.explore(self._tables, self.workspace, self.catalogue, self.meter)
             if not self.tree.pool["awaits"][0] or is_halted(self.meter):
                 return
-            self._leaves.search(self.workspace, self.meter)
+            self._leaves.search(self.workspace, self._passes, self.meter)
 
     def _list_menus(self) -> bool:
         """Spend the round on the whole catalogue, if it is its turn."""

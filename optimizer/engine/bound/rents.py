@@ -54,6 +54,7 @@ class Basis(Record):
     resources: int
     size: int
     charged: int  # how many resources besides the nodes have a rent, or are about to
+    keeps_all: bool  # a plan may mix a service's choices, so even a poor one can be part of it
 
 
 class Rents(NamedTuple):
@@ -198,11 +199,12 @@ def _sweep(
         ceiling += top
         meter[0].work += WORK_A_CHOICE * counts[k]
     basis.size *= not is_first
+    spare = np.inf if basis.keeps_all else ceiling - cutoff
     for k in range(len(counts) if ceiling > cutoff else 0):
         buyer, p = rents.buyers[k], columns.start[k]
         end, tied = p + counts[k], buyer.top - RENT_TIE * money
         while p < end:
-            if net[p] < min(buyer.top - (ceiling - cutoff), tied):
+            if net[p] < min(buyer.top - spare, tied):
                 end -= 1
                 order[p], order[end], net[p] = order[end], order[p], net[end]
                 continue

@@ -57,6 +57,7 @@ from edgefare.optimizer.engine.tables import Range, Tables
 from edgefare.optimizer.engine.tolerances import BELOW_MEAN, LEAST_AMOUNT
 
 FEW_NODES = 8  # up to here, searching boxes is quicker than perfecting their ceilings
+MOST_ROUTES = 2000  # with quotas and more routes, the search at single prices would not end
 # A knapsack hands its open boxes back after this many times the work of opening it, within limits:
 # searching in depth is the quicker way to a proof, but only the best box first lowers the bound.
 _SEARCH_TO_OPENING, _LEAST_EFFORT, _MOST_EFFORT = 20, 8_000_000, 80_000_000
@@ -220,7 +221,9 @@ def _bound(tables: Tables, tree: Tree, bundle: Bundle, b: int, meter: Meter) -> 
     finished = tighten(tables, bundle, tree.ranges[b], goal.cutoff, goal.money, meter)
     box.ceiling = min(box.ceiling, bundle.descent[0].ceiling)
     if finished:
-        is_dear = tables.terms[0].quotas or len(tables.nodes) > FEW_NODES  # to search
+        is_dear = len(tables.nodes) > FEW_NODES  # to search
+        if tables.terms[0].quotas:
+            is_dear = tables.eligible.size > MOST_ROUTES
         may_tighten = box.owed == RELAXED and is_dear and tables.terms[0].revenue_weight > 0
         box.owed = TIGHT if may_tighten and _has_single_prices(tree.ranges[b]) else 0
         for c in range(len(bundle.relaxation.multipliers)):

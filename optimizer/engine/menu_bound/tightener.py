@@ -24,7 +24,7 @@ from edgefare.optimizer.engine.menu_bound.splitting import (
     new_splitting,
     split_spans,
 )
-from edgefare.optimizer.engine.tables import Range, Tables, routes_in_play
+from edgefare.optimizer.engine.tables import Range, Tables, routes_in_play, waivable_services
 from edgefare.optimizer.engine.tolerances import ON_TIME
 
 _NEARBY = 0.6  # in cloud delays: a node this near is in an access point's region
@@ -141,7 +141,7 @@ class Tightener:
         """Services that `spans.py` cannot bound keep the relaxation's value."""
         tables, parts = self._tables, []
         services, terms, regions = tables.services, tables.terms[0], list_regions(tables)
-        may_waive = services["waivable"] & (services["priority"] <= terms["waiver_allowance"])
+        may_waive = waivable_services(tables)
         for k in (k for k in range(len(services)) if is_covered(tables, k)):
             in_play = routes_in_play(tables, k)
             is_late = tables.cloud_delay > tables.limit[k] + ON_TIME

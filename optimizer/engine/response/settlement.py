@@ -138,9 +138,7 @@ def _note_flows(settlement: Settlement, program: Program, skip_loose: bool) -> N
 
 
 @kernel
-def _settle_apart(
-    tables: Tables, settlement: Settlement, decision: Decision, meter: Meter
-) -> float:
+def settle_apart(tables: Tables, settlement: Settlement, decision: Decision, meter: Meter) -> float:
     """Within quotas no service is in another's way, so each settles its own ties."""
     program, earned = settlement.program, 0.0
     settlement.flow_count[0] = 0
@@ -172,5 +170,5 @@ def settle_decision(
     tables: Tables, settlement: Settlement, decision: Decision, meter: Meter
 ) -> float:
     if tables.terms[0].quotas:
-        return _settle_apart(tables, settlement, decision, meter)
+        return settle_apart(tables, settlement, decision, meter)
     return settle(tables, settlement, decision, meter)

@@ -1,0 +1,249 @@
+"""The best placement and quotas at fixed prices, in any market, but far slower than `patterns/`.
+
+`flow_program.py` lets the platform choose the flows. Where a service would not follow them, a few
+switches between corners prove it, and each branch rules out one of their sources. That needs no
+bound on the services' multipliers, so the proof rests on no big-M.
+"""
+
+import heapq
+import itertools
+import threading
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+
+from edgefare.optimizer.engine.arrays import Flags, Floats, Ints
+from edgefare.optimizer.engine.bound.corners import (
+    UNBOUNDED,
+    Switches,
+    list_corners,
+    paying_mix,
+    tightened,
+)
+from edgefare.optimizer.engine.bound.flow_program import FlowProgram, Flows, new_highs
+from edgefare.optimizer.engine.bound.tree import Workspace
+from edgefare.optimizer.engine.jit import Meter, is_halted
+from edgefare.optimizer.engine.response.settlement import settle_decision
+from edgefare.optimizer.engine.tables import OFF, Decision, Tables, waivable_services
+from edgefare.optimizer.engine.tolerances import (
+    DEARER,
+    LEAST_AMOUNT,
+    NOTHING_BOUGHT,
+    PROOF_GAP,
+    WHOLE,
+)
+
+_WORK_A_PROGRAM, _WORK_AN_ENTRY = 60_000, 100  # what a linear program takes, in the meter's units
+_BRANCHES_A_VISIT = 100  # then the tree may turn to a more promising leaf
+
+
+class Branch(NamedTuple):
+    usable: Flags  # [corner]
+    lower: Floats  # of the placements, then the waivers
+    upper: Floats
+    gaps: Floats  # [k, option, option]
+    budget_open: Flags  # [k]: not yet known to be spent or to cost the service nothing
+    budget_spent: Flags  # [k]
+
+
+class FlowSearch:
+    """Keeps the open branches of each leaf between visits."""
+
+    def __init__(self, tables: Tables) -> None:
+        self._tables = tables
+        self._open: dict[bytes, list[tuple[float, int, Branch]]] = {}
+        self._order = itertools.count()
+        self._local = threading.local()
+
+    def forget(self) -> None:
+        self._open.clear()
+
+    def lower(self, workspace: Workspace, level: Ints, meter: Meter) -> float:
+        """Work for a while, and return the ceiling. Numerical trouble is an `ArithmeticError`."""
+        if not hasattr(self._local, "solvers"):
+            self._local.solvers = new_highs(), new_highs()
+        leaf = Leaf(self._tables, workspace, level, self._local.solvers, meter)
+        goal = workspace.tree.goal[0]
+        heap = self._open.pop(level.tobytes(), None) or [(-np.inf, 0, leaf.root)]
+        any_will_do = self._tables.terms["revenue_weight"][0] == 0
+        for _ in range(_BRANCHES_A_VISIT):
+            if not heap or -heap[0][0] <= goal["cutoff"]:
+                return -np.inf
+            ceiling, branches = leaf.split(heapq.heappop(heap)[2])
+            for branch in branches:  # among equal ceilings the newest first, which is a dive
+                heapq.heappush(heap, (-ceiling, -next(self._order), branch))
+            if is_halted(meter) or (any_will_do and goal["found"]):
+                break
+        if not heap:
+            return -np.inf
+        self._open[level.tobytes()] = heap
+        return -heap[0][0]
+
+
+_PROGRAMS_A_LEAF = 5  # building a leaf takes as much as solving this many programs
+_FAINT = 100  # a corner with a share this many times below WHOLE may still cause a conflict
+
+
+class Leaf:
+    def __init__(
+        self,
+        tables: Tables,
+        workspace: Workspace,
+        level: Ints,
+        solvers: tuple[highspy.Highs, highspy.Highs],
+        meter: Meter,
+    ) -> None:
+        self._tables, self._level, self._meter = tables, level, meter
+        self._tree, self._knapsack = workspace.tree, workspace.knapsack
+        services, terms, is_on = tables.services, tables.terms[0], level != OFF
+        may_waive = waivable_services(tables)
+        self._corners = list_corners(tables, is_on, may_waive)
+        price = tables.price[np.arange(len(level)), level]
+        markup = np.append(0.0, np.where(is_on, price - terms["cloud_price"], 0.0))
+        self._markup = markup / services["cost_scale"][:, None]
+
+        # A spent budget makes what is cheaper than the cloud seem cheaper still, without a limit.
+        discounted = (services["spare_budget"] < np.inf)[:, None] & (self._markup < 0)
+        gaps = np.full((len(services), len(markup), len(markup)), UNBOUNDED)
+        gaps[:, 0] = np.where(discounted, UNBOUNDED, -self._markup)
+        gaps[:, np.arange(len(markup)), np.arange(len(markup))] = 0
+        usable = self._undominated(np.ones(len(self._corners.block), np.bool_), gaps)
+        allowed = is_on & ~tables.pairs["barred"]
+        self.root = Branch(
+            usable,
+            np.append(tables.pairs["required"], np.zeros(len(services))),
+            np.append(allowed, may_waive).astype(float),
+            gaps,
+            discounted.any(axis=1),
+            np.zeros(len(services), np.bool_),
+        )
+        self._program = FlowProgram(solvers[0], tables, level, self._corners, usable.nonzero()[0])
+        self._scratch = solvers[1]
+        meter["work"] += _PROGRAMS_A_LEAF * self._work
+
+    @property
+    def _work(self) -> int:
+        return _WORK_A_PROGRAM + _WORK_AN_ENTRY * self._program.size
+
+    def split(self, branch: Branch) -> tuple[float, list[Branch]]:
+        """The branch's ceiling, and its parts that may still hold a better plan."""
+        self._meter["work"] += self._work
+        flows = self._program.solve(branch.usable, branch.lower, branch.upper, branch.budget_spent)
+        goal = self._tree.goal[0]
+        if flows is None or flows.profit <= goal["cutoff"]:
+            return -np.inf, []
+        if (waiver := _most_doubtful(flows.waived, np.ones(len(flows.waived)))) is not None:
+            return flows.profit, self._either_way(branch, flows.placed.size + waiver)
+        stakes = flows.loads.ravel() + LEAST_AMOUNT
+        if (placement := _most_doubtful(flows.placed.ravel(), stakes)) is not None:
+            parts = self._without_dear_conflict(branch, flows)
+            return flows.profit, self._either_way(branch, placement) if parts is None else parts
+        found = self._try(flows)
+        if flows.profit <= goal["cutoff"] or (
+            found and not self._tables.terms["revenue_weight"][0]
+        ):
+            return -np.inf, []
+        shunned = np.abs(flows.loads - self._knapsack.settlement.bought).sum(axis=1)
+        for k in np.argsort(-shunned):
+            if (parts := self._without_conflict(branch, flows, k)) is not None:
+                return flows.profit, parts
+        raise ArithmeticError("the services would follow these flows, yet they earn less")
+
+    def _without_dear_conflict(self, branch: Branch, flows: Flows) -> list[Branch] | None:
+        """The worst service's conflict, if more hangs on it than on the placements in doubt.
+
+        Services that must buy have too many conflicts until their placements are settled.
+        """
+        tables, settlement = self._tables, self._knapsack.settlement
+        sells = flows.loads > NOTHING_BOUGHT * tables.services["demand"][:, None]
+        decision = Decision(self._level, sells, flows.waived > 0.5, flows.loads * sells)
+        settle_decision(tables, settlement, decision, self._meter)
+        lost = (flows.loads - settlement.bought) @ tables.price[
+            np.arange(len(self._level)), self._level
+        ]
+        lost[tables.services["waivable"] & ~decision.waived] = 0
+        unpaid = (tables.pairs["cost"] * sells * (1 - flows.placed)).sum()
+        if lost.max() <= unpaid + self._tree.goal[0]["margin"]:
+            return None
+        return self._without_conflict(branch, flows, int(lost.argmax()))
+
+    def _either_way(self, branch: Branch, choice: int) -> list[Branch]:
+        lower, upper = branch.lower.copy(), branch.upper.copy()
+        lower[choice], upper[choice] = 1, 0
+        return [branch._replace(upper=upper), branch._replace(lower=lower)]
+
+    def _try(self, flows: Flows) -> bool:
+        """Give the loads as quotas, and keep the plan that results if it beats the cutoff."""
+        tables, knapsack, goal = self._tables, self._knapsack, self._tree.goal[0]
+        sells = flows.loads > NOTHING_BOUGHT * tables.services["demand"][:, None]
+        placed = (flows.placed > 0.5) & (sells | tables.pairs["may_idle"])
+        decision = Decision(self._level, placed, flows.waived > 0.5, flows.loads * placed)
+        earned = settle_decision(tables, knapsack.settlement, decision, self._meter)
+        profit = earned - self._program.fixed_cost - tables.pairs["cost"][placed].sum()
+        if profit <= goal["cutoff"]:
+            return False
+        goal["found"], goal["profit"] = True, profit
+        goal["cutoff"] = profit + max(goal["margin"], PROOF_GAP * abs(profit))
+        for kept, part in zip(knapsack.best, decision, strict=True):
+            kept[:] = part
+        return True
+
+    def _without_conflict(self, branch: Branch, flows: Flows, k: int) -> list[Branch] | None:
+        """Parts in which service k cannot have these flows; None if it would follow them."""
+        if branch.budget_open[k]:
+            return self._by_budget(branch, k)
+        used = np.flatnonzero((flows.shares > WHOLE / _FAINT) & (self._corners.service == k))
+        switches, markup = Switches(self._corners, used), self._markup[k]
+        if not len(switches.source):
+            return None
+        loads = switches.loads(len(markup))
+        rows = np.column_stack([loads[:, 1:], loads @ markup * branch.budget_spent[k]])
+        self._meter["work"] += 2 * _WORK_A_PROGRAM
+        mix = paying_mix(self._scratch, switches.delay_cost + loads @ markup, rows)
+        return None if mix is None else list(self._by_switch(branch, k, switches, loads, mix))
+
+    def _by_budget(self, branch: Branch, k: int) -> list[Branch]:
+        """Either the budget is spent, or it has no effect on the effective prices."""
+        decided, spent = branch.budget_open.copy(), branch.budget_spent.copy()
+        gaps = branch.gaps.copy()
+        decided[k], spent[k] = False, True
+        gaps[k, 0] = -self._markup[k]
+        usable = self._undominated(branch.usable, gaps, k)
+        return [
+            branch._replace(budget_open=decided, budget_spent=spent),
+            branch._replace(budget_open=decided, gaps=gaps, usable=usable),
+        ]
+
+    def _by_switch(
+        self, branch: Branch, k: int, switches: Switches, loads: Floats, mix: Ints
+    ) -> Iterator[Branch]:
+        """In the nth part, the nth switch is the first that pays."""
+        known: Floats | None = branch.gaps[k]
+        for switch in mix:
+            if known is None:
+                return
+            own: Floats | None = known
+            options = np.flatnonzero(np.abs(loads[switch]) > WHOLE)
+            if len(options) == 2:  # then whether it pays depends on the gap between them alone
+                old, new = options[np.argsort(loads[switch, options])]
+                break_even = (switches.delay_cost[switch] + DEARER) / loads[switch, new]
+                own = tightened(known, new, old, -break_even)
+                known = tightened(known, old, new, break_even)
+            if own is not None:
+                gaps, usable = branch.gaps.copy(), branch.usable.copy()
+                gaps[k], usable[switches.source[switch]] = own, False
+                yield branch._replace(gaps=gaps, usable=self._undominated(usable, gaps, k))
+
+    def _undominated(self, usable: Flags, gaps: Floats, k: int | None = None) -> Flags:
+        doubtful = usable if k is None else usable & (self._corners.service == k)
+        switches, usable = Switches(self._corners, np.flatnonzero(doubtful)), usable.copy()
+        usable[switches.source[switches.surely_pay(gaps)]] = False
+        return usable
+
+
+def _most_doubtful(shares: Floats, stakes: Floats) -> int | None:
+    """Among shares that should be 0 or 1; None if all are."""
+    doubt = np.minimum(shares, 1 - shares)
+    return int((doubt * stakes * (doubt > WHOLE)).argmax()) if (doubt > WHOLE).any() else None

@@ -1,0 +1,1 @@
+"""The best placement and quotas at fixed prices, by branch and price over patterns."""

@@ -1,0 +1,95 @@
+"""Lowers the ceiling of a set of prices in passes, each to a lower threshold than the last.
+
+Between passes the tree may turn to more promising prices, so the search needs to keep only a few
+numbers for each set.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgefare.optimizer.engine.arrays import Ints
+from edgefare.optimizer.engine.bound.patterns.dive import Dive, new_dive, search_patterns
+from edgefare.optimizer.engine.bound.patterns.stock import clear_stock
+from edgefare.optimizer.engine.bound.tree import Workspace
+from edgefare.optimizer.engine.jit import Meter
+from edgefare.optimizer.engine.tables import OFF, Tables
+
+MOST_NODES = 40  # each takes a bit of one integer, and a pattern's memory grows with their square
+_FIRST_STEP = 0.001  # of the usual size of a profit
+# A pass starts afresh, so steps aim at this growth of work, and change by at most this factor.
+_WORK_GROWTH, _STEP_CHANGE = 3.0, 2.0
+_LAST_STEP = 1.5  # in steps: a pass goes all the way to a cutoff that is this near
+_WORK_A_CALL = 30_000  # what Python takes to start a pass
+
+
+@dataclass
+class History:
+    """Of one set of prices. The first pass only works out a ceiling."""
+
+    step: float = 0.0
+    work: int = 0  # of the last pass that split
+    is_stuck: bool = False
+
+
+class Passes:
+    """One core's search."""
+
+    def __init__(self, tables: Tables, workspace: Workspace) -> None:
+        self._tables, self._workspace = tables, workspace
+        self._dive: Dive | None = None
+        self._history: History | None = None  # of the pass under way
+        self._work = 0
+
+    def forget(self) -> None:
+        """The allowances have changed."""
+        self._dive = self._history = None
+
+    def lower(
+        self,
+        level: Ints,
+        ceiling: float,
+        rents: NDArray[np.floating],
+        history: History,
+        meter: Meter,
+    ) -> float | None:
+        """The new ceiling. None if halted: the next call for the same prices goes on from there.
+
+        `rents` are for a vCPU on each node, and are replaced by better ones.
+        """
+        tables, goal = self._tables, self._workspace.tree.goal
+        if self._dive is None:
+            self._dive = new_dive(tables, self._workspace.knapsack)
+        state, before = self._dive.state[0], int(meter["work"][0])
+        if history is not self._history:
+            self._history = history
+            self._begin(self._dive, level, ceiling, rents, history.step)
+            meter["work"] += _WORK_A_CALL
+        search_patterns(tables, self._dive, goal, meter)
+        self._work += int(meter["work"][0]) - before
+        if state["depth"] >= 0:
+            return None
+        self._history = None
+        rents[:] = self._dive.rents[0, : len(rents)] / tables.nodes["vcpu"]
+        if history.work:
+            growth = math.log(self._work / history.work, _WORK_GROWTH)
+            history.step /= min(max(growth, 1 / _STEP_CHANGE), _STEP_CHANGE)
+        history.work = self._work if history.step else 0
+        history.step = history.step or _FIRST_STEP * float(goal["money"][0])
+        history.is_stuck = bool(state["is_stuck"])
+        return min(ceiling, float(state["highest"]))
+
+    def _begin(
+        self, dive: Dive, level: Ints, ceiling: float, rents: NDArray[np.floating], step: float
+    ) -> None:
+        nodes, is_on, state = self._tables.nodes, level != OFF, dive.state[0]
+        clear_stock(self._tables, dive.rules, dive.stock, level)
+        dive.blend.trial.level[:], dive.rents[0] = level, 0.0
+        dive.rents[0, : len(rents)] = rents * nodes["vcpu"] * is_on
+        is_far = step and ceiling - _LAST_STEP * step > self._workspace.tree.goal["cutoff"][0]
+        state["threshold"] = ceiling - step if is_far else -np.inf
+        state["fixed_cost"], state["highest"] = nodes["fixed_cost"] @ is_on, -np.inf
+        state["depth"], state["rounds"], self._work = 0, 0, 0
+        state["may_split"], state["is_stuck"] = step > 0, False

@@ -1,0 +1,169 @@
+"""Finds a service's most profitable pattern: a corner at each access point, all at the same prices.
+
+A depth-first search over access points. Its ceiling gives each remaining one its best corner that
+the gaps so far permit, less the fee for a new node that at least one of them must pay.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.engine.arrays import Floats, Ints, Record, Records, new_records
+from edgefare.optimizer.engine.bound.patterns.gaps import (
+    OPEN,
+    SCALES,
+    Rules,
+    assume,
+    copy_gaps,
+    permits,
+)
+from edgefare.optimizer.engine.jit import Meter, inlined
+from edgefare.optimizer.engine.tables import Tables
+
+
+class Step(Record):
+    value: float  # of the corners before it
+    ceiling: float  # with the best of the others, and no fees
+    opened: int  # a bit for each node whose fee is paid
+    point: int
+    position: int  # in `ranked`, of the next corner to try
+
+
+class Pricing(NamedTuple):
+    gains: Floats  # [option]: what a vCPU earns, net of rent
+    fees: Floats  # [option]: what a placement costs, net of rent; never below 0 on an open node
+    best: Ints  # [i]: the corners of the best pattern
+    steps: Records[Step]  # [depth]
+    gaps: Floats  # [depth, scale, option, option]
+    ranked: Ints  # each access point's open corners, the best first
+    values: Floats  # [position in `ranked`]
+    first: Ints  # [depth, i]: the position of the best corner that is permitted
+    end: Ints  # [i]
+    trial: Ints  # [i]: its corner; or NO_DEMAND, or _UNDECIDED
+
+
+def new_pricing(tables: Tables, rules: Rules) -> Pricing:
+    points, options = len(tables.cloud_delay), len(tables.nodes) + 1
+    return Pricing(
+        np.zeros(options),
+        np.zeros(options),
+        np.zeros(points, np.int64),
+        new_records(Step, points + 1),
+        np.zeros((points + 1, len(SCALES), options, options)),
+        np.zeros(len(rules.corners), np.int64),
+        np.zeros(len(rules.corners)),
+        np.zeros((points + 2, points), np.int64),
+        np.zeros(points, np.int64),
+        np.zeros(points, np.int64),
+    )
+
+
+NO_DEMAND, _UNDECIDED = -2, -1
+_WORK_A_CORNER = 4  # to value and to sort it
+_FEE_URGENCY = 100  # fees are small beside sales, but the ceiling misses nearly all of them
+
+
+@inlined
+def best_pattern(
+    tables: Tables,
+    rules: Rules,
+    pricing: Pricing,
+    k: int,
+    waived: int,
+    floor: float,
+    until: int,
+    meter: Meter,
+) -> float:
+    """The best value, if it is above `floor`, or else `floor`. inf if the work reaches `until`.
+
+    The service's gaps must be in `pricing.gaps[0]`.
+    """
+    steps, gaps, trial, scales = pricing.steps, pricing.gaps, pricing.trial, rules.scales[k]
+    points = _rank(rules, pricing, tables.demand[k], rules.start[k, waived], meter)
+    steps[0].value, steps[0].opened = 0.0, 0
+    depth, is_new = 0, True
+    while depth >= 0:
+        step = steps[depth]
+        if is_new:
+            is_new = False
+            if depth == points and step.value > floor:
+                floor = step.value
+                for i in range(len(trial)):
+                    pricing.best[i] = trial[i]
+            if depth == points or _look_ahead(rules, pricing, depth, scales, meter) <= floor:
+                depth -= 1
+                continue
+            if meter[0].work > until:
+                return np.inf
+        i, p = step.point, step.position
+        others = step.ceiling - pricing.values[pricing.first[depth + 1, i]]
+        if p == pricing.end[i] or others + pricing.values[p] <= floor:
+            trial[i], depth = _UNDECIDED, depth - 1
+            continue
+        q: int = pricing.ranked[p]
+        step.position, trial[i] = p + 1, q
+        value = pricing.values[p] - _fee(rules, pricing, q, step.opened)
+        if others + value > floor and permits(rules, gaps[depth], q, scales):
+            copy_gaps(gaps[depth], gaps[depth + 1], scales)
+            if assume(rules, gaps[depth + 1], q, scales, meter):
+                depth, is_new = depth + 1, True
+                steps[depth].value = step.value + value
+                steps[depth].opened = step.opened | rules.corners[q].nodes
+    return floor
+
+
+@inlined
+def _rank(rules: Rules, pricing: Pricing, demand: Floats, start: Ints, meter: Meter) -> int:
+    """Returns how many access points have demand."""
+    ranked, values, gains, end, points = pricing.ranked, pricing.values, pricing.gains, 0, 0
+    for i in range(len(demand)):
+        first = pricing.first[0, i] = end
+        pricing.trial[i] = _UNDECIDED if demand[i] > 0 else NO_DEMAND
+        points += demand[i] > 0
+        for q in range(start[i], start[i + 1]):
+            corner = rules.corners[q]
+            if corner.closed_since == OPEN:
+                gain = corner.share * gains[corner.near] + (1 - corner.share) * gains[corner.far]
+                p, value = end, demand[i] * gain
+                while p > first and values[p - 1] < value:
+                    ranked[p], values[p], p = ranked[p - 1], values[p - 1], p - 1
+                ranked[p], values[p], end = q, value, end + 1
+        pricing.end[i] = end
+    meter[0].work += _WORK_A_CORNER * end
+    return points
+
+
+@inlined
+def _fee(rules: Rules, pricing: Pricing, q: int, opened: int) -> float:
+    corner = rules.corners[q]
+    fee = pricing.fees[corner.near] * (~opened >> corner.near & 1)
+    return fee + pricing.fees[corner.far] * (~(opened | 1 << corner.near) >> corner.far & 1)
+
+
+@inlined
+def _look_ahead(rules: Rules, pricing: Pricing, depth: int, scales: int, meter: Meter) -> float:
+    """The step's ceiling. It takes on the access point that fees cost most, or else the best."""
+    step, gaps = pricing.steps[depth], pricing.gaps[depth]
+    values, ranked = pricing.values, pricing.ranked
+    step.ceiling, most_lost, most_urgent, looks = step.value, 0.0, -np.inf, 0
+    for i in range(len(pricing.trial)):
+        if pricing.trial[i] != _UNDECIDED:
+            continue
+        top = paid = -np.inf
+        for p in range(pricing.first[depth, i], pricing.end[i]):
+            if values[p] <= paid:
+                break
+            value = values[p] - _fee(rules, pricing, ranked[p], step.opened)
+            looks += value > paid
+            if value > paid and permits(rules, gaps, ranked[p], scales):
+                if paid == -np.inf:
+                    top, pricing.first[depth + 1, i] = values[p], p
+                paid = value
+        if paid == -np.inf:
+            return paid
+        step.ceiling, most_lost = step.ceiling + top, max(most_lost, top - paid)
+        urgency = abs(top) + _FEE_URGENCY * (top - paid)
+        if urgency > most_urgent:
+            most_urgent, step.point, step.position = urgency, i, pricing.first[depth + 1, i]
+    meter[0].work += looks * scales * gaps.shape[1] // 2
+    return step.ceiling - most_lost
