@@ -20,21 +20,34 @@ _MOST_SECONDS_APART = 120  # a child that is this far behind is taken to hang
 _EMPTY = {"version": 1, "cloud": {"price": 0}, "nodes": (), "access_points": (), "services": ()}
 
 
-def warm_up(announce: Callable[[str], None] | None = None, *, forecasts: bool = True) -> None:
+def warm_up(
+    announce: Callable[[str], None] | None = None, *, forecasts: bool = True, quotas: bool = True
+) -> None:
     """Do nothing if this was done before. `announce` hears of a compilation before it begins.
 
-    Without `forecasts` it leaves out what only plans for a forecast need.
+    Without `forecasts` or `quotas` it leaves out what only such markets need.
     """
-    from edgefare.optimizer.engine.jit import is_cached
-
-    is_loaded = _load_proofs.cache_info().currsize > 0
-    if announce and not is_loaded and not is_cached():
+    if announce and not is_compiled(quotas=quotas):
         announce("Compiling the solver. This takes about a minute, and is needed only once.")
-    with nullcontext() if is_loaded else _proofs_compiled_apart():
+    with nullcontext() if _is_loaded(_load_proofs) else _proofs_compiled_apart():
         _load_plans()
         if forecasts:
             _load_sharing()
+        if quotas:
+            _load_patterns()
     _load_proofs()
+
+
+def is_compiled(*, quotas: bool) -> bool:
+    """Whether the kernels that take long to compile are loaded, or in the cache."""
+    from edgefare.optimizer.engine.jit import is_cached
+
+    has_patterns = not quotas or _is_loaded(_load_patterns) or is_cached("dive.search_patterns")
+    return has_patterns and (_is_loaded(_load_proofs) or is_cached())
+
+
+def _is_loaded(loader: "functools._lru_cache_wrapper[None]") -> bool:
+    return loader.cache_info().currsize > 0
 
 
 @functools.cache
@@ -59,13 +72,21 @@ def _load_plans() -> None:
 @functools.cache
 def _load_proofs() -> None:
     from edgefare.optimizer.engine.bound import catalogue, tree
-    from edgefare.optimizer.engine.bound.patterns.dive import new_dive, search_patterns
 
     with _compiling() as (empty, _, meter):
         menus = catalogue.new_catalogue(empty)
-        workspace = tree.new_workspace(empty, 1, menus)
-        tree.explore(empty, workspace, menus, meter)
-        search_patterns(empty, new_dive(empty, workspace.knapsack), workspace.tree.goal, meter)
+        tree.explore(empty, tree.new_workspace(empty, 1, menus), menus, meter)
+
+
+@functools.cache
+def _load_patterns() -> None:
+    from edgefare.optimizer.engine.arrays import new_records
+    from edgefare.optimizer.engine.bound import catalogue, knapsack
+    from edgefare.optimizer.engine.bound.patterns.dive import new_dive, search_patterns
+
+    with _compiling() as (empty, _, meter):
+        dive = new_dive(empty, knapsack.new_knapsack(empty, catalogue.new_catalogue(empty)))
+        search_patterns(empty, dive, new_records(knapsack.Goal, 1), meter)
 
 
 @contextmanager

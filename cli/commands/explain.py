@@ -74,7 +74,7 @@ def explain(
             raise InputError(
                 f"{plan_file}: does not follow from --previous and --period-minutes: {fault}"
             )
-    warm_up(solving.announce)
+    warm_up(solving.announce, quotas=market.quotas)
 
     def work(stop: threading.Event) -> None:
         def solver(market: Market, pins: Pins) -> Plan:

@@ -64,6 +64,6 @@ def generate(
     if no_waivers:
         from edgefare.optimizer.warmup import warm_up
 
-        warm_up(solving.announce)
+        warm_up(solving.announce, quotas=False)
         draw = generator.first_draw_without_waivers(recipe, seed)
     print(json.dumps(generator.generate(recipe, seed, draw).to_dict(), indent=1))

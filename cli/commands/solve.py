@@ -121,7 +121,7 @@ def solve(
 
     from edgefare.optimizer.warmup import warm_up
 
-    warm_up(solving.announce, forecasts=bool(market.forecast and previous))
+    warm_up(solving.announce, forecasts=bool(market.forecast and previous), quotas=market.quotas)
     with solving.progress_line() as progress:
         plan = solving.interruptible(
             lambda stop: optimizer.solve(

@@ -71,8 +71,9 @@ def _cache_folder() -> Path | None:
 CACHE_FOLDER = _cache_folder()
 
 
-def is_cached() -> bool:
-    return CACHE_FOLDER is not None and any(CACHE_FOLDER.glob("*/tree.explore*.nbc"))
+def is_cached(name: str = "tree.explore") -> bool:
+    """By default, of the entry that every market needs and that is compiled last."""
+    return CACHE_FOLDER is not None and any(CACHE_FOLDER.glob(f"*/{name}*.nbc"))
 
 
 def is_cache_shared() -> bool:

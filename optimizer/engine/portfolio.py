@@ -7,6 +7,7 @@ from edgefare.optimizer.engine.anneal.annealer import (
     LANDING_WORK_A_ROUTE,
     RATIONED_ROUTES,
     REFINE,
+    REMOULD,
     REPAIR,
     RESHAPE,
     SHAKE,
@@ -40,6 +41,9 @@ _FIRST, _SECOND, _FRUGAL = _ROLES = range(3)
 # Cycles grow, so that a search stopped at any time has a cooled plan.
 _CYCLE_GROWTH, _SHORTEST_CYCLE = 2, 0.01
 _SMALL_CYCLE_A_PAIR = 0.004  # seconds; enough to cool a market of provable size
+# In a larger market without quotas, a longer cycle than this many seconds cools no better.
+_LONGEST_CYCLE_A_ROUTE, _LEAST_LONGEST_CYCLE = 1.2e-5, 0.5
+_SHAPING_CYCLES = 2  # of that length pass before cycles start from the best plan's pools
 # While waivers are in doubt, a cycle lasts at most the time left, or used, over these.
 _DOUBTFUL_PART_LEFT, _DOUBTFUL_PART_USED = 5, 4
 _LAST_CYCLE_STRETCH = 4  # with less than this many cycles' time left, one cycle takes it all
@@ -110,6 +114,8 @@ class Portfolio:
         seconds = max(_CYCLE_GROWTH * used, _SHORTEST_CYCLE)
         if len(self._tables.nodes) <= PROVABLE_NODES:  # fresh starts help more than slow cooling
             seconds = min(seconds, _SMALL_CYCLE_A_PAIR * self._tables.pairs.size)
+        elif self._has_its_shape:
+            seconds = min(seconds, self._longest_cycle)
         if role == _FRUGAL or self._incumbent.may_waive_less:  # the best plan may yet be overturned
             longest = max(left / _DOUBTFUL_PART_LEFT, used / _DOUBTFUL_PART_USED, _SHORTEST_CYCLE)
             seconds = min(seconds, longest)
@@ -123,6 +129,16 @@ class Portfolio:
         else:
             self._begin_annealing(role, seconds, is_last)
         self._cycles[role] += 1
+
+    @property
+    def _longest_cycle(self) -> float:
+        return max(_LONGEST_CYCLE_A_ROUTE * self._tables.eligible.size, _LEAST_LONGEST_CYCLE)
+
+    @property
+    def _has_its_shape(self) -> bool:
+        """The cycles from nothing have had their time, and those from the best plan gain more."""
+        is_plain = not (self._problem.rations or self._concedes)
+        return is_plain and self._timekeeper.used > _SHAPING_CYCLES * self._longest_cycle
 
     def _should_mend(self, role: int) -> bool:
         """In a large market the plan before is first made to fit. With quotas, once will do."""
@@ -250,4 +266,6 @@ class Portfolio:
             return SHAKE if self._annealers[role].cycles % 2 else RESHAPE
         if self.before and role == _FIRST:
             return REFINE
+        if self._has_its_shape and (role == _FIRST or is_large):
+            return REMOULD
         return RESHAPE if role == _FIRST or is_large else SHAKE

@@ -20,7 +20,7 @@ def find_start(problem: Problem) -> Candidate | None:
         if request.progress:
             request.progress(progress._replace(bound=None))
 
-    warm_up(forecasts=False)  # first, or loading the kernels would use up the share
+    warm_up(forecasts=False, quotas=False)  # first, or loading would use up the share
     seconds = min(SHARE_OF_TIME * request.time_limit, MOST_SECONDS)
     until = min(request.elapsed + seconds, request.time_limit)
     try:

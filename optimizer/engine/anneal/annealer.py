@@ -36,6 +36,7 @@ class Recipe(NamedTuple):
 SHAKE = Recipe((0.05, 0.002))  # forgets the plan that it starts from
 REPAIR = Recipe((0.001, 0.0003), fine=1e4)  # for cycles too short for anything else
 RESHAPE = Recipe((0.01, 0.0003), (20, 0.02))  # finds the pools of a large market
+REMOULD = Recipe((0.006, 0.0003), (7, 0.02))  # keeps most pools, and lets a few services change
 REFINE = Recipe((0.001, 0.0003))  # keeps the shape of the last period's plan
 
 _SOFT_STAGES = 60  # enough for each to differ little from the one before
