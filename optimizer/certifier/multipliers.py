@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats, Records
+from edgefare.optimizer.engine.bound.books import new_relaxation, use_of_answers
 from edgefare.optimizer.engine.bound.caps import MOVES
 from edgefare.optimizer.engine.bound.master import Master
-from edgefare.optimizer.engine.bound.relaxation import evaluate, new_relaxation, use_of_answers
+from edgefare.optimizer.engine.bound.relaxation import evaluate
 from edgefare.optimizer.engine.jit import new_meter
 from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.engine.tables import Range

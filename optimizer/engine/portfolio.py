@@ -78,12 +78,17 @@ class Portfolio:
         self.before = continuity.previous_decision(problem)
         self.bare = continuity.bare_decision(problem)
 
+    @property
+    def is_mending(self) -> bool:
+        member = self._members.get(_FIRST)
+        return self._should_mend(_FIRST) or (isinstance(member, Mender) and not member.resting)
+
     def opener(self, seconds: float) -> Cycler:
         self._begin_annealing(_FIRST, seconds, is_last=True)
         return self._members[_FIRST]
 
     def for_round(self, cores: int) -> list[Cycler]:
-        early = self._timekeeper.used < self._timekeeper.left
+        early = self._timekeeper.used < self._timekeeper.left and not self.is_mending
         roles = [_FIRST, _FRUGAL if early and self._incumbent.may_waive_less else _SECOND]
         roles = roles[: cores if self._tables.pairs.size else 0]
         for role in roles:

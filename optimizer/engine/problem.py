@@ -6,8 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats, Records
-from edgefare.optimizer.engine.jit import new_meter
-from edgefare.optimizer.engine.response.settlement import Flow, new_settlement, settle_decision
+from edgefare.optimizer.engine.jit import Meter, new_meter
+from edgefare.optimizer.engine.response.settlement import (
+    Flow,
+    Settlement,
+    new_settlement,
+    settle_decision,
+)
 from edgefare.optimizer.engine.tables import OFF, Decision, new_decision
 from edgefare.optimizer.engine.tabulation import tabulate
 from edgefare.optimizer.engine.tolerances import (
@@ -80,6 +85,14 @@ class Problem:
     def settle(self, decision: Decision) -> float:
         """Let the services answer, into `settlement`. Returns what they earn the platform."""
         return settle_decision(self.tables, self.settlement, decision, new_meter())
+
+    def settle_alone(self, decision: Decision, settlement: Settlement, meter: Meter) -> None:
+        """Let every service answer, even if together they overfill a node."""
+        terms = self.tables.terms.copy()
+        terms["quotas"] = True
+        if not self.rations:
+            decision = decision._replace(quota=decision.quota + np.inf)
+        settle_decision(self.tables._replace(terms=terms), settlement, decision, meter)
 
     def score(self, decision: Decision, earned: float) -> Score:
         tables, (level, placed, waived, _) = self.tables, decision

@@ -11,6 +11,7 @@ from edgefare.optimizer.engine.incumbent import Incumbent
 from edgefare.optimizer.engine.portfolio import PROVABLE_NODES, Portfolio
 from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.engine.shares import Shares, Work
+from edgefare.optimizer.engine.shedding import shed
 from edgefare.optimizer.engine.timekeeper import CORES, Job, Timekeeper
 from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.request import Progress
@@ -21,7 +22,7 @@ _REPORT_SECONDS = 0.1  # often enough for a person who watches
 _ENDLESS_SECONDS = 60  # when a search without a limit gives up, if it can prove no more
 # What it takes to write out and verify a plan.
 _SECONDS_A_SERVICE, _SECONDS_A_DEMAND, _SECONDS_A_ROUTE = 1e-3, 4e-6, 3e-7
-
+_QUOTA_CLOSING = 1.9  # times as long, since spare vCPU is granted too
 
 # The first plan should come at once, however large the market.
 _OPENER_SECONDS_A_PAIR, _OPENER_PAIRS = 1e-5, 500
@@ -50,6 +51,7 @@ class Search:
         self._incumbent = Incumbent(problem)
         self._portfolio = Portfolio(problem, self._incumbent, self._timekeeper)
         self._shares, self._reported = Shares(), -math.inf
+        self._is_broken = False  # the plan before no longer fits
 
     def run(self) -> Plan:
         try:
@@ -76,9 +78,11 @@ class Search:
 
     def _open(self) -> None:
         """Find a first plan, and settle a small market, without starting a thread."""
-        for decision in filter(None, (self._portfolio.before, self._portfolio.bare)):
-            self._incumbent.offer(decision)
-        if self._tables.pairs.size:
+        before, is_shed = self._portfolio.before, False
+        if before and not self._incumbent.offer(before):
+            self._is_broken, is_shed = True, self._incumbent.offer(shed(self._problem, before))
+        self._incumbent.offer(self._portfolio.bare)
+        if self._tables.pairs.size and not (is_shed and self._tables.pairs.size > _OPENER_PAIRS):
             seconds = _OPENER_SECONDS_A_PAIR * min(self._tables.pairs.size, _OPENER_PAIRS)
             self._timekeeper.run_here(self._portfolio.opener(seconds), seconds)
         self._gather(None)
@@ -110,7 +114,8 @@ class Search:
         """No kind of work stands for bounding the roots, which comes before all others."""
         provers, nodes = self._incumbent.open_proofs(), len(self._tables.nodes)
         is_frugal_turn = (turn + 1) % _FRUGAL_PERIOD == 0 and self._incumbent.may_waive_less
-        if not provers or (nodes > PROVABLE_NODES and is_frugal_turn):
+        is_urgent = self._is_broken and self._portfolio.is_mending
+        if not provers or is_urgent or (nodes > PROVABLE_NODES and is_frugal_turn):
             return None, Work.PLANS
         prover = provers[turn.bit_count() % len(provers)]  # in step with no period of the shares
         if not prover.branches:
@@ -153,6 +158,7 @@ class Search:
         (services, points), best = self._tables.demand.shape, self._incumbent.best
         placements = max(best.decision.placed.sum() if best else 0, len(self._tables.nodes))
         per_point = _SECONDS_A_DEMAND * services + _SECONDS_A_ROUTE * placements
+        per_point *= _QUOTA_CLOSING if self._problem.rations else 1
         return _SECONDS_A_PLAN + _SECONDS_A_SERVICE * services + per_point * points
 
     def _report(self) -> None:

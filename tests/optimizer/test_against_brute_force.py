@@ -9,7 +9,8 @@ from edgefare.optimizer import InputError, solve
 from edgefare.optimizer.engine import portfolio, search
 from edgefare.optimizer.engine.anneal import sampling
 from edgefare.optimizer.engine.bound import provers
-from edgefare.optimizer.engine.bound.relaxation import evaluate, new_relaxation
+from edgefare.optimizer.engine.bound.books import new_relaxation
+from edgefare.optimizer.engine.bound.relaxation import evaluate
 from edgefare.optimizer.engine.jit import new_meter
 from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.request import Request

@@ -1,6 +1,7 @@
 """Plans for markets that are too large to prove."""
 
 import functools
+import threading
 
 import pytest
 
@@ -9,12 +10,16 @@ from edgefare.optimizer.engine import portfolio
 from edgefare.optimizer.engine.anneal.sampling import Sampler
 from edgefare.optimizer.engine.continuity import previous_decision
 from edgefare.optimizer.engine.problem import Problem
+from edgefare.optimizer.engine.shedding import shed
 from edgefare.optimizer.engine.surcharge.annealer import REHEAT, Surcharger
 from edgefare.optimizer.request import Request
 from edgefare.optimizer.verifier import plans
 from edgefare.optimizer.verifier.programs import Programs
 from edgefare.research.generator import generate
 from edgefare.research.recipe import Recipe
+from tests.optimizer.cases import node, service, town
+from tests.optimizer.random_markets import random_history, random_market
+from tests.optimizer.test_against_brute_force import SEEDS
 
 
 @functools.cache
@@ -67,12 +72,42 @@ def test_the_loss_of_the_busiest_node_is_repaired_with_little_work(quotas, monke
     assert repaired.profit > 0.95 * full.profit  # one node in twenty is a large loss
 
 
+@pytest.mark.parametrize("quotas", [False, True])
+@pytest.mark.parametrize("lost", range(0, 20, 4))
+def test_a_repair_that_has_no_time_keeps_most_of_the_plan(lost, quotas):
+    market, before = medium(quotas), planned(quotas)
+    market = market.model_copy(update={"nodes": market.nodes[:lost] + market.nodes[lost + 1 :]})
+    stop = threading.Event()
+    stop.set()
+    assert solve(market, previous=before, stop=stop).profit > before.profit / 2
+
+
+@pytest.mark.parametrize("quotas", [False, True])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_any_plan_fits_once_services_are_shed(seed, quotas):
+    market = random_market(seed, 4, 5, 4, resources=True).model_copy(update={"quotas": quotas})
+    problem = Problem(Request(market, previous=random_history(seed, market)["previous"]))
+    before = previous_decision(problem)
+    after = shed(problem, before)
+    assert problem.evaluate(after)
+    stays = (after.placed == before.placed).all(axis=1)
+    assert not after.placed[~stays].any()
+
+
+def test_shedding_spares_the_service_that_must_buy_although_it_pays_less():
+    services = [service("free"), service("forced", max_delay_ms=20, demand={"town": 20})]
+    before = solve(town([node(vcpu=100)], services))
+    problem = Problem(Request(town([node(vcpu=45)], services), previous=before))
+    after = shed(problem, previous_decision(problem))
+    assert (after.placed.tolist(), after.waived.any()) == ([[False], [True]], False)
+
+
 def test_surcharges_keep_pins_budgets_and_the_limits_on_change():
     before, data = planned(True), medium(True).to_dict()
     data["limits"] = {"max_moves": 3, "max_price_steps": 1}
-    for service in data["services"]:
-        service["demand"] = {point: 0.9 * vcpu for point, vcpu in service["demand"].items()}
-        service["budget"] = 0.04 * sum(service["demand"].values())
+    for each in data["services"]:
+        each["demand"] = {point: 0.9 * vcpu for point, vcpu in each["demand"].items()}
+        each["budget"] = 0.04 * sum(each["demand"].values())
     (name, host), *_, barred = sorted(before.placements)
     pins = Pins(
         prices={host: before.prices[host]},
@@ -102,8 +137,8 @@ def test_surcharges_spare_the_verifier_its_linear_programs(quotas, monkeypatch):
 def test_no_surcharge_passes_off_an_answer_that_is_not_the_cheapest(surcharge):
     market, plan = medium(True), planned(True)
     data = market.to_dict()
-    for service in data["services"]:
-        service["delay_penalty"] /= 2
+    for each in data["services"]:
+        each["delay_penalty"] /= 2
     market = Market.from_dict(data)
     faults = plans.verify(market, plan)
     assert (

@@ -4,9 +4,9 @@ import pytest
 
 from edgefare.optimizer import InputError, solve
 from edgefare.optimizer.engine import portfolio as team
+from edgefare.optimizer.engine.bound.books import new_relaxation
 from edgefare.optimizer.engine.bound.master import Master
 from edgefare.optimizer.engine.bound.provers import ProfitProver
-from edgefare.optimizer.engine.bound.relaxation import new_relaxation
 from edgefare.optimizer.engine.jit import new_meter
 from edgefare.optimizer.engine.problem import Problem, Score
 from edgefare.optimizer.request import Request

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Ints, Record, Records, Records2D, new_records
+from edgefare.optimizer.engine.bound.books import Relaxation, Sales
 from edgefare.optimizer.engine.bound.caps import use_a_vcpu
-from edgefare.optimizer.engine.bound.relaxation import Relaxation, Sales, ceiling_at
+from edgefare.optimizer.engine.bound.relaxation import ceiling_at
 from edgefare.optimizer.engine.bound.rents import (
     Choice,
     Columns,

@@ -136,8 +136,9 @@ def substitutes(tables: Tables) -> Flags:
     """[waived, k]: no budget ties the service's nodes together, and it never mixes a late node
     with another."""
     has_no_budget = tables.services["spare_budget"] == np.inf
-    late = [routes_in_play(tables, k) & late_routes(tables, k) for k in range(len(has_no_budget))]
-    mixes = np.array([routes.any() for routes in late], np.bool_)
+    mixes = np.ones(len(has_no_budget), np.bool_)
+    for k in range(0 if tables.terms["quotas"][0] else len(mixes)):  # quotas need no catalogue
+        mixes[k] = (late := late_routes(tables, k)).any() and late[routes_in_play(tables, k)].any()
     return np.array([has_no_budget & ~mixes, has_no_budget])
 
 

@@ -9,12 +9,8 @@ import highspy
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats, Records
-from edgefare.optimizer.engine.bound.relaxation import (
-    Relaxation,
-    evaluate,
-    money_a_service,
-    use_of_answers,
-)
+from edgefare.optimizer.engine.bound.books import Relaxation, money_a_service, use_of_answers
+from edgefare.optimizer.engine.bound.relaxation import evaluate
 from edgefare.optimizer.engine.column_programs import add_columns, new_column_program, run_metered
 from edgefare.optimizer.engine.jit import Meter
 from edgefare.optimizer.engine.tables import Range, Tables

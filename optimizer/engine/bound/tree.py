@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Records
+from edgefare.optimizer.engine.bound.books import Sales, new_relaxation
 from edgefare.optimizer.engine.bound.branching import halve
 from edgefare.optimizer.engine.bound.bundle import Bundle, begin_descent, new_bundle, tighten
 from edgefare.optimizer.engine.bound.catalogue import (
@@ -42,7 +43,6 @@ from edgefare.optimizer.engine.bound.pool import (
     split,
     vacate,
 )
-from edgefare.optimizer.engine.bound.relaxation import Sales, new_relaxation
 from edgefare.optimizer.engine.jit import (
     NEVER,
     Meter,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Flags, Records
-from edgefare.optimizer.engine.bound.relaxation import Relaxation, close_books, note_sale
+from edgefare.optimizer.engine.bound.books import Relaxation, close_books, note_sale
 from edgefare.optimizer.engine.jit import Meter, inlined, kernel
 from edgefare.optimizer.engine.menu_bound.spans import NO_ANCHOR, NOBODY, is_covered
 from edgefare.optimizer.engine.menu_bound.splitting import (

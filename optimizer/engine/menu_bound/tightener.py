@@ -14,7 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Flags, Floats, Ints, Records
-from edgefare.optimizer.engine.bound.relaxation import evaluate, new_relaxation
+from edgefare.optimizer.engine.bound.books import new_relaxation
+from edgefare.optimizer.engine.bound.relaxation import evaluate
 from edgefare.optimizer.engine.jit import is_halted, new_meter
 from edgefare.optimizer.engine.menu_bound.spans import NO_ANCHOR, NOBODY, is_covered
 from edgefare.optimizer.engine.menu_bound.splitting import (

@@ -118,10 +118,7 @@ class Surcharger(Cycler):
         tables, state = self._tables, self._state
         state.sheet.ranges[:] = _within_limits(tables, self._problem.roots[self.root])
         start = within(state.sheet.ranges, start)
-        terms = tables.terms.copy()
-        terms["quotas"] = True  # so that every service answers, even if together they overflow
-        start = start if self._problem.rations else start._replace(quota=start.quota + np.inf)
-        settle_decision(tables._replace(terms=terms), self._settlement, start, self.meter)
+        self._problem.settle_alone(start, self._settlement, self.meter)
         surcharges = self._settlement.scarcity * tables.services["cost_scale"][:, None]
         surcharges[self._settlement.paid == np.inf] = 0
         sheet.load(tables, state.sheet, start, surcharges)

@@ -1,0 +1,164 @@
+"""What the relaxation works on and leaves behind: its multipliers, and each service's purchases."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgefare.optimizer.engine.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    Record,
+    Records,
+    Records2D,
+    Records3D,
+    new_records,
+)
+from edgefare.optimizer.engine.bound.caps import (
+    Cap,
+    list_caps,
+    most_bought,
+    use_of_caps,
+)
+from edgefare.optimizer.engine.jit import inlined
+from edgefare.optimizer.engine.tables import Tables
+from edgefare.optimizer.engine.tolerances import LEAST_AMOUNT, LEAST_MONEY
+
+
+class Multiplier(Record):
+    """One for each node, each service's budget, the waiver allowance and each cap, in turn."""
+
+    value: float
+    best: float
+    floor: float
+    usual: float  # about its size where it matters
+    size: float  # likewise for its constraint
+    room: float  # in its constraint; a budget's is part of the service's `overspent`
+
+
+class Sales(Record):
+    """A service's relaxed purchases from a node, also times their prices and squared prices."""
+
+    vcpu: float
+    revenue: float
+    square: float
+
+
+class Answer(Record):
+    """What a service's relaxed purchases earn, and use of its budget and the waiver allowance."""
+
+    earned: float
+    overspent: float
+    waived: float
+    value: float  # its part of the ceiling
+
+
+class Offer(Record):
+    forced: float  # what a vCPU earns, net of rent, if it must be bought; -inf if it cannot
+    forced_price: float
+
+
+class Mix(Record):
+    """The best mix at an access point among the nodes within `delay`. Node -1 is the cloud."""
+
+    delay: float
+    value: float
+    share: float
+    near_price: float
+    far_price: float
+    near: int
+    far: int
+
+
+class HullPoint(Record):
+    lateness: float
+    value: float
+    price: float
+    node: int
+
+
+class Relaxation(NamedTuple):
+    is_prepared: Flags  # one: `willing` is filled in
+    multipliers: Records[Multiplier]
+    caps: Records[Cap]
+    sales: Records2D[Sales]  # [k, j]
+    mixes: Records3D[Mix]  # [waived, i, n]: ever better mixes, as farther nodes come in
+    mix_count: Ints  # [waived, i]
+    hull: Records[HullPoint]  # upper hull of the options within the limit
+    anchor_value: Floats  # [j], and last for buying nothing
+    willing: NDArray[np.int16]  # [k, i, j]: the highest level paid unforced; -1 for none
+    dither: Floats  # [i % rows, j], never negative: taken off the rent, it spreads out near ties
+    charges: Floats  # [k, j]: all that is taken off the price of a vCPU
+    answers: Records[Answer]  # [k]
+    offers: Records[Offer]  # [j]
+    net: Floats  # [j, 1 + willing level]: what a vCPU earns, net of rent
+
+
+DITHER_ROWS = 32  # a power of two; access points share rows, so that few numbers are drawn
+
+
+def money_a_service(tables: Tables) -> float:
+    sellable = min(tables.nodes["vcpu"].sum(), tables.services["demand"].sum())
+    return max(tables.terms["top_price"][0] * sellable, LEAST_MONEY) / max(len(tables.services), 1)
+
+
+def new_relaxation(tables: Tables) -> Relaxation:
+    services, points, nodes = tables.eligible.shape
+    top_price, vcpu = tables.terms["top_price"][0], tables.nodes["vcpu"]
+    caps, demand = list_caps(tables), tables.services["demand"]
+    multipliers = new_records(Multiplier, nodes + services + 1 + len(caps))
+    counted = np.append(tables.services["priority"].mean() if services else 1.0, caps["usual"])
+    multipliers["size"] = np.concatenate(
+        [vcpu, top_price * np.maximum(demand, LEAST_AMOUNT), counted]
+    )
+    multipliers["usual"] = np.concatenate(
+        [np.full(nodes, top_price), np.ones(services), money_a_service(tables) / counted]
+    )
+    return Relaxation(
+        np.zeros(1, np.bool_),
+        multipliers,
+        caps,
+        new_records(Sales, (services, nodes)),
+        new_records(Mix, (2, points, nodes + 1)),
+        np.zeros((2, points), np.int64),
+        new_records(HullPoint, nodes + 1),
+        np.zeros(nodes + 1),
+        np.empty(tables.eligible.shape, np.int16),
+        np.zeros((DITHER_ROWS, nodes)),
+        np.zeros((services, nodes)),
+        new_records(Answer, services),
+        new_records(Offer, nodes),
+        np.zeros((nodes, tables.price.shape[1] + 1)),
+    )
+
+
+def use_of_answers(tables: Tables, relaxation: Relaxation) -> Floats:
+    """[k, multiplier]: what the last answers take of each constraint's room."""
+    loads, answers = relaxation.sales["vcpu"], relaxation.answers
+    capped = use_of_caps(tables, relaxation.caps, loads)
+    return np.column_stack([loads, np.diag(answers["overspent"]), answers["waived"], capped])
+
+
+@inlined
+def note_sale(sales: Sales, vcpu: float, price: float) -> None:
+    sales.vcpu += vcpu
+    sales.revenue += vcpu * price
+    sales.square += vcpu * price * price
+
+
+@inlined
+def close_books(tables: Tables, relaxation: Relaxation, k: int) -> None:
+    earned = 0.0
+    for j in range(len(tables.nodes)):
+        sales = relaxation.sales[k, j]
+        earned += tables.terms[0].revenue_weight * sales.revenue - sales.vcpu * unit_cost(
+            tables, k, j
+        )
+    relaxation.answers[k].earned = earned
+
+
+@inlined
+def unit_cost(tables: Tables, k: int, j: int) -> float:
+    """With the placement's cost spread over the most that the service could buy."""
+    return tables.nodes[j].unit_cost + tables.pairs[k, j].cost / most_bought(tables, k, j)
