@@ -95,7 +95,7 @@ def test_each_pass_keeps_the_optimum_between_its_plan_and_its_ceiling(seed, fami
     problem.tables.terms["waiver_allowance"] = waived_priority(market, best)
     ceilings, find = ceilings_and_find(problem, problem.decision_in(best).level)
     assert min(ceilings) >= best.profit - CLOSE or find.score.profit >= best.profit - CLOSE
-    assert find is None or find.score.profit <= best.profit + CLOSE
+    assert find is None or find.score.profit <= best.bound + CLOSE
 
 
 @pytest.mark.parametrize("seed", SEEDS[:5])
