@@ -13,12 +13,13 @@ from edgefare.optimizer import Market, Plan, solve
 from edgefare.optimizer.request import Progress
 
 # Nodes, quotas, the seconds for a proof, and how many fresh markets are tried.
-EXACT = [(8, False, 10, 40), (8, True, 10, 10), (12, False, 60, 20), (12, True, 60, 2)]
+EXACT = [(8, False, 10, 40), (8, True, 10, 40), (12, False, 60, 20), (12, True, 60, 5)]
 FRESH_SIZES = [(50, 12, 10), (197, 30, 20), (754, 100, 50)]
 WIDE_NODES = 30  # beyond this, a market has the longer time and the wider gaps
 SECONDS = {False: 60, True: 300}
 GAPS = {(False, False): 0.03, (False, True): 0.01, (True, False): 0.05, (True, True): 0.02}
 MEGABYTES = 2000
+QUOTAS = {"no": (False,), "yes": (True,), "both": (False, True)}
 REPAIR_SECONDS, REPAIR_LOSS = 1, 0.02
 
 
@@ -43,6 +44,8 @@ def measure_exact(options: argparse.Namespace) -> None:
         "Time",
     )
     for nodes, quotas, seconds, count in EXACT:
+        if quotas not in options.quotas:
+            continue
         seeds = range(options.seed, options.seed + (options.count or count))
         markets = [with_quotas(roomy(10, nodes, 10, seed), quotas) for seed in seeds]
         runs = [run_here(market, {"time_limit": seconds * options.scale}) for market in markets]
@@ -68,7 +71,7 @@ def measure_large(options: argparse.Namespace) -> None:
     traces, wide = {}, {}
     head("Market", "Quotas", "Profit", "Bound", "Gap", "Target", "Next period", "Memory", "Time")
     for name, plain in markets.items():
-        for quotas in (False, True) if options.only in name else ():
+        for quotas in options.quotas if options.only in name else ():
             market, is_wide = with_quotas(plain, quotas), len(plain.nodes) > WIDE_NODES
             limit, target = options.scale * SECONDS[is_wide], GAPS[is_wide, quotas]
             plan, trace, megabytes, profile = run_apart(market, time_limit=limit)
@@ -148,9 +151,11 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=2000, help="of the first fresh market")
     parser.add_argument("--count", type=int, help="fresh markets in each row of `exact`")
     parser.add_argument("--only", default="", help="take the large markets with this in their name")
+    parser.add_argument("--quotas", choices=QUOTAS, default="both", help="take only these markets")
     parser.add_argument("--scale", type=float, default=1, help="share of the time limits")
     parser.add_argument("--plot", help="draw gap against time into this file")
     options = parser.parse_args()
+    options.quotas = QUOTAS[options.quotas]
     for name in options.parts or parts:
         parts[name](options)
 
