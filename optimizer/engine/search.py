@@ -35,12 +35,10 @@ _FRUGAL_PERIOD = 3  # while waivers are in doubt, one round in this many is left
 _LARGE_SHARES = {Work.PLANS: 0.2, Work.BOXES: 0.03, Work.MENUS: 0.1}
 _PROVABLE_SHARES = {Work.PLANS: 0.3, Work.BOXES: 0.3, Work.MENUS: 0.1}
 _EXACT_SHARES = {Work.PLANS: 0.15, Work.BOXES: 0.75}  # where a proof is likely to end
-_RATIONED_SHARES = {
-    Work.PLANS: 0.7,
-    Work.BOXES: 0.15,
-    Work.MENUS: 0.05,
-}  # with quotas and no patterns
+# With quotas, in a market that is too large for patterns, none is.
+_RATIONED_SHARES = {Work.PLANS: 0.7, Work.BOXES: 0.15, Work.MENUS: 0.05}
 _SECOND_ANNEALER = 0.3  # what it is taken to add, as a share of the gain in plans
+_PROMISED_GAP = 0.05  # in a large market, the least that it is taken to close as the time doubles
 _SECONDS_A_PLAN = 0.005  # what closing takes even for an empty market
 
 
@@ -126,7 +124,10 @@ class Search:
         elif nodes <= FEW_NODES or (nodes <= PROVABLE_NODES and prover.lists_menus):
             least = _EXACT_SHARES
         least = {w: share for w, share in least.items() if w != Work.MENUS or prover.may_tighten}
-        return prover, self._shares.next(least)
+        now = self._incumbent.progress()
+        gap = (now.bound or 0.0) - (now.profit or 0.0) if nodes > PROVABLE_NODES else 0.0
+        promise = _PROMISED_GAP * gap / max(self._timekeeper.used, _SHORTEST_ROUND)
+        return prover, self._shares.next(least, promise)
 
     def _jobs(self, prover: Prover | None, work: Work | None) -> Sequence[Job]:
         is_provable = len(self._tables.nodes) <= PROVABLE_NODES or not self._tables.pairs.size

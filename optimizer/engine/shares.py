@@ -24,9 +24,14 @@ class Shares:
         self._seconds[work].append(self._seconds[work][-1] + seconds)
         self._gains[work].append(self._gains[work][-1] + max(gain, 0.0))
 
-    def next(self, least: Mapping[Work, float]) -> Work:
-        """Whose round it is, among the kinds with these least shares."""
+    def next(self, least: Mapping[Work, float], promise: float) -> Work:
+        """Whose round it is, among the kinds with these least shares.
+
+        Plans are taken to gain at least `promise` a second, since a long cycle shows nothing before
+        its end, and would lose its time to a bound that hardly moves.
+        """
         rates = {work: self._rate(work) for work in least}
+        rates[Work.PLANS] = max(rates[Work.PLANS], promise)
         free = (1 - sum(least.values())) / (sum(rates.values()) or 1.0)
         shares = {work: least[work] + free * rates[work] for work in least}
         self._last = {work: share / sum(shares.values()) for work, share in shares.items()}
