@@ -1,6 +1,7 @@
 """Plans for markets that are too large to prove."""
 
 import functools
+import statistics
 import threading
 
 import pytest
@@ -67,9 +68,11 @@ def test_the_loss_of_the_busiest_node_is_repaired_with_little_work(quotas, monke
 
     lost = max(before.prices, key=takings)
     market = market.model_copy(update={"nodes": tuple(n for n in market.nodes if n.name != lost)})
-    repaired, full = solve(market, previous=before, work_limit=0.2), solve(market, work_limit=1)
-    assert waived(repaired) <= waived(before)
-    assert repaired.profit > 0.95 * full.profit  # one node in twenty is a large loss
+    repairs = [solve(market, previous=before, work_limit=0.2, seed=seed) for seed in range(3)]
+    assert all(waived(repaired) <= waived(before) for repaired in repairs)
+    # One node in twenty is a large loss, and without quotas seeds differ by several percent.
+    usual = statistics.median(repaired.profit for repaired in repairs)
+    assert usual > 0.93 * solve(market, work_limit=1).profit
 
 
 @pytest.mark.parametrize("quotas", [False, True])

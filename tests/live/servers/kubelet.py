@@ -30,7 +30,9 @@ class Kubelet(threading.Thread):
     def run(self):
         while not self.stopping.wait(0.2):
             with suppress(OSError, urllib3.exceptions.HTTPError, ValueError):
-                path = "/api/v1/pods?watch=true&timeoutSeconds=50"
+                # From the server's cache as it is. Without a version, the watch waits for that
+                # cache to reach etcd's latest, which it may not do until a pod changes again.
+                path = "/api/v1/pods?watch=true&resourceVersion=0&timeoutSeconds=50"
                 for line in self._kube.request("GET", path, preload_content=False):
                     if (change := json.loads(line)).get("type") in ("ADDED", "MODIFIED"):
                         self._tend(change["object"])
