@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 
-from edgefare.optimizer import solve
+from edgefare.optimizer import Market, solve
 from edgefare.optimizer.engine.bound.books import new_relaxation
 from edgefare.optimizer.engine.bound.master import Master
+from edgefare.optimizer.engine.bound.provers import ProfitProver
 from edgefare.optimizer.engine.bound.relaxation import evaluate
 from edgefare.optimizer.engine.jit import new_meter
-from edgefare.optimizer.engine.menu_bound import tightener
-from edgefare.optimizer.engine.problem import Problem
+from edgefare.optimizer.engine.menu_bound import repricing, tightener
+from edgefare.optimizer.engine.problem import Problem, Score
 from edgefare.optimizer.engine.tables import new_decision
 from edgefare.optimizer.request import Request
 from tests.optimizer.brute_force import optimum
@@ -72,6 +73,30 @@ def test_no_menu_of_one_service_earns_more(seed, quotas):
             )
             best, most = (trial, earned) if earned >= most else (best, most)
     assert tightened(problem, multipliers) >= most - CLOSE
+
+
+def ceiling_of_boxes(market, best):
+    """Idle access points make the market too large for any other search at single prices."""
+    data = market.to_dict()
+    data["access_points"] += [{"name": f"idle{i}", "delay_ms": {"n0": 5}} for i in range(250)]
+    prover = ProfitProver(Problem(Request(Market.from_dict(data))))
+    prover.aim(Score(waived_priority(market, best), 0, best.profit - 1))
+    prover.jobs(1)[0].run()
+    prover.lower_ceiling(True)
+    return prover.bound
+
+
+def test_it_holds_in_boxes_of_single_prices_and_lowers_some(monkeypatch):
+    falls = []
+    for seed in range(10):
+        market = random_map(seed, 3, 3, 4, 60).model_copy(update={"quotas": True})
+        best = solve(market)
+        tight = ceiling_of_boxes(market, best)
+        assert tight >= best.profit - CLOSE
+        with monkeypatch.context() as patch:
+            patch.setattr(repricing, "is_covered", lambda *_: False)
+            falls.append(ceiling_of_boxes(market, best) - tight)
+    assert max(falls) > 0.1
 
 
 def test_it_knows_that_a_cheap_node_draws_those_who_would_pay_more():
