@@ -1,4 +1,4 @@
-"""The search over patterns, against the one over flows, which shares none of its arithmetic."""
+"""The search over patterns, against the one over flows, which shares only corners and answers."""
 
 import numpy as np
 import pytest
