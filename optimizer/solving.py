@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 # Imported on first use: numba and HiGHS take longer to load than most markets take to solve.
 _MODULES: dict[str, str] = {method: f"paper.{method.replace('-', '_')}" for method in METHODS}
 _MODULES["auto"] = "engine.driver"
+_MIN_PERIOD_HOURS = 1e-12  # one-off costs are divided by it, and must stay finite
 
 
 def solve(
@@ -57,7 +58,11 @@ def solve(
     for name, amount in amounts.items():
         if amount is not None and not amount > 0:
             raise InputError(f"{name}: should be above 0, not {amount}")
+    if not _MIN_PERIOD_HOURS <= period_hours < math.inf:
+        raise InputError(f"period_hours: should be the length of a period, not {period_hours}")
     check_method(market, method, looks_ahead=bool(previous or outlook))
+    if outlook:
+        outlook.check(market)
     request = Request(
         market=market,
         scheme=cast(Scheme, scheme),
@@ -70,7 +75,7 @@ def solve(
         stop=stop or threading.Event(),
         progress=progress,
         seed=seed,
-        work_limit=work_limit,
+        work_limit=None if work_limit == math.inf else work_limit,
         outlook=outlook,
         milp=milp or MilpOptions(),
     )

@@ -24,6 +24,7 @@ from edgefare.optimizer.engine.tolerances import (
     NOTHING_LEFT,
     SAME_PRIORITY,
 )
+from edgefare.optimizer.model.market import MAX_AMOUNT
 from edgefare.optimizer.model.plan import Allocation, Plan
 from edgefare.optimizer.request import Request
 
@@ -131,6 +132,7 @@ class Problem:
             if share := plan.services.get(service.name):
                 reserved = share.reserved
                 decision.quota[k] = [reserved.get(node.name, 0.0) for node in market.nodes]
+        decision.quota[:] = np.nan_to_num(decision.quota).clip(0, MAX_AMOUNT)
         granted, vcpu = decision.quota.sum(axis=0), self.tables.nodes["vcpu"]
         decision.quota[:] *= vcpu / np.where(granted > vcpu * (1 + FIT), granted, vcpu)
         return decision

@@ -14,6 +14,7 @@ from edgefare.optimizer.engine.tolerances import (
 )
 from edgefare.optimizer.model.errors import Fault, InputError
 from edgefare.optimizer.model.market import STORAGE, Market
+from edgefare.optimizer.model.ranges import check_ranges
 from edgefare.optimizer.request import Request
 
 UNLIMITED = 10**9  # more moves or excess than any plan can have
@@ -22,6 +23,7 @@ UNLIMITED = 10**9  # more moves or excess than any plan can have
 def tabulate(request: Request) -> tuple[Tables, Records2D[Range]]:
     """The tables, and the boxes of price ranges that together hold every plan of the scheme."""
     market = request.market
+    check_ranges(market)
     levels = [_levels(request, market.levels(node)) for node in market.nodes]
     width = max(map(len, levels), default=1)
     price = np.array([own + own[-1:] * (width - len(own)) for own in levels]).reshape(-1, width)
@@ -59,6 +61,7 @@ def tabulate(request: Request) -> tuple[Tables, Records2D[Range]]:
         eligible=eligible,
     )
     _describe_services(market, tables)
+    _drop_signs_of_zero(tables)
     _describe_pairs(request, tables)
     if request.previous:
         _charge_for_change(request, tables, levels)
@@ -76,7 +79,16 @@ def with_demand(market: Market, tables: Tables, demand: Floats) -> Tables:
     """A copy for another demand [k, i]."""
     changed = tables._replace(demand=demand.copy(), services=tables.services.copy())
     _describe_services(market, changed)
+    _drop_signs_of_zero(changed)
     return changed
+
+
+def _drop_signs_of_zero(tables: Tables) -> None:
+    """-0.0 passes every check of a range, but a division by it gives -inf. Adding 0 makes it 0."""
+    for array in tables:
+        for column in [array[name] for name in array.dtype.names or ()] or [array]:
+            if column.dtype == np.float64:
+                column += 0.0
 
 
 def _resources(market: Market) -> tuple[Floats, Floats]:

@@ -221,7 +221,7 @@ class Market(Part):
         return self.model_dump(mode="json", exclude_defaults=True)
 
     def with_demand(self, demand: Mapping[str, dict[str, float]]) -> Self:
-        """Services that `demand` leaves out keep theirs. Nothing is checked."""
+        """Services that `demand` leaves out keep theirs. `solve` and `verify` check the numbers."""
         services = (
             s.model_copy(update={"demand": demand.get(s.name, s.demand)}) for s in self.services
         )

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from edgefare.optimizer.model.errors import InputError
+from edgefare.optimizer.model.market import MAX_AMOUNT, Market
+
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
@@ -16,3 +19,13 @@ class Outlook:
     """[service, access point]: the guess with its margin. Limits should hold up to here."""
     churn: float = 0.0
     """Recent changes of price and placement, as a rate: for each service and day."""
+
+    def check(self, market: Market) -> None:
+        """Raise `InputError` unless it has this market's shape, and numbers in range."""
+        shape = len(market.services), len(market.access_points)
+        fits = self.peak.shape == self.scenarios.shape[1:] == shape or 0 in shape
+        if not fits or not len(self.scenarios):
+            raise InputError("outlook: should have a demand for each service and access point")
+        for name, numbers in vars(self).items():
+            if not np.all((numbers >= 0) & (numbers <= MAX_AMOUNT)):
+                raise InputError(f"outlook.{name}: should be from 0 up to {MAX_AMOUNT:,.0f}")

@@ -12,6 +12,7 @@ import numpy as np
 
 from edgefare.optimizer.model.market import STORAGE, Market
 from edgefare.optimizer.model.plan import Plan
+from edgefare.optimizer.model.ranges import check_ranges
 from edgefare.optimizer.verifier.programs import Floats, Programs
 
 VCPU_TOLERANCE = 1e-7  # as a share of the amounts involved
@@ -28,7 +29,8 @@ def verify(
 
     `surcharges` by (service, node) are not trusted. Right ones save time, and wrong ones do not.
     """
-    return list(_name_faults(market, plan)) or [
+    check_ranges(market)
+    return [*_name_faults(market, plan), *_number_faults(plan)] or [
         *_service_faults(market, plan, strict, surcharges or {}),
         *_platform_faults(market, plan),
     ]
@@ -51,6 +53,16 @@ def _name_faults(market: Market, plan: Plan) -> Iterator[str]:
             yield f"{name} routes from access points that the market lacks: {sorted(odd)}"
         if odd := set().union(*share.routing.values()) - share.vcpu.keys():
             yield f"{name} routes to nodes that it is not placed on: {sorted(odd)}"
+
+
+def _number_faults(plan: Plan) -> Iterator[str]:
+    """A NaN fails no comparison, so it would pass every other check."""
+    totals = [plan.profit, plan.bound or 0.0, plan.transition_cost, *plan.prices.values()]
+    for share in plan.services.values():
+        amounts = (share.vcpu, share.quota or {}, *share.routing.values())
+        totals += [share.cloud_vcpu, *(sum(by_node.values()) for by_node in amounts)]
+    if not all(map(math.isfinite, totals)):
+        yield "the plan has numbers that are not finite"
 
 
 def _flows(market: Market, plan: Plan, shape: tuple[int, ...]) -> Floats:
