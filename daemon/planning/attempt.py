@@ -3,18 +3,19 @@
 from concurrent.futures import Future
 from dataclasses import replace
 from datetime import UTC, datetime
+from itertools import combinations
 
 from edgefare.daemon.demand.outlook import look_ahead
 from edgefare.daemon.planning import fitting, snapshot
 from edgefare.daemon.planning.period import Cause, Period
-from edgefare.daemon.planning.suspects import without_suspect
+from edgefare.daemon.planning.suspects import Suspect, key_of, suspects, without
 from edgefare.daemon.ports import Job, Pair, Solver
 from edgefare.daemon.state import health
 from edgefare.daemon.state.overlay import State
 from edgefare.daemon.state.survey import Survey
 from edgefare.optimizer import InputError, Pins, Plan, SolveError
 
-MOST_CUTS, MOST_SET_ASIDE = 4, 3
+MOST_CUTS, MOST_SUSPECTS = 4, 3
 # A solve after the first gets what is left of the time limit, but at least this.
 LEAST_SECONDS = 0.5
 
@@ -45,9 +46,11 @@ class Attempt:
         self.seen = snapshot.market_now(state, time)
         """The market with all its nodes, and the demand that was seen last."""
         self.pins_fault: str | None = None
-        self._set_aside: dict[str, str] = {}
+        self._suspects: list[Suspect] = []
+        self._trials: list[tuple[int, ...]] = []
+        """The suspects left out of each solve after a failure, the current one last."""
         self._cuts, self._cut_pairs = 0, set[Pair]()
-        self._job = self._first_job(state, last.plan if last else None, barred)
+        self._whole_job = self._job = self._first_job(state, last.plan if last else None, barred)
         self._answer: Future[Plan] = solver.start(self._job)
 
     @property
@@ -105,21 +108,36 @@ class Attempt:
     def _without_trouble(self, error: InputError | SolveError) -> Job:
         """Neither an operator's pins nor one party's numbers may keep everyone else from a plan."""
         job, essential = self._job, Pins(barred=frozenset(self._unavailable))
-        if isinstance(error, InputError) and job.pins != essential and not self.pins_fault:
+        if isinstance(error, InputError):
+            if job.pins == essential or self.pins_fault:
+                raise error
             self.pins_fault = str(error)
+            self._whole_job = replace(self._whole_job, pins=essential)
             return replace(job, pins=essential)
-        found = without_suspect(job, self._file, str(error))
-        if isinstance(error, InputError) or not found or len(self._set_aside) >= MOST_SET_ASIDE:
+        if not self._left_out:
+            self._whole_job = job
+        for suspect in suspects(job.market, self._file, str(error)):
+            is_new = all(key_of(known.party) != key_of(suspect.party) for known in self._suspects)
+            if is_new and len(self._suspects) < MOST_SUSPECTS:
+                self._suspects.append(suspect)
+        if (trial := self._next_trial()) is None:
             raise error
-        smaller, party, why = found
-        self._set_aside[party] = why
-        kept = [
-            n for n, service in enumerate(job.market.services) if service in smaller.market.services
-        ]
-        outlook = job.outlook and replace(
-            job.outlook, scenarios=job.outlook.scenarios[:, kept], peak=job.outlook.peak[kept]
-        )
-        return replace(smaller, outlook=outlook)
+        self._trials.append(trial)
+        return without(self._whole_job, [suspect.party for suspect in self._left_out])
+
+    def _next_trial(self) -> tuple[int, ...] | None:
+        """The whole market again, since a crash may be chance; then without the fewest suspects.
+
+        With no suspect there is nobody to clear, and the planner's own retry will do.
+        """
+        count = len(self._suspects)
+        sizes = range(count + 1) if count else ()
+        trials = (trial for size in sizes for trial in combinations(range(count), size))
+        return next((trial for trial in trials if trial not in self._trials), None)
+
+    @property
+    def _left_out(self) -> list[Suspect]:
+        return [self._suspects[n] for n in self._trials[-1]] if self._trials else []
 
     def _cut_to_fit(self, plan: Plan) -> Job | None:
         self._cuts += 1
@@ -129,4 +147,5 @@ class Attempt:
 
     def _period(self, plan: Plan) -> Period:
         time, drained = datetime.fromtimestamp(self._time, UTC), tuple(sorted(self._survey.drained))
-        return Period(self._number, time, self.cause, self._job, plan, drained, self._set_aside)
+        set_aside = {party.name: why for party, why in self._left_out}
+        return Period(self._number, time, self.cause, self._job, plan, drained, set_aside)

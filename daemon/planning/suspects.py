@@ -1,9 +1,10 @@
-"""Finds the one party whose numbers may be why a market cannot be planned."""
+"""Finds the parties whose numbers may be why a market cannot be planned."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from statistics import median
+from typing import NamedTuple
 
 from edgefare.daemon.planning.snapshot import with_nodes
 from edgefare.daemon.ports import Job
@@ -16,25 +17,37 @@ Party = Service | Node
 ODD_DIGITS = 4
 
 
-def without_suspect(job: Job, file: Market, fault: str) -> tuple[Job, str, str] | None:
-    """The job without that service or node, its name, and why. None if nobody stands out."""
-    market = job.market
-    named = [s for s in market.services if f": {s.name} " in fault and "fails the check" in fault]
-    oddities = [*_oddities(market.services, file.services), *_oddities(market.nodes, file.nodes)]
+class Suspect(NamedTuple):
     party: Party
-    if named:
-        party, why = named[0], fault
-    elif oddities:
-        _, party, field = max(oddities, key=lambda oddity: oddity[0])
-        why = f"its {field} is out of all proportion, and {fault}"
-    else:
-        return None
-    if isinstance(party, Node):
-        market = with_nodes(market, [node for node in market.nodes if node is not party])
-    else:
-        others = tuple(service for service in market.services if service is not party)
-        market = market.model_copy(update={"services": others})
-    return replace(job, market=market), party.name, why
+    why: str
+
+
+def suspects(market: Market, file: Market, fault: str) -> Iterator[Suspect]:
+    """The likeliest first: a service that the fault names, then those with the oddest numbers."""
+    for service in market.services:
+        if f": {service.name} " in fault and "fails the check" in fault:
+            yield Suspect(service, fault)
+    oddities = [*_oddities(market.services, file.services), *_oddities(market.nodes, file.nodes)]
+    for _, party, field in sorted(oddities, key=lambda oddity: -oddity[0]):
+        yield Suspect(party, f"its {field} is out of all proportion, and {fault}")
+
+
+def key_of(party: Party) -> tuple[type, str]:
+    """A node and a service may have the same name."""
+    return type(party), party.name
+
+
+def without(job: Job, parties: Collection[Party]) -> Job:
+    """The job without these services and nodes. The other services keep their forecasts."""
+    market, outlook, gone = job.market, job.outlook, set(map(key_of, parties))
+    if not gone:
+        return job
+    kept = [k for k, service in enumerate(market.services) if key_of(service) not in gone]
+    market = market.model_copy(update={"services": tuple(market.services[k] for k in kept)})
+    market = with_nodes(market, [node for node in market.nodes if key_of(node) not in gone])
+    if outlook:
+        outlook = replace(outlook, scenarios=outlook.scenarios[:, kept], peak=outlook.peak[kept])
+    return replace(job, market=market, outlook=outlook)
 
 
 def _oddities(

@@ -12,7 +12,7 @@ from edgefare.optimizer import Market, SolveError
 from tests.daemon.markets import PROFIT, small_market
 from tests.daemon.rig import Rig, UnrulyRig, demand_of
 
-EXTREMES = [0, 1e-300, 1e-9, 500, 1e9]
+EXTREMES = [0, -0.0, 1e-300, 1e-9, 500, 1e9]
 EVENTS = [
     ("provider-prices", {"kind": "cloud-price"}, "price"),
     ("provider-prices", {"kind": "node-rent", "node": "west"}, "rent"),
@@ -81,6 +81,49 @@ def test_the_party_whose_numbers_break_the_solver_is_set_aside(monkeypatch):
     assert list(rig.next_period().set_aside) == ["games"]
     assert rig.allocation("video")["vcpu"] and "SetAside" in rig.reasons()
     assert "delay_penalty" in rig.allocation("games")["notices"][0]
+
+
+def fail_while(rig, monkeypatch, breaks):
+    start = rig.solver.start
+
+    def fragile(job):
+        if not breaks(job):
+            return start(job)
+        failure = Future()
+        failure.set_exception(SolveError("the solver's process ended with status -9"))
+        return failure
+
+    monkeypatch.setattr(rig.solver, "start", fragile)
+
+
+def test_a_crash_by_chance_sets_nobody_aside(monkeypatch):
+    rig, crashes = Rig(), iter([True])
+    rig.step()
+    rig.demand(0.0005)
+    fail_while(rig, monkeypatch, lambda _: next(crashes, False))
+    period = rig.next_period()
+    assert (period.number, period.set_aside, len(period.plan.services)) == (2, {}, 2)
+
+
+def test_an_odder_party_that_does_no_harm_is_not_set_aside_with_the_one_that_does(monkeypatch):
+    rig = Rig()
+    rig.step()
+    rig.demand(1e-20)
+    rig.send("provider-prices", kind="service-terms", service="video", delay_penalty=1e8)
+    fail_while(rig, monkeypatch, lambda job: any(s.delay_penalty > 1 for s in job.market.services))
+    assert list(rig.next_period().set_aside) == ["video"]
+
+
+def test_setting_a_node_aside_leaves_each_service_its_own_forecast(monkeypatch):
+    market = small_market() | {"quotas": True, "forecast": {"risk": 0.01}}
+    market["services"][0]["placement_cost"] = {"north": 0.01}
+    rig = Rig(market)
+    before = rig.step().job.outlook
+    rig.send("provider-prices", kind="node-rent", node="north", rent=1e8)
+    fail_while(rig, monkeypatch, lambda job: any(n.fixed_cost > 1e7 for n in job.market.nodes))
+    period = rig.next_period()
+    assert list(period.set_aside) == ["north"]
+    assert period.job.outlook.peak.tolist() == before.peak.tolist()
 
 
 def test_a_second_joining_keeps_what_it_does_not_mention():
