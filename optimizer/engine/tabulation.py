@@ -85,7 +85,8 @@ def with_demand(market: Market, tables: Tables, demand: Floats) -> Tables:
 
 def _drop_signs_of_zero(tables: Tables) -> None:
     """-0.0 passes every check of a range, but a division by it gives -inf. Adding 0 makes it 0."""
-    for array in tables:
+    arrays: tuple[np.ndarray, ...] = tables
+    for array in arrays:
         for column in [array[name] for name in array.dtype.names or ()] or [array]:
             if column.dtype == np.float64:
                 column += 0.0
