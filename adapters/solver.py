@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from edgefare import optimizer
@@ -21,6 +22,8 @@ log = logging.getLogger(__name__)
 START_SECONDS = 600
 STOP_SECONDS = 1.0
 POLL_SECONDS = 0.02
+# Seconds of work for a simulated period with a forecast, unless the job has a limit of its own.
+WORK_PER_ROUTE, MIN_WORK, FIRST_PLAN_FACTOR = 3.5e-5, 0.012, 10
 
 
 def solve_job(job: Job, stop: threading.Event | None = None) -> Plan:
@@ -40,8 +43,18 @@ def solve_job(job: Job, stop: threading.Event | None = None) -> Plan:
     )
 
 
+def brief_work(job: Job) -> float:
+    market = job.market
+    routes = len(market.nodes) * len(market.access_points) * len(market.services)
+    return max(WORK_PER_ROUTE * routes, MIN_WORK) * (1 if job.previous else FIRST_PLAN_FACTOR)
+
+
 class InlineSolver:
+    """For simulated time, in which thousands of periods must pass in minutes."""
+
     def start(self, job: Job) -> Future[Plan]:
+        if job.outlook and job.work_limit is None:
+            job = replace(job, work_limit=brief_work(job))
         return at_once(lambda: solve_job(job))
 
     def cancel(self) -> None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from edgefare.optimizer.model.market import Market
 from edgefare.optimizer.model.options import MilpOptions
+from edgefare.optimizer.model.params import Params
 from edgefare.optimizer.model.pins import Pins
 from edgefare.optimizer.model.plan import Plan, Scheme, relative_gap
 
@@ -48,6 +49,7 @@ class Request:
     work_limit: float | None = None
     outlook: "Outlook | None" = None
     milp: MilpOptions = field(default_factory=MilpOptions)
+    params: Params = field(default_factory=Params)
     surcharges: dict[tuple[str, str], float] = field(default_factory=dict)
     """A method may leave here what one more vCPU would save each (service, node) of its plan."""
     started: float = field(default_factory=time.perf_counter)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, cast
 from edgefare.optimizer.model.errors import InputError, SolveError, unknown
 from edgefare.optimizer.model.market import Market
 from edgefare.optimizer.model.options import METHODS, SCHEMES, SOLVERS, MilpOptions, Scheme
+from edgefare.optimizer.model.params import Params
 from edgefare.optimizer.model.pins import Pins
 from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.request import Progress, Request
@@ -40,13 +41,14 @@ def solve(
     work_limit: float | None = None,
     milp: MilpOptions | None = None,
     outlook: "Outlook | None" = None,
+    params: Params | None = None,
 ) -> Plan:
     """The best plan that can be found in `time_limit` seconds, verified, with a proven bound.
 
     After a `previous` plan the market's limits and one-off costs apply, the latter spread over
     `period_hours`. Setting `stop` ends the search as the time limit would. With `work_limit`, in
     about seconds of one core, the same `seed` gives the same plan unless time runs out first.
-    The daemon passes the `outlook` of its forecast.
+    The daemon passes the `outlook` of its forecast. `params` tune the default method.
     """
     if not isinstance(market, Market):
         raise InputError("market: should be a Market; build one with Market.from_dict")
@@ -78,6 +80,7 @@ def solve(
         work_limit=None if work_limit == math.inf else work_limit,
         outlook=outlook,
         milp=milp or MilpOptions(),
+        params=params or Params(),
     )
     plan: Plan = importlib.import_module(f"edgefare.optimizer.{_MODULES[method]}").plan(request)
     if plan.status != "infeasible" and (faults := _faults(request, plan)):
@@ -94,6 +97,8 @@ def _faults(request: Request, plan: Plan) -> list[str]:
 
 def check_method(market: Market, method: str, looks_ahead: bool) -> None:
     """A forecast matters only to a solve that `looks_ahead`, from an outlook or an earlier plan."""
+    if method != "auto":
+        market.refuse_contracts(f"the method {method} cannot do contracts; use auto")
     if method != "auto" and (market.quotas or (market.forecast and looks_ahead)):
         key = "quotas" if market.quotas else "forecast"
         raise InputError(f"the method {method} cannot do {key}; use auto, or drop the key {key}")

@@ -32,7 +32,7 @@ def warm_up(
     with nullcontext() if _is_loaded(_load_proofs) else _proofs_compiled_apart():
         _load_plans()
         if forecasts:
-            _load_sharing()
+            _load_allocation()
         if quotas:
             _load_patterns()
     _load_proofs()
@@ -54,7 +54,6 @@ def _is_loaded(loader: "functools._lru_cache_wrapper[None]") -> bool:
 def _load_plans() -> None:
     from edgefare.optimizer.engine.anneal import annealing
     from edgefare.optimizer.engine.bound import books, relaxation
-    from edgefare.optimizer.engine.menu_bound import splitting
     from edgefare.optimizer.engine.response import settlement
     from edgefare.optimizer.engine.surcharge.annealing import move_surcharges, new_surcharging
     from edgefare.optimizer.engine.tables import new_decision
@@ -64,9 +63,8 @@ def _load_plans() -> None:
         decision = new_decision(empty)
         settlement.settle_decision(empty, settlement.new_settlement(empty), decision, meter)
         annealing.anneal(empty, annealing.new_annealing(empty, 0), meter)
-        move_surcharges(empty, new_surcharging(empty, 0), meter)
+        move_surcharges(empty, new_surcharging(empty, empty.demand, 0), meter)
         relaxation.evaluate(empty, books.new_relaxation(empty), roots[0], meter)
-        splitting.split_spans(empty, splitting.new_splitting(empty), meter)
 
 
 @functools.cache
@@ -106,13 +104,13 @@ def _proofs_compiled_apart() -> Iterator[None]:
 
 
 @functools.cache
-def _load_sharing() -> None:
-    from edgefare.optimizer.engine.quotas.sharing import new_sharing, share_out
+def _load_allocation() -> None:
+    from edgefare.optimizer.engine.quotas.allocation import allocate, new_allocation
     from edgefare.optimizer.engine.tables import new_decision
 
     with _compiling() as (empty, _, meter):
-        sharing = new_sharing(empty, empty.demand[None], empty.demand)
-        share_out(empty, sharing, new_decision(empty), 0.0, 0.0, meter)
+        state = new_allocation(empty, empty.demand[None], empty.demand)
+        allocate(empty, state, new_decision(empty), meter)
 
 
 @contextmanager

@@ -115,13 +115,15 @@ def solve(
         "period_hours": period_minutes / 60,
         "milp": milp,
     }
+    if certificate:
+        market.refuse_contracts("--certificate cannot state contracts")
     solving.check_output(html, source.files)
     solving.check_output(certificate, [*source.files, *filter(None, [previous])])
     solving.check_output(model_file, source.files, (".lp", ".mps"))
 
     from edgefare.optimizer.warmup import warm_up
 
-    warm_up(solving.announce, forecasts=bool(market.forecast and previous), quotas=market.quotas)
+    warm_up(solving.announce, forecasts=False, quotas=market.quotas)
     with solving.progress_line() as progress:
         plan = solving.interruptible(
             lambda stop: optimizer.solve(

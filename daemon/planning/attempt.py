@@ -13,7 +13,7 @@ from edgefare.daemon.ports import Job, Pair, Solver
 from edgefare.daemon.state import health
 from edgefare.daemon.state.overlay import State
 from edgefare.daemon.state.survey import Survey
-from edgefare.optimizer import InputError, Pins, Plan, SolveError
+from edgefare.optimizer import InputError, Market, Pins, Plan, SolveError
 
 MOST_CUTS, MOST_SUSPECTS = 4, 3
 # A solve after the first gets what is left of the time limit, but at least this.
@@ -24,6 +24,11 @@ def cannot_run(state: State, without_template: set[str], now: float) -> set[Pair
     """The pairs that have to go, even if they are in the plan."""
     lacking = {(service, node) for service in without_template for node in state.nodes}
     return lacking | health.backed_off(state, now)
+
+
+def refuse_contracts(market: Market) -> None:
+    """The ledger bills each node's own price, so a plan with contracts would be billed wrongly."""
+    market.refuse_contracts("run and replay cannot bill contracts; solve takes them")
 
 
 class Attempt:
@@ -61,6 +66,7 @@ class Attempt:
 
     def poll(self, now: float) -> Period | None:
         """The period, once its plan is there; `InputError` or `SolveError` if none will be."""
+        refuse_contracts(self._job.market)
         while self._answer.done():
             try:
                 plan = self._answer.result()

@@ -52,7 +52,7 @@ def accounts(market: Market, plan: Plan) -> Accounts:
         stored = sum(s.size_gb for s in hosted)
         nodes[node.name] = NodeAccount(price, sold, sold / node.vcpu, stored)
         if price is not None:
-            revenue += price * sold
+            revenue += sum(s.pays(price) * plan.services[s.name].vcpu[node.name] for s in hosted)
             costs["fixed"] += node.fixed_cost
             costs["variable"] += node.variable_cost * sold / node.vcpu
             costs["placement"] += sum(s.placement_cost_on(node.name) for s in hosted)
@@ -69,7 +69,7 @@ def _service_account(market: Market, plan: Plan, service: Service) -> ServiceAcc
             saved = sum((cloud - point.delay_ms[node]) * flow for node, flow in flows.items())
             delays[point.name] = cloud - saved / demand
     total = sum(service.demand.values())
-    edge_bill = sum(plan.prices[node] * vcpu for node, vcpu in share.vcpu.items())
+    edge_bill = sum(service.pays(plan.prices[node]) * vcpu for node, vcpu in share.vcpu.items())
     weighted_delay = sum(delay * service.demand[name] for name, delay in delays.items())
     return ServiceAccount(
         demand=total,

@@ -19,13 +19,10 @@ def answers(market: Market, plan: Plan) -> dict[str, Allocation | None]:
     None for one that cannot keep its delay limit or budget. The plan's flows are not read.
     """
     programs = Programs.of(market, plan, strict=False)
-    margins = {
-        node.name: plan.prices[node.name] - node.variable_cost / node.vcpu
-        for node in market.nodes
-        if node.name in plan.prices
-    }
+    unit_costs = {node.name: node.variable_cost / node.vcpu for node in market.nodes}
     hosts = [node for service in market.services for node in plan.services[service.name].vcpu]
-    favour = _FAVOUR * np.array([margins[node] for node in hosts], float)
+    margins = market.cloud.price + programs.markup - [unit_costs[node] for node in hosts]
+    favour = _FAVOUR * margins
     flows = programs.cheapest_flows(np.ones(len(market.services), np.bool_), favour)
 
     # A limit that no route touches is in no linear program, and has to be looked at here.

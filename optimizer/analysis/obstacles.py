@@ -80,6 +80,7 @@ def _obstacle_in_money(
     levels = {node.name: market.levels(node) for node in market.nodes}
     if plan.scheme == "avg":
         levels = {name: (sum(own) / len(own),) for name, own in levels.items()}
+    levels = {name: tuple(map(service.pays, own)) for name, own in levels.items()}
     lowest = {name: min(own) for name, own in levels.items()}
 
     def worth(saved: float) -> float:

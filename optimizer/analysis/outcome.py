@@ -46,7 +46,11 @@ def met(
     for node in market.nodes:
         if (excess := books.nodes[node.name].sold - node.vcpu) > OVERLOAD_TOLERANCE * node.vcpu:
             overload[node.name] = excess
-            earned -= excess * (plan.prices[node.name] - node.variable_cost / node.vcpu)
+            price, sold = plan.prices[node.name], books.nodes[node.name].sold
+            paid = sum(
+                s.pays(price) * shares[s.name].vcpu.get(node.name, 0) for s in market.services
+            )
+            earned -= excess * (paid / sold - node.variable_cost / node.vcpu)
     served = {
         (name, node): vcpu
         * (1 - overload[node] / books.nodes[node].sold if node in overload else 1)

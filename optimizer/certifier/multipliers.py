@@ -41,7 +41,10 @@ class Proposer:
         """Improves the root with the highest ceiling, until that one has its best multipliers."""
         if not self._tables.pairs.size:
             return [np.zeros(len(self._relaxation.multipliers)) for _ in boxes]
-        masters = [Master(self._tables, self._relaxation, self._ranges(box)) for box in boxes]
+        params = self._terms.request.params.bound
+        masters = [
+            Master(self._tables, self._relaxation, self._ranges(box), params) for box in boxes
+        ]
         while go_on():
             highest = max(masters, key=lambda master: master.ceiling)
             if highest.converged or highest.ceiling <= cutoff:

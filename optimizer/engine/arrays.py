@@ -19,12 +19,14 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 Int16 = Annotated[int, np.int16]  # a record's field, where memory counts
+Index = Annotated[int, np.uint32]  # unsigned, so that numba need not allow for negative indices
 
 _FIELD_TYPES: dict[object, type] = {
     float: np.float64,
     int: np.int64,
     bool: np.bool_,
     Int16: np.int16,
+    Index: np.uint32,
 }
 
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.engine.search import Search
-from edgefare.optimizer.engine.steady import SteadySearch
 from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.request import Request
 from edgefare.optimizer.warmup import is_compiled, warm_up
@@ -13,10 +12,8 @@ from edgefare.optimizer.warmup import is_compiled, warm_up
 
 def plan(request: Request) -> Plan:
     market = request.market
-    looks_ahead = bool(market.forecast and (request.previous or request.outlook))
     compiles = not is_compiled(quotas=market.quotas)
-    warm_up(forecasts=looks_ahead, quotas=market.quotas)
+    warm_up(forecasts=bool(market.forecast and request.outlook), quotas=market.quotas)
     if compiles:  # that would use up most time limits, and leave a poor plan
         request = replace(request, started=time.perf_counter())
-    problem = Problem(request)
-    return (SteadySearch if looks_ahead and problem.tables.pairs.size else Search)(problem).run()
+    return Search(Problem(request)).run()

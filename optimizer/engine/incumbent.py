@@ -4,8 +4,8 @@ import numpy as np
 
 from edgefare.optimizer.engine.bound.provers import ConcessionProver, ProfitProver, Prover
 from edgefare.optimizer.engine.infeasibility import infeasible_plan
+from edgefare.optimizer.engine.objective import Objective, Valued
 from edgefare.optimizer.engine.problem import Candidate, Problem, Score
-from edgefare.optimizer.engine.quotas.spare import with_spare_granted
 from edgefare.optimizer.engine.tables import OFF, Decision
 from edgefare.optimizer.model.errors import InputError, SolveError
 from edgefare.optimizer.model.plan import Plan
@@ -13,9 +13,13 @@ from edgefare.optimizer.request import Progress
 
 
 class Incumbent:
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._request = problem, problem.request
+    """Plans are ranked by the objective. Proofs are about profit at the market's own demand."""
+
+    def __init__(self, problem: Problem, objective: Objective) -> None:
+        self._problem, self._request, self._objective = problem, problem.request, objective
         self.best: Candidate | None = None
+        self.value: Score | None = None
+        self._most_profitable: Score | None = None
         self.profit = ProfitProver(problem)
         self._concessions: ConcessionProver | None = None
 
@@ -39,18 +43,28 @@ class Incumbent:
         provers = [self._concessions, self.profit if self._usable else None]
         return [prover for prover in provers if prover and not (prover.exhausted or prover.stuck)]
 
-    def would_take(self, score: Score) -> bool:
-        """An equally good plan does not replace the one that came first."""
-        return not self.best or score.beats(self.best.score, self._problem.money_noise / 2)
+    def may_take(self, score: Score) -> bool:
+        """From a heuristic's own score, whose profit says little about another objective."""
+        if self.value and not self._objective.is_profit:
+            return not self.value.concedes_less(score)
+        return self._beats(score, self.value)
 
     def offer(self, decision: Decision) -> bool:
         """Keep it if it is the best. False if it is no plan at all."""
         empty = ~decision.placed.any(axis=0) & self._problem.roots["may_rest"][0]
-        level = np.where(empty, OFF, decision.level)
-        candidate = self._problem.evaluate(decision._replace(level=level))
-        if candidate and self.would_take(candidate.score):
-            self.best = candidate
-        return candidate is not None
+        decision = decision._replace(level=np.where(empty, OFF, decision.level))
+        as_given = self._problem.evaluate(decision)
+        valued: Valued | None = self._objective.value(decision, as_given, self.value)
+        if valued and self._beats(valued.value, self.value):
+            self.best, self.value = valued
+        for candidate in (as_given, valued and valued.candidate):
+            if candidate and self._beats(candidate.score, self._most_profitable):
+                self._most_profitable = candidate.score
+        return bool(as_given or valued)
+
+    def _beats(self, score: Score, other: Score | None) -> bool:
+        """An equally good plan does not replace the one that came first."""
+        return not other or score.beats(other, self._problem.money_noise / 2)
 
     def review(self, prover: Prover) -> None:
         confirmed = [self.offer(find) for find in prover.finds()]
@@ -59,10 +73,10 @@ class Incumbent:
     def aim_proofs(self) -> None:
         if not self._concessions and (not self.best or any(self.best.score[:2])):
             self._concessions = ConcessionProver(self._problem)
-        if self.best:
-            self.profit.aim(self.best.score)
+        if self._most_profitable:
+            self.profit.aim(self._most_profitable)
             if self._concessions:
-                self._concessions.aim(self.best.score)
+                self._concessions.aim(self._most_profitable)
 
     def progress(self) -> Progress:
         if not self.best or not self._usable:
@@ -72,7 +86,7 @@ class Incumbent:
 
     def plan(self, best: Candidate | None) -> Plan:
         """The answer, from the best candidate or one that is as good."""
-        if best is None or not self._usable:
+        if best is None or self._most_profitable is None or not self._usable:
             if not self._concedes_least:
                 raise SolveError(
                     "time ran out before a plan was found, or a proof that none exists"
@@ -80,13 +94,15 @@ class Incumbent:
             if best is None and not self._request.strict:
                 raise InputError("no plan keeps the pins: they overfill a node")
             return infeasible_plan(self._problem, best)
-        if self._problem.rations:
-            best = best._replace(decision=with_spare_granted(self._problem, best.decision))
+        best = self._objective.finish(best)
+        profit, most = best.score.profit, self._most_profitable.profit
+        earns_most = self._objective.is_profit or profit >= most - self._problem.money_noise
+        bound = (profit if earns_most else most) if self.profit.exhausted else self.profit.bound
         self._problem.leave_surcharges(best.decision)
         return self._problem.plan_of(best).model_copy(
             update={
-                "status": "optimal" if self.settled else "feasible",
-                "bound": best.score.profit if self.profit.exhausted else self.profit.bound,
+                "status": "optimal" if self.settled and earns_most else "feasible",
+                "bound": max(bound, profit),
                 "waivers_proven_least": not self._concessions or self._concessions.waivers_least,
             }
         )

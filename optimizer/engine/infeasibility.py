@@ -32,7 +32,6 @@ def infeasible_plan(problem: Problem, closest: Candidate | None) -> Plan:
 def _own_reasons(problem: Problem) -> Iterator[str]:
     """Services that could not be served even if they had the platform to themselves."""
     market, tables = problem.request.market, problem.tables
-    cheapest = min(tables.price.min(initial=np.inf), market.cloud.price)
     for k, service in enumerate(market.services):
         nearest = tables.delay.min(axis=1, where=tables.eligible[k], initial=np.inf)
         nearest = np.minimum(nearest, tables.cloud_delay)
@@ -41,6 +40,7 @@ def _own_reasons(problem: Problem) -> Iterator[str]:
                 f"{service.name} needs {service.max_delay_ms:g} ms at "
                 f"{market.access_points[i].name}, where nothing is nearer than {nearest[i]:g} ms"
             )
+        cheapest = tables.tariffs[tables.services["tariff"][k]].min(initial=market.cloud.price)
         least_bill = cheapest * tables.services["demand"][k]
         if service.budget is not None and service.budget < least_bill * (1 - BUDGET_SHORT):
             yield f"{service.name} has a budget of {service.budget:g}, but must pay {least_bill:g}"

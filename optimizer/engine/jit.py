@@ -7,11 +7,13 @@ import re
 import shutil
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
 from edgefare.optimizer.engine.arrays import Record, Records, records_of
@@ -51,6 +53,7 @@ def _cache_folder() -> Path | None:
     """A folder named after all the kernels' source, since numba misses edits to callees."""
     engine = Path(__file__).parent
     sources = _kernel_sources(engine) + os.fsencode(engine)
+    sources += b"bounds" * bool(numba.config.BOUNDSCHECK)  # numba's own key leaves this out
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     root = Path(numba.config.CACHE_DIR or Path(home, "edgefare"))
     folder = root / f"kernels-{hashlib.sha256(sources).hexdigest()[:16]}"
@@ -91,12 +94,26 @@ def inlined(function: Function) -> Function:
     return register_jitable(pipeline_class=InlinedCompiler, **_OPTIONS)(function)
 
 
+class _RecoveringCache(FunctionCache):
+    """Takes a damaged file for a miss, so that the kernel is compiled and written again."""
+
+    def load_overload(self, signature: object, context: object) -> object:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling bytes that were cut short can raise almost anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+
 def entry(function: Function) -> Function:
     """A kernel that Python calls. It is cached, and lets other threads run."""
     usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(CACHE_FOLDER or "")
     try:
-        options = {**_OPTIONS, "cache": CACHE_FOLDER is not None, "nogil": True}
-        return numba.njit(pipeline_class=EntryCompiler, **options)(function)
+        compiled = numba.njit(pipeline_class=EntryCompiler, nogil=True, **_OPTIONS)(function)
+        if CACHE_FOLDER:
+            compiled._cache = _RecoveringCache(function)
+        return compiled
     finally:
         numba.config.CACHE_DIR = usual
 

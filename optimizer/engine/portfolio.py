@@ -3,80 +3,46 @@
 import numpy as np
 
 from edgefare.optimizer.engine import continuity
-from edgefare.optimizer.engine.anneal.annealer import (
-    LANDING_WORK_A_ROUTE,
-    RATIONED_ROUTES,
-    REFINE,
-    REMOULD,
-    REPAIR,
-    RESHAPE,
-    SHAKE,
-    Annealer,
-    Recipe,
-    frugal_tables,
-    unrationed,
-)
+from edgefare.optimizer.engine.anneal.annealer import Annealer, frugal_tables, unrationed
 from edgefare.optimizer.engine.anneal.cycles import Cycler
 from edgefare.optimizer.engine.anneal.sampling import Sampler
 from edgefare.optimizer.engine.incumbent import Incumbent
+from edgefare.optimizer.engine.objective import Objective
 from edgefare.optimizer.engine.problem import Problem
-from edgefare.optimizer.engine.surcharge.annealer import (
-    EXPLORE,
-    MEND,
-    PACK,
-    REHEAT,
-    SOFTEN,
-    Course,
-    Surcharger,
-)
-from edgefare.optimizer.engine.surcharge.mender import REFIT, Mender
+from edgefare.optimizer.engine.surcharge.annealer import Surcharger
+from edgefare.optimizer.engine.surcharge.mender import Mender
 from edgefare.optimizer.engine.tables import Decision
 from edgefare.optimizer.engine.tabulation import UNLIMITED
 from edgefare.optimizer.engine.timekeeper import WORK_PER_SECOND, Timekeeper
+from edgefare.optimizer.model.params import PlacementSchedule, SurchargeSchedule
 
-PROVABLE_NODES = 12  # beyond this, splitting boxes gains less than a second annealer
 _FIRST, _SECOND, _FRUGAL = _ROLES = range(3)
-
-
-# Cycles grow, so that a search stopped at any time has a cooled plan.
-_CYCLE_GROWTH, _SHORTEST_CYCLE = 2, 0.01
-_SMALL_CYCLE_A_PAIR = 0.004  # seconds; enough to cool a market of provable size
-# In a larger market without quotas, a longer cycle than this many seconds cools no better.
-_LONGEST_CYCLE_A_ROUTE, _LEAST_LONGEST_CYCLE = 1.2e-5, 0.5
-_SHAPING_CYCLES = 2  # of that length pass before cycles start from the best plan's pools
-# While waivers are in doubt, a cycle lasts at most the time left, or used, over these.
-_DOUBTFUL_PART_LEFT, _DOUBTFUL_PART_USED = 5, 4
-_LAST_CYCLE_STRETCH = 4  # with less than this many cycles' time left, one cycle takes it all
-# The last cycle ends just in time to hand in its plan.
-_LAST_CYCLE_SHARE, _LEAST_SECONDS = 0.99, 1e-6
-_PRICES_TRIED = 4  # under one flat price, only the most promising ones get cycles
-_LEAST_LANDINGS = 1.5  # a cycle with less work than this many landings can only repair
-_LARGE_PAIRS = 500  # beyond this, a market is too large to find its shape by shaking
-# A cycle over surcharges needs this many seconds, and this much work a route, to end in a plan.
-_LEAST_SURCHARGING, _SURCHARGING_WORK_A_ROUTE = 0.03, 12
-_LONG_ENOUGH = 4  # times that, to cool a plan again after heating it
-_SURCHARGING_A_PAIR = 0.0015  # seconds; enough for a market of provable size
-# Of the time left, at most, for a cycle from nothing. The second role has its core only at times.
-_FRESH_SHARES = {_FIRST: 0.7, _SECOND: 0.35}
-# Of the time used. A shorter cycle from nothing would not catch up, and polishing soon stalls.
-_FRESH_PART_USED, _POLISHING_PART_USED = 0.5, 0.1
-_MENDING_TRIES = 3  # each may fail or lose much, and is short
-# With quotas, the other annealer has one cycle in this many where it is of use.
-_EXACT_PERIOD = 3
+_MIN_SECONDS = 1e-6  # a cycle's pace is divided by its length
 
 
 class Portfolio:
-    def __init__(self, problem: Problem, incumbent: Incumbent, timekeeper: Timekeeper) -> None:
+    def __init__(
+        self, problem: Problem, objective: Objective, incumbent: Incumbent, timekeeper: Timekeeper
+    ) -> None:
         self._problem, self._incumbent, self._timekeeper = problem, incumbent, timekeeper
-        self._tables, self._sampler = problem.tables, Sampler(problem.tables)
+        self._objective, self._params, self._strategy = (
+            objective,
+            problem.params.cycles,
+            problem.strategy,
+        )
+        self._tables, self._sampler = objective.tables, Sampler(objective.tables)
+        self._surcharging = problem.params.surcharge
         self._annealers: dict[int, Annealer] = {}
         self._surchargers: dict[int, Surcharger] = {}
         self._members: dict[int, Cycler] = {}  # whichever of the two has the role now
         self._working: list[Cycler] = []
         self._cycles, self._polishings = [0] * len(_ROLES), 0
-        self._has_many_routes = problem.tables.eligible.size > RATIONED_ROUTES
-        self.before = continuity.previous_decision(problem)
+        self._before = objective.before
         self.bare = continuity.bare_decision(problem)
+
+    @property
+    def has_work(self) -> bool:
+        return self._params.anneals and self._tables.pairs.size > 0
 
     @property
     def is_mending(self) -> bool:
@@ -90,7 +56,7 @@ class Portfolio:
     def for_round(self, cores: int) -> list[Cycler]:
         early = self._timekeeper.used < self._timekeeper.left and not self.is_mending
         roles = [_FIRST, _FRUGAL if early and self._incumbent.may_waive_less else _SECOND]
-        roles = roles[: cores if self._tables.pairs.size else 0]
+        roles = roles[: cores if self.has_work else 0]
         for role in roles:
             if role not in self._members or self._members[role].resting:
                 self._begin_next_cycle(role)
@@ -104,31 +70,41 @@ class Portfolio:
         for member in self._members.values():
             if member in self._working or isinstance(member, Annealer):
                 member.account(seconds)
-            member.end_within(_LAST_CYCLE_SHARE * self._timekeeper.left)
+            member.end_within(self._params.last_share * self._timekeeper.left)
 
     def hand_in(self) -> None:
         for role, annealer in self._members.items():
-            if found := annealer.take_best():
+            # Fitting quotas takes long, so it waits for the end of the cycle.
+            waits = (
+                self._objective.sets_quotas and not annealer.resting and self._timekeeper.left > 0
+            )
+            if not waits and (found := annealer.take_best()):
                 score = found[0]._replace(profit=-np.inf) if role == _FRUGAL else found[0]
-                if self._incumbent.would_take(score):
+                if self._incumbent.may_take(score):
                     self._incumbent.offer(found[1])
 
     def _begin_next_cycle(self, role: int) -> None:
         """A cycle lasts twice as long as all before it, and the last one runs to the end."""
         left, used = self._timekeeper.left, self._timekeeper.used
-        seconds = max(_CYCLE_GROWTH * used, _SHORTEST_CYCLE)
-        if len(self._tables.nodes) <= PROVABLE_NODES:  # fresh starts help more than slow cooling
-            seconds = min(seconds, _SMALL_CYCLE_A_PAIR * self._tables.pairs.size)
+        seconds = max(self._params.growth * used, self._params.min_seconds)
+        if self._strategy.is_provable:  # fresh starts help more than slow cooling
+            seconds = min(seconds, self._params.provable_seconds_per_pair * self._tables.pairs.size)
         elif self._has_its_shape:
             seconds = min(seconds, self._longest_cycle)
         if role == _FRUGAL or self._incumbent.may_waive_less:  # the best plan may yet be overturned
-            longest = max(left / _DOUBTFUL_PART_LEFT, used / _DOUBTFUL_PART_USED, _SHORTEST_CYCLE)
+            longest = max(
+                left * self._params.unproven_share_left,
+                used * self._params.unproven_share_used,
+                self._params.min_seconds,
+            )
             seconds = min(seconds, longest)
-        is_last = _LAST_CYCLE_STRETCH * seconds > left
+        is_last = self._params.last_stretch * seconds > left
         if is_last:
-            seconds = max(_LAST_CYCLE_SHARE * left, _LEAST_SECONDS)
+            seconds = max(self._params.last_share * left, _MIN_SECONDS)
         if self._should_mend(role):
             self._begin_mending(role)
+        elif self._should_replan(role):
+            self._begin_replanning(role)
         elif self._should_surcharge(role, seconds, is_last):
             self._begin_surcharging(role, seconds, is_last)
         else:
@@ -137,38 +113,83 @@ class Portfolio:
 
     @property
     def _longest_cycle(self) -> float:
-        return max(_LONGEST_CYCLE_A_ROUTE * self._tables.eligible.size, _LEAST_LONGEST_CYCLE)
+        return max(
+            self._params.max_seconds_per_route * self._tables.eligible.size,
+            self._params.max_seconds_floor,
+        )
 
     @property
     def _has_its_shape(self) -> bool:
         """The cycles from nothing have had their time, and those from the best plan gain more."""
         is_plain = not (self._problem.rations or self._concedes)
-        return is_plain and self._timekeeper.used > _SHAPING_CYCLES * self._longest_cycle
+        return (
+            is_plain and self._timekeeper.used > self._params.shaping_cycles * self._longest_cycle
+        )
 
     def _should_mend(self, role: int) -> bool:
         """In a large market the plan before is first made to fit. With quotas, once will do."""
-        if not self.before or role == _FRUGAL or self._tables.pairs.size <= _LARGE_PAIRS:
+        if not self._before or role == _FRUGAL or not self._strategy.is_large:
             return False
         if self._problem.rations and not self._concedes:
             return False
-        return self._cycles[role] < _MENDING_TRIES and self._may_surcharge
+        return self._cycles[role] < self._params.repair_tries and self._may_surcharge
 
     def _begin_mending(self, role: int) -> None:
-        assert self.before
-        course, share = (MEND, 2) if self._problem.rations else (REFIT, 1)
-        seconds = min(share * self._least_surcharging, _LAST_CYCLE_SHARE * self._timekeeper.left)
-        root = continuity.root_of(self._problem.roots, self.before)
-        self._surcharger(role).begin(self.before, seconds, course, root)
+        assert self._before
+        course, share = (
+            (self._surcharging.repair, 2) if self._problem.rations else (self._surcharging.refit, 1)
+        )
+        seconds = min(
+            share * self._least_surcharging, self._params.last_share * self._timekeeper.left
+        )
+        root = continuity.root_of(self._problem.roots, self._before)
+        self._surcharger(role).begin(self._before, seconds, course, root)
+
+    def _should_replan(self, role: int) -> bool:
+        """Surcharges heed the margin, but only the other annealer takes back a concession."""
+        if not (self._before and self._objective.sets_quotas and self._problem.most_revenue):
+            return False
+        return role == _FIRST or (role == _SECOND and not self._concedes)
+
+    def _begin_replanning(self, role: int) -> None:
+        """Short cycles from the best plan, each of which the objective judges."""
+        params, timekeeper, best = (
+            self._problem.params.forecast,
+            self._timekeeper,
+            self._incumbent.best,
+        )
+        seconds = max(
+            params.cycle_seconds_per_route * self._tables.eligible.size,
+            params.min_cycle_seconds,
+            params.cycle_share_used * timekeeper.used,
+        )
+        if 2 * seconds > timekeeper.left:
+            seconds = max(self._params.last_share * timekeeper.left, _MIN_SECONDS)
+        self._polishings += 1
+        turn, roots = self._polishings + self._problem.request.seed, self._problem.roots
+        course, start = (
+            params.schedules[turn % len(params.schedules)],
+            best.decision if best else self.bare,
+        )
+        root = continuity.root_of(roots, start)
+        if role == _SECOND:  # under one flat price, it tries the neighbouring ones too
+            root = int(np.clip(root + (turn // 2) % 3 - 1, 0, len(roots) - 1))
+        self._surcharger(role).begin(start, seconds, course, root)
 
     def _should_surcharge(self, role: int, seconds: float, is_last: bool) -> bool:
         """Only the other annealer weighs waivers and exceeded limits, and finds exact quotas."""
         if not self._problem.rations or role == _FRUGAL or not self._may_surcharge:
             return False
-        if not self._has_many_routes:
-            return seconds >= _LEAST_SURCHARGING and (self._cycles[role] + 1) % _EXACT_PERIOD > 0
+        if self._strategy.has_exact_quotas:
+            return (
+                seconds >= self._params.min_surcharge_seconds
+                and (self._cycles[role] + 1) % self._params.exact_period > 0
+            )
         if not self._concedes:
             return True
-        return role == _FIRST and (is_last or (self._cycles[role] + 1) % _EXACT_PERIOD > 0)
+        return role == _FIRST and (
+            is_last or (self._cycles[role] + 1) % self._params.exact_period > 0
+        )
 
     @property
     def _concedes(self) -> bool:
@@ -182,14 +203,16 @@ class Portfolio:
 
     @property
     def _least_surcharging(self) -> float:
-        work = _SURCHARGING_WORK_A_ROUTE * self._tables.eligible.size
-        return max(work / WORK_PER_SECOND, _LEAST_SURCHARGING)
+        work = self._params.min_surcharge_work_per_route * self._tables.eligible.size
+        return max(work / WORK_PER_SECOND, self._params.min_surcharge_seconds)
 
     def _surcharger(self, role: int) -> Surcharger:
         """It takes over the role."""
         if role not in self._surchargers:
             kind = Surcharger if self._problem.rations else Mender
-            self._surchargers[role] = kind(self._problem, self._sampler, self._seed(role))
+            self._surchargers[role] = kind(
+                self._problem, self._objective, self._sampler, self._seed(role)
+            )
         self._members[role] = self._surchargers[role]
         return self._surchargers[role]
 
@@ -197,8 +220,8 @@ class Portfolio:
         surcharger, best = self._surcharger(role), self._incumbent.best
         course, seconds = self._course(role, max(seconds, self._least_surcharging))
         start = best.decision if best else self.bare
-        if not surcharger.cycles and self.before:
-            start, course = self.before, MEND
+        if not surcharger.cycles and self._before:
+            start, course = self._before, self._surcharging.repair
         elif not surcharger.cycles:  # the opener waives whoever it had no time for
             start = start._replace(waived=np.zeros_like(start.waived))
         if course.is_fresh:
@@ -207,35 +230,45 @@ class Portfolio:
             root = continuity.root_of(self._problem.roots, start)
         surcharger.begin(start, seconds, course, root)
 
-    def _course(self, role: int, seconds: float) -> tuple[Course, float]:
+    def _course(self, role: int, seconds: float) -> tuple[SurchargeSchedule, float]:
         """Cycles from nothing take turns with short ones from the best plan, which come last."""
         left, used, least = self._timekeeper.left, self._timekeeper.used, self._least_surcharging
         cycles = self._surchargers[role].cycles
-        is_provable = len(self._tables.nodes) <= PROVABLE_NODES
+        is_provable = self._strategy.is_provable
         may_start_afresh = cycles % 2 == 0 and self._tables.terms["max_moves"][0] == UNLIMITED
         if is_provable:  # many short cycles find more than a few long ones
-            fresh, course = max(_SURCHARGING_A_PAIR * self._tables.pairs.size, least), PACK
+            fresh, course = (
+                max(self._params.surcharge_seconds_per_pair * self._tables.pairs.size, least),
+                self._surcharging.pack,
+            )
             seconds = fresh = min(seconds, fresh)
         else:
-            fresh, course = min(seconds, _FRESH_SHARES[role] * left), EXPLORE
-            may_start_afresh &= fresh > _FRESH_PART_USED * used or not cycles
-            seconds = max(_POLISHING_PART_USED * used, 2 * least)
-        if may_start_afresh and (cycles or not self.before):
+            fresh, course = (
+                min(seconds, self._params.fresh_shares_left[role] * left),
+                self._surcharging.explore,
+            )
+            may_start_afresh &= fresh > self._params.fresh_share_used * used or not cycles
+            seconds = max(self._params.polish_share_used * used, 2 * least)
+        if may_start_afresh and (cycles or not self._before):
             return course, fresh
         if 2 * seconds > left:
-            seconds = _LAST_CYCLE_SHARE * left
+            seconds = self._params.last_share * left
         self._polishings += 1
-        if not is_provable and seconds < _LONG_ENOUGH * least:
-            return MEND, seconds
-        return (SOFTEN, REHEAT)[self._polishings % 2], seconds
+        if not is_provable and seconds < self._params.reheat_factor * least:
+            return self._surcharging.repair, seconds
+        return (self._surcharging.soften, self._surcharging.reheat)[self._polishings % 2], seconds
 
     def _seed(self, role: int) -> int:
         return len(_ROLES) * self._problem.request.seed + role
 
     def _begin_annealing(self, role: int, seconds: float, is_last: bool) -> None:
         if role not in self._annealers:
-            tables = frugal_tables(self._tables) if role == _FRUGAL else self._tables
-            if role == _FIRST and self._has_many_routes:
+            tables = self._tables
+            if role == _FRUGAL:
+                tables = frugal_tables(
+                    self._problem.tables, self._problem.params.placement.feasibility_cost
+                )
+            if role == _FIRST and not self._strategy.has_exact_quotas:
                 tables = unrationed(tables)
             self._annealers[role] = Annealer(self._problem, tables, self._sampler, self._seed(role))
         self._members[role] = annealer = self._annealers[role]
@@ -243,8 +276,12 @@ class Portfolio:
         start = best.decision if best else self.bare
         # The best plan so far may be a hasty repair, which has lost what was good in the last one.
         is_mended = bool(self._surchargers) and not self._concedes
-        if self.before and not is_mended and (recipe is REFINE or not best or not annealer.cycles):
-            start = self.before
+        if (
+            self._before
+            and not is_mended
+            and (recipe is self._problem.params.placement.refine or not best or not annealer.cycles)
+        ):
+            start = self._before
         annealer.begin(start, seconds, recipe, self._root(role, start, is_last, annealer.cycles))
 
     def _root(self, role: int, start: Decision, is_last: bool, cycles: int) -> int:
@@ -254,23 +291,30 @@ class Portfolio:
             return continuity.root_of(roots, start)
         masters = self._incumbent.profit.masters
         ranked = np.argsort([-master.ceiling for master in masters] or -np.arange(len(roots)))
-        return int(ranked[0 if is_last else cycles // 2 % min(len(ranked), _PRICES_TRIED)])
+        return int(
+            ranked[0 if is_last else cycles // 2 % min(len(ranked), self._params.flat_prices_tried)]
+        )
 
-    def _recipe(self, role: int, seconds: float) -> Recipe:
-        least_work = _LEAST_LANDINGS * LANDING_WORK_A_ROUTE * self._tables.eligible.size
+    def _recipe(self, role: int, seconds: float) -> PlacementSchedule:
+        schedules = self._problem.params.placement
+        least_work = (
+            self._params.min_landings
+            * schedules.landing_work_per_route
+            * self._tables.eligible.size
+        )
         if seconds * WORK_PER_SECOND < least_work:
-            return REPAIR
-        best, is_large = self._incumbent.best, self._tables.pairs.size > _LARGE_PAIRS
+            return schedules.repair
+        best, is_large = self._incumbent.best, self._strategy.is_large
         if role == _FRUGAL or not self._incumbent.profit.masters:
-            return SHAKE
+            return schedules.shake
         if best and best.score.waived and (role == _SECOND or not is_large):
-            return SHAKE  # soft capacity forgets how tightly the others had to be packed
-        if self._problem.rations and self._has_many_routes and role == _SECOND:
-            return REFINE
-        if len(self._tables.nodes) <= PROVABLE_NODES:
-            return SHAKE if self._annealers[role].cycles % 2 else RESHAPE
-        if self.before and role == _FIRST:
-            return REFINE
+            return schedules.shake  # soft capacity forgets how tightly the others had to be packed
+        if self._problem.rations and not self._strategy.has_exact_quotas and role == _SECOND:
+            return schedules.refine
+        if self._strategy.is_provable:
+            return schedules.shake if self._annealers[role].cycles % 2 else schedules.reshape
+        if self._before and role == _FIRST:
+            return schedules.refine
         if self._has_its_shape and (role == _FIRST or is_large):
-            return REMOULD
-        return RESHAPE if role == _FIRST or is_large else SHAKE
+            return schedules.remould
+        return schedules.reshape if role == _FIRST or is_large else schedules.shake

@@ -13,6 +13,7 @@ from edgefare.optimizer.engine.response.settlement import (
     new_settlement,
     settle_decision,
 )
+from edgefare.optimizer.engine.strategy import Strategy
 from edgefare.optimizer.engine.tables import OFF, Decision, new_decision
 from edgefare.optimizer.engine.tabulation import tabulate
 from edgefare.optimizer.engine.tolerances import (
@@ -57,8 +58,9 @@ class Candidate(NamedTuple):
 
 class Problem:
     def __init__(self, request: Request) -> None:
-        self.request = request
+        self.request, self.params = request, request.params
         self.tables, self.roots = tabulate(request)
+        self.strategy = Strategy.of(self.tables, self.params.sizes)
         self.settlement = new_settlement(self.tables)
         self.rations = request.market.quotas
         sellable = min(self.tables.nodes["vcpu"].sum(), self.tables.demand.sum())

@@ -8,7 +8,6 @@ from enum import Enum, auto
 class Work(Enum):
     PLANS = auto()
     BOXES = auto()
-    MENUS = auto()
 
 
 class Shares:

@@ -8,7 +8,7 @@ import numpy as np
 from edgefare.optimizer.engine.arrays import Flags, Floats
 from edgefare.optimizer.engine.jit import new_meter
 from edgefare.optimizer.engine.problem import Problem
-from edgefare.optimizer.engine.tables import Decision
+from edgefare.optimizer.engine.tables import Decision, prices_paid
 from edgefare.optimizer.engine.tolerances import FIT, LEAST_AMOUNT, ROOM_FIT
 
 
@@ -23,7 +23,7 @@ def shed(problem: Problem, before: Decision) -> Decision:
     room = np.column_stack([tables.nodes["vcpu"] * (1 + FIT), tables.room * (1 + ROOM_FIT)])
     waivable = tables.services["waivable"]
     priority = tables.services["priority"] * (waivable & ~decision.waived)
-    revenue = answers.bought @ tables.price[np.arange(len(room)), decision.level]
+    revenue = (answers.bought * prices_paid(tables, decision.level)).sum(axis=1)
     leaves = _leavers(use, room, priority, revenue, tables.pairs["required"].sum(axis=1) == 0)
     decision.placed[leaves], decision.waived[leaves] = False, waivable[leaves]
     return decision

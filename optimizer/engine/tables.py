@@ -15,7 +15,7 @@ class Node(Record):
     vcpu: float
     fixed_cost: float  # with any start-up cost
     unit_cost: float
-    reprice_charge: float  # only annealing minds it, and pays it for any level but `last_level`
+    reprice_charge: float  # paid for any level but `last_level`
     last_level: int
 
 
@@ -26,6 +26,7 @@ class Service(Record):
     demand: float
     need: float  # the least edge vCPU that meets its delay limit
     cost_scale: float
+    tariff: int  # its row of `Tables.tariffs`
     had: int  # the count of its earlier placements
     waivable: bool
     unconstrained: bool  # it never has to mind its delay limit or budget
@@ -67,6 +68,7 @@ class Tables(NamedTuple):
     size: Floats  # [k, r]: what a placement takes of each resource but vCPU; 0 is storage
     room: Floats  # [j, r]
     price: Floats  # [j, level], rising
+    tariffs: Floats  # [tariff, j, level]: what a service pays; it never falls as the level rises
     excess_steps: Ints  # [j, level]: price steps beyond the limit
     demand: Floats  # [k, i]
     limit: Floats  # [k, i]: the delay limit; inf where none applies
@@ -96,14 +98,23 @@ def new_decision(tables: Tables) -> Decision:
     return Decision(level, placed, waived, np.zeros(placed.shape))
 
 
+def prices_paid(tables: Tables, level: Ints) -> Floats:
+    """[k, j]: `price_paid` at each node's level, for callers in Python."""
+    return tables.tariffs[:, np.arange(len(level)), level][tables.services["tariff"]]
+
+
+def max_reach(tables: Tables) -> int:
+    """The most nodes that one access point can reach. Arrays of routes are this wide."""
+    return int((tables.delay < np.inf).sum(axis=1).max(initial=0))
+
+
 def routes_in_play(tables: Tables, k: int) -> Flags:
     """[i, j]: those that a service without a budget may take, being faster or cheaper than the
     cloud at some price."""
     terms, slower = tables.terms[0], tables.delay - tables.cloud_delay[:, None]
     delay_cost = tables.services["penalty"][k] * np.where(tables.eligible[k], slower, 0.0)
-    is_cheap = (
-        tables.price[:, 0] + delay_cost <= terms["cloud_price"] + TEMPTING * terms["top_price"]
-    )
+    lowest = tables.tariffs[tables.services["tariff"][k], :, 0]
+    is_cheap = lowest + delay_cost <= terms["cloud_price"] + TEMPTING * terms["top_price"]
     return tables.eligible[k] & (tables.demand[k] > 0)[:, None] & ((slower < 0) | is_cheap)
 
 
@@ -119,9 +130,14 @@ def waivable_services(tables: Tables) -> Flags:
 
 
 @inlined
-def margin(tables: Tables, j: int, level: int) -> float:
-    """What the platform earns on one vCPU."""
-    return tables.terms[0].revenue_weight * tables.price[j, level] - tables.nodes[j].unit_cost
+def price_paid(tables: Tables, k: int, j: int, level: int) -> float:
+    return tables.tariffs[tables.services[k].tariff, j, level]
+
+
+@inlined
+def margin(tables: Tables, j: int, price: float) -> float:
+    """What the platform earns on one vCPU that is sold at this price."""
+    return tables.terms[0].revenue_weight * price - tables.nodes[j].unit_cost
 
 
 @inlined

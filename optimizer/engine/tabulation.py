@@ -13,7 +13,7 @@ from edgefare.optimizer.engine.tolerances import (
     TEMPTING,
 )
 from edgefare.optimizer.model.errors import Fault, InputError
-from edgefare.optimizer.model.market import STORAGE, Market
+from edgefare.optimizer.model.market import STORAGE, Contract, Market
 from edgefare.optimizer.model.ranges import check_ranges
 from edgefare.optimizer.request import Request
 
@@ -39,7 +39,8 @@ def tabulate(request: Request) -> tuple[Tables, Records2D[Range]]:
     nodes = records_of(
         Node, [(n.vcpu, n.fixed_cost, n.variable_cost / n.vcpu, 0, OFF) for n in market.nodes]
     )
-    top_price = max(price.max(initial=0.0), market.cloud.price) or 1.0
+    tariffs, tariff_of = _tariffs(market, price)
+    top_price = max(tariffs.max(initial=0.0), market.cloud.price) or 1.0
     moves = market.limits.max_moves if request.previous else None
     moves = UNLIMITED if moves is None else moves
     terms = (market.cloud.price, top_price, 1.0, 0.0, moves, 0, market.quotas)
@@ -52,6 +53,7 @@ def tabulate(request: Request) -> tuple[Tables, Records2D[Range]]:
         size=size,
         room=room,
         price=price,
+        tariffs=tariffs,
         excess_steps=np.zeros(price.shape, np.int64),
         demand=demand,
         limit=limit,
@@ -60,6 +62,7 @@ def tabulate(request: Request) -> tuple[Tables, Records2D[Range]]:
         by_delay=np.argsort(delay, axis=1, kind="stable"),
         eligible=eligible,
     )
+    tables.services["tariff"] = tariff_of
     _describe_services(market, tables)
     _drop_signs_of_zero(tables)
     _describe_pairs(request, tables)
@@ -90,6 +93,16 @@ def _drop_signs_of_zero(tables: Tables) -> None:
         for column in [array[name] for name in array.dtype.names or ()] or [array]:
             if column.dtype == np.float64:
                 column += 0.0
+
+
+def _tariffs(market: Market, price: Floats) -> tuple[Floats, list[int]]:
+    """The nodes' own prices, then a table for each distinct contract; and each service's table."""
+    tariffs, rows = [price], dict[Contract | None, int]({None: 0})
+    for service in market.services:
+        if service.contract not in rows:
+            rows[service.contract] = len(tariffs)
+            tariffs.append(np.vectorize(service.pays, [float])(price))
+    return np.array(tariffs), [rows[service.contract] for service in market.services]
 
 
 def _resources(market: Market) -> tuple[Floats, Floats]:
@@ -159,7 +172,7 @@ def _describe_services(market: Market, tables: Tables) -> None:
 
     # A node beyond the limit can tempt the service only if it is cheap enough.
     least_loss = penalty[:, None] * (np.minimum(limit, farthest) - cloud_delay)
-    is_cheap = tables.price.min(initial=np.inf) + least_loss <= cloud_price + TEMPTING * top_price
+    is_cheap = tables.tariffs.min(initial=np.inf) + least_loss <= cloud_price + TEMPTING * top_price
     may_tempt = (wanted & (limit < farthest) & is_cheap).any(axis=1)
     services["unconstrained"] = ~services["waivable"] & ~may_tempt & (spare == np.inf)
 

@@ -31,7 +31,9 @@ class Timekeeper:
     depends on timing.
     """
 
-    def __init__(self, request: Request, on_poll: Callable[[], None]) -> None:
+    def __init__(self, request: Request, on_poll: Callable[[], None], must_repeat: bool) -> None:
+        """A search that `must_repeat` counts work anyway: half of what the cores could do."""
+        self._work_limit = request.work_limit or (request.time_limit if must_repeat else None)
         self._request, self._on_poll = request, on_poll
         self.reserve = 0.0
         """Seconds kept back for what follows the search."""
@@ -41,7 +43,7 @@ class Timekeeper:
 
     @property
     def counts_work(self) -> bool:
-        return self._request.work_limit is not None
+        return self._work_limit is not None
 
     @property
     def used(self) -> float:
@@ -53,8 +55,13 @@ class Timekeeper:
 
     @property
     def left(self) -> float:
-        seconds, work_limit = self.clock_left, self._request.work_limit
+        seconds, work_limit = self.clock_left, self._work_limit
         return seconds if work_limit is None or seconds <= 0 else work_limit / CORES - self._nominal
+
+    def charge(self, meter: Meter) -> None:
+        """Count the work that was done on this meter between rounds, and set it back."""
+        self._nominal += meter["work"][0] / WORK_PER_SECOND / CORES
+        meter["work"] = 0
 
     def run_here(self, job: Job, seconds: float) -> None:
         """For work too short to be worth a thread."""

@@ -103,6 +103,15 @@ class AccessPoint(Part):
     """Replaces the cloud's delay."""
 
 
+class Contract(Part):
+    """What a service pays in place of a node's own price. `run` and `replay` refuse it."""
+
+    max_price: Amount | None = None
+    """On each node it pays the lower of this and the node's price."""
+    price: Amount | None = None
+    """It pays this on every node. Not together with `max_price`."""
+
+
 class Service(Part):
     """A buyer of vCPU."""
 
@@ -135,12 +144,22 @@ class Service(Part):
     """What it takes of each node that it is placed on, as with `size_gb`."""
     resources: dict[Name, Amount] = {}
     """Likewise, of each of the nodes' `resources`."""
+    contract: Contract | None = None
 
     @property
     def needs(self) -> dict[str, float]:
         """What a placement takes besides vCPU, however much is bought there."""
         memory = {MEMORY: self.memory_gb} if self.memory_gb else {}
         return {**self.resources, STORAGE: self.size_gb, **memory}
+
+    def pays(self, price: float) -> float:
+        """For a vCPU on a node that asks `price`. It never falls as that rises."""
+        contract = self.contract
+        if contract and contract.price is not None:
+            return contract.price
+        return (
+            price if not contract or contract.max_price is None else min(price, contract.max_price)
+        )
 
     def placement_cost_on(self, node: str) -> float:
         cost = self.placement_cost
@@ -213,9 +232,16 @@ class Market(Part):
         cause = f"is more than {MAX_PRICE_SPREAD:,} times the market's median price"
         highest = {f"nodes.{name}": max(own) for name, own in levels.items()}
         highest["cloud.price"] = self.cloud.price
+        highest |= {f"services[{s.name}].contract": s.pays(0.0) for s in self.services}
         return [
             Fault(at, f"the price {top:g} {cause}") for at, top in highest.items() if top > most
         ]
+
+    def refuse_contracts(self, cause: str) -> None:
+        """Raise `InputError`, naming each service that has one."""
+        bound = (service.name for service in self.services if service.contract)
+        if faults := [Fault(f"services[{name}].contract", cause) for name in bound]:
+            raise InputError(faults)
 
     def to_dict(self) -> dict[str, Any]:
         return self.model_dump(mode="json", exclude_defaults=True)

@@ -110,6 +110,11 @@ def _price_faults(data: dict) -> Iterator[Fault]:
                 yield Fault(f"{prefix}price_range", "min must be below max")
         except (KeyError, TypeError, ValueError):
             continue
+    for service in _entries(data, "services"):
+        if None not in map(_mapping(service, "contract").get, ("price", "max_price")):
+            yield Fault(
+                f"services[{service.get('name')}].contract", "give price or max_price, not both"
+            )
     if not forms(data) and not all(forms(node) for _, node in nodes):
         yield Fault("price_levels", "is missing, and not every node has prices of its own")
 

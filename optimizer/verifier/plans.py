@@ -13,7 +13,7 @@ import numpy as np
 from edgefare.optimizer.model.market import STORAGE, Market
 from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.model.ranges import check_ranges
-from edgefare.optimizer.verifier.programs import Floats, Programs
+from edgefare.optimizer.verifier.programs import Floats, Programs, price_paid
 
 VCPU_TOLERANCE = 1e-7  # as a share of the amounts involved
 COST_TOLERANCE = 5e-8  # as a share of the service's whole cost
@@ -147,6 +147,7 @@ def _platform_faults(market: Market, plan: Plan) -> Iterator[str]:
         granted.update(quota)
         for host in bought:
             taken[host].update(service.needs)
+        money += [vcpu * price_paid(service, plan.prices[node]) for node, vcpu in bought.items()]
         money += [-service.placement_cost_on(node) for node in bought]
     for node in market.nodes:
         if (price := plan.prices.get(node.name)) is None:
@@ -164,7 +165,7 @@ def _platform_faults(market: Market, plan: Plan) -> Iterator[str]:
                 used = f"stores {amount} GB" if resource == STORAGE else f"uses {amount} {resource}"
                 yield f"{node.name} {used} of {room}"
         load = sold[node.name] / node.vcpu
-        money += [price * sold[node.name], -node.variable_cost * load, -node.fixed_cost]
+        money += [-node.variable_cost * load, -node.fixed_cost]
     if plan.scheme == "flat" and len(set(plan.prices.values())) > 1:
         yield "a flat plan has more than one price"
     profit, slack = math.fsum(money), 1e-8 * math.fsum(map(abs, money)) + 1e-12

@@ -27,7 +27,7 @@ class Programs(NamedTuple):
     spare_budget: Floats  # [service]: beyond the all-cloud bill
     owner: Indices  # [placement], rising
     vcpu: Floats  # [placement]: the most that may be bought
-    markup: Floats  # [placement]: the price less the cloud's
+    markup: Floats  # [placement]: the price paid, less the cloud's
     is_open: Flags
     added_delay: Floats  # over the cloud's
     cost: Floats  # over the cloud's
@@ -63,7 +63,11 @@ class Programs(NamedTuple):
         spare = np.array([_or_inf(s.budget) for s in services]) - market.cloud.price * demand.sum(1)
         is_open = (route_delay < np.inf) & (demand[owner] > 0)
         added_delay = np.where(is_open, route_delay - cloud_delay, 0.0)
-        markup = np.array([plan.prices[nodes[j].name] for j in host]) - market.cloud.price
+        paid = [
+            price_paid(services[k], plan.prices[nodes[j].name])
+            for k, j in zip(owner, host, strict=True)
+        ]
+        markup = np.array(paid) - market.cloud.price
         penalty = np.array([service.delay_penalty for service in services])[owner]
         return cls(
             demand=demand,
@@ -176,6 +180,14 @@ class Programs(NamedTuple):
         solved = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
         shares = highs.getSolution().col_value if solved else np.nan
         return demand * shares
+
+
+def price_paid(service: Service, asked: float) -> float:
+    """Read from the contract here, so that a fault in the search's table of prices shows."""
+    if not service.contract:
+        return asked
+    fixed, cap = service.contract.price, service.contract.max_price
+    return min(asked, _or_inf(cap)) if fixed is None else fixed
 
 
 def _positions(parts: tuple) -> dict[str, int]:

@@ -126,7 +126,13 @@ def may_use(service, point, node):
     )
 
 
+def paid(service, prices):
+    terms = service.contract.model_dump(exclude_none=True) if service.contract else {}
+    return {n: terms.get("price", min(p, terms.get("max_price", p))) for n, p in prices.items()}
+
+
 def _choices(market, service, offer, waived, strict):
+    offer = paid(service, offer)
     flows = []  # (access point, node index or -1 for the cloud, price, delay, margin)
     for point in market.access_points:
         flows.append((point, -1, market.cloud.price, market.cloud_delay(point), 0.0))

@@ -4,12 +4,14 @@ import json
 from pathlib import Path
 
 from edgefare.optimizer import Market
+from edgefare.optimizer.model.params import CycleParams, Params
 
 CASES = Path(__file__).parents[1] / "cases"
+PROOFS_ONLY = Params(cycles=CycleParams(anneals=False))
 
 
-def case(name):
-    folder = "tiny" if name.startswith("tiny") else "table"
+def case(name, folder=None):
+    folder = folder or ("tiny" if name.startswith("tiny") else "table")
     return Market.from_dict(json.loads((CASES / folder / f"{name}.json").read_text()))
 
 

@@ -9,7 +9,7 @@ import math
 import highspy
 
 from edgefare.optimizer import Pins
-from tests.optimizer.brute_force import Optimum, may_use, price_lists
+from tests.optimizer.brute_force import Optimum, may_use, paid, price_lists
 
 BIG = 400  # in cents, far beyond what these small markets need
 
@@ -46,7 +46,9 @@ def _best(market, scheme, prices, waived, previous, pins, period_hours):
     had = {p for p in previous.placements if p[1] != "gone"} if previous else set()
     profit, sold = zero + 0, {node.name: zero + 0 for node in nodes}
     for service, is_waived in zip(market.services, waived, strict=True):
-        bought = _follower(model, market, service, nodes, prices, is_waived, zero)
+        bought = _follower(model, market, service, nodes, paid(service, prices), is_waived, zero)
+        for name, price in paid(service, prices).items():
+            profit += (price - prices[name]) * bought[name]
         for node in nodes:
             pair = service.name, node.name
             model.addConstr(bought[node.name] <= node.vcpu * placed[pair])

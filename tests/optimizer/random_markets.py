@@ -28,6 +28,15 @@ def random_market(seed, nodes=3, services=3, points=3, limits=False, resources=F
     return Market.from_dict(data)
 
 
+def with_contracts(market, seed):
+    """Caps and fixed prices: below, at, between and above the levels and the cloud's price."""
+    pick, data = random.Random(f"contracts {seed}"), market.to_dict()
+    for service in data["services"]:
+        if key := pick.choice(["max_price", "max_price", "price", None]):
+            service["contract"] = {key: pick.choice([0, 0.005, 0.01, 0.02, 0.025, 0.03, 0.07])}
+    return Market.from_dict(data)
+
+
 def random_map(seed, nodes, services, points, width):
     """Sites on a grid of this width in ms, with small nodes, and no budgets or fixed costs."""
     pick = random.Random(seed)

@@ -6,16 +6,15 @@ import numpy as np
 import pytest
 
 from edgefare.optimizer import InputError, solve
-from edgefare.optimizer.engine import portfolio, search
-from edgefare.optimizer.engine.anneal import sampling
 from edgefare.optimizer.engine.bound import provers
 from edgefare.optimizer.engine.bound.books import new_relaxation
 from edgefare.optimizer.engine.bound.relaxation import evaluate
 from edgefare.optimizer.engine.jit import new_meter
 from edgefare.optimizer.engine.problem import Problem
+from edgefare.optimizer.model.params import Params, PlacementParams, SizeParams
 from edgefare.optimizer.request import Request
 from tests.optimizer.brute_force import optimum
-from tests.optimizer.cases import waived_priority
+from tests.optimizer.cases import PROOFS_ONLY, waived_priority
 from tests.optimizer.random_markets import random_history, random_market
 
 SEEDS = range(int(os.environ.get("EDGEFARE_TEST_SEEDS", "30")))
@@ -69,26 +68,22 @@ def test_after_a_plan_with_limits_and_pins(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_the_tree_alone_finds_the_optimum(seed, monkeypatch):
-    monkeypatch.setattr(portfolio.Portfolio, "hand_in", lambda self: None)
-    monkeypatch.setattr(search, "_OPENING_SECONDS", 0)
+def test_the_tree_alone_finds_the_optimum(seed):
     market, scheme = random_market(3 * 10**6 + seed), SCHEMES[seed % 5]
-    assert_optimal(market, solve(market, scheme), optimum(market, scheme))
+    assert_optimal(market, solve(market, scheme, params=PROOFS_ONLY), optimum(market, scheme))
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_path_of_large_markets_brackets_the_optimum(seed, monkeypatch):
     """Soft annealing on samples, and no bound but the root's."""
-    for module in (search, provers):
-        monkeypatch.setattr(module, "FEW_NODES", 0)
-    monkeypatch.setattr(search, "_OPENING_NODES", 0)
-    for module in (search, portfolio):
-        monkeypatch.setattr(module, "PROVABLE_NODES", 0)
+    sizes = SizeParams(tiny_nodes=0, few_nodes=0, provable_nodes=0)
+    params = Params(sizes, placement=PlacementParams(sample=(2, 2)))
     monkeypatch.setattr(provers.tree, "explore", lambda *_: None)
-    sample = sampling.Sampler.sample
-    monkeypatch.setattr(sampling.Sampler, "sample", lambda self, _, dice: sample(self, 2, dice))
     market, scheme = random_market(4 * 10**6 + seed, points=5), SCHEMES[seed % 5]
-    plan, best = solve(market, scheme, work_limit=0.04, seed=seed), optimum(market, scheme)
+    plan, best = (
+        solve(market, scheme, work_limit=0.04, seed=seed, params=params),
+        optimum(market, scheme),
+    )
     waived = waived_priority(market, plan)
     assert best.profit <= plan.bound + CLOSE
     assert waived >= best.waived

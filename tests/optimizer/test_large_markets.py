@@ -7,12 +7,13 @@ import threading
 import pytest
 
 from edgefare.optimizer import Market, Pins, solve
-from edgefare.optimizer.engine import portfolio
 from edgefare.optimizer.engine.anneal.sampling import Sampler
 from edgefare.optimizer.engine.continuity import previous_decision
+from edgefare.optimizer.engine.objective import Objective
 from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.engine.shedding import shed
-from edgefare.optimizer.engine.surcharge.annealer import REHEAT, Surcharger
+from edgefare.optimizer.engine.surcharge.annealer import Surcharger
+from edgefare.optimizer.model.params import Params, SizeParams
 from edgefare.optimizer.request import Request
 from edgefare.optimizer.verifier import plans
 from edgefare.optimizer.verifier.programs import Programs
@@ -59,8 +60,8 @@ def test_a_plan_with_quotas_repeats():
 
 
 @pytest.mark.parametrize("quotas", [False, True])
-def test_the_loss_of_the_busiest_node_is_repaired_with_little_work(quotas, monkeypatch):
-    monkeypatch.setattr(portfolio, "_LARGE_PAIRS", 100)
+def test_the_loss_of_the_busiest_node_is_repaired_with_little_work(quotas):
+    large = Params(SizeParams(large_pairs=100))
     market, before = medium(quotas), planned(quotas)
 
     def takings(node):
@@ -68,7 +69,9 @@ def test_the_loss_of_the_busiest_node_is_repaired_with_little_work(quotas, monke
 
     lost = max(before.prices, key=takings)
     market = market.model_copy(update={"nodes": tuple(n for n in market.nodes if n.name != lost)})
-    repairs = [solve(market, previous=before, work_limit=0.2, seed=seed) for seed in range(3)]
+    repairs = [
+        solve(market, previous=before, work_limit=0.2, seed=seed, params=large) for seed in range(3)
+    ]
     assert all(waived(repaired) <= waived(before) for repaired in repairs)
     # One node in twenty is a large loss, and without quotas seeds differ by several percent.
     usual = statistics.median(repaired.profit for repaired in repairs)
@@ -119,8 +122,8 @@ def test_surcharges_keep_pins_budgets_and_the_limits_on_change():
     )
     problem = Problem(Request(Market.from_dict(data), previous=before, pins=pins))
     start = previous_decision(problem)
-    surcharger = Surcharger(problem, Sampler(problem.tables), 0)
-    surcharger.begin(start, 0.1, REHEAT, 0)
+    surcharger = Surcharger(problem, Objective(problem), Sampler(problem.tables), 0)
+    surcharger.begin(start, 0.1, problem.params.surcharge.reheat, 0)
     surcharger.run()
     found = problem.evaluate(surcharger.take_best()[1])
     plan = problem.plan_of(found)

@@ -1,21 +1,22 @@
 """The search over patterns, against the one over flows, which shares only corners and answers."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from edgefare.optimizer import InputError, solve
-from edgefare.optimizer.engine import portfolio, search
-from edgefare.optimizer.engine.bound import quota_leaves
 from edgefare.optimizer.engine.bound.catalogue import new_catalogue
 from edgefare.optimizer.engine.bound.flow_search import FlowSearch
 from edgefare.optimizer.engine.bound.patterns.passes import History, Passes
 from edgefare.optimizer.engine.bound.tree import new_workspace
 from edgefare.optimizer.engine.jit import NEVER, new_meter
 from edgefare.optimizer.engine.problem import Problem
+from edgefare.optimizer.model.params import Params, SizeParams
 from edgefare.optimizer.request import Request
 from edgefare.research.generator import generate
 from edgefare.research.recipe import Recipe
-from tests.optimizer.cases import waived_priority
+from tests.optimizer.cases import PROOFS_ONLY, waived_priority
 from tests.optimizer.random_markets import (
     contested_market,
     random_history,
@@ -40,16 +41,8 @@ FAMILIES = {
 }
 
 
-@pytest.fixture
-def no_annealing(monkeypatch):
-    monkeypatch.setattr(portfolio.Portfolio, "hand_in", lambda self: None)
-    monkeypatch.setattr(search, "_OPENING_SECONDS", 0)
-
-
-def by_flows(market, monkeypatch, **history):
-    with monkeypatch.context() as patch:
-        patch.setattr(quota_leaves, "MOST_NODES", -1)
-        return solve(market, **history)
+def by_flows(market, params=PROOFS_ONLY, **history):
+    return solve(market, params=replace(params, sizes=SizeParams(pattern_nodes=-1)), **history)
 
 
 def assert_same_optimum(market, plan, best):
@@ -61,16 +54,16 @@ def assert_same_optimum(market, plan, best):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("seed", FEW_SEEDS)
-def test_they_prove_the_same_optimum(seed, family, monkeypatch, no_annealing):
+def test_they_prove_the_same_optimum(seed, family):
     market = rationed(FAMILIES[family](11 * 10**6 + seed))
     history = random_history(seed, market) if seed % 2 else {}
     try:
-        best = by_flows(market, monkeypatch, **history)
+        best = by_flows(market, **history)
     except InputError:
         with pytest.raises(InputError, match="pin"):
             solve(market, **history)
     else:
-        assert_same_optimum(market, solve(market, **history), best)
+        assert_same_optimum(market, solve(market, params=PROOFS_ONLY, **history), best)
 
 
 def ceilings_and_find(problem, level, work_a_call=NEVER):
@@ -89,9 +82,9 @@ def ceilings_and_find(problem, level, work_a_call=NEVER):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("seed", FEW_SEEDS)
-def test_each_pass_keeps_the_optimum_between_its_plan_and_its_ceiling(seed, family, monkeypatch):
+def test_each_pass_keeps_the_optimum_between_its_plan_and_its_ceiling(seed, family):
     market = rationed(FAMILIES[family](12 * 10**6 + seed))
-    best, problem = by_flows(market, monkeypatch), Problem(Request(market))
+    best, problem = by_flows(market, Params()), Problem(Request(market))
     problem.tables.terms["waiver_allowance"] = waived_priority(market, best)
     ceilings, find = ceilings_and_find(problem, problem.decision_in(best).level)
     assert min(ceilings) >= best.profit - CLOSE or find.score.profit >= best.profit - CLOSE
@@ -110,7 +103,7 @@ def test_a_pass_that_is_halted_after_every_step_ends_alike(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_patterns_alone_prove_six_nodes_with_little_work(seed, monkeypatch, no_annealing):
+def test_patterns_alone_prove_six_nodes_with_little_work(seed, monkeypatch):
     monkeypatch.delattr(FlowSearch, "lower")
     market = generated(seed, points=10, nodes=6, services=8, vcpu=(100, 200, 400))
-    assert solve(market, work_limit=4).status == "optimal"
+    assert solve(market, work_limit=4, params=PROOFS_ONLY).status == "optimal"

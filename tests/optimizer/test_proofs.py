@@ -3,7 +3,6 @@
 import pytest
 
 from edgefare.optimizer import InputError, solve
-from edgefare.optimizer.engine import portfolio as team
 from edgefare.optimizer.engine.bound.books import new_relaxation
 from edgefare.optimizer.engine.bound.master import Master
 from edgefare.optimizer.engine.bound.provers import ProfitProver
@@ -11,7 +10,7 @@ from edgefare.optimizer.engine.jit import new_meter
 from edgefare.optimizer.engine.problem import Problem, Score
 from edgefare.optimizer.request import Request
 from tests.optimizer.brute_force import optimum
-from tests.optimizer.cases import node, service, town
+from tests.optimizer.cases import PROOFS_ONLY, node, service, town
 from tests.optimizer.test_against_brute_force import assert_optimal
 
 CORNERS = {
@@ -38,10 +37,9 @@ CORNERS = {
 
 @pytest.mark.parametrize("scheme", ["dyn", "flat"])
 @pytest.mark.parametrize("corner", CORNERS)
-def test_the_tree_alone_finds_the_optimum(corner, scheme, monkeypatch):
-    monkeypatch.setattr(team.Portfolio, "hand_in", lambda self: None)
+def test_the_tree_alone_finds_the_optimum(corner, scheme):
     market = CORNERS[corner]
-    assert_optimal(market, solve(market, scheme), optimum(market, scheme))
+    assert_optimal(market, solve(market, scheme, params=PROOFS_ONLY), optimum(market, scheme))
 
 
 def test_a_bound_does_not_outlive_the_limits_that_it_assumed():
@@ -68,7 +66,9 @@ def test_a_price_that_would_blur_all_others_is_refused():
 
 def root_ceiling(market, **terms):
     problem = Problem(Request(market, **terms))
-    master = Master(problem.tables, new_relaxation(problem.tables), problem.roots[0])
+    master = Master(
+        problem.tables, new_relaxation(problem.tables), problem.roots[0], problem.params.bound
+    )
     while not master.converged:
         master.step(0.0, new_meter())
     return master.ceiling

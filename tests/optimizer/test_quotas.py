@@ -4,8 +4,7 @@ import pytest
 
 from edgefare.optimizer import InputError, Plan, solve, verify
 from edgefare.optimizer.analysis.outcome import outcome
-from edgefare.optimizer.engine import portfolio, search
-from tests.optimizer.cases import answers, case, node, service, town, waived_priority
+from tests.optimizer.cases import PROOFS_ONLY, answers, case, node, service, town, waived_priority
 from tests.optimizer.quota_milp import optimum_with_quotas
 from tests.optimizer.random_markets import random_history, random_market
 from tests.optimizer.test_against_brute_force import SCHEMES, SEEDS, assert_optimal
@@ -31,13 +30,11 @@ def test_tiny_markets_are_proven_and_reach_their_floors(name):
 
 @pytest.mark.parametrize("seed", FEW_SEEDS)
 @pytest.mark.parametrize("anneals", [True, False])
-def test_the_optimum_is_that_of_the_optimality_conditions(seed, anneals, monkeypatch):
-    if not anneals:
-        monkeypatch.setattr(portfolio.Portfolio, "hand_in", lambda self: None)
-        monkeypatch.setattr(search, "_OPENING_SECONDS", 0)
+def test_the_optimum_is_that_of_the_optimality_conditions(seed, anneals):
     market = rationed(random_market((7 + anneals) * 10**6 + seed, nodes=2 + seed % 2))
     scheme = SCHEMES[seed % 5]
-    assert_optimal(market, solve(market, scheme), optimum_with_quotas(market, scheme))
+    plan = solve(market, scheme, params=None if anneals else PROOFS_ONLY)
+    assert_optimal(market, plan, optimum_with_quotas(market, scheme))
 
 
 @pytest.mark.parametrize("seed", FEW_SEEDS)

@@ -204,7 +204,7 @@ def _score(tables: Tables, annealing: Annealing, score: Scorecard) -> None:
             if give:
                 profit += max(worth_of_room(node.vcpu, rent, give) - node.fixed_cost, 0.0)
             continue
-        earned, sold = margin(tables, j, site.level), site.load
+        earned, sold = margin(tables, j, tables.price[j, site.level]), site.load
         if site.pending and earned > 0:
             sold = max(sold, node.vcpu + (earned - rent) * give)
         if give:

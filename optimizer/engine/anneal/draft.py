@@ -16,7 +16,7 @@ from edgefare.optimizer.engine.arrays import (
 from edgefare.optimizer.engine.jit import Meter, inlined, kernel
 from edgefare.optimizer.engine.response.answer import clear_menu, offer
 from edgefare.optimizer.engine.response.menus import REFUSED, Menus, glance, glance_within_quotas
-from edgefare.optimizer.engine.tables import OFF, Decision, Range, Tables
+from edgefare.optimizer.engine.tables import OFF, Decision, Range, Tables, price_paid
 from edgefare.optimizer.engine.tolerances import NOTHING_BOUGHT, ROOM_FIT, TINY
 
 KEPT, TRIAL = 0, 1
@@ -31,7 +31,7 @@ class Site(Record):
 
 
 class Tenant(Record):
-    cost: float
+    cost: float  # of its placements, and of what it pays less than its nodes' own prices
     moves: int
     waived: bool
     changed: bool  # it has to answer again before the trial can be judged
@@ -183,6 +183,8 @@ def answer(
             sites[j].pending -= 1
             leases[j].vcpu, leases[j].scarcity = purchase.vcpu, purchase.scarcity
             leases[j].cap = 0.0
+            discount = tables.price[j, sites[j].level] - price_paid(tables, k, j, sites[j].level)
+            tenant.cost += tables.terms[0].revenue_weight * discount * purchase.vcpu
             if purchase.vcpu <= NOTHING_BOUGHT * tables.services[k].demand and not pair.may_idle:
                 remove(tables, draft, k, j)
                 tenant.cost -= pair.cost

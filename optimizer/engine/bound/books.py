@@ -22,7 +22,7 @@ from edgefare.optimizer.engine.bound.caps import (
     use_of_caps,
 )
 from edgefare.optimizer.engine.jit import inlined
-from edgefare.optimizer.engine.tables import Tables
+from edgefare.optimizer.engine.tables import Tables, max_reach
 from edgefare.optimizer.engine.tolerances import LEAST_AMOUNT, LEAST_MONEY
 
 
@@ -120,7 +120,7 @@ def new_relaxation(tables: Tables) -> Relaxation:
         multipliers,
         caps,
         new_records(Sales, (services, nodes)),
-        new_records(Mix, (2, points, nodes + 1)),
+        new_records(Mix, (2, points, max_reach(tables) + 1)),
         np.zeros((2, points), np.int64),
         new_records(HullPoint, nodes + 1),
         np.zeros(nodes + 1),

@@ -2,7 +2,7 @@
 
 Each round keeps every service's relaxed answer. `rents.py` then finds the multipliers that these
 answers favour, near the best ones so far. They are only a proposal: each ceiling comes from the
-relaxation, or from `menu_bound/repricing.py`.
+relaxation.
 """
 
 from typing import NamedTuple
@@ -22,7 +22,6 @@ from edgefare.optimizer.engine.bound.rents import (
     new_rents,
 )
 from edgefare.optimizer.engine.jit import Meter, halted, inlined, kernel
-from edgefare.optimizer.engine.menu_bound.repricing import Repricing, new_repricing, reprice
 from edgefare.optimizer.engine.tables import Range, Tables
 
 _MOST_ROUNDS, _LEAST_ROUNDS = 24, 2  # fewer where the answers would not fit into the bytes
@@ -39,13 +38,11 @@ class Descent(Record):
     radius: float  # of the trust region, as a share of each multiplier's usual size
     rounds: int
     is_held_back: bool  # by the trust region
-    is_tight: bool  # each service is held to one menu
 
 
 class Bundle(NamedTuple):
     descent: Records[Descent]  # one record
     relaxation: Relaxation
-    repricing: Repricing
     rows: Ints  # the multipliers that can matter, the nodes' first
     columns: Columns
     counts: Ints  # [k]
@@ -71,7 +68,6 @@ def new_bundle(tables: Tables, relaxation: Relaxation) -> Bundle:
     return Bundle(
         new_records(Descent, 1),
         relaxation,
-        new_repricing(tables),
         rows,
         columns,
         np.zeros(services, np.int64),
@@ -82,7 +78,7 @@ def new_bundle(tables: Tables, relaxation: Relaxation) -> Bundle:
 
 
 @inlined
-def begin_descent(tables: Tables, bundle: Bundle, ranges: Records[Range], is_tight: bool) -> None:
+def begin_descent(tables: Tables, bundle: Bundle, ranges: Records[Range]) -> None:
     """Start from the multipliers' `best` values."""
     multipliers, descent = bundle.relaxation.multipliers, bundle.descent[0]
     for c in range(len(multipliers)):
@@ -91,7 +87,7 @@ def begin_descent(tables: Tables, bundle: Bundle, ranges: Records[Range], is_tig
             multipliers[c].floor = tables.nodes[c].fixed_cost / tables.nodes[c].vcpu
         multipliers[c].value = max(multipliers[c].best, multipliers[c].floor)
     descent.ceiling, descent.promised, descent.radius = np.inf, -np.inf, _FIRST_RADIUS
-    descent.rounds, descent.is_held_back, descent.is_tight = 0, False, is_tight
+    descent.rounds, descent.is_held_back = 0, False
 
 
 @kernel
@@ -110,8 +106,6 @@ def tighten(
         value = ceiling_at(tables, relaxation, ranges, meter)
         if value == np.inf:  # abandoned
             break
-        if descent.is_tight and value > cutoff:
-            value -= reprice(tables, relaxation, bundle.repricing, ranges, meter)
         if value < descent.ceiling:
             kept_promise = descent.ceiling - value > (descent.ceiling - descent.promised) / 2
             descent.radius *= 2 if descent.is_held_back and kept_promise else 1

@@ -33,6 +33,7 @@ from edgefare.optimizer.engine.tables import (
     late_routes,
     margin,
     may_waive,
+    price_paid,
     routes_in_play,
 )
 from edgefare.optimizer.engine.tolerances import (
@@ -305,7 +306,8 @@ def _first_hopeless_rank(
 @kernel
 def _is_underpriced(tables: Tables, menus: Menus, catalogue: Catalogue, position: int) -> bool:
     """Whether, in the last answer, a node of the menu at hand would be full a level higher too."""
-    service, e = tables.services[catalogue.listing[0].service], 0
+    k, e = catalogue.listing[0].service, 0
+    service = tables.services[k]
     if position == REFUSED or service.spare_budget < np.inf:
         return False
     for n in range(catalogue.listing[0].width):
@@ -313,7 +315,8 @@ def _is_underpriced(tables: Tables, menus: Menus, catalogue: Catalogue, position
         if e + 1 < menus.program.shape[0].options and menus.program.rows[e + 1].node == j:
             e += 1
             if level != ABSENT and level < catalogue.box[n].high:
-                rise = (tables.price[j, level + 1] - tables.price[j, level]) / service.cost_scale
+                rise = price_paid(tables, k, j, level + 1) - price_paid(tables, k, j, level)
+                rise /= service.cost_scale
                 may_rise = tables.excess_steps[j, level + 1] <= tables.excess_steps[j, level]
                 if may_rise and menus.purchases[position + e - 1].scarcity > rise + DEARER:
                     return True
@@ -340,7 +343,8 @@ def _keep(
             j: int = catalogue.active[n]
             purchase, e = purchases[e], e + 1
             use[n], total = purchase.least / tables.nodes[j].vcpu, total + purchase.vcpu
-            choice.value += margin(tables, j, level[n]) * purchase.vcpu - tables.pairs[k, j].cost
+            earned = margin(tables, j, price_paid(tables, k, j, level[n]))
+            choice.value += earned * purchase.vcpu - tables.pairs[k, j].cost
     use[width + TOTAL_VCPU] = (purchases[0].total if choice.tied else total) / listing.all_vcpu
     use[width + MOVES] = moves
     use[width + WAIVERS] = tables.services[k].priority * listing.waived / listing.top_priority

@@ -10,7 +10,7 @@ import numpy as np
 
 from edgefare.optimizer.engine.arrays import Flags, Floats, Ints
 from edgefare.optimizer.engine.bound.corners import Corners
-from edgefare.optimizer.engine.tables import OFF, Tables
+from edgefare.optimizer.engine.tables import OFF, Tables, prices_paid
 from edgefare.optimizer.engine.tolerances import HIGHS_FEASIBILITY, LEAST_AMOUNT
 
 _MONEY_SCALE = 1e3  # the most revenue, in the program's units
@@ -59,7 +59,7 @@ class FlowProgram:
         self._service = own.service[self._column]
         self._pair = self._service * nodes + self._node
 
-        price = tables.price[np.arange(nodes), level]
+        price = prices_paid(tables, level)[self._service, self._node]
         self._add_demand(own)
         self._add_capacity(own.point[self._column], demand[self._column])
         self._add_budgets(price)
@@ -151,7 +151,7 @@ class FlowProgram:
         scale = terms["top_price"] * np.maximum(services["demand"], LEAST_AMOUNT)
         self._budget_limits = services["spare_budget"] / scale
         self._budget_rows = self._add_rows(self._budget_limits) + np.arange(len(services))
-        spend = self._vcpu * (price[self._node] - terms["cloud_price"]) / scale[self._service]
+        spend = self._vcpu * (price - terms["cloud_price"]) / scale[self._service]
         self._add(self._budget_rows[self._service], self._column, spend)
         self._add(self._budget_rows, self._waivers, np.minimum(self._budget_limits, 0))
 
@@ -171,8 +171,8 @@ class FlowProgram:
         self.fixed_cost = float(tables.nodes["fixed_cost"][self._is_on].sum())
         sellable = min(tables.nodes["vcpu"].sum(), tables.demand.sum())
         self._money = (terms["top_price"] * sellable or 1.0) / _MONEY_SCALE
-        margin = terms["revenue_weight"] * price - tables.nodes["unit_cost"]
-        cost = np.bincount(self._column, -margin[self._node] * self._vcpu, count).astype(float)
+        margin = terms["revenue_weight"] * price - tables.nodes["unit_cost"][self._node]
+        cost = np.bincount(self._column, -margin * self._vcpu, count).astype(float)
         cost[self._placements] = tables.pairs["cost"].ravel()
 
         row, column, weight = map(np.concatenate, zip(*self._entries, strict=True))

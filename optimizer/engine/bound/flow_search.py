@@ -26,7 +26,7 @@ from edgefare.optimizer.engine.bound.flow_program import FlowProgram, Flows, new
 from edgefare.optimizer.engine.bound.tree import Workspace
 from edgefare.optimizer.engine.jit import Meter, is_halted
 from edgefare.optimizer.engine.response.settlement import settle_decision
-from edgefare.optimizer.engine.tables import OFF, Decision, Tables, waivable_services
+from edgefare.optimizer.engine.tables import OFF, Decision, Tables, prices_paid, waivable_services
 from edgefare.optimizer.engine.tolerances import (
     DEARER,
     LEAST_AMOUNT,
@@ -100,15 +100,15 @@ class Leaf:
         services, terms, is_on = tables.services, tables.terms[0], level != OFF
         may_waive = waivable_services(tables)
         self._corners = list_corners(tables, is_on, may_waive)
-        price = tables.price[np.arange(len(level)), level]
-        markup = np.append(0.0, np.where(is_on, price - terms["cloud_price"], 0.0))
+        markup = np.where(is_on, prices_paid(tables, level) - terms["cloud_price"], 0.0)
+        markup, options = np.column_stack([np.zeros(len(services)), markup]), len(level) + 1
         self._markup = markup / services["cost_scale"][:, None]
 
         # A spent budget makes what is cheaper than the cloud seem cheaper still, without a limit.
         discounted = (services["spare_budget"] < np.inf)[:, None] & (self._markup < 0)
-        gaps = np.full((len(services), len(markup), len(markup)), UNBOUNDED)
+        gaps = np.full((len(services), options, options), UNBOUNDED)
         gaps[:, 0] = np.where(discounted, UNBOUNDED, -self._markup)
-        gaps[:, np.arange(len(markup)), np.arange(len(markup))] = 0
+        gaps[:, np.arange(options), np.arange(options)] = 0
         usable = self._undominated(np.ones(len(self._corners.block), np.bool_), gaps)
         allowed = is_on & ~tables.pairs["barred"]
         self.root = Branch(
@@ -160,9 +160,7 @@ class Leaf:
         sells = flows.loads > NOTHING_BOUGHT * tables.services["demand"][:, None]
         decision = Decision(self._level, sells, flows.waived > 0.5, flows.loads * sells)
         settle_decision(tables, settlement, decision, self._meter)
-        lost = (flows.loads - settlement.bought) @ tables.price[
-            np.arange(len(self._level)), self._level
-        ]
+        lost = ((flows.loads - settlement.bought) * prices_paid(tables, self._level)).sum(axis=1)
         lost[tables.services["waivable"] & ~decision.waived] = 0
         unpaid = (tables.pairs["cost"] * sells * (1 - flows.placed)).sum()
         if lost.max() <= unpaid + self._tree.goal[0]["margin"]:

@@ -14,34 +14,27 @@ from edgefare.optimizer.engine.bound.relaxation import evaluate
 from edgefare.optimizer.engine.column_programs import add_columns, new_column_program, run_metered
 from edgefare.optimizer.engine.jit import Meter
 from edgefare.optimizer.engine.tables import Range, Tables
+from edgefare.optimizer.model.params import BoundParams
 
-_MOST_STEPS = 150  # later steps gain too little to delay the splitting of boxes
-_PIVOTS_A_STEP = 300  # so that the search can be stopped in between
-
-
-_COMMON_RENTS = 10  # about as many prices are tried as the rent of all nodes, for a good start
-_FIRST_RADIUS = 0.03  # of the trust region, as a share of each multiplier's usual size
-# A step is not worth taking for less than these shares.
-_CEILING_PRECISION, _MONEY_PRECISION, _GAP_PRECISION = 1e-4, 1e-6, 0.01
 _AT_THE_EDGE = 0.99  # a step of this share of the radius was held back by it
-# The region shrinks after a bad step, but never to a point.
-_RADIUS_FALL, _LEAST_RADIUS = 0.7, 0.002
-_EDGE_PRECISION = 10  # a step that was held back must promise this many times less to be the last
 
 
 class Master:
     """Rows: one for each multiplier, scaled to about 1, then the services."""
 
-    def __init__(self, tables: Tables, relaxation: Relaxation, ranges: Records[Range]) -> None:
+    def __init__(
+        self, tables: Tables, relaxation: Relaxation, ranges: Records[Range], params: BoundParams
+    ) -> None:
+        self._params = params
         self._tables, self._relaxation, self._ranges = tables, relaxation, ranges
         nodes, self._money = tables.nodes, money_a_service(tables)
         self._size, self._usual = relaxation.multipliers["size"], relaxation.multipliers["usual"]
         is_open, self._floor = ranges["low"] <= ranges["high"], np.zeros(len(self._size))
         self._floor[: len(nodes)] = nodes["fixed_cost"] / nodes["vcpu"] * ranges["may_rest"]
         self._fixed_cost = nodes["fixed_cost"] @ is_open
-        prices = np.unique(tables.price) * tables.terms["revenue_weight"][0]
-        self._common_rents = list(prices[:: 1 + len(prices) // _COMMON_RENTS])
-        self._radius, self._steps = _FIRST_RADIUS, 0
+        prices = np.unique(tables.tariffs) * tables.terms["revenue_weight"][0]
+        self._common_rents = list(prices[:: 1 + len(prices) // self._params.common_duals])
+        self._radius, self._steps = self._params.first_radius, 0
         self._random = np.random.default_rng(0)
         self._highs: highspy.Highs | None = None
         self.centre = self._floor.copy()
@@ -64,9 +57,9 @@ class Master:
         reach = np.abs(trial - self.centre) / (self._radius * self._usual)
         hope = self.ceiling - promised
         precision = max(
-            _CEILING_PRECISION * abs(self.ceiling),
-            _MONEY_PRECISION * self._money,
-            _GAP_PRECISION * (self.ceiling - cutoff),
+            self._params.bound_precision * abs(self.ceiling),
+            self._params.money_precision * self._money,
+            self._params.gap_precision * (self.ceiling - cutoff),
         )
         value = self._add_answers(trial, 0.0, meter)
         self._add_answers(trial, self._radius / 2, meter)
@@ -75,10 +68,10 @@ class Master:
                 self._radius *= 2
             self.centre, self.ceiling = trial, value
         elif value - self.ceiling > hope:
-            self._radius = max(_RADIUS_FALL * self._radius, _LEAST_RADIUS)
+            self._radius = max(self._params.radius_fall * self._radius, self._params.min_radius)
         self.converged = hope < precision and reach.max() < _AT_THE_EDGE
-        self.converged |= hope < precision / _EDGE_PRECISION
-        self.converged |= self._steps >= _MOST_STEPS
+        self.converged |= hope < precision / self._params.edge_precision
+        self.converged |= self._steps >= self._params.max_steps
 
     def _try_common_rent(self, meter: Meter) -> None:
         """Where vCPU is scarce everywhere, it is worth the lowest price at which it still sells."""
@@ -95,7 +88,7 @@ class Master:
     def _new_program(self) -> highspy.Highs:
         """Each multiplier's bounds are two columns, which buy and sell its resource."""
         highs = new_column_program()
-        highs.setOptionValue("simplex_iteration_limit", _PIVOTS_A_STEP)
+        highs.setOptionValue("simplex_iteration_limit", self._params.pivots_per_step)
         count, services = len(self._size), len(self._tables.services)
         sides = np.append(self._relaxation.multipliers["room"] / self._size, np.ones(services))
         highs.addRows(len(sides), sides, sides, 0, [], [], [])

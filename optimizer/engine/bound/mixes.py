@@ -19,7 +19,7 @@ from edgefare.optimizer.engine.bound.books import (
     note_sale,
 )
 from edgefare.optimizer.engine.jit import inlined, kernel
-from edgefare.optimizer.engine.tables import Range, Tables, lateness_of
+from edgefare.optimizer.engine.tables import Range, Tables, lateness_of, price_paid
 from edgefare.optimizer.engine.tolerances import WIDE_TIE
 
 
@@ -83,7 +83,7 @@ def _list_mixes(
             if forced <= best and best >= 0:
                 continue
         low, level = ranges[j].low, min(ranges[j].high, relaxation.willing[k, i, j])
-        price = tables.price[j, level if weight > 0 and level >= low else low]
+        price = price_paid(tables, k, j, level if weight > 0 and level >= low else low)
         value = forced - weight * (forced_price - price) if level >= low else -np.inf
         if lateness <= 0:
             if value > best:

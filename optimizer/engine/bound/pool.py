@@ -18,7 +18,6 @@ from edgefare.optimizer.engine.tables import Range, Tables
 
 NO_BOX = -1
 FRESH, LISTED, DIVING = range(3)  # the stages of a box's search
-RELAXED, TIGHT = 1, 2  # ceilings: from the relaxation alone, or with one menu for each service
 _POOL_BYTES = 200_000_000  # bounds the memory for one tree's boxes
 
 
@@ -38,7 +37,7 @@ class Pool(Record):
 
 class Box(Record):
     ceiling: float
-    owed: int  # the next ceiling to work out for it; 0 for none
+    owed: bool  # its relaxation has yet to be solved
     node: int  # with `cut`, how to split it
     cut: int
 
@@ -77,7 +76,7 @@ def plant(tree: Tree, roots: Records2D[Range], ceiling: float) -> None:
     count = len(roots)
     tree.pool[0] = (-np.inf, count, count, 0, 0, NO_BOX, FRESH, 0, 0, False, False)
     tree.ranges[:count], tree.multipliers[:count] = roots, 0
-    tree.boxes[:count] = (ceiling, RELAXED, 0, 0)
+    tree.boxes[:count] = (ceiling, True, 0, 0)
     tree.heap["key"][:count], tree.heap["item"][:count] = -ceiling, np.arange(count)
 
 
@@ -158,7 +157,7 @@ def split(tree: Tree, b: int, dive: bool) -> bool:
     pool, box = tree.pool[0], tree.boxes[b]
     if box.node < 0 or pool.size + 2 > len(tree.heap):
         return False
-    box.owed = RELAXED
+    box.owed = True
     twin = copy_of(tree, b)
     halve(tree.ranges[b, box.node], box.cut, False)
     halve(tree.ranges[twin, box.node], box.cut, True)

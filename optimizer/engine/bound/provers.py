@@ -16,9 +16,7 @@ from edgefare.optimizer.engine.bound.catalogue import (
 from edgefare.optimizer.engine.bound.master import Master
 from edgefare.optimizer.engine.bound.patterns.passes import Passes
 from edgefare.optimizer.engine.bound.quota_leaves import QuotaLeaves
-from edgefare.optimizer.engine.bound.tree import FEW_NODES
 from edgefare.optimizer.engine.jit import is_halted, new_meter
-from edgefare.optimizer.engine.menu_bound.tightener import Tightener
 from edgefare.optimizer.engine.problem import Problem, Score
 from edgefare.optimizer.engine.tables import Decision, Range, Tables
 from edgefare.optimizer.engine.tabulation import UNLIMITED, without_money
@@ -29,17 +27,16 @@ from edgefare.optimizer.engine.tolerances import (
     ROUND_PRIORITY,
     SAME_PRIORITY,
 )
-
-# Listing all menus waits for this much work on the tree, which settles most small markets. It then
-# gets this many times the tree's work, and is given up beyond a limit.
-_WORK_BEFORE_LISTING, _LISTING_TO_TREE, _MOST_LISTING = 3_000_000, 4, 5_000_000_000
+from edgefare.optimizer.model.params import BoundParams
 
 
 class Explorer:
     """One core's part of a proof. The first one starts by bounding the roots, and lists menus."""
 
-    def __init__(self, tables: Tables, roots: Records2D[Range], leaves: QuotaLeaves) -> None:
-        self.meter, self._leaves = new_meter(), leaves
+    def __init__(
+        self, tables: Tables, roots: Records2D[Range], leaves: QuotaLeaves, params: BoundParams
+    ) -> None:
+        self.meter, self._leaves, self._params = new_meter(), leaves, params
         self.catalogue = new_catalogue(tables)
         self.workspace = tree.new_workspace(tables, len(roots), self.catalogue)
         self.tree, self._passes = self.workspace.tree, Passes(tables, self.workspace)
@@ -67,8 +64,8 @@ class Explorer:
     def _list_menus(self) -> bool:
         """Spend the round on the whole catalogue, if it is its turn."""
         before = int(self.meter["work"][0])
-        on_the_tree = before - self.listing_work - _WORK_BEFORE_LISTING
-        if self.to_list is None or self.listing_work > _LISTING_TO_TREE * on_the_tree:
+        on_the_tree = before - self.listing_work - self._params.work_before_listing
+        if self.to_list is None or self.listing_work > self._params.listing_to_tree * on_the_tree:
             return False
         tree.explore(self._tables, self.workspace, self.to_list, self.meter)
         self.listing_work += int(self.meter["work"][0]) - before
@@ -92,14 +89,14 @@ class Explorer:
 
 
 class Prover:
-    def __init__(self, tables: Tables, roots: Records2D[Range], money: float) -> None:
+    def __init__(self, problem: Problem, tables: Tables, roots: Records2D[Range]) -> None:
+        self._params, self._strategy = problem.params.bound, problem.strategy
         self._tables, self._roots = tables._replace(terms=tables.terms.copy()), roots
-        self._leaves = QuotaLeaves(self._tables)
-        self._explorers = [Explorer(self._tables, roots, self._leaves)]
+        self._leaves = QuotaLeaves(self._tables, self._strategy)
+        self._explorers = [Explorer(self._tables, roots, self._leaves, self._params)]
         self.masters: list[Master] = []
         self._whole: Catalogue | None = None
-        self._tightener: Tightener | None = None
-        self._money = money or 1.0
+        self._money = problem.most_revenue or 1.0
         self._in_doubt = False
         self._ceiling, self._cutoff, self._margin = math.inf, -math.inf, 0.0
 
@@ -112,25 +109,12 @@ class Prover:
     def stuck(self) -> bool:
         """More work would not lower the ceiling."""
         parked = max(explorer.tree.pool["parked"][0] for explorer in self._explorers)
-        return bool(self._in_doubt or (self._ceiling <= parked and not self.may_tighten))
-
-    @property
-    def may_tighten(self) -> bool:
-        """Only where prices differ between nodes can the relaxation charge users differently."""
-        if self._tightener:
-            return not self._tightener.is_done
-        earns = self._tables.terms["revenue_weight"][0] > 0
-        return bool(earns and len(self.masters) == 1 and np.isfinite(self.masters[0].ceiling))
+        return bool(self._in_doubt or self._ceiling <= parked)
 
     @property
     def lists_menus(self) -> bool:
         """The whole catalogue is in use, or on its way."""
         return bool(self._whole or self._explorers[0].to_list)
-
-    def tightener(self) -> Tightener:
-        if self._tightener is None:
-            self._tightener = Tightener(self._tables, self._roots[0], self.masters[0].centre)
-        return self._tightener
 
     @property
     def branches(self) -> bool:
@@ -141,7 +125,7 @@ class Prover:
         """The explorers for the next round; fewer than `cores` if there is little to share."""
         shares = cores > 1 and self.branches
         if shares and len(self._explorers) == 1:
-            self._explorers.append(Explorer(self._tables, self._roots, self._leaves))
+            self._explorers.append(Explorer(self._tables, self._roots, self._leaves, self._params))
             self._explorers[1].plant(self._roots[:0], 0.0)
         self._hand_out_the_catalogue()
         for explorer in self._explorers:
@@ -158,7 +142,9 @@ class Prover:
         first = self._explorers[0]
         if first.to_list and first.to_list.listing["status"][0] == READY:
             self._whole, first.to_list = first.to_list, None
-        elif first.to_list and (is_hopeless(first.to_list) or first.listing_work > _MOST_LISTING):
+        elif first.to_list and (
+            is_hopeless(first.to_list) or first.listing_work > self._params.max_listing_work
+        ):
             first.to_list = None
         for explorer in self._explorers:
             if self._whole and explorer.catalogue is not self._whole:
@@ -178,8 +164,6 @@ class Prover:
             closed = max(each.goal["cutoff"][0] for each in trees)
             highest = max(closed, *map(pool.highest_ceiling, trees))
             self._ceiling = min(self._ceiling, float(highest))
-        if self._tightener:
-            self._ceiling = min(self._ceiling, self._tightener.ceiling)
 
     def _restart(self, waived: float, excess: float, ceiling: float) -> None:
         self._tables.terms["waiver_allowance"] = waived * (1 + SAME_PRIORITY)
@@ -188,11 +172,12 @@ class Prover:
         self._leaves.forget()
         for explorer in self._explorers:
             explorer.plant(self._roots if explorer is first else self._roots[:0], ceiling)
-        self._tightener = None
         self._whole, first.to_list = None, whole_catalogue(self._tables, self._roots)
-        if len(self._tables.nodes) > FEW_NODES and self._tables.pairs.size:
+        if self._strategy.bounds_roots:
             relaxation = first.workspace.bundle.relaxation
-            self.masters = [Master(self._tables, relaxation, ranges) for ranges in self._roots]
+            self.masters = [
+                Master(self._tables, relaxation, ranges, self._params) for ranges in self._roots
+            ]
             first.masters = self.masters
 
 
@@ -200,7 +185,7 @@ class ProfitProver(Prover):
     """Looks for more profit among the plans that concede no more than the best one."""
 
     def __init__(self, problem: Problem) -> None:
-        super().__init__(problem.tables, problem.roots, problem.most_revenue)
+        super().__init__(problem, problem.tables, problem.roots)
         self._ceiling = self._most_revenue = problem.most_revenue
         self._margin = problem.money_noise
         self._score: Score | None = None
@@ -232,7 +217,7 @@ class ConcessionProver(Prover):
         useful = (tables.eligible.any(axis=1) & ~tables.pairs["barred"]).any(axis=0)
         idle = ~useful & problem.roots["may_rest"][0] & ~tables.pairs["may_idle"].any(axis=0)
         roots[:, idle] = (0, -1, True)
-        super().__init__(tables, roots, problem.most_revenue)
+        super().__init__(problem, tables, roots)
         # Every plan earns 0 here, so a ceiling below 0 proves that there is none.
         self._margin = CONCESSION_MARGIN * (problem.most_revenue or 1.0)
         self._cutoff = -self._margin / _CUTOFF_PART

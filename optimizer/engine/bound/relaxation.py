@@ -36,7 +36,7 @@ from edgefare.optimizer.engine.bound.caps import (
 )
 from edgefare.optimizer.engine.bound.mixes import best_anchor, book_mixes
 from edgefare.optimizer.engine.jit import ABANDON, Meter, entry, inlined, kernel
-from edgefare.optimizer.engine.tables import Range, Tables, may_waive, willing_price
+from edgefare.optimizer.engine.tables import Range, Tables, may_waive, price_paid, willing_price
 from edgefare.optimizer.engine.tolerances import FIT
 
 
@@ -93,7 +93,7 @@ def ceiling_at(
             offer, level = relaxation.offers[j], ranges[j].high if weight > 0 else ranges[j].low
             offer.forced = -np.inf
             if ranges[j].low <= ranges[j].high and not tables.pairs[k, j].barred:
-                offer.forced_price = tables.price[j, level]
+                offer.forced_price = price_paid(tables, k, j, level)
                 offer.forced = weight * offer.forced_price - charges[j]
                 offer.forced += budget.value * tables.terms[0].cloud_price
         meter[0].work += tables.delay.size // 2 + _WORK_A_SERVICE
@@ -128,7 +128,7 @@ def _list_willing_levels(tables: Tables, relaxation: Relaxation) -> None:
                 level = -1
                 if tables.eligible[k, i, j]:
                     most, level = willing_price(tables, k, i, j), tables.price.shape[1] - 1
-                    while level >= 0 and tables.price[j, level] > most:
+                    while level >= 0 and price_paid(tables, k, j, level) > most:
                         level -= 1
                 relaxation.willing[k, i, j] = level
 
@@ -145,7 +145,7 @@ def _book_unconstrained(
         for level in range(-1, tables.price.shape[1]):
             net[j, level + 1] = -np.inf
             if level >= low and offer.forced > -np.inf:
-                discount = offer.forced_price - tables.price[j, min(level, high)]
+                discount = offer.forced_price - price_paid(tables, k, j, min(level, high))
                 net[j, level + 1] = offer.forced - revenue_weight * discount
     for i in range(len(tables.cloud_delay)):
         willing, dither = relaxation.willing[k, i], relaxation.dither[i & (DITHER_ROWS - 1)]
@@ -155,7 +155,7 @@ def _book_unconstrained(
             chosen, best = j if value > best else chosen, max(value, best)
         if chosen >= 0:
             vcpu = tables.demand[k, i]
-            price = tables.price[chosen, min(willing[chosen], ranges[chosen].high)]
+            price = price_paid(tables, k, chosen, min(willing[chosen], ranges[chosen].high))
             note_sale(relaxation.sales[k, chosen], vcpu, price)
             total += vcpu * best
     close_books(tables, relaxation, k)

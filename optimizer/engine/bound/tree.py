@@ -32,8 +32,6 @@ from edgefare.optimizer.engine.bound.pool import (
     FRESH,
     LISTED,
     NO_BOX,
-    RELAXED,
-    TIGHT,
     Box,
     Tree,
     copy_of,
@@ -56,8 +54,6 @@ from edgefare.optimizer.engine.response.menus import Menus, new_menus
 from edgefare.optimizer.engine.tables import Range, Tables
 from edgefare.optimizer.engine.tolerances import BELOW_MEAN, LEAST_AMOUNT
 
-FEW_NODES = 8  # up to here, searching boxes is quicker than perfecting their ceilings
-MOST_ROUTES = 2000  # with quotas and more routes, the search at single prices would not end
 # A knapsack hands its open boxes back after this many times the work of opening it, within limits:
 # searching in depth is the quicker way to a proof, but only the best box first lowers the bound.
 _SEARCH_TO_OPENING, _LEAST_EFFORT, _MOST_EFFORT = 20, 8_000_000, 80_000_000
@@ -197,7 +193,7 @@ def _queue_frames(
             halve(tree.ranges[part, j], int(test.cut), test.passed)
         box = tree.boxes[part]
         box.ceiling = min(box.ceiling, dive.knot_ceiling if depth == dive.knot else test.ceiling)
-        box.owed, box.node = 0, -1
+        box.owed, box.node = False, -1
         push(tree, part, tables.terms[0].revenue_weight == 0)
 
 
@@ -210,7 +206,7 @@ def _pop(tables: Tables, tree: Tree, bundle: Bundle) -> None:
     if tree.boxes[b].owed:
         for c in range(len(multipliers)):
             multipliers[c].best = tree.multipliers[b, c]
-        begin_descent(tables, bundle, tree.ranges[b], tree.boxes[b].owed == TIGHT)
+        begin_descent(tables, bundle, tree.ranges[b])
         if not _within_limits(tables, tree.ranges[b]):
             tree.boxes[b].ceiling = -np.inf
 
@@ -221,11 +217,7 @@ def _bound(tables: Tables, tree: Tree, bundle: Bundle, b: int, meter: Meter) -> 
     finished = tighten(tables, bundle, tree.ranges[b], goal.cutoff, goal.money, meter)
     box.ceiling = min(box.ceiling, bundle.descent[0].ceiling)
     if finished:
-        is_dear = len(tables.nodes) > FEW_NODES  # to search
-        if tables.terms[0].quotas:
-            is_dear = tables.eligible.size > MOST_ROUTES
-        may_tighten = box.owed == RELAXED and is_dear and tables.terms[0].revenue_weight > 0
-        box.owed = TIGHT if may_tighten and _has_single_prices(tree.ranges[b]) else 0
+        box.owed = False
         for c in range(len(bundle.relaxation.multipliers)):
             tree.multipliers[b, c] = bundle.relaxation.multipliers[c].best
         _choose_cut(tables, bundle.mixed, tree.ranges[b], box)

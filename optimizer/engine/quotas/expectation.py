@@ -1,91 +1,94 @@
 """What a decision is expected to earn over an outlook, and the quotas at which it earns most."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from edgefare.optimizer.engine.arrays import Floats
-from edgefare.optimizer.engine.jit import new_meter
+from edgefare.optimizer.engine.jit import Meter
 from edgefare.optimizer.engine.problem import Problem
-from edgefare.optimizer.engine.quotas.sharing import new_sharing, share_out
+from edgefare.optimizer.engine.quotas.allocation import Ascent, allocate, new_allocation
 from edgefare.optimizer.engine.quotas.spare import grant
 from edgefare.optimizer.engine.tables import Decision
 from edgefare.optimizer.engine.tabulation import with_demand
+from edgefare.optimizer.engine.timekeeper import WORK_PER_SECOND
 from edgefare.optimizer.engine.tolerances import FIT, LOOSE_FIT
 from edgefare.optimizer.model.outlook import Outlook
 
-# Transfers, as shares of a node. The last is also the least by which a quota ever changes.
-COARSE_STEPS, FINE_STEPS = (0.16, 0.05), (0.016, 0.005)
-# A transfer must gain this share of what the vCPU that it moves would sell for at the top price.
-LEAST_GAIN = 0.01
-# A shortfall of all its peak demand costs a service of the lowest priority this many times the
-# most that the whole platform can take in. So profit does not buy a shortfall.
-SHORTFALL_FINE = 20.0
-# A node keeps its quotas while each is within this share of the node of where it would be put...
-DEAD_BAND = 0.015
-# ...or while moving them gains less than this share of the node's sales at the top price.
-DEAD_GAIN = 0.001
+_LONG_SECONDS = 3600  # in place of no limit
 
 
-class Expectation(NamedTuple):
-    earned: float
-    """From sales, less the fines."""
-    is_short: bool
-    """Some service could not keep its limits at its peak demand."""
+class Expectation:
+    def __init__(self, problem: Problem, outlook: Outlook, meter: Meter) -> None:
+        request, tables = problem.request, problem.tables
+        self._params, self._meter, self._vcpu = problem.params.quotas, meter, tables.nodes["vcpu"]
+        self._state = state = new_allocation(tables, outlook.scenarios, outlook.peak)
+        most = np.maximum(state.scenarios.max(axis=0), state.peak)
+        self._tables = with_demand(request.market, tables, most)
+        self.has_limits = self._tables.services["waivable"]
+        for name in Ascent.dtype.names or ():
+            state.ascent[name] = getattr(self._params, name)
+        self._revenue = self._vcpu.sum() * tables.terms["top_price"][0]
+        priority = tables.services["priority"]
+        state.tenants["shortfall_cost"] = (
+            self._params.shortfall_cost * self._revenue * priority / priority.min()
+        )
+        state.tenants["budget"] = [
+            np.inf if service.budget is None else service.budget
+            for service in request.market.services
+        ]
+        seconds = min(request.work_limit or np.inf, request.time_limit, _LONG_SECONDS)
+        self._max_work = int(self._params.max_work_share * seconds * WORK_PER_SECOND)
 
+    def appraise(self, decision: Decision) -> float:
+        """The mean earnings from sales at the decision's quotas, less the cost of shortfalls."""
+        return self._allocate(decision, 0)
 
-class Expecter:
-    def __init__(self, problem: Problem, outlook: Outlook) -> None:
-        market, tables = problem.request.market, problem.tables
-        self.meter = new_meter()
-        most = np.maximum(outlook.scenarios.max(axis=0), outlook.peak)
-        self._tables = with_demand(market, tables, np.maximum(most, tables.demand))
-        self._sharing = new_sharing(tables, outlook.scenarios, outlook.peak)
-        tenants, priority = self._sharing.tenants, tables.services["priority"]
-        tenants["budget"] = [np.inf if s.budget is None else s.budget for s in market.services]
-        self._node_sales = tables.nodes["vcpu"] * tables.terms["top_price"][0]
-        tenants["fine"] = SHORTFALL_FINE * self._node_sales.sum() * priority / priority.min()
+    def fit_quotas(self, decision: Decision, to_beat: float) -> float:
+        """Improve the quotas in place, and appraise them. Gives up early if short of `to_beat`."""
+        params = self._params
+        if to_beat == -np.inf:
+            return self._allocate(decision, params.iterations)
+        earned = self._allocate(decision, params.screening_iterations)
+        if earned < to_beat:
+            return earned
+        return self._allocate(decision, params.iterations - params.screening_iterations)
 
-    def expect(self, decision: Decision, steps: tuple[float, ...] = (0.0,)) -> Expectation:
-        """After transfers of these sizes, which change the decision's quotas in place."""
-        for step in steps:
-            least_gain = LEAST_GAIN * step * self._node_sales.min()
-            share_out(self._tables, self._sharing, decision, step, least_gain, self.meter)
-        tenants = self._sharing.tenants
-        return Expectation(float(tenants["worth"].sum()), bool(tenants["shortfall"].any()))
+    def finish(self, decision: Decision, before: Decision | None) -> Decision:
+        """Grant what is spare, and leave alone the quotas that would hardly move."""
+        decision = decision.copy()
+        decision.quota[:] *= decision.placed
+        self.appraise(decision)
+        tenants = self._state.tenants.copy()
+        self._grant_spare(decision, tenants["earned"])
+        if before:
+            self._hold_still(decision, before, tenants["shortfall"])
+        return decision
 
-    def grant_spare(self, decision: Decision) -> None:
-        """Give each node's rest to its tenants, except to those who would then earn it less."""
-        vcpu, quota = self._tables.nodes["vcpu"], decision.quota
-        quota *= decision.placed
+    def _allocate(self, decision: Decision, iterations: int) -> float:
+        self._state.ascent["iterations"] = iterations
+        self._meter["limit"] = self._meter["work"] + self._max_work
+        return allocate(self._tables, self._state, decision, self._meter)
+
+    def _grant_spare(self, decision: Decision, earned: np.ndarray) -> None:
+        """First to those with limits, and to nobody who would then earn the platform less."""
+        vcpu, quota = self._vcpu, decision.quota
         if (quota.sum(axis=0) > vcpu * (1 - LOOSE_FIT))[decision.placed.any(axis=0)].all():
             return
-        self.expect(decision)
-        before, granted = self._sharing.tenants["worth"].copy(), quota.copy()
-        in_need = (self._tables.services["waivable"] & ~decision.waived)[:, None]
-        grant(quota, vcpu, in_need * quota, 1.0)
+        fitted = quota.copy()
+        grant(quota, vcpu, (self.has_limits & ~decision.waived)[:, None] * quota, 1.0)
         grant(quota, vcpu, decision.placed * (quota + FIT * vcpu), np.inf)
-        self.expect(decision)
-        harmed = self._sharing.tenants["worth"] < before - FIT * self._node_sales.sum()
-        quota[harmed] = granted[harmed]
+        self.appraise(decision)
+        harmed = self._state.tenants["earned"] < earned - FIT * self._revenue
+        quota[harmed] = fitted[harmed]
 
-    def hold_still(self, decision: Decision, before: Decision) -> None:
-        """Put back the earlier quotas on each node where noise alone may have moved them."""
-        same_tenants = (decision.placed == before.placed).all(axis=0)
-        moved = np.abs((decision.quota - before.quota) * decision.placed).max(axis=0)
-        nodes = np.flatnonzero(same_tenants & (moved > 0))
-        if not len(nodes):
-            return
-        earned, shortfall = self.expect(decision).earned, self._shortfall()
-        for j in nodes:
-            chosen, decision.quota[:, j] = decision.quota[:, j].copy(), before.quota[:, j]
-            held = self.expect(decision).earned
-            is_small = moved[j] <= DEAD_BAND * self._tables.nodes["vcpu"][j]
-            is_idle = earned - held <= DEAD_GAIN * self._node_sales[j]
-            if (is_small or is_idle) and (self._shortfall() <= shortfall).all():
-                earned = held
-            else:
-                decision.quota[:, j] = chosen
-
-    def _shortfall(self) -> Floats:
-        return self._sharing.tenants["shortfall"].copy()
+    def _hold_still(self, decision: Decision, before: Decision, shortfall: np.ndarray) -> None:
+        """Each change resizes a pod. It is needless if it is small, or no scenario would notice."""
+        quota, old = decision.quota, before.quota * before.placed
+        is_small = np.abs(quota - old) <= self._params.dead_band * self._vcpu
+        is_idle = np.minimum(quota, old) > self._state.claims["max_load"] * (1 + LOOSE_FIT)
+        held = ((is_small | is_idle) & (decision.placed == before.placed)).all(axis=0)
+        while (quota != old)[:, held].any():
+            trial = decision._replace(quota=np.where(held, old, quota))
+            self.appraise(trial)
+            is_short = self._state.tenants["shortfall"] > shortfall
+            if not (at_risk := held & (old < quota)[is_short].any(axis=0)).any():
+                quota[:] = trial.quota
+            held &= ~at_risk

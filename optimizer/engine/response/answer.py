@@ -16,7 +16,7 @@ from edgefare.optimizer.engine.response.blocks import (
     priced,
 )
 from edgefare.optimizer.engine.response.simplex import aim, minimise
-from edgefare.optimizer.engine.tables import Decision, Tables, lateness_of, margin
+from edgefare.optimizer.engine.tables import Decision, Tables, lateness_of, margin, price_paid
 from edgefare.optimizer.engine.tolerances import FAVOUR, FIT, TIE
 
 
@@ -73,12 +73,12 @@ def describe(tables: Tables, program: Program, k: int, waived: bool, favour: flo
     options, penalty = shape.options, service.penalty / service.cost_scale
     reset_row(rows[0], np.inf, 0.0)
     for e in range(1, options):
-        vcpu = tables.nodes[rows[e].node].vcpu
-        markup = tables.price[rows[e].node, rows[e].level] - terms.cloud_price
-        reset_row(rows[e], min(vcpu, rows[e].quota), vcpu)
-        rows[e].fee, rows[e].markup = markup / service.cost_scale, markup / terms.top_price
-        earned = margin(tables, rows[e].node, rows[e].level) / terms.top_price
-        rows[e].fee -= favour * max(earned, -1.0)
+        row = rows[e]
+        vcpu, price = tables.nodes[row.node].vcpu, price_paid(tables, k, row.node, row.level)
+        reset_row(row, min(vcpu, row.quota), vcpu)
+        row.margin, row.markup = margin(tables, row.node, price), price - terms.cloud_price
+        row.fee = row.markup / service.cost_scale - favour * max(row.margin / terms.top_price, -1.0)
+        row.markup /= terms.top_price
     spare = max(service.spare_budget, 0.0) if waived else service.spare_budget
     reset_row(rows[options], spare / terms.top_price, service.demand)
     rows[options].dual = 0.0
@@ -89,13 +89,15 @@ def describe(tables: Tables, program: Program, k: int, waived: bool, favour: flo
         block, arcs = program.blocks[shape.blocks], program.arcs[shape.blocks]
         shape.blocks += 1
         block.demand, block.service, block.point = tables.demand[k, i], k, i
-        block.budget_row, block.exact = options, False
+        block.budget_row, block.exact, block.arcs = options, False, 0
         limit = np.inf if waived else tables.limit[k, i]
         for e in range(options):
-            is_open = e == 0 or tables.eligible[k, i, rows[e].node]
-            delay = tables.delay[i, rows[e].node] if e and is_open else tables.cloud_delay[i]
-            arcs[e].cost = penalty * delay if is_open else np.inf
-            arcs[e].lateness = lateness_of(delay, limit)
+            if e == 0 or tables.eligible[k, i, rows[e].node]:
+                arc = arcs[block.arcs]
+                block.arcs += 1
+                delay = tables.delay[i, rows[e].node] if e else tables.cloud_delay[i]
+                arc.cost, arc.lateness = penalty * delay, lateness_of(delay, limit)
+                arc.option, arc.markup = e, rows[e].markup
 
 
 _WORK_A_POINT = 2  # what an access point takes besides its options
@@ -115,8 +117,8 @@ def respond_freely(tables: Tables, program: Program, k: int, waived: bool, meter
     for e in range(1, options):
         if rows[e].dual > 0:
             return False
-        earned = margin(tables, rows[e].node, rows[e].level) / tables.terms[0].top_price
-        price = tables.price[rows[e].node, rows[e].level]
+        price = price_paid(tables, k, rows[e].node, rows[e].level)
+        earned = margin(tables, rows[e].node, price) / tables.terms[0].top_price
         rows[e].load, rows[e].fee = 0.0, price - favour * max(earned, -1.0)
     for i in range(tables.demand.shape[1]):
         if tables.demand[k, i] == 0:
@@ -137,17 +139,15 @@ def respond_freely(tables: Tables, program: Program, k: int, waived: bool, meter
 
 
 @inlined
-def _support(
-    block: Block, arcs: Records[Arc], rows: Records[Row], options: int
-) -> tuple[float, float, bool]:
+def _support(block: Block, arcs: Records[Arc], rows: Records[Row]) -> tuple[float, float, bool]:
     """The line under the block's options that proves its key cheapest: height, tilt, if tilted."""
     dual = rows[block.budget_row].dual
-    height = block.share * priced(arcs[block.near], rows[block.near], dual)
-    height += (1 - block.share) * priced(arcs[block.far], rows[block.far], dual)
+    height = block.share * priced(arcs[block.near], rows, dual)
+    height += (1 - block.share) * priced(arcs[block.far], rows, dual)
     tilt = 0.0
     if block.near != block.far or arcs[block.near].lateness == 0:
-        for e in range(options):
-            saving = height - priced(arcs[e], rows[e], dual)
+        for e in range(block.arcs):
+            saving = height - priced(arcs[e], rows, dual)
             if arcs[e].lateness > 0 and saving > max(TIE, tilt * arcs[e].lateness):
                 tilt = saving / arcs[e].lateness
     return height, tilt, tilt > 0
@@ -163,10 +163,10 @@ def is_tied(program: Program) -> bool:
     freedom = 0
     for b in range(shape.blocks):
         block, arcs = program.blocks[b], program.arcs[b]
-        height, tilt, tilted = _support(block, arcs, rows, shape.options)
+        height, tilt, tilted = _support(block, arcs, rows)
         choices = -2 if tilted and block.near != block.far else -1
-        for e in range(shape.options):
-            cost = priced(arcs[e], rows[e], rows[block.budget_row].dual)
+        for e in range(block.arcs):
+            cost = priced(arcs[e], rows, rows[block.budget_row].dual)
             choices += cost + tilt * arcs[e].lateness <= height + TIE
         block.loose = choices > 0 or block.extras > 0
         freedom += max(choices, block.extras)
@@ -181,7 +181,7 @@ def is_tied(program: Program) -> bool:
             for b in range(shape.blocks):
                 block = program.blocks[b]
                 if block.loose:
-                    step = next_breakpoint(block, program.arcs[b], rows, shape.options)
+                    step = next_breakpoint(block, program.arcs[b], rows)
                     if step < np.inf and step * block.next_rate <= TIE:
                         return True
     return False
@@ -192,11 +192,14 @@ FACE_SLACK = 4
 
 
 @kernel
-def copy_choices(program: Program, face: Program, budget_row: int, by_node: bool) -> None:
+def copy_choices(
+    program: Program, face: Program, budget_row: int, by_node: bool, top_price: float
+) -> None:
     """Add to `face` the loose blocks, with only the routes that a cheapest answer may use.
 
     What the other blocks buy is taken off the rows. The face's option for a node is the menu's,
-    or with `by_node` the node's index plus one. A row with a dual must stay full.
+    or with `by_node` the node's index plus one; then an arc costs what it earns the platform,
+    negated. A row with a dual must stay full.
     """
     shape, rows = program.shape[0], program.rows
     budget = rows[shape.options]
@@ -205,21 +208,22 @@ def copy_choices(program: Program, face: Program, budget_row: int, by_node: bool
     for b in range(shape.blocks):
         block, arcs = program.blocks[b], program.arcs[b]
         if not block.loose:
-            for e, share in ((block.near, block.share), (block.far, 1 - block.share)):
+            for e, share in ((block.near_option, block.share), (block.far_option, 1 - block.share)):
                 row = face.rows[rows[e].node + 1 if by_node and e else e]
                 row.settled += share * block.demand
                 row.owned += share * block.demand * (rows[e].dual > TIE)
-                face.rows[budget_row].limit -= share * block.demand * rows[e].markup
+            face.rows[budget_row].limit -= block.demand * block.markup
             continue
         copy, copied = face.blocks[face.shape[0].blocks], face.arcs[face.shape[0].blocks]
         face.shape[0].blocks += 1
-        height, tilt, copy.exact = _support(block, arcs, rows, shape.options)
+        height, tilt, copy.exact = _support(block, arcs, rows)
         copy.demand, copy.service, copy.point = block.demand, block.service, block.point
-        copy.budget_row = budget_row
-        for e in range(face.shape[0].options):
-            copied[e].cost, copied[e].lateness = np.inf, -1.0
-        for e in range(shape.options):
-            cost = priced(arcs[e], rows[e], budget.dual) + tilt * arcs[e].lateness
+        copy.budget_row, copy.arcs = budget_row, 0
+        for e in range(block.arcs):
+            cost = priced(arcs[e], rows, budget.dual) + tilt * arcs[e].lateness
             if cost <= height + TIE or e in (block.near, block.far):
-                arc = copied[rows[e].node + 1 if by_node and e else e]
-                arc.cost, arc.lateness = 0.0, arcs[e].lateness
+                arc, option = copied[copy.arcs], arcs[e].option
+                copy.arcs += 1
+                arc.lateness, arc.markup = arcs[e].lateness, arcs[e].markup
+                arc.option = rows[option].node + 1 if by_node and option else option
+                arc.cost = -rows[option].margin / top_price if by_node else 0.0

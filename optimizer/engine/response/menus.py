@@ -16,7 +16,7 @@ from edgefare.optimizer.engine.response.answer import (
 )
 from edgefare.optimizer.engine.response.blocks import Program, new_program
 from edgefare.optimizer.engine.response.simplex import minimise
-from edgefare.optimizer.engine.tables import Tables, margin
+from edgefare.optimizer.engine.tables import Tables, max_reach
 from edgefare.optimizer.engine.tolerances import FAVOUR, TIE
 
 REFUSED, _UNKNOWN = -1, -2
@@ -62,12 +62,13 @@ def new_menus(tables: Tables, most_slots: int) -> Menus:
     services, points, nodes = tables.eligible.shape
     possible = _SLOTS_A_MENU * services * (tables.price.shape[1] + 1) ** min(nodes, 24)
     slots = min(1 << max(possible, _LEAST_SLOTS).bit_length(), most_slots)
+    reach = max_reach(tables)
     return Menus(
         new_records(Usage, 1),
         new_records(Slot, slots, np.empty),
         new_records(Purchase, 2 * slots + 4 * (nodes + 2), np.empty),
-        new_program(points, nodes + 1, 1),
-        new_program(points, nodes + 1, 1),
+        new_program(points, nodes + 1, 1, reach),
+        new_program(points, nodes + 1, 1, reach),
     )
 
 
@@ -158,18 +159,17 @@ def _explore_tie(tables: Tables, menus: Menus, purchases: Records[Purchase], met
     face.shape[0].options, face.shape[0].rows, face.shape[0].blocks = options, options + 1, 0
     for e in range(1, options):
         reset_row(rows[e], program.rows[e].limit, FACE_SLACK * program.rows[e].limit)
-        rows[e].markup, rows[e].exact = program.rows[e].markup, program.rows[e].dual > TIE
-    copy_choices(program, face, options, False)
+        rows[e].exact = program.rows[e].dual > TIE
+    copy_choices(program, face, options, False, tables.terms[0].top_price)
     for e in range(1, options):
         rows[e].limit -= rows[e].settled
     # Goal 0 is the platform's favourite, goal e the least on node e, and the last the least total.
     for goal in range(options + 1):
         rows[options].dual = 0.0
         for e in range(1, options):
-            earned = margin(tables, program.rows[e].node, program.rows[e].level)
             rows[e].dual, rows[e].fee = 0.0, 1.0 if goal in (e, options) else 0.0
             if goal == 0:
-                rows[e].fee = -earned / tables.terms[0].top_price
+                rows[e].fee = -program.rows[e].margin / tables.terms[0].top_price
         if not minimise(face, meter):
             meter[0].lost_answers += 1
             return

@@ -15,7 +15,7 @@ from edgefare.optimizer.engine.response.answer import (
 )
 from edgefare.optimizer.engine.response.blocks import Block, Corner, Program, Row, new_program
 from edgefare.optimizer.engine.response.simplex import key_amount, minimise
-from edgefare.optimizer.engine.tables import OFF, Decision, Tables, margin
+from edgefare.optimizer.engine.tables import Decision, Tables, margin, max_reach, price_paid
 from edgefare.optimizer.engine.tolerances import FAVOUR, NOTHING_BOUGHT, TIE
 
 
@@ -38,11 +38,12 @@ class Settlement(NamedTuple):
 
 def new_settlement(tables: Tables) -> Settlement:
     services, points, nodes = tables.eligible.shape
+    reach = max_reach(tables)
     return Settlement(
         np.zeros(1, np.int64),
         new_records(Flow, 2 * (services + 1) * (points + nodes + 2)),
-        new_program(points, nodes + 1, 1),
-        new_program(services * points, nodes + 1, services),
+        new_program(points, nodes + 1, 1, reach),
+        new_program(services * points, nodes + 1, services, reach),
         np.zeros((services, nodes)),
         np.zeros(services),
         np.zeros((services, nodes)),
@@ -67,10 +68,8 @@ def settle(tables: Tables, settlement: Settlement, decision: Decision, meter: Me
         rows[r].dual = 0.0
         reset_row(rows[r], np.inf, 0.0)
     for j in range(nodes):
-        row, level = rows[j + 1], max(decision.level[j], 0)
-        reset_row(row, tables.nodes[j].vcpu, _JOINT_SLACK * tables.nodes[j].vcpu)
-        row.node, row.fee = j, -margin(tables, j, level) / terms.top_price
-        row.markup = (tables.price[j, level] - terms.cloud_price) / terms.top_price
+        reset_row(rows[j + 1], tables.nodes[j].vcpu, _JOINT_SLACK * tables.nodes[j].vcpu)
+        rows[j + 1].node = j
     for k in range(services):
         offer_decided(tables, program, decision, k)
         if not respond(tables, program, k, decision.waived[k], 0.0, meter):
@@ -86,16 +85,16 @@ def settle(tables: Tables, settlement: Settlement, decision: Decision, meter: Me
                     return -np.inf
                 row.exact, row.owner = True, k
         if tied:
-            copy_choices(program, joint, nodes + 1 + k, True)
+            copy_choices(program, joint, nodes + 1 + k, True, terms.top_price)
         _note_flows(settlement, program, tied)
     if not _reserve_owned_nodes(joint) or not minimise(joint, meter):
         return -np.inf
     _note_flows(settlement, joint, False)
     earned = 0.0
-    for j in range(nodes):
-        if decision.level[j] != OFF:
-            sold = rows[j + 1].settled + rows[j + 1].load
-            earned += sold * margin(tables, j, decision.level[j])
+    for n in range(settlement.flow_count[0]):
+        flow = settlement.flows[n]
+        price = price_paid(tables, flow.service, flow.node, decision.level[flow.node])
+        earned += flow.vcpu * margin(tables, flow.node, price)
     return earned
 
 
@@ -105,12 +104,13 @@ def _reserve_owned_nodes(joint: Program) -> bool:
     for e in range(1, joint.shape[0].options):
         row = joint.rows[e]
         row.limit -= row.settled
-        if row.exact:
-            if row.settled - row.owned > row.tolerance:
-                return False
-            for b in range(joint.shape[0].blocks):
-                if joint.blocks[b].service != row.owner:
-                    joint.arcs[b, e].cost = np.inf
+        if row.exact and row.settled - row.owned > row.tolerance:
+            return False
+    for b in range(joint.shape[0].blocks):
+        for arc in joint.arcs[b][: joint.blocks[b].arcs]:
+            row = joint.rows[arc.option]
+            if row.exact and joint.blocks[b].service != row.owner:
+                arc.cost = np.inf
     return True
 
 
@@ -118,7 +118,7 @@ def _reserve_owned_nodes(joint: Program) -> bool:
 def _note(
     settlement: Settlement, rows: Records[Row], block: Block, corner: Corner, vcpu: float
 ) -> None:
-    for e, share in ((corner.near, corner.share), (corner.far, 1 - corner.share)):
+    for e, share in ((corner.near_option, corner.share), (corner.far_option, 1 - corner.share)):
         if e and vcpu * share > NOTHING_BOUGHT * block.demand:
             flow: Flow = settlement.flows[settlement.flow_count[0]]
             settlement.flow_count[0] += 1
@@ -155,11 +155,11 @@ def settle_apart(tables: Tables, settlement: Settlement, decision: Decision, met
         _note_flows(settlement, program, False)
         for n in range(first, settlement.flow_count[0]):
             flow = settlement.flows[n]
-            j, level = flow.node, decision.level[flow.node]
+            j, price = flow.node, price_paid(tables, k, flow.node, decision.level[flow.node])
             settlement.bought[k, j] += flow.vcpu
-            earned += flow.vcpu * margin(tables, j, level)
+            earned += flow.vcpu * margin(tables, j, price)
             saved = tables.cloud_delay[flow.point] - tables.delay[flow.point, j]
-            markup = tables.price[j, level] - tables.terms[0].cloud_price
+            markup = price - tables.terms[0].cloud_price
             paid += flow.vcpu * (markup - service.penalty * saved)
         settlement.paid[k] = paid / service.cost_scale
     return earned

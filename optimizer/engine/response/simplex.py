@@ -15,8 +15,8 @@ from edgefare.optimizer.engine.response.blocks import (
     Extra,
     Program,
     Row,
-    near_share,
     next_breakpoint,
+    set_corner,
     take_cheapest_corner,
 )
 from edgefare.optimizer.engine.tolerances import OVERDRAWN, PIVOT, SINGULAR
@@ -37,10 +37,12 @@ def minimise(program: Program, meter: Meter) -> bool:
     shape.extras = 0
     for r in range(shape.rows):
         rows[r].key_load, rows[r].tight = 0.0, False
-    meter[0].work += _WORK_A_START_ARC * shape.blocks * shape.options + _WORK_A_START
+    arcs = 0
+    meter[0].work += _WORK_A_START
     for b in range(shape.blocks):
-        blocks[b].extras = 0
-        if not take_cheapest_corner(blocks[b], program.arcs[b], rows, shape.options):
+        blocks[b].extras, arcs = 0, arcs + blocks[b].arcs
+        meter[0].work += _WORK_A_START_ARC * blocks[b].arcs
+        if not take_cheapest_corner(blocks[b], program.arcs[b], rows):
             return False
         _load_key(rows, blocks[b], blocks[b].demand)
     patience = _PATIENCE_A_ROW * shape.rows + _LEAST_PATIENCE
@@ -55,7 +57,7 @@ def minimise(program: Program, meter: Meter) -> bool:
         if row == _NONE and extra == _NONE:
             return True
         meter[0].work += (
-            2 * shape.blocks * (shape.options + _OPTIONS_A_BLOCK) + shape.extras**3 + _WORK_A_STEP
+            2 * (arcs + shape.blocks * _OPTIONS_A_BLOCK) + shape.extras**3 + _WORK_A_STEP
         )
         aim(program, row, extra, 1.0 if violation > 0 else -1.0)
         if extra != _NONE:
@@ -76,24 +78,22 @@ def _amount_tolerance(block: Block) -> float:
 
 @inlined
 def _load_key(rows: Records[Row], block: Block, amount: float) -> None:
-    near, far = amount * block.share, amount * (1 - block.share)
-    rows[block.near].key_load += near
-    rows[block.far].key_load += far
-    rows[block.budget_row].key_load += near * rows[block.near].markup + far * rows[block.far].markup
+    rows[block.near_option].key_load += amount * block.share
+    rows[block.far_option].key_load += amount * (1 - block.share)
+    rows[block.budget_row].key_load += amount * block.markup
 
 
 @inlined
-def _weight(rows: Records[Row], corner: Corner, budget_row: int, r: int) -> float:
-    near, far = corner.share, 1 - corner.share
+def _weight(corner: Corner, budget_row: int, r: int) -> float:
     if r == budget_row:
-        return near * rows[corner.near].markup + far * rows[corner.far].markup
-    return near * (r == corner.near) + far * (r == corner.far)
+        return corner.markup
+    return corner.share * (r == corner.near_option) + (1 - corner.share) * (r == corner.far_option)
 
 
 @kernel
-def _entry(rows: Records[Row], block: Block, extra: Extra, r: int) -> float:
+def _entry(block: Block, extra: Extra, r: int) -> float:
     """What row r gains when one vCPU moves from the block's key to the extra corner."""
-    return _weight(rows, extra, block.budget_row, r) - _weight(rows, block, block.budget_row, r)
+    return _weight(extra, block.budget_row, r) - _weight(block, block.budget_row, r)
 
 
 @kernel
@@ -103,7 +103,7 @@ def _invert(program: Program) -> bool:
     for t in range(size):
         for x in range(size):
             block = program.blocks[extras[x].block]
-            work[t, x] = _entry(program.rows, block, extras[x], extras[t].row)
+            work[t, x] = _entry(block, extras[x], extras[t].row)
             work[t, size + x] = t == x
     for x in range(size):
         top = x
@@ -137,11 +137,11 @@ def _distribute(program: Program) -> None:
             row = rows[extras[t].row]
             amount += program.inverse[x, shape.extras + t] * (row.limit - row.key_load)
         extra.amount = amount
-        rows[extra.near].load += amount * extra.share
-        rows[extra.far].load += amount * (1 - extra.share)
-        rows[block.near].load -= amount * block.share
-        rows[block.far].load -= amount * (1 - block.share)
-        rows[block.budget_row].load += amount * _entry(rows, block, extra, block.budget_row)
+        rows[extra.near_option].load += amount * extra.share
+        rows[extra.far_option].load += amount * (1 - extra.share)
+        rows[block.near_option].load -= amount * block.share
+        rows[block.far_option].load -= amount * (1 - block.share)
+        rows[block.budget_row].load += amount * _entry(block, extra, block.budget_row)
 
 
 @kernel
@@ -162,9 +162,9 @@ def _rekey_overdrawn_block(program: Program) -> bool:
         block = program.blocks[extra.block]
         if extra.amount > 0 and key_amount(program, extra.block) < -_amount_tolerance(block):
             _load_key(program.rows, block, -block.demand)
-            block.near, extra.near = extra.near, block.near
-            block.far, extra.far = extra.far, block.far
-            block.share, extra.share = extra.share, block.share
+            arcs, near, far = program.arcs[extra.block], block.near, block.far
+            set_corner(block, arcs, extra.near, extra.far)
+            set_corner(extra, arcs, near, far)
             _load_key(program.rows, block, block.demand)
             return True
     return False
@@ -200,10 +200,27 @@ def aim(program: Program, row: int, extra: int, sign: float) -> None:
         if row == _NONE:
             pull = 1.0 if x == extra else 0.0
         else:
-            pull = -sign * _entry(rows, program.blocks[extras[x].block], extras[x], row)
+            pull = -sign * _entry(program.blocks[extras[x].block], extras[x], row)
         if pull != 0:
             for t in range(shape.extras):
                 rows[extras[t].row].drift += pull * program.inverse[x, shape.extras + t]
+
+
+@inlined
+def _corner_margin(rows: Records[Row], corner: Corner) -> float:
+    near, far = rows[corner.near_option].margin, rows[corner.far_option].margin
+    return corner.share * near + (1 - corner.share) * far
+
+
+@inlined
+def marginal_earnings(program: Program, t: int) -> float:
+    """What the platform gains for each unit by which the limit of the t-th tight row rises."""
+    size, gain = program.shape[0].extras, 0.0
+    for x in range(size):
+        extra = program.extras[x]
+        key_margin = _corner_margin(program.rows, program.blocks[extra.block])
+        gain += program.inverse[x, size + t] * (_corner_margin(program.rows, extra) - key_margin)
+    return gain
 
 
 _WORK_A_REKEY = 40  # what a block's change of key takes besides its options
@@ -219,7 +236,7 @@ def _step(program: Program, row: int, extra: int, slope: float, meter: Meter) ->
             wall, freed_row = rows[r].dual / -rows[r].drift, r
     size = 0
     for b in range(shape.blocks):
-        step = next_breakpoint(blocks[b], program.arcs[b], rows, shape.options)
+        step = next_breakpoint(blocks[b], program.arcs[b], rows)
         if step < wall:
             heap[size].key, heap[size].item = step, b
             size += 1
@@ -234,11 +251,10 @@ def _step(program: Program, row: int, extra: int, slope: float, meter: Meter) ->
             wall, freed_row, entering = heap[0].key, _NONE, b
             break
         _load_key(rows, block, -block.demand)
-        block.near, block.far = block.next_near, block.next_far
-        block.share = near_share(program.arcs[b], block.near, block.far)
+        set_corner(block, program.arcs[b], block.next_near, block.next_far)
         _load_key(rows, block, block.demand)
-        meter[0].work += 2 * shape.options + _WORK_A_REKEY
-        step = next_breakpoint(block, program.arcs[b], rows, shape.options)
+        meter[0].work += 2 * block.arcs + _WORK_A_REKEY
+        step = next_breakpoint(block, program.arcs[b], rows)
         if step >= wall:
             size -= 1
             step, b = heap[size].key, heap[size].item
@@ -265,12 +281,13 @@ def _exchange(program: Program, row: int, extra: int, freed_row: int, entering: 
     if entering != _NONE:
         block = program.blocks[entering]
         block.extras += 1
-        slot.block, slot.near, slot.far = entering, block.next_near, block.next_far
-        slot.share = near_share(program.arcs[entering], slot.near, slot.far)
+        slot.block = entering
+        set_corner(slot, program.arcs[entering], block.next_near, block.next_far)
         return
     shape.extras -= 1
     last = extras[shape.extras]
-    slot.block, slot.near, slot.far, slot.share = last.block, last.near, last.far, last.share
+    slot.block = last.block
+    set_corner(slot, program.arcs[last.block], last.near, last.far)
     rows[freed_row].tight = False
     for t in range(shape.extras):
         if extras[t].row == freed_row:

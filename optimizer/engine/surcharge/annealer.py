@@ -6,7 +6,6 @@ nodes do. In the last, only surcharges move, and the answers to them are mixed i
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from edgefare.optimizer.engine.anneal.sampling import Sampler
 from edgefare.optimizer.engine.arrays import Floats, Records
 from edgefare.optimizer.engine.continuity import within
 from edgefare.optimizer.engine.jit import is_halted
+from edgefare.optimizer.engine.objective import Objective
 from edgefare.optimizer.engine.problem import Problem, Score
 from edgefare.optimizer.engine.response.settlement import new_settlement, settle_decision
 from edgefare.optimizer.engine.surcharge import sheet
@@ -24,58 +24,22 @@ from edgefare.optimizer.engine.surcharge.mixing import Mixer
 from edgefare.optimizer.engine.surcharge.moves import KINDS, SURCHARGE_KINDS
 from edgefare.optimizer.engine.tables import OFF, Decision, Range, Tables
 from edgefare.optimizer.engine.tolerances import NOTHING_BOUGHT, TINY
+from edgefare.optimizer.model.params import SurchargeSchedule
 
-
-class Course(NamedTuple):
-    """Pairs are first and last values. The first two are in the units of `Recipe`."""
-
-    temperature: tuple[float, float]
-    give: tuple[float, float]
-    wall: tuple[float, float]
-    """In top prices, for each vCPU of firm load that a node cannot hold."""
-    mix_share: float = 0.12
-    is_fresh: bool = False
-    """It forgets the plan that it starts from: at first prices are loose, and demand sampled."""
-    is_repair: bool = False
-    """It looks first to the nodes that overflow, and raises their walls."""
-
-
-# Few nodes need a stiffer end than many, among which the mix can spread what does not fit.
-EXPLORE = Course((0.004, 0.0002), (15, 0.5), (1e-10, 5), is_fresh=True)
-PACK = Course((0.01, 0.0005), (6, 0.2), (1e-10, 5), is_fresh=True)
-# These two keep most of it. Softness lets services change their class, and heat their nodes.
-SOFTEN = Course((0.001, 0.0001), (3, 0.3), (1e-6, 5))
-REHEAT = Course((0.003, 0.0002), (0.3, 0.1), (1e-6, 5))
-MEND = Course((0.0003, 0.00003), (0.3, 0.1), (0.01, 5), 0.3, is_repair=True)
-
-_STAGES = 60  # enough for each to differ little from the one before
-_SAMPLE = (128, 3000)  # access points; the end is exact, as surcharges fit a sample too well
-_DISCORD = (0.05, 1)  # at 1, paying more than the node's price earns nothing
-_LOOSE_SHARE = 0.3  # of a fresh cycle's cooling; later, nodes need the time to settle their prices
-# In nodes' revenues. It starts low, or the first move that meets a limit would pay at any cost.
-_FINE = (0.001, 100)
-_LANDING = 0.85  # the share of the cooling after which the fine and the wall are at their highest
-_FOCUS = 0.5  # in a repair; the other trials win back what making room has cost
-_WALL_RISE = 1.05  # likewise; it drives overflow on from node to node until one has room
-_BRIM = 0.995  # the wall stands short of full, so that a load just beyond it still fits
-_RENT_SPEED = 50  # rents follow within about a stage
-_MIXES, _ANSWERS_A_MIX = 4, 10  # later mixes gain little, but fit where the first did not
-_MIX_TEMPERATURE, _MIX_GIVE = 0.0001, 0.3  # so that answers differ, and lie on both sides of full
-_MIX_PULL = 0.4  # the share of the way that rents go towards those of a mix
-_MOST_RENT_RISE = 0.1  # in top prices after one mix, whose rents are only fines if it overflows
 _WORK_A_STAGE = 25_000  # what the steps in Python take
 
 
 class Surcharger(Cycler):
-    def __init__(self, problem: Problem, sampler: Sampler, seed: int) -> None:
-        self._problem, self._tables, self._sampler = problem, problem.tables, sampler
-        self._state = new_surcharging(problem.tables, seed)
+    def __init__(self, problem: Problem, objective: Objective, sampler: Sampler, seed: int) -> None:
+        self._problem, self._tables, self._sampler = problem, objective.tables, sampler
+        self._params, self._sets_quotas = problem.params.surcharge, not objective.sets_quotas
+        self._state = new_surcharging(objective.tables, objective.peak, seed)
         super().__init__(self._state.stage)
         self._settlement = new_settlement(problem.tables)
         self._random = np.random.default_rng(seed % 2**32)
         self._node_revenue = max(problem.most_revenue / max(*self._tables.pairs.shape, 1), TINY)
         self._top_price = float(problem.tables.terms["top_price"][0])
-        self._schedule["rent_speed"] = _RENT_SPEED
+        self._schedule["rent_speed"] = self._params.dual_speed
         self._stages: Iterator[Tables] = iter(())
         self._stage: Tables | None = None
         self._found: tuple[Score, Decision] | None = None
@@ -88,7 +52,7 @@ class Surcharger(Cycler):
         found, self._found = self._found, None
         return found
 
-    def begin(self, start: Decision, seconds: float, course: Course, root: int) -> None:
+    def begin(self, start: Decision, seconds: float, course: SurchargeSchedule, root: int) -> None:
         """The cycle waives just the services that `start` waives."""
         self.cycles += 1
         self.seconds_left, self.root = seconds, root
@@ -107,12 +71,22 @@ class Surcharger(Cycler):
             meter["work"] += _WORK_A_STAGE
             stage["progress"] += stage["pace"] * (meter["work"][0] - before)
 
-    def _cycle(self, start: Decision, course: Course) -> Iterator[Tables]:
+    def _cycle(self, start: Decision, course: SurchargeSchedule) -> Iterator[Tables]:
         """Sets up each stage in turn, and yields the tables that it works on."""
         self._load(start)
-        self._schedule["brim"] = _BRIM
+        self._schedule["brim"] = self._params.brim
         yield from self._cool(course)
-        yield from self._mix(course)
+        if self._sets_quotas:
+            yield from self._mix(course)
+            return
+        held, vcpu = self._held(), self._tables.nodes["vcpu"]
+        decision = self._decision(held * (vcpu / np.maximum(held.sum(axis=0), vcpu)))
+        self._found = self._problem.score(decision, 0.0), decision
+
+    def _held(self) -> Floats:
+        """[k, j]: the vCPU that each service takes up."""
+        prices = self._state.sheet
+        return np.maximum(prices.loads[KEPT], prices.reserves[KEPT])[:, :-2].clip(min=0)
 
     def _load(self, start: Decision) -> None:
         tables, state = self._tables, self._state
@@ -124,44 +98,54 @@ class Surcharger(Cycler):
         sheet.load(tables, state.sheet, start, surcharges)
         state.rents[:], state.walls[:] = _common_rents(tables), 1
 
-    def _cool(self, course: Course) -> Iterator[Tables]:
+    def _cool(self, course: SurchargeSchedule) -> Iterator[Tables]:
         stage, prices, last = self._schedule, self._state.sheet, None
+        params, cooling = self._params, 1 - course.mix_share * self._sets_quotas
         stage["kinds"] = KINDS
-        stage["focus"], stage["wall_rise"] = (_FOCUS, _WALL_RISE) if course.is_repair else (0, 1)
-        while (part := stage["progress"][0] / (1 - course.mix_share)) < 1:
+        stage["focus"], stage["wall_rise"] = (
+            (params.repair_focus, params.repair_penalty_rise) if course.is_repair else (0, 1)
+        )
+        while (part := stage["progress"][0] / cooling) < 1:
             sample = self._tables
             if course.is_fresh:
-                sample = self._sampler.sample(int(between(_SAMPLE, part)), self._random)
+                sample = self._sampler.sample(int(between(params.sample, part)), self._random)
             stage["loaded"] = sample is not last or prices.loose[0]
-            if course.is_fresh and part < _LOOSE_SHARE:
-                prices.loose[0], stage["discord"] = True, between(_DISCORD, part / _LOOSE_SHARE)
+            if course.is_fresh and part < params.loose_share:
+                prices.loose[0], stage["discord"] = (
+                    True,
+                    between(params.discord, part / params.loose_share),
+                )
             else:
                 sheet.tighten(self._tables, prices)
-            self._set_fines(course, min(part / _LANDING, 1))
-            share = (1 - course.mix_share) / _STAGES
-            self._enter(between(course.temperature, part), between(course.give, part), share)
+            self._set_fines(course, min(part / params.landing, 1))
+            share = cooling / course.stages
+            self._enter(between(course.temperature, part), between(course.softness, part), share)
             yield (last := sample)
 
-    def _set_fines(self, course: Course, part: float) -> None:
-        self._schedule["fine"] = between(_FINE, part) * self._node_revenue
-        self._schedule["wall"] = between(course.wall, part) * self._top_price
+    def _set_fines(self, course: SurchargeSchedule, part: float) -> None:
+        self._schedule["fine"] = between(self._params.limit_penalty, part) * self._node_revenue
+        self._schedule["wall"] = between(course.overflow_penalty, part) * self._top_price
 
-    def _mix(self, course: Course) -> Iterator[Tables]:
-        tables, stage, state = self._tables, self._schedule, self._state
+    def _mix(self, course: SurchargeSchedule) -> Iterator[Tables]:
+        tables, stage, state, params = self._tables, self._schedule, self._state, self._params
         sheet.tighten(tables, state.sheet)
         stage["kinds"], stage["loaded"] = SURCHARGE_KINDS, True
         self._set_fines(course, 1)
         sites, tenants = state.sheet.sites[KEPT], state.sheet.tenants[KEPT]
         mixer = Mixer(tables, sites["level"], tenants["firm"], tenants["waived"])
         while True:
-            for _ in range(_ANSWERS_A_MIX):
-                self._enter(_MIX_TEMPERATURE, _MIX_GIVE, course.mix_share / _MIXES / _ANSWERS_A_MIX)
+            for _ in range(params.answers_per_mix):
+                self._enter(
+                    params.mix_temperature,
+                    params.mix_softness,
+                    course.mix_share / params.mixes / params.answers_per_mix,
+                )
                 yield tables
-                mixer.add(state.sheet.loads[KEPT, :, :-2], tenants["stranded"] == 0)
+                mixer.add(self._held(), tenants["stranded"] == 0)
             if not (mix := mixer.solve(self.meter)):
                 return
-            rise = np.minimum(mix.rents - state.rents, _MOST_RENT_RISE * self._top_price)
-            state.rents[:] += _MIX_PULL * rise
+            rise = np.minimum(mix.rents - state.rents, params.max_dual_rise * self._top_price)
+            state.rents[:] += params.mix_pull * rise
             if self._hand_in(mix.quota):
                 stage["wall"] = 0  # with a plan in hand, firm loads may go for the brim too
             if stage["progress"][0] >= 1:
@@ -180,15 +164,18 @@ class Surcharger(Cycler):
         if self._schedule["progress"][0] >= 1:
             self._schedule["pace"] = 1.0
 
-    def _hand_in(self, quota: Floats) -> bool:
-        """False if the services' true answers do not keep their limits, or do not fit."""
+    def _decision(self, quota: Floats) -> Decision:
         tables, kept = self._tables, self._state.sheet
         buys = quota > NOTHING_BOUGHT * tables.services["demand"][:, None]
         placed = (kept.shown[KEPT, :, :-2] < np.inf) & (buys | tables.pairs["may_idle"])
         on = placed.any(axis=0) | ~kept.ranges["may_rest"]
         level = np.where(on, kept.sites[KEPT]["level"], OFF)
-        decision = Decision(level, placed, kept.tenants[KEPT]["waived"].copy(), quota)
-        earned = settle_decision(tables, self._settlement, decision, self.meter)
+        return Decision(level, placed, kept.tenants[KEPT]["waived"].copy(), quota)
+
+    def _hand_in(self, quota: Floats) -> bool:
+        """False if the services' true answers do not keep their limits, or do not fit."""
+        decision = self._decision(quota)
+        earned = settle_decision(self._tables, self._settlement, decision, self.meter)
         score = self._problem.score(decision, earned)
         if earned > -np.inf and (not self._found or score.beats(self._found[0], 0.0)):
             self._found = score, decision

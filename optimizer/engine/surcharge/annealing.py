@@ -22,7 +22,7 @@ from edgefare.optimizer.engine.jit import Meter, entry, halted, inlined, kernel
 from edgefare.optimizer.engine.surcharge.choices import forget, revise
 from edgefare.optimizer.engine.surcharge.moves import KINDS, NOBODY, propose
 from edgefare.optimizer.engine.surcharge.sheet import Sheet, conclude, new_sheet, paid
-from edgefare.optimizer.engine.tables import Tables, margin
+from edgefare.optimizer.engine.tables import OFF, Tables, margin, price_paid
 
 
 class Stage(Record):
@@ -55,10 +55,12 @@ class Surcharging(NamedTuple):
     sheet: Sheet
 
 
-def new_surcharging(tables: Tables, seed: int) -> Surcharging:
+def new_surcharging(tables: Tables, peak: Floats, seed: int) -> Surcharging:
     kinds = new_records(Kind, KINDS, np.ones)
     rents = np.zeros(len(tables.nodes))
-    return Surcharging(new_records(Stage, 1), rents, rents + 1, kinds, new_sheet(tables, seed))
+    return Surcharging(
+        new_records(Stage, 1), rents, rents + 1, kinds, new_sheet(tables, peak, seed)
+    )
 
 
 _REVIEW_TRIALS = 100  # rents and weights change after so many, which costs little beside them
@@ -153,16 +155,18 @@ def _book(tables: Tables, sheet: Sheet, stage: Stage, k: int) -> None:
     cost, spent, moves = 0.0, 0.0, service.had
     for j in range(len(tables.nodes)):
         site, load = sheet.sites[TRIAL, j], sheet.loads[TRIAL, k, j]
-        more = load - sheet.loads[KEPT, k, j]
+        held = max(load, sheet.reserves[TRIAL, k, j])
+        more = held - max(sheet.loads[KEPT, k, j], sheet.reserves[KEPT, k, j])
         if more != 0:
             site.load, site.firm = site.load + more, site.firm + more * tenant.firm
             site.changed = True
         if sheet.shown[TRIAL, k, j] < np.inf:
             cost += tables.pairs[k, j].cost
             moves += tables.pairs[k, j].move
-            price = paid(tables, sheet, j, sheet.shown[TRIAL, k, j])
-            premium = price - tables.price[j, site.level]
-            cost += load * (stage.discord * abs(premium) - premium)
+            price = paid(tables, sheet, k, j, sheet.shown[TRIAL, k, j])
+            asked = tables.price[j, site.level]  # the node counts all that is held as sold at this
+            cost += load * (asked - price) + (held - load) * margin(tables, j, asked)
+            cost += load * stage.discord * abs(price - price_paid(tables, k, j, site.level))
             left = max(tables.nodes[j].vcpu - load, 0.0)
             cost += stage.sham * (sheet.shown[TRIAL, k, j] - price) * left
             spent += load * (price - tables.terms[0].cloud_price)
@@ -176,7 +180,7 @@ def _sold(tables: Tables, state: Surcharging, j: int) -> float:
     site, vcpu = state.sheet.sites[TRIAL, j], tables.nodes[j].vcpu
     if state.sheet.loose[0]:
         return site.load
-    earned = margin(tables, j, site.level)
+    earned = margin(tables, j, tables.price[j, site.level])
     wanted = vcpu * (1 + (earned - state.rents[j]) * state.stage[0].give) if earned > 0 else 0.0
     return max(min(wanted, site.load), site.firm)
 
@@ -185,13 +189,15 @@ def _sold(tables: Tables, state: Surcharging, j: int) -> float:
 def _worth(tables: Tables, state: Surcharging, j: int) -> float:
     site, node, sold = state.sheet.sites[TRIAL, j], tables.nodes[j], _sold(tables, state, j)
     room = worth_of_room(node.vcpu - sold, state.rents[j], state.stage[0].give * node.vcpu)
-    worth = margin(tables, j, site.level) * sold + room - node.fixed_cost
+    worth = margin(tables, j, tables.price[j, site.level]) * sold + room - node.fixed_cost
     overflow = max(site.firm - state.stage[0].brim * node.vcpu, 0.0)
     worth -= state.stage[0].wall * state.walls[j] * overflow
     allowed = state.sheet.ranges[j]
     if allowed.low > allowed.high:
         return 0.0
-    return max(worth, 0.0) if site.tenants == 0 and allowed.may_rest else worth
+    if site.tenants == 0 and allowed.may_rest:
+        return max(worth, 0.0) - node.reprice_charge * (node.last_level != OFF)
+    return worth - node.reprice_charge * (node.last_level != site.level)
 
 
 _TOLL_STEP = 1.05  # slow enough for moves to follow

@@ -21,13 +21,15 @@ def forget(tables: Tables, sheet: Sheet, k: int) -> None:
     tenant.points, tenant.changed = 0, True
     for e in range(stand_in + 1):
         sheet.loads[KEPT, k, e] = sheet.loads[TRIAL, k, e] = 0.0
+        sheet.reserves[KEPT, k, e] = sheet.reserves[TRIAL, k, e] = 0.0
     for i in range(tables.demand.shape[1]):
-        if tables.demand[k, i] > 0:
+        if tables.demand[k, i] > 0 or sheet.peak[k, i] > 0:
             choice = sheet.choices[k, tenant.points]
             tenant.points += 1
             choice.point, choice.demand, choice.share = i, tables.demand[k, i], 1.0
             choice.limit = np.inf if tenant.waived else tables.limit[k, i] + ON_TIME
             choice.near = choice.far = stand_in
+            choice.reserve = 0.0
     tenant.stranded = tenant.points
 
 
@@ -50,9 +52,22 @@ def revise(tables: Tables, sheet: Sheet, k: int, revised: int, afresh: bool, met
         loads[old.far] -= old.demand * (1 - old.share)
         loads[new.near] += old.demand * new.share
         loads[new.far] += old.demand * (1 - new.share)
+        new.reserve = _reserve(sheet, k, old, new.near) if tenant.firm else 0.0
+        sheet.reserves[TRIAL, k, old.near] -= old.reserve
+        sheet.reserves[TRIAL, k, new.near] += new.reserve
         tenant.stranded += (new.near > nodes) - (old.near > nodes)
     meter[0].work += pivots * (_WORK_A_PIVOT * _OPTIONS_A_WORK + options) // _OPTIONS_A_WORK
     return revised + doubts
+
+
+@inlined
+def _reserve(sheet: Sheet, k: int, choice: Choice, near: int) -> float:
+    """The least of the peak demand that `near` must serve, if the cloud serves the rest."""
+    delay = sheet.delay[choice.point]
+    cloud_delay = delay[sheet.sites.shape[1]]
+    if cloud_delay <= choice.limit:
+        return 0.0
+    return sheet.peak[k, choice.point] * (cloud_delay - choice.limit) / (cloud_delay - delay[near])
 
 
 @inlined

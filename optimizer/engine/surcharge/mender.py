@@ -7,26 +7,26 @@ surcharge kernel serves here too, and its trials are far quicker than those that
 from collections.abc import Iterator
 
 from edgefare.optimizer.engine.anneal.draft import KEPT
-from edgefare.optimizer.engine.surcharge.annealer import Course, Surcharger
+from edgefare.optimizer.engine.surcharge.annealer import Surcharger
 from edgefare.optimizer.engine.surcharge.sheet import make_plain
 from edgefare.optimizer.engine.tables import Decision, Tables
 from edgefare.optimizer.engine.tolerances import FIT
-
-# Stiff from the start: without quotas, what overflows is hard to put anywhere else.
-REFIT = Course((0.0006, 0.0001), (0.1, 0.01), (0.5, 500), 0.0, is_repair=True)
-_SHAM_FINE = 2.0  # above 1, so that a surcharge on a node with room gains nothing
-_CHECK_PERIOD = 3  # in stages; the true answers take as long as several of them
+from edgefare.optimizer.model.params import SurchargeSchedule
 
 
 class Mender(Surcharger):
-    def _cycle(self, start: Decision, course: Course) -> Iterator[Tables]:
+    def _cycle(self, start: Decision, course: SurchargeSchedule) -> Iterator[Tables]:
         prices, stage = self._state.sheet, self._schedule
         self._load(start)
         make_plain(self._tables, prices)
-        prices.tenants["firm"], stage["brim"], stage["sham"] = True, 1, _SHAM_FINE
+        prices.tenants["firm"], stage["brim"], stage["sham"] = (
+            True,
+            1,
+            self._params.idle_surcharge_penalty,
+        )
         for number, tables in enumerate(self._cool(course), 1):
             yield tables
-            is_due = number % _CHECK_PERIOD == 0 or stage["progress"][0] >= 1
+            is_due = number % self._params.refit_check_period == 0 or stage["progress"][0] >= 1
             if is_due and self._seems_to_fit():
                 self._hand_in(prices.loads[KEPT, :, :-2].copy())
 

@@ -12,7 +12,7 @@ import numpy as np
 from edgefare.optimizer.engine.arrays import Flags, Floats, Ints
 from edgefare.optimizer.engine.column_programs import add_columns, new_column_program, run_metered
 from edgefare.optimizer.engine.jit import Meter
-from edgefare.optimizer.engine.tables import Tables
+from edgefare.optimizer.engine.tables import Tables, prices_paid
 from edgefare.optimizer.engine.tolerances import HEADROOM, HIGHS_FEASIBILITY
 
 # In top prices a vCPU. It stands for "never", and leaves rents of use where no mix fits.
@@ -29,7 +29,7 @@ class Mixer:
 
     def __init__(self, tables: Tables, level: Ints, firm: Flags, waived: Flags) -> None:
         terms, services, nodes = tables.terms[0], len(firm), len(level)
-        price = tables.price[np.arange(nodes), level]
+        price = prices_paid(tables, level)
         self._vcpu, self._firm, self._top_price = tables.nodes["vcpu"], firm, terms["top_price"]
         self._margin = price - tables.nodes["unit_cost"]
         self._money = self._top_price * self._vcpu.mean()
@@ -45,7 +45,7 @@ class Mixer:
         upper = np.concatenate([np.full(2 * nodes, 1 - HEADROOM), spare, np.ones(services)])
         highs.addRows(len(lower), lower, upper, 0, [], [], [])
         # Slack: load that is cut, firm load that overflows, and spending beyond a budget.
-        lost = np.maximum(self._margin, 0) * self._vcpu / self._money
+        lost = self._margin.max(axis=0, initial=0) * self._vcpu / self._money
         fined = _OVERFLOW_FINE * self._vcpu / self._vcpu.mean()
         self._slacks = 2 * nodes + services
         costs = np.concatenate([lost, fined, np.full(services, _OVERFLOW_FINE)])
@@ -64,9 +64,9 @@ class Mixer:
         known = highs.getNumCol() - self._slacks
         owners, loads = self._owners[known:], self._loads[known:]
         use, own = loads / self._vcpu, np.eye(services)[owners]
-        spent = own * self._has_budget * (loads @ self._markup)[:, None]
+        spent = own * self._has_budget * (loads * self._markup[owners]).sum(axis=1)[:, None]
         columns = np.hstack([use, use * self._firm[owners, None], spent, own])
-        add_columns(highs, -loads @ self._margin / self._money, columns)
+        add_columns(highs, -(loads * self._margin[owners]).sum(axis=1) / self._money, columns)
         run_metered(highs, meter)
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
@@ -81,9 +81,10 @@ class Mixer:
     def _cut_to_fit(self, quota: Floats) -> Floats:
         """Firm loads come first, with a little more so that rounding cannot make them too small."""
         quota[self._firm] *= 1 + HEADROOM / 2
+        quota[~self._firm[:, None] & (self._margin <= 0)] = 0
         room = self._vcpu.copy()
         for group in (self._firm, ~self._firm):
             wanted = quota[group].sum(axis=0)
             quota[group] *= np.divide(room, wanted, out=np.ones_like(room), where=wanted > room)
-            room = np.maximum(room - wanted, 0) * (self._margin > 0)
+            room = np.maximum(room - wanted, 0)
         return quota

@@ -6,7 +6,7 @@ from edgefare.optimizer.engine.anneal.draft import KEPT, TRIAL
 from edgefare.optimizer.engine.anneal.kinds import chance, roll
 from edgefare.optimizer.engine.jit import inlined, kernel
 from edgefare.optimizer.engine.surcharge.sheet import Sheet, paid, reprice, show
-from edgefare.optimizer.engine.tables import Tables
+from edgefare.optimizer.engine.tables import Tables, price_paid
 
 # The first few kinds change nothing but surcharges.
 SURCHARGE_KINDS, KINDS = 4, 19
@@ -58,7 +58,7 @@ def _change_menu(tables: Tables, sheet: Sheet, kind: int, k: int, model: int, le
     level = level if kind == REGRADE else roll(sheet, tables.price.shape[1])
     surcharge = (kind == UPROOT) * roll(sheet, 2) * chance(sheet) * tables.terms[0].top_price
     for j in range(nodes):
-        price, is_taken = tables.price[j, level] + surcharge, kept[k, j] < np.inf
+        price, is_taken = price_paid(tables, k, j, level) + surcharge, kept[k, j] < np.inf
         if kind == REGRADE:
             is_taken = sites[j].level == level and roll(sheet, odds) == 0
         elif kind == UPROOT:
@@ -70,7 +70,7 @@ def _change_menu(tables: Tables, sheet: Sheet, kind: int, k: int, model: int, le
                 show(tables, sheet, model, j, kept[k, j])
             if kind != JOIN and is_taken and step:
                 reprice(tables, sheet, j, sites[j].level + step)
-                price = tables.price[j, sheet.sites[TRIAL, j].level]
+                price = price_paid(tables, k, j, sheet.sites[TRIAL, j].level)
         if is_taken or kept[k, j] < np.inf:
             show(tables, sheet, k, j, price if is_taken else np.inf)
 
@@ -95,7 +95,7 @@ def _move_surcharges(tables: Tables, sheet: Sheet, kind: int, k: int, j: int) ->
 @inlined
 def _nudge(tables: Tables, sheet: Sheet, k: int, j: int, step: float) -> None:
     old = sheet.shown[KEPT, k, j]
-    show(tables, sheet, k, j, max(old + step, paid(tables, sheet, j, old)))
+    show(tables, sheet, k, j, max(old + step, paid(tables, sheet, k, j, old)))
 
 
 @inlined
@@ -141,7 +141,7 @@ def _invite(tables: Tables, sheet: Sheet, k: int, j: int, like: int) -> None:
         bid = max(bid, choice.bar * (1 - _UNDERBID) - choice.rate * sheet.delay_to[j, choice.point])
     is_free = site.tenants == 0 and not site.changed
     price, way = (
-        tables.price[j, 0] if is_free else paid(tables, sheet, j, bid),
+        price_paid(tables, k, j, 0) if is_free else paid(tables, sheet, k, j, bid),
         roll(sheet, _PLAIN_ODDS),
     )
     if way == 0 and sheet.shown[KEPT, k, like] < np.inf:

@@ -20,7 +20,7 @@ from edgefare.optimizer.engine.arrays import (
     new_records,
 )
 from edgefare.optimizer.engine.jit import inlined, kernel
-from edgefare.optimizer.engine.tables import Decision, Range, Tables
+from edgefare.optimizer.engine.tables import Decision, Range, Tables, price_paid, prices_paid
 from edgefare.optimizer.engine.tolerances import FAVOUR, ROOM_FIT
 
 # In top prices. Dearer nodes gain next to nothing, and make a service's program ill-conditioned.
@@ -56,6 +56,7 @@ class Choice(Record):
     rate: float  # the delay penalty, or more where the limit binds
     share: float  # of `near`
     demand: float
+    reserve: float  # what `near` must hold so that the limit is kept at peak demand
     limit: float
     point: int
     near: Int16
@@ -68,6 +69,7 @@ class Revision(Record):
     bar: float
     rate: float
     share: float
+    reserve: float
     service: int
     position: int
     near: Int16
@@ -85,6 +87,8 @@ class Sheet(NamedTuple):
     tenants: Records2D[Tenant]  # [KEPT or TRIAL, k]
     shown: Floats  # [KEPT or TRIAL, k, option]; inf where the service is not placed
     loads: Floats  # [KEPT or TRIAL, k, option]
+    reserves: Floats  # likewise; a service takes up the larger of its load and its reserve
+    peak: Floats  # [k, i]; 0 where no margin is wanted
     choices: Records2D[Choice]  # [k, position]
     revisions: Records[Revision]
     delay: Floats  # [i, option]
@@ -94,7 +98,7 @@ class Sheet(NamedTuple):
     unsettled: Ints  # scratch: positions
 
 
-def new_sheet(tables: Tables, seed: int) -> Sheet:
+def new_sheet(tables: Tables, peak: Floats, seed: int) -> Sheet:
     services, points, nodes = tables.eligible.shape
     delay = np.column_stack([tables.delay, tables.cloud_delay, np.zeros(points)])
     delay = np.minimum(delay, _UNREACHABLE_MS)
@@ -107,6 +111,8 @@ def new_sheet(tables: Tables, seed: int) -> Sheet:
         new_records(Tenant, (2, services)),
         np.zeros((2, services, nodes + 2)),
         np.zeros((2, services, nodes + 2)),
+        np.zeros((2, services, nodes + 2)),
+        peak,
         new_records(Choice, (services, points)),
         new_records(Revision, services * points),
         delay,
@@ -125,7 +131,7 @@ def load(tables: Tables, sheet: Sheet, decision: Decision, surcharges: Floats) -
     sheet.sites["level"], sheet.sites["tenants"] = level, decision.placed.sum(axis=0)
     sheet.tenants["waived"] = decision.waived
     sheet.tenants["firm"] = tables.services["waivable"] & ~decision.waived
-    shown = tables.price[np.arange(len(level)), level] + surcharges
+    shown = prices_paid(tables, level) + surcharges
     shown = np.minimum(shown, MOST_SHOWN * terms["top_price"])
     sheet.shown[:, :, :-2] = np.where(decision.placed, shown, np.inf)
     sheet.shown[:, :, -2] = terms["cloud_price"] + FAVOUR / 2 * terms["top_price"]
@@ -135,7 +141,7 @@ def load(tables: Tables, sheet: Sheet, decision: Decision, surcharges: Floats) -
 def make_plain(tables: Tables, sheet: Sheet) -> None:
     """From now on no shared node has surcharges."""
     sites, shown = sheet.sites[KEPT], sheet.shown[:, :, :-2]
-    price = tables.price[np.arange(len(sites)), sites["level"]]
+    price = prices_paid(tables, sites["level"])
     sheet.plain[0] = True
     np.copyto(shown, price, where=(shown < np.inf) & (sites["tenants"] > 1))
 
@@ -144,23 +150,25 @@ def tighten(tables: Tables, sheet: Sheet) -> None:
     """From now on every tenant pays its node's price."""
     level = sheet.sites[KEPT]["level"]
     sheet.loose[0], shown = False, sheet.shown[:, :, :-2]
-    np.maximum(shown, tables.price[np.arange(len(level)), level], out=shown)
+    np.maximum(shown, prices_paid(tables, level), out=shown)
 
 
 @inlined
-def level_within(tables: Tables, sheet: Sheet, j: int, price: float) -> int:
+def level_within(tables: Tables, sheet: Sheet, k: int, j: int, price: float) -> int:
     """The node's highest level that is no dearer, or else its lowest."""
     level = int(sheet.ranges[j].high)
-    while level > sheet.ranges[j].low and tables.price[j, level] > price:
+    while level > sheet.ranges[j].low and price_paid(tables, k, j, level) > price:
         level -= 1
     return level
 
 
 @inlined
-def paid(tables: Tables, sheet: Sheet, j: int, shown: float) -> float:
+def paid(tables: Tables, sheet: Sheet, k: int, j: int, shown: float) -> float:
     """What a tenant pays that is shown this price."""
-    level = level_within(tables, sheet, j, shown) if sheet.loose[0] else sheet.sites[TRIAL, j].level
-    return float(tables.price[j, level])
+    level = (
+        level_within(tables, sheet, k, j, shown) if sheet.loose[0] else sheet.sites[TRIAL, j].level
+    )
+    return price_paid(tables, k, j, level)
 
 
 @inlined
@@ -191,15 +199,16 @@ def show(tables: Tables, sheet: Sheet, k: int, j: int, price: float) -> None:
             if is_closed or not _has_room(tables, sheet, k, j):
                 return
             if site.tenants == 0 and not site.changed:
-                site.level = level_within(tables, sheet, j, price)
+                site.level = level_within(tables, sheet, k, j, price)
             site.tenants += 1
             for other in range(len(tables.services) if sheet.plain[0] and site.tenants == 2 else 0):
-                if tables.price[j, site.level] < sheet.shown[TRIAL, other, j] < np.inf:
-                    sheet.shown[TRIAL, other, j] = tables.price[j, site.level]
+                plain = price_paid(tables, other, j, site.level)
+                if plain < sheet.shown[TRIAL, other, j] < np.inf:
+                    sheet.shown[TRIAL, other, j] = plain
                     sheet.tenants[TRIAL, other].changed = True
         if sheet.plain[0] and site.tenants > 1:
             price = 0.0
-        least = tables.price[j, allowed.low if sheet.loose[0] else site.level]
+        least = price_paid(tables, k, j, allowed.low if sheet.loose[0] else site.level)
         price = min(max(price, least), MOST_SHOWN * tables.terms[0].top_price)
     if price != old:
         sheet.shown[TRIAL, k, j] = price
@@ -225,7 +234,7 @@ def conclude(sheet: Sheet, revised: int, keep: bool) -> None:
         revision: Revision = sheet.revisions[n]
         choice = sheet.choices[revision.service, revision.position]
         choice.bar, choice.rate, choice.share = revision.bar, revision.rate, revision.share
-        choice.near, choice.far = revision.near, revision.far
+        choice.near, choice.far, choice.reserve = revision.near, revision.far, revision.reserve
     for j in range(sheet.sites.shape[1]):
         if sheet.sites[TRIAL, j].changed:
             sheet.sites[source, j].changed = False
@@ -237,3 +246,4 @@ def conclude(sheet: Sheet, revised: int, keep: bool) -> None:
             for e in range(sheet.shown.shape[2]):
                 sheet.shown[target, k, e] = sheet.shown[source, k, e]
                 sheet.loads[target, k, e] = sheet.loads[source, k, e]
+                sheet.reserves[target, k, e] = sheet.reserves[source, k, e]

@@ -18,6 +18,7 @@ from edgefare.optimizer.verifier.proof.tolerances import (
     SAME_AMOUNT,
 )
 
+NO_CONTRACTS = "a certificate cannot state contracts"
 # A remote node must not inflate `cost_scale`, and so widen ties.
 _FAR_CLOUD_DELAYS, _FAR_MS = 10, 100
 _MOST_SUMS = 10_000  # of priorities that are listed to find the next lower one
@@ -51,6 +52,8 @@ class Terms:
 
     def __init__(self, request: Request) -> None:
         self.request, market = request, request.market
+        if any(service.contract for service in market.services):
+            raise Refusal(f"market: {NO_CONTRACTS}")
         self.nodes = Names("node", [node.name for node in market.nodes])
         self.points = Names("access point", [point.name for point in market.access_points])
         self.services = Names("service", [service.name for service in market.services])

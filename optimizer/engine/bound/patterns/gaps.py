@@ -17,7 +17,7 @@ import numpy as np
 from edgefare.optimizer.engine.arrays import Flags, Floats, Ints, Record, Records, new_records
 from edgefare.optimizer.engine.bound.corners import UNBOUNDED, Corners, list_corners
 from edgefare.optimizer.engine.jit import Meter, inlined, kernel
-from edgefare.optimizer.engine.tables import OFF, Tables
+from edgefare.optimizer.engine.tables import OFF, Tables, prices_paid
 from edgefare.optimizer.engine.tolerances import LEAST_MARKUP, ON_TIME, SAME_RATIO, WIDE_TIE
 
 PRICES, RATIOS = SCALES = range(2)
@@ -79,7 +79,7 @@ def _limits(tables: Tables, k: Ints, i: Ints, waived: Flags, options: Ints) -> F
 def asked_gaps(tables: Tables, level: Ints) -> Floats:
     """[k, scale, option, option]: no effective price is below the asked one."""
     services, options = tables.services, np.arange(len(level) + 1)
-    price = tables.price[np.arange(len(level)), level]
+    price = prices_paid(tables, level)
     markup = (
         (price - tables.terms["cloud_price"]) * (level != OFF) / services["cost_scale"][:, None]
     )

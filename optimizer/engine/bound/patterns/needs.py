@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats, Ints
-from edgefare.optimizer.engine.tables import OFF, Tables
+from edgefare.optimizer.engine.tables import OFF, Tables, prices_paid
 from edgefare.optimizer.engine.tolerances import LEAST_AMOUNT, ROOM_FIT
 
 # After one resource for each node's vCPU come these, then the storage and the like that can run
@@ -20,7 +20,7 @@ class Needs(NamedTuple):
     serving: Floats  # [k, waived, resource]: whatever it buys
     budget: Ints  # [k]: the resource; any one if it has no budget, as it then spends nothing
     spending: Floats  # [k, j]: what a vCPU takes of that
-    margin: Floats  # [j]: what a vCPU earns
+    margin: Floats  # [k, j]: what a vCPU earns
     shared: Ints  # the resources that count placements or waivers
 
 
@@ -44,13 +44,13 @@ def new_needs(tables: Tables) -> Needs:
     room[stores] = (1 + ROOM_FIT) * tables.room[j, r] / scale
     spare = (tables.services["spare_budget"] / _most_spent(tables))[budgeted]
     serving[budgeted, :, budget[budgeted]] = -np.column_stack([spare, np.maximum(spare, 0)])
-    spending, margin = np.zeros((services, nodes)), np.zeros(nodes)
+    spending, margin = np.zeros((services, nodes)), np.zeros((services, nodes))
     return Needs(room, placing, serving, budget, spending, margin, shared)
 
 
 def set_prices(tables: Tables, needs: Needs, level: Ints) -> None:
     terms, services, nodes, is_on = tables.terms[0], tables.services, len(level), level != OFF
-    price = tables.price[np.arange(nodes), level]
+    price = prices_paid(tables, level)
     needs.margin[:] = terms["revenue_weight"] * price - tables.nodes["unit_cost"]
     weight = (services["spare_budget"] < np.inf) / _most_spent(tables)
     needs.spending[:] = weight[:, None] * (price - terms["cloud_price"])

@@ -17,7 +17,6 @@ from edgefare.optimizer.engine.bound.tree import Workspace
 from edgefare.optimizer.engine.jit import Meter
 from edgefare.optimizer.engine.tables import OFF, Tables
 
-MOST_NODES = 40  # each takes a bit of one integer, and a pattern's memory grows with their square
 _FIRST_STEP = 0.001  # of the usual size of a profit
 # A pass starts afresh, so steps aim at this growth of work, and change by at most this factor.
 _WORK_GROWTH, _STEP_CHANGE = 3.0, 2.0

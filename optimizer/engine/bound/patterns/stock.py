@@ -191,7 +191,7 @@ def _set_charges(tables: Tables, stock: Stock, k: int) -> tuple[float, int]:
         pays = fee < 0 and not claim.shut >> j + 1 & 1
         if pays or claim.taken >> j + 1 & 1:
             sure, fee, idle = sure - fee, 0.0, idle | pays << j + 1
-        stock.pricing.gains[j + 1], stock.pricing.fees[j + 1] = needs.margin[j] - charge, fee
+        stock.pricing.gains[j + 1], stock.pricing.fees[j + 1] = needs.margin[k, j] - charge, fee
     return sure, idle
 
 
@@ -222,6 +222,6 @@ def _add_best(
         for option, share in ((corner.near, corner.share), (corner.far, 1 - corner.share)):
             if option:
                 j, vcpu = option - 1, share * tables.demand[k, i]
-                choice.value += vcpu * needs.margin[j]
+                choice.value += vcpu * needs.margin[k, j]
                 use[j] += vcpu / tables.nodes[j].vcpu
                 use[needs.budget[k]] += vcpu * needs.spending[k, j]

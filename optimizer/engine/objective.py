@@ -1,0 +1,122 @@
+"""What a decision is worth: its mean profit over the scenarios, less its switching costs.
+
+A plain solve has one scenario, the market's own demand, and no switching costs.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.engine.arrays import Flags, Floats
+from edgefare.optimizer.engine.continuity import previous_decision
+from edgefare.optimizer.engine.jit import new_meter
+from edgefare.optimizer.engine.problem import Candidate, Problem, Score
+from edgefare.optimizer.engine.quotas.expectation import Expectation
+from edgefare.optimizer.engine.quotas.spare import with_spare_granted
+from edgefare.optimizer.engine.tables import OFF, Decision, Tables
+
+
+class Valued(NamedTuple):
+    candidate: Candidate
+    """With the answers to the market's own demand, and their profit."""
+    value: Score
+
+
+class Objective:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, request, tables = problem, problem.request, problem.tables
+        self.before, self.meter = previous_decision(problem), new_meter()
+        self._service_revenue = problem.most_revenue / max(len(tables.services), 1)
+        outlook = request.outlook if request.market.forecast and tables.pairs.size else None
+        self.has_outlook = outlook is not None
+        self._expectation = None
+        self.peak = np.zeros_like(tables.demand)
+        """[k, i]: the demand up to which limits should hold; 0 where that needs no care."""
+        if outlook and problem.rations:
+            self._expectation = Expectation(problem, outlook, self.meter)
+            self.peak[:] = outlook.peak * self._expectation.has_limits[:, None]
+        self._switches = bool(self.before and request.market.forecast and tables.pairs.size)
+        self._placing, self._repricing = self._switching_costs()
+        self.tables = self._with_switching_costs()
+        """What heuristics search, so that they weigh changes as `value` does."""
+
+    @property
+    def is_profit(self) -> bool:
+        """A plan's value is its profit, so a proof about that ends the search."""
+        return not (self._switches or self._expectation)
+
+    @property
+    def sets_quotas(self) -> bool:
+        """A decision's own quotas are only a start, and need not fit."""
+        return self._expectation is not None
+
+    def value(
+        self, decision: Decision, as_given: Candidate | None, rival: Score | None
+    ) -> Valued | None:
+        """None if it is no plan, or plainly worse than the rival.
+
+        `as_given` is the decision with its own quotas, if that is a plan.
+        """
+        if not self._expectation:
+            return as_given and Valued(as_given, self._net(decision, as_given.score))
+        problem, params = self._problem, self._problem.params.quotas
+        costs = self._net(decision, problem.score(decision, 0.0))
+        if rival and rival.concedes_less(costs):
+            return None
+        to_beat = -np.inf
+        if rival and not costs.concedes_less(rival):
+            to_beat = rival.profit - costs.profit - params.screening_margin * self._service_revenue
+        fitted = decision.copy()
+        earned = self._expectation.fit_quotas(fitted, to_beat)
+        candidate = problem.evaluate(fitted)
+        if not candidate and as_given:
+            candidate, earned = as_given, self._expectation.appraise(as_given.decision)
+        return candidate and Valued(candidate, costs._replace(profit=costs.profit + earned))
+
+    def finish(self, best: Candidate) -> Candidate:
+        """With all vCPU granted as quotas, where the market has them."""
+        if self._expectation:
+            finished = self._expectation.finish(best.decision, self.before)
+            return self._problem.evaluate(finished) or best
+        if self._problem.rations:
+            return best._replace(decision=with_spare_granted(self._problem, best.decision))
+        return best
+
+    def _net(self, decision: Decision, score: Score) -> Score:
+        if not (self.before and self._switches):
+            return score
+        cost = np.abs(self._placing)[decision.placed != self.before.placed].sum()
+        cost += self._repricing[decision.level != self.before.level].sum()
+        return score._replace(profit=score.profit - cost)
+
+    def _switching_costs(self) -> tuple[Floats, Floats]:
+        """For placing each pair, which is negative where leaving costs, and for each new price."""
+        problem, before = self._problem, self.before
+        if not (before and self._switches):
+            return np.zeros(0), np.zeros(0)
+        params, outlook = problem.params.switching, problem.request.outlook
+        damping = 1 + ((outlook.churn if outlook else 0) / params.calm_churn) ** 2
+        unit = self._service_revenue * min(damping, params.max_damping)
+        displaced = self._displaced(before)
+        adding = np.where(displaced[:, None], 0, params.add)
+        repricing = np.where(displaced.any() & (before.level == OFF), 0, params.reprice)
+        return unit * np.where(before.placed, -params.drop, adding), unit * repricing
+
+    def _displaced(self, before: Decision) -> Flags:
+        """The services that are new, or have lost a node. No cost keeps them from another."""
+        request = self._problem.request
+        assert request.previous
+        shares = (request.previous.services.get(s.name) for s in request.market.services)
+        return before.placed.sum(axis=1) < [
+            len(share.vcpu) if share else np.inf for share in shares
+        ]
+
+    def _with_switching_costs(self) -> Tables:
+        tables, before = self._problem.tables, self.before
+        if not (before and self._switches):
+            return tables
+        nodes, pairs = tables.nodes.copy(), tables.pairs.copy()
+        nodes["reprice_charge"], nodes["last_level"] = self._repricing, before.level
+        pairs["cost"] += self._placing
+        pairs["may_idle"] |= before.placed
+        return tables._replace(nodes=nodes, pairs=pairs)

@@ -1,0 +1,286 @@
+"""Divides each node among its tenants for the most expected sales over some demand scenarios.
+
+It is a projected subgradient ascent. A service's simplex basis tells what one more vCPU of each
+quota would earn in a scenario, so an iteration takes one linear program for each service and
+scenario. A service with limits also gets floors under its quotas, at which it can keep them at its
+peak demand. The share of that demand which no floors can cover is its shortfall.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.engine.arrays import Floats, Record, Records, Records2D, new_records
+from edgefare.optimizer.engine.jit import Meter, entry, halted, inlined, kernel
+from edgefare.optimizer.engine.response.answer import describe, offer_decided
+from edgefare.optimizer.engine.response.blocks import Program, Row, new_program
+from edgefare.optimizer.engine.response.simplex import marginal_earnings, minimise
+from edgefare.optimizer.engine.tables import Decision, Tables, max_reach
+from edgefare.optimizer.engine.tolerances import FAVOUR, FIT, HEADROOM
+
+
+class Ascent(Record):
+    """Steps are in node sizes, for a difference in marginal earnings of one top price."""
+
+    iterations: int  # 0 only appraises
+    first_step: float
+    step_rise: float  # the factor while a quota keeps moving the same way
+    step_fall: float  # and when it turns
+    floor_growth: float  # in node sizes: how far beyond a quota the next floor may lie at first
+    floor_cost: float  # in top prices: the least for a vCPU of floor, so that near nodes are used
+    halvings: int  # of the search for a shortfall
+
+
+class Tenant(Record):
+    budget: float
+    shortfall_cost: float
+    earned: float  # the mean over the scenarios
+    shortfall: float
+    is_stale: bool
+
+
+class Claim(Record):
+    """One service's quota on one node."""
+
+    slope: float  # the mean marginal earnings, in top prices
+    max_load: float  # over the scenarios
+    floor: float
+    step: float
+    last_move: float
+    dual: float  # in the first scenario, as a start for the next iteration
+    best: float  # the quota of the best iterate
+
+
+class Allocation(NamedTuple):
+    ascent: Records[Ascent]  # one record
+    scenarios: Floats  # [scenario, k, i]
+    demand: Floats  # [k, i]: the best guess
+    peak: Floats  # [k, i], no lower
+    tenants: Records[Tenant]  # [k]
+    claims: Records2D[Claim]  # [k, j]
+    duals: Floats  # [j]: of each node's capacity, in top prices
+    program: Program
+
+
+def new_allocation(tables: Tables, scenarios: Floats, peak: Floats) -> Allocation:
+    services, points, nodes = tables.eligible.shape
+    return Allocation(
+        new_records(Ascent, 1),
+        np.array(scenarios, float, order="C"),
+        tables.demand,
+        np.ascontiguousarray(np.maximum(peak, tables.demand)),
+        new_records(Tenant, services),
+        new_records(Claim, (services, nodes)),
+        np.zeros(nodes),
+        new_program(points, nodes + 1, 1, max_reach(tables)),
+    )
+
+
+@entry
+def allocate(tables: Tables, state: Allocation, decision: Decision, meter: Meter) -> float:
+    """Leave the best quotas found in the decision. Returns their earnings less shortfall costs.
+
+    `tables` must have demand wherever a scenario or the peak has any.
+    """
+    ascent, (services, nodes), best = state.ascent[0], tables.pairs.shape, -np.inf
+    _reset(tables, state)
+    for iteration in range(ascent.iterations + 1):
+        value, is_last = 0.0, iteration == ascent.iterations or halted(meter)
+        for k in range(services):
+            tenant = state.tenants[k]
+            has_limits = tables.services[k].waivable and not decision.waived[k]
+            if tenant.is_stale or has_limits:
+                _describe(tables, state, decision, k, meter)
+                _expect(tables, state, k, decision.waived[k], meter)
+            if has_limits and iteration == 0:
+                tenant.shortfall = _find_floors(tables, state, k, 0.0, meter)
+            value += tenant.earned - tenant.shortfall_cost * tenant.shortfall
+            if has_limits and not is_last:
+                growth = ascent.floor_growth * (1 - iteration / ascent.iterations)
+                tenant.shortfall = _find_floors(tables, state, k, growth, meter)
+        if value > best:
+            best = value
+            for k in range(services):
+                for j in range(nodes):
+                    state.claims[k, j].best = decision.quota[k, j]
+        if is_last:
+            break
+        for j in range(nodes):
+            _step(tables, state, decision, j, meter)
+    for k in range(services):
+        for j in range(nodes):
+            decision.quota[k, j] = state.claims[k, j].best
+    return best
+
+
+@inlined
+def _reset(tables: Tables, state: Allocation) -> None:
+    for k in range(len(tables.services)):
+        state.tenants[k].is_stale, state.tenants[k].shortfall = True, 0.0
+        for j in range(len(tables.nodes)):
+            claim, state.duals[j] = state.claims[k, j], 0.0
+            claim.slope = claim.max_load = claim.floor = claim.last_move = claim.dual = 0.0
+            claim.step = state.ascent[0].first_step * tables.nodes[j].vcpu
+
+
+@inlined
+def _describe(tables: Tables, state: Allocation, decision: Decision, k: int, meter: Meter) -> None:
+    """Without a budget, a route that is dearer than the cloud is kept only if a limit needs it."""
+    program, shape, kept = state.program, state.program.shape[0], 0
+    offer_decided(tables, program, decision, k)
+    describe(tables, program, k, decision.waived[k], FAVOUR)
+    meter[0].work += 2 * shape.blocks * shape.options
+    if tables.services[k].spare_budget < np.inf:
+        return
+    for b in range(shape.blocks):
+        arcs, count = program.arcs[b], 0
+        cloud_cost, cloud_lateness = arcs[0].cost, arcs[0].lateness
+        for arc in arcs[: program.blocks[b].arcs]:
+            helps = cloud_lateness > max(arc.lateness, 0.0)
+            if helps or arc.cost + program.rows[arc.option].fee <= cloud_cost:
+                program.arcs[kept, count] = arc
+                count += 1
+        if count > 1 or cloud_lateness > 0:
+            program.blocks[kept] = program.blocks[b]
+            program.blocks[kept].arcs = count
+            kept += 1
+    shape.blocks = kept
+
+
+@kernel
+def _serves(
+    tables: Tables,
+    state: Allocation,
+    k: int,
+    waived: bool,
+    demand: Floats,
+    to_peak: float,
+    meter: Meter,
+) -> bool:
+    """Solve the program that is described, for a demand this share of the way to the peak."""
+    program, terms, peak = state.program, tables.terms[0], state.peak[k]
+    for block in program.blocks[: program.shape[0].blocks]:
+        block.demand = demand[block.point] + to_peak * (peak[block.point] - demand[block.point])
+    if tables.services[k].spare_budget < np.inf:
+        spare = state.tenants[k].budget
+        for i in range(len(demand)):
+            spare -= terms.cloud_price * (demand[i] + to_peak * (peak[i] - demand[i]))
+        spare = max(spare, 0.0) if waived else spare
+        program.rows[program.shape[0].options].limit = spare / terms.top_price
+    if minimise(program, meter):
+        return True
+    for r in range(program.shape[0].rows):  # duals that ran off would be a poor start
+        program.rows[r].dual = 0.0
+    return False
+
+
+@inlined
+def _expect(tables: Tables, state: Allocation, k: int, waived: bool, meter: Meter) -> None:
+    """A scenario in which the service cannot keep its limits counts as earning nothing."""
+    program, tenant, claims = state.program, state.tenants[k], state.claims[k]
+    shape, weight = program.shape[0], 1 / len(state.scenarios)
+    tenant.earned, tenant.is_stale = 0.0, False
+    for row in program.rows[1 : shape.options]:
+        claim = claims[row.node]
+        claim.slope, claim.max_load, row.dual = 0.0, 0.0, claim.dual
+    for s in range(len(state.scenarios)):
+        if not _serves(tables, state, k, waived, state.scenarios[s, k], 0.0, meter):
+            continue
+        for row in program.rows[1 : shape.options]:
+            claim = claims[row.node]
+            tenant.earned += weight * row.load * row.margin
+            claim.max_load = max(claim.max_load, row.load)
+            claim.dual = claim.dual if s else row.dual
+        for t in range(shape.extras):
+            if program.extras[t].row < shape.options:
+                gain = marginal_earnings(program, t) / tables.terms[0].top_price
+                claims[program.rows[program.extras[t].row].node].slope += weight * gain
+
+
+@inlined
+def _floor(row: Row) -> float:
+    return min(max(row.load, 0.0) * (1 + HEADROOM), row.limit)
+
+
+_GROWTH_FACTOR = 4  # so that a few tries reach the whole node
+
+
+@kernel
+def _find_floors(tables: Tables, state: Allocation, k: int, growth: float, meter: Meter) -> float:
+    """The loads at peak demand that displace the least, near the quotas. Returns the shortfall.
+
+    With a `growth` of 0 they stay within the quotas.
+    """
+    program, ascent, claims = state.program, state.ascent[0], state.claims[k]
+    rows = program.rows[1 : program.shape[0].options]
+    for b in range(program.shape[0].blocks):
+        for arc in program.arcs[b][: program.blocks[b].arcs]:
+            arc.cost = 0.0
+    for row in rows:
+        row.fee = ascent.floor_cost + max(state.duals[row.node] - claims[row.node].slope, 0.0)
+        row.dual = claims[row.node].floor = 0.0
+    served, width, halvings = 0.0, 1.0, 0
+    while served < 1 and halvings <= ascent.halvings:
+        for row in rows:
+            room = vcpu = tables.nodes[row.node].vcpu
+            for other in range(len(tables.services) if growth else 0):
+                room -= state.claims[other, row.node].floor * (other != k)
+            row.limit = max(min(row.quota + growth * vcpu, room), 0.0)
+        if _serves(tables, state, k, False, state.demand[k], served + width, meter):
+            served += width
+            for row in rows:
+                claims[row.node].floor = _floor(row)
+        if 0 < growth < 1:
+            growth *= _GROWTH_FACTOR
+        else:
+            width, halvings = width / 2, halvings + 1
+    if served == 0:
+        if not _serves(tables, state, k, False, state.demand[k], 0.0, meter):
+            return 1.0
+        for row in rows:
+            claims[row.node].floor = _floor(row)
+    margin, total = 0.0, FIT
+    for i in range(state.peak.shape[1]):
+        margin, total = margin + state.peak[k, i] - state.demand[k, i], total + state.peak[k, i]
+    return (1 - served) * margin / total
+
+
+_DUAL_HALVINGS = 30  # they leave a billionth of the node unassigned
+
+
+@inlined
+def _moved(claim: Claim, quota: float, dual: float, vcpu: float) -> float:
+    """A quota that no scenario fills starts from what the largest takes."""
+    return min(
+        max(min(quota, claim.max_load) + claim.step * (claim.slope - dual), claim.floor), vcpu
+    )
+
+
+@inlined
+def _step(tables: Tables, state: Allocation, decision: Decision, j: int, meter: Meter) -> None:
+    """Move the node's quotas along their slopes, less the lowest dual at which they fit."""
+    ascent, services, vcpu = state.ascent[0], len(tables.services), tables.nodes[j].vcpu
+    low, high = 0.0, 0.0
+    for k in range(services):
+        if decision.placed[k, j]:
+            claim = state.claims[k, j]
+            high = max(high, claim.slope + decision.quota[k, j] / claim.step)
+    for halving in range(_DUAL_HALVINGS):
+        dual, total = (low + high) / 2 if halving else 0.0, 0.0
+        for k in range(services):
+            if decision.placed[k, j]:
+                total += _moved(state.claims[k, j], decision.quota[k, j], dual, vcpu)
+        low, high = (dual, high) if total > vcpu else (low, dual)
+        meter[0].work += services
+        if high == 0:
+            break
+    state.duals[j] = high
+    for k in range(services):
+        if decision.placed[k, j]:
+            claim = state.claims[k, j]
+            quota = _moved(claim, decision.quota[k, j], high, vcpu)
+            move, decision.quota[k, j] = quota - decision.quota[k, j], quota
+            state.tenants[k].is_stale |= abs(move) > FIT * vcpu
+            if move * claim.last_move != 0:
+                claim.step *= ascent.step_rise if move * claim.last_move > 0 else ascent.step_fall
+            claim.last_move = move

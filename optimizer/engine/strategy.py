@@ -1,0 +1,36 @@
+"""Which methods suit a market's size and kind. Nothing else reads the thresholds."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from edgefare.optimizer.engine.tables import Tables
+from edgefare.optimizer.model.params import SizeParams
+
+
+@dataclass(frozen=True)
+class Strategy:
+    proves_first: bool
+    """The proof gets a turn before any thread starts."""
+    bounds_roots: bool
+    """Column generation on HiGHS bounds the roots before the tree branches."""
+    is_provable: bool
+    """The proof always has a core. Otherwise an annealer has."""
+    is_large: bool
+    """The plan before is repaired first, and only soft capacity changes a plan's structure."""
+    has_exact_quotas: bool
+    """Placements are annealed within quotas, and fixed prices are searched exactly."""
+    has_patterns: bool
+    """That search begins with branch and price."""
+
+    @classmethod
+    def of(cls, tables: Tables, sizes: SizeParams) -> Self:
+        nodes, is_empty = len(tables.nodes), not tables.pairs.size
+        has_exact_quotas = tables.eligible.size <= sizes.exact_quota_routes
+        return cls(
+            proves_first=is_empty or nodes <= sizes.tiny_nodes,
+            bounds_roots=not is_empty and nodes > sizes.few_nodes,
+            is_provable=is_empty or nodes <= sizes.provable_nodes,
+            is_large=tables.pairs.size > sizes.large_pairs,
+            has_exact_quotas=has_exact_quotas,
+            has_patterns=has_exact_quotas and nodes <= sizes.pattern_nodes,
+        )
