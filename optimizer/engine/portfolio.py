@@ -9,6 +9,7 @@ from edgefare.optimizer.engine.anneal.sampling import Sampler
 from edgefare.optimizer.engine.incumbent import Incumbent
 from edgefare.optimizer.engine.objective import Objective
 from edgefare.optimizer.engine.problem import Problem
+from edgefare.optimizer.engine.shedding import refill
 from edgefare.optimizer.engine.surcharge.annealer import Surcharger
 from edgefare.optimizer.engine.surcharge.mender import Mender
 from edgefare.optimizer.engine.tables import Decision
@@ -81,7 +82,16 @@ class Portfolio:
             if not waits and (found := annealer.take_best()):
                 score = found[0]._replace(profit=-np.inf) if role == _FRUGAL else found[0]
                 if self._incumbent.may_take(score):
-                    self._incumbent.offer(found[1])
+                    self._offer(found[1])
+
+    def _offer(self, decision: Decision) -> None:
+        """A plan that wins by conceding less is also tried with the tenants that it drives out."""
+        incumbent, roots, last = self._incumbent, self._problem.roots, self._incumbent.best
+        incumbent.offer(decision)
+        if last and incumbent.best and incumbent.best.score.concedes_less(last.score):
+            lean = incumbent.best.decision
+            full = continuity.within(roots[continuity.root_of(roots, lean)], last.decision)
+            incumbent.offer(refill(self._problem, lean, full))
 
     def _begin_next_cycle(self, role: int) -> None:
         """A cycle lasts twice as long as all before it, and the last one runs to the end."""
@@ -132,7 +142,15 @@ class Portfolio:
             return False
         if self._problem.rations and not self._concedes:
             return False
-        return self._cycles[role] < self._params.repair_tries and self._may_surcharge
+        # One that has worked is tried again only if the time is too short to anneal placements.
+        is_rushed = self._landings_in(self._timekeeper.left) < self._params.unhurried_landings
+        tries = self._params.repair_tries if is_rushed or self._concedes else 1
+        return self._cycles[role] < tries and self._may_surcharge
+
+    def _landings_in(self, seconds: float) -> float:
+        """How often the annealer over placements could make a plan fit in this time."""
+        work = self._problem.params.placement.landing_work_per_route * self._tables.eligible.size
+        return seconds * WORK_PER_SECOND / max(work, 1)
 
     def _begin_mending(self, role: int) -> None:
         assert self._before
@@ -147,7 +165,9 @@ class Portfolio:
 
     def _should_replan(self, role: int) -> bool:
         """Surcharges heed the margin, but only the other annealer takes back a concession."""
-        if not (self._before and self._objective.sets_quotas and self._problem.most_revenue):
+        if not (self._objective.sets_quotas and self._problem.most_revenue):
+            return False
+        if role == _SECOND and not self._before:
             return False
         return role == _FIRST or (role == _SECOND and not self._concedes)
 
@@ -174,7 +194,7 @@ class Portfolio:
         root = continuity.root_of(roots, start)
         if role == _SECOND:  # under one flat price, it tries the neighbouring ones too
             root = int(np.clip(root + (turn // 2) % 3 - 1, 0, len(roots) - 1))
-        self._surcharger(role).begin(start, seconds, course, root)
+        self._surcharger(role).begin(start, seconds, course, root, keeps_margin=not self._concedes)
 
     def _should_surcharge(self, role: int, seconds: float, is_last: bool) -> bool:
         """Only the other annealer weighs waivers and exceeded limits, and finds exact quotas."""
@@ -297,12 +317,7 @@ class Portfolio:
 
     def _recipe(self, role: int, seconds: float) -> PlacementSchedule:
         schedules = self._problem.params.placement
-        least_work = (
-            self._params.min_landings
-            * schedules.landing_work_per_route
-            * self._tables.eligible.size
-        )
-        if seconds * WORK_PER_SECOND < least_work:
+        if self._landings_in(seconds) < self._params.min_landings:
             return schedules.repair
         best, is_large = self._incumbent.best, self._strategy.is_large
         if role == _FRUGAL or not self._incumbent.profit.masters:

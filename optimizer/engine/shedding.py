@@ -1,19 +1,19 @@
-"""Makes the plan before fit again at once, by sending whole services to the cloud.
-
-A search can do far better, but may run out of time. Then this stands, and not an empty plan.
-"""
+"""Repairs that take no search, so that one which runs out of time keeps most of the platform."""
 
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Flags, Floats
 from edgefare.optimizer.engine.jit import new_meter
 from edgefare.optimizer.engine.problem import Problem
-from edgefare.optimizer.engine.tables import Decision, prices_paid
+from edgefare.optimizer.engine.tables import OFF, Decision, prices_paid
 from edgefare.optimizer.engine.tolerances import FIT, LEAST_AMOUNT, ROOM_FIT
 
 
 def shed(problem: Problem, before: Decision) -> Decision:
-    """No service's answer depends on another's, so those that stay buy what they would have."""
+    """Make a plan fit by sending whole services to the cloud.
+
+    No service's answer depends on another's, so those that stay buy what they would have.
+    """
     tables, answers, decision = problem.tables, problem.settlement, before.copy()
     problem.settle_alone(decision, answers, new_meter())
     if (stranded := answers.paid == np.inf).any():
@@ -27,6 +27,29 @@ def shed(problem: Problem, before: Decision) -> Decision:
     leaves = _leavers(use, room, priority, revenue, tables.pairs["required"].sum(axis=1) == 0)
     decision.placed[leaves], decision.waived[leaves] = False, waivable[leaves]
     return decision
+
+
+def refill(problem: Problem, lean: Decision, full: Decision) -> Decision:
+    """The services whose limits `lean` keeps, and in the room that they leave, those of `full`.
+
+    A search for fewer waivers pays no heed to profit, and may have switched most nodes off.
+    """
+    tables, vcpu = problem.tables, problem.tables.nodes["vcpu"]
+    is_kept = (tables.services["waivable"] & ~lean.waived)[:, None]
+    kept, guests = lean.placed & is_kept, full.placed & ~is_kept
+    problem.settle_alone(full, problem.settlement, new_meter())
+    wanted = problem.settlement.bought * guests
+    problem.settle_alone(lean, problem.settlement, new_meter())
+    quota, is_taken = problem.settlement.bought * kept, kept.any(axis=0)
+    room = np.maximum(vcpu - quota.sum(axis=0), 0)
+    fits = ((kept | guests).T @ tables.size <= tables.room * (1 + ROOM_FIT)).all(axis=1)
+    if not problem.rations:  # nothing holds a guest back
+        fits &= (lean.level >= full.level) & (wanted.sum(axis=0) <= room + FIT * vcpu)
+    guests &= ~is_taken | fits | tables.pairs["required"]
+    wanted *= guests
+    quota += wanted * np.minimum(room / np.maximum(wanted.sum(axis=0), LEAST_AMOUNT), 1)
+    level = np.where(is_taken | (full.level == OFF), lean.level, full.level)
+    return shed(problem, Decision(level, kept | guests, lean.waived, quota))
 
 
 def _leavers(

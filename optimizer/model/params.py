@@ -80,6 +80,7 @@ class CycleParams:
     fresh_share_used: float = 0.5  # a shorter cycle from nothing would not catch up
     polish_share_used: float = 0.1  # polishing soon stalls
     repair_tries: int = 3  # each may fail or lose much, and is short
+    unhurried_landings: float = 6  # with time for so many, one repair that works is enough
     exact_period: int = 3  # with quotas, one cycle in so many anneals placements
 
 
@@ -116,7 +117,7 @@ class SurchargeSchedule:
     temperature: Span
     softness: Span
     overflow_penalty: Span  # in top prices, for each vCPU of firm load that a node cannot hold
-    mix_share: float = 0.12  # of the cycle, for turning loads into quotas
+    mix_share: float = 0.12  # of the cycle, for turning loads into quotas; 0 leaves that to others
     stages: int = 60
     is_fresh: bool = False
     """It forgets its start: at first each tenant pays a price of its own, and demand is sampled."""

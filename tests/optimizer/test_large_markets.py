@@ -7,6 +7,7 @@ import threading
 import pytest
 
 from edgefare.optimizer import Market, Pins, solve
+from edgefare.optimizer.engine.anneal.annealer import Annealer
 from edgefare.optimizer.engine.anneal.sampling import Sampler
 from edgefare.optimizer.engine.continuity import previous_decision
 from edgefare.optimizer.engine.objective import Objective
@@ -73,9 +74,8 @@ def test_the_loss_of_the_busiest_node_is_repaired_with_little_work(quotas):
         solve(market, previous=before, work_limit=0.2, seed=seed, params=large) for seed in range(3)
     ]
     assert all(waived(repaired) <= waived(before) for repaired in repairs)
-    # One node in twenty is a large loss, and without quotas seeds differ by several percent.
     usual = statistics.median(repaired.profit for repaired in repairs)
-    assert usual > 0.93 * solve(market, work_limit=1).profit
+    assert usual > 0.98 * solve(market, work_limit=1).profit
 
 
 @pytest.mark.parametrize("quotas", [False, True])
@@ -98,6 +98,25 @@ def test_any_plan_fits_once_services_are_shed(seed, quotas):
     assert problem.evaluate(after)
     stays = (after.placed == before.placed).all(axis=1)
     assert not after.placed[~stays].any()
+
+
+@pytest.mark.parametrize("quotas", [False, True])
+def test_a_plan_that_only_saves_a_waiver_gets_its_other_tenants_back(quotas, monkeypatch):
+    """The search ends just as a plan comes in that has switched off all that no limit needs."""
+    problem = Problem(Request(medium(quotas)))
+    good = problem.decision_in(planned(quotas))
+    is_forced = problem.tables.services["waivable"]
+    lean = good._replace(placed=good.placed & is_forced[:, None])
+    name = medium(quotas).services[is_forced.argmax()].name
+    shares = dict(planned(quotas).services)
+    shares[name] = shares[name].model_copy(update={"waived": True})
+    before = planned(quotas).model_copy(update={"services": shares})
+    monkeypatch.setattr(Annealer, "take_best", lambda _: (problem.evaluate(lean).score, lean))
+    stop = threading.Event()
+    stop.set()
+    plan = solve(medium(quotas), previous=before, stop=stop)
+    assert problem.evaluate(lean).score.profit < 0.7 * before.profit
+    assert not waived(plan) and plan.profit > 0.9 * before.profit
 
 
 def test_shedding_spares_the_service_that_must_buy_although_it_pays_less():

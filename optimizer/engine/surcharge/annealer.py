@@ -20,7 +20,7 @@ from edgefare.optimizer.engine.problem import Problem, Score
 from edgefare.optimizer.engine.response.settlement import new_settlement, settle_decision
 from edgefare.optimizer.engine.surcharge import sheet
 from edgefare.optimizer.engine.surcharge.annealing import move_surcharges, new_surcharging
-from edgefare.optimizer.engine.surcharge.mixing import Mixer
+from edgefare.optimizer.engine.surcharge.mixing import Mixer, cut_to_fit
 from edgefare.optimizer.engine.surcharge.moves import KINDS, SURCHARGE_KINDS
 from edgefare.optimizer.engine.tables import OFF, Decision, Range, Tables
 from edgefare.optimizer.engine.tolerances import NOTHING_BOUGHT, TINY
@@ -32,8 +32,8 @@ _WORK_A_STAGE = 25_000  # what the steps in Python take
 class Surcharger(Cycler):
     def __init__(self, problem: Problem, objective: Objective, sampler: Sampler, seed: int) -> None:
         self._problem, self._tables, self._sampler = problem, objective.tables, sampler
-        self._params, self._sets_quotas = problem.params.surcharge, not objective.sets_quotas
-        self._state = new_surcharging(objective.tables, objective.peak, seed)
+        self._params, self._peak = problem.params.surcharge, objective.peak
+        self._state = new_surcharging(objective.tables, objective.peak.copy(), seed)
         super().__init__(self._state.stage)
         self._settlement = new_settlement(problem.tables)
         self._random = np.random.default_rng(seed % 2**32)
@@ -52,9 +52,17 @@ class Surcharger(Cycler):
         found, self._found = self._found, None
         return found
 
-    def begin(self, start: Decision, seconds: float, course: SurchargeSchedule, root: int) -> None:
+    def begin(
+        self,
+        start: Decision,
+        seconds: float,
+        course: SurchargeSchedule,
+        root: int,
+        keeps_margin: bool = False,
+    ) -> None:
         """The cycle waives just the services that `start` waives."""
         self.cycles += 1
+        self._state.sheet.peak[:] = self._peak * keeps_margin
         self.seconds_left, self.root = seconds, root
         self._stages, self._stage = self._cycle(start, course), self._tables
         self._schedule["progress"] = self._schedule["until"] = self._schedule["reviewed"] = 0
@@ -76,11 +84,13 @@ class Surcharger(Cycler):
         self._load(start)
         self._schedule["brim"] = self._params.brim
         yield from self._cool(course)
-        if self._sets_quotas:
+        if course.mix_share:
             yield from self._mix(course)
             return
-        held, vcpu = self._held(), self._tables.nodes["vcpu"]
-        decision = self._decision(held * (vcpu / np.maximum(held.sum(axis=0), vcpu)))
+        firm = self._state.sheet.tenants[KEPT]["firm"]
+        decision = self._decision(
+            cut_to_fit(self._held(), firm, self._tables.nodes["vcpu"]), self._held()
+        )
         self._found = self._problem.score(decision, 0.0), decision
 
     def _held(self) -> Floats:
@@ -100,7 +110,7 @@ class Surcharger(Cycler):
 
     def _cool(self, course: SurchargeSchedule) -> Iterator[Tables]:
         stage, prices, last = self._schedule, self._state.sheet, None
-        params, cooling = self._params, 1 - course.mix_share * self._sets_quotas
+        params, cooling = self._params, 1 - course.mix_share
         stage["kinds"] = KINDS
         stage["focus"], stage["wall_rise"] = (
             (params.repair_focus, params.repair_penalty_rise) if course.is_repair else (0, 1)
@@ -164,9 +174,9 @@ class Surcharger(Cycler):
         if self._schedule["progress"][0] >= 1:
             self._schedule["pace"] = 1.0
 
-    def _decision(self, quota: Floats) -> Decision:
+    def _decision(self, quota: Floats, wanted: Floats) -> Decision:
         tables, kept = self._tables, self._state.sheet
-        buys = quota > NOTHING_BOUGHT * tables.services["demand"][:, None]
+        buys = wanted > NOTHING_BOUGHT * tables.services["demand"][:, None]
         placed = (kept.shown[KEPT, :, :-2] < np.inf) & (buys | tables.pairs["may_idle"])
         on = placed.any(axis=0) | ~kept.ranges["may_rest"]
         level = np.where(on, kept.sites[KEPT]["level"], OFF)
@@ -174,7 +184,7 @@ class Surcharger(Cycler):
 
     def _hand_in(self, quota: Floats) -> bool:
         """False if the services' true answers do not keep their limits, or do not fit."""
-        decision = self._decision(quota)
+        decision = self._decision(quota, quota)
         earned = settle_decision(self._tables, self._settlement, decision, self.meter)
         score = self._problem.score(decision, earned)
         if earned > -np.inf and (not self._found or score.beats(self._found[0], 0.0)):

@@ -76,15 +76,16 @@ class Mixer:
         used = np.flatnonzero(shares)
         np.add.at(quota, self._owners[used], shares[used, None] * self._loads[used])
         duals = np.reshape(solution.row_dual[: 2 * nodes], (2, nodes)).sum(axis=0)
-        return Mix(self._cut_to_fit(quota), -duals * self._money / self._vcpu)
-
-    def _cut_to_fit(self, quota: Floats) -> Floats:
-        """Firm loads come first, with a little more so that rounding cannot make them too small."""
-        quota[self._firm] *= 1 + HEADROOM / 2
         quota[~self._firm[:, None] & (self._margin <= 0)] = 0
-        room = self._vcpu.copy()
-        for group in (self._firm, ~self._firm):
-            wanted = quota[group].sum(axis=0)
-            quota[group] *= np.divide(room, wanted, out=np.ones_like(room), where=wanted > room)
-            room = np.maximum(room - wanted, 0)
-        return quota
+        return Mix(cut_to_fit(quota, self._firm, self._vcpu), -duals * self._money / self._vcpu)
+
+
+def cut_to_fit(quota: Floats, firm: Flags, vcpu: Floats) -> Floats:
+    """Firm loads come first, with a little more so that rounding cannot make them too small."""
+    quota[firm] *= 1 + HEADROOM / 2
+    room = vcpu.copy()
+    for group in (firm, ~firm):
+        wanted = quota[group].sum(axis=0)
+        quota[group] *= np.divide(room, wanted, out=np.ones_like(room), where=wanted > room)
+        room = np.maximum(room - wanted, 0)
+    return quota
