@@ -26,16 +26,17 @@ class Objective:
     def __init__(self, problem: Problem) -> None:
         self._problem, request, tables = problem, problem.request, problem.tables
         self.before, self.meter = previous_decision(problem), new_meter()
-        self._service_revenue = problem.most_revenue / max(len(tables.services), 1)
+        self.service_revenue = problem.most_revenue / max(len(tables.services), 1)
         outlook = request.outlook if request.market.forecast and tables.pairs.size else None
         self.has_outlook = outlook is not None
-        self._expectation = None
+        self.expectation: Expectation | None = None
         self.peak = np.zeros_like(tables.demand)
         """[k, i]: the demand up to which limits should hold; 0 where that needs no care."""
         if outlook and problem.rations:
-            self._expectation = Expectation(problem, outlook, self.meter)
-            self.peak[:] = outlook.peak * self._expectation.has_limits[:, None]
+            self.expectation = Expectation(problem, outlook, self.meter)
+            self.peak[:] = outlook.peak * self.expectation.has_limits[:, None]
         self._switches = bool(self.before and request.market.forecast and tables.pairs.size)
+        self._setup = problem.params.switching.setup * self.service_revenue
         self._placing, self._repricing = self._switching_costs()
         self.tables = self._with_switching_costs()
         """What heuristics search, so that they weigh changes as `value` does."""
@@ -43,40 +44,47 @@ class Objective:
     @property
     def is_profit(self) -> bool:
         """A plan's value is its profit, so a proof about that ends the search."""
-        return not (self._switches or self._expectation)
+        return not (self._switches or self.expectation)
 
     @property
     def sets_quotas(self) -> bool:
         """A decision's own quotas are only a start, and need not fit."""
-        return self._expectation is not None
+        return self.expectation is not None
 
     def value(
         self, decision: Decision, as_given: Candidate | None, rival: Score | None
     ) -> Valued | None:
-        """None if it is no plan, or plainly worse than the rival.
+        """None if it is no plan. One that is plainly worse than the rival may be underrated.
 
         `as_given` is the decision with its own quotas, if that is a plan.
         """
-        if not self._expectation:
+        if not self.expectation:
             return as_given and Valued(as_given, self._net(decision, as_given.score))
-        problem, params = self._problem, self._problem.params.quotas
-        costs = self._net(decision, problem.score(decision, 0.0))
-        if rival and rival.concedes_less(costs):
-            return None
-        to_beat = -np.inf
-        if rival and not costs.concedes_less(rival):
-            to_beat = rival.profit - costs.profit - params.screening_margin * self._service_revenue
-        fitted = decision.copy()
-        earned = self._expectation.fit_quotas(fitted, to_beat)
-        candidate = problem.evaluate(fitted)
+        fitted, slack = decision.copy(), self._problem.params.quotas.screening_margin
+        value = self.fit(fitted, rival, slack * self.service_revenue)
+        candidate = self._problem.evaluate(fitted)
         if not candidate and as_given:
-            candidate, earned = as_given, self._expectation.appraise(as_given.decision)
-        return candidate and Valued(candidate, costs._replace(profit=costs.profit + earned))
+            earned = self.expectation.appraise(as_given.decision)
+            candidate, value = as_given, self._net(decision, self._problem.score(decision, earned))
+        return candidate and Valued(candidate, value)
+
+    def fit(self, decision: Decision, rival: Score | None, slack: float) -> Score:
+        """The value with the best quotas, which are set in place. It may be no plan.
+
+        The work ends early if it is more than `slack` behind the rival.
+        """
+        assert self.expectation
+        costs, to_beat = self._net(decision, self._problem.score(decision, 0.0)), -np.inf
+        if rival and rival.concedes_less(costs):
+            return costs
+        if rival and not costs.concedes_less(rival):
+            to_beat = rival.profit - costs.profit - slack
+        return costs._replace(profit=costs.profit + self.expectation.fit_quotas(decision, to_beat))
 
     def finish(self, best: Candidate) -> Candidate:
         """With all vCPU granted as quotas, where the market has them."""
-        if self._expectation:
-            finished = self._expectation.finish(best.decision, self.before)
+        if self.expectation:
+            finished = self.expectation.finish(best.decision, self.before)
             return self._problem.evaluate(finished) or best
         if self._problem.rations:
             return best._replace(decision=with_spare_granted(self._problem, best.decision))
@@ -87,7 +95,7 @@ class Objective:
             return score
         cost = np.abs(self._placing)[decision.placed != self.before.placed].sum()
         cost += self._repricing[decision.level != self.before.level].sum()
-        return score._replace(profit=score.profit - cost)
+        return score._replace(profit=score.profit - cost - self._setup * (cost > 0))
 
     def _switching_costs(self) -> tuple[Floats, Floats]:
         """For placing each pair, which is negative where leaving costs, and for each new price."""
@@ -96,7 +104,7 @@ class Objective:
             return np.zeros(0), np.zeros(0)
         params, outlook = problem.params.switching, problem.request.outlook
         damping = 1 + ((outlook.churn if outlook else 0) / params.calm_churn) ** 2
-        unit = self._service_revenue * min(damping, params.max_damping)
+        unit = self.service_revenue * min(damping, params.max_damping)
         displaced = self._displaced(before)
         adding = np.where(displaced[:, None], 0, params.add)
         repricing = np.where(displaced.any() & (before.level == OFF), 0, params.reprice)

@@ -8,13 +8,14 @@ from edgefare.optimizer.engine.anneal.cycles import Cycler
 from edgefare.optimizer.engine.anneal.sampling import Sampler
 from edgefare.optimizer.engine.incumbent import Incumbent
 from edgefare.optimizer.engine.objective import Objective
-from edgefare.optimizer.engine.problem import Problem
+from edgefare.optimizer.engine.problem import Problem, Score
+from edgefare.optimizer.engine.quotas.local_search import improve
 from edgefare.optimizer.engine.shedding import refill
 from edgefare.optimizer.engine.surcharge.annealer import Surcharger
 from edgefare.optimizer.engine.surcharge.mender import Mender
 from edgefare.optimizer.engine.tables import Decision
 from edgefare.optimizer.engine.tabulation import UNLIMITED
-from edgefare.optimizer.engine.timekeeper import WORK_PER_SECOND, Timekeeper
+from edgefare.optimizer.engine.timekeeper import CORES, WORK_PER_SECOND, Timekeeper
 from edgefare.optimizer.model.params import PlacementSchedule, SurchargeSchedule
 
 _FIRST, _SECOND, _FRUGAL = _ROLES = range(3)
@@ -84,10 +85,29 @@ class Portfolio:
                 if self._incumbent.may_take(score):
                     self._offer(found[1])
 
+    def polish(self) -> None:
+        """Improve the best plan by local search, where the objective allows one."""
+        if (best := self._incumbent.best) and self._objective.sets_quotas and self.has_work:
+            self._incumbent.offer(self._improved(best.decision, None))
+
+    def _improved(self, decision: Decision, rival: Score | None) -> Decision:
+        if not self._objective.sets_quotas or self._timekeeper.clock_left <= 0:
+            return decision
+        timekeeper, meter = self._timekeeper, self._objective.meter
+        share = self._problem.params.local_search.max_work_share
+        until = (
+            meter["work"][0] + share * CORES * (timekeeper.used + timekeeper.left) * WORK_PER_SECOND
+        )
+
+        def may_go_on() -> bool:
+            return timekeeper.clock_left > 0 and meter["work"][0] < until
+
+        return improve(self._problem, self._objective, decision, rival, may_go_on)
+
     def _offer(self, decision: Decision) -> None:
         """A plan that wins by conceding less is also tried with the tenants that it drives out."""
         incumbent, roots, last = self._incumbent, self._problem.roots, self._incumbent.best
-        incumbent.offer(decision)
+        incumbent.offer(self._improved(decision, incumbent.value))
         if last and incumbent.best and incumbent.best.score.concedes_less(last.score):
             lean = incumbent.best.decision
             full = continuity.within(roots[continuity.root_of(roots, lean)], last.decision)

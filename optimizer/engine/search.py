@@ -69,6 +69,7 @@ class Search:
         params, before, has_start = self._params, self._objective.before, False
         if before and self._incumbent.offer(before):
             has_start = self._objective.has_outlook
+            self._portfolio.polish()
         elif before:
             self._is_broken = True
             has_start = (

@@ -193,9 +193,10 @@ class SwitchingParams:
     """What a change must be expected to gain for an hour, as a share of a service's mean revenue
     at the top price."""
 
-    add: float = 0.009
-    drop: float = 0.003  # little, or an idle placement would stay for ever
-    reprice: float = 0.007
+    setup: float = 0.02  # once, for any change at all, so that small ones wait for each other
+    add: float = 0.007
+    drop: float = 0.004  # little, or an idle placement would stay for ever
+    reprice: float = 0.008
     # Changes that have been frequent have not lasted, so the costs rise: they double at this many
     # changes for each service and day, and so on up to a factor.
     calm_churn: float = 10.0
@@ -204,21 +205,34 @@ class SwitchingParams:
 
 @dataclass(frozen=True)
 class QuotaParams:
-    """How quotas are fitted to scenarios. `engine/quotas/allocation.py` explains the first six."""
+    """How quotas are fitted to scenarios. `engine/quotas/allocation.py` explains the first ones."""
 
-    iterations: int = 12
-    first_step: float = 0.15
-    step_rise: float = 1.3
-    step_fall: float = 0.5
-    floor_growth: float = 0.04
+    iterations: int = 9
+    first_step: float = 0.2
+    step_rise: float = 1.2
+    step_fall: float = 0.8
+    floor_growth: float = 0.008
     floor_cost: float = 0.02
     halvings: int = 6
+    newcomer_share: float = 0.2
     screening_iterations: int = 3
     screening_margin: float = 0.1  # in services' revenues: a plan so far behind will not catch up
     max_work_share: float = 0.1  # of the search's work, for one plan
     shortfall_cost: float = 20.0
     """For all of a service's peak demand, in the platform's revenues: more than it can gain."""
     dead_band: float = 0.015  # a node keeps its quotas while none would move by this share of it
+
+
+@dataclass(frozen=True)
+class LocalSearchParams:
+    """Money is in shares of a service's mean revenue at the top price."""
+
+    passes: int = 2
+    max_trials: int = 12
+    max_work_share: float = 0.2  # of the search's work, for one plan
+    min_estimate: float = 0.0  # a move is tried if it is estimated to gain more
+    trial_margin: float = 0.005  # a move that is so far behind after screening is given up
+    catch_up_margin: float = 0.06  # likewise a heuristic's plan
 
 
 @dataclass(frozen=True)
@@ -237,7 +251,8 @@ class ForecastParams:
     min_cycle_seconds: float = 0.004
     cycle_share_used: float = 0.25
     schedules: tuple[SurchargeSchedule, ...] = (
-        SurchargeSchedule((0.003, 0.0003), (3, 0.5), (1e-3, 5), 0.0, 20),
+        SurchargeSchedule((0.004, 0.0003), (15, 0.5), (1e-5, 5), 0.0, 30, is_fresh=True),
+        SurchargeSchedule((0.003, 0.0003), (3, 0.4), (1e-5, 5), 0.0, 15),
     )
 
 
@@ -251,4 +266,5 @@ class Params:
     bound: BoundParams = BoundParams()
     switching: SwitchingParams = SwitchingParams()
     quotas: QuotaParams = QuotaParams()
+    local_search: LocalSearchParams = LocalSearchParams()
     forecast: ForecastParams = ForecastParams()

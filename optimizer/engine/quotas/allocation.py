@@ -15,7 +15,14 @@ from edgefare.optimizer.engine.jit import Meter, entry, halted, inlined, kernel
 from edgefare.optimizer.engine.response.answer import describe, offer_decided
 from edgefare.optimizer.engine.response.blocks import Program, Row, new_program
 from edgefare.optimizer.engine.response.simplex import marginal_earnings, minimise
-from edgefare.optimizer.engine.tables import Decision, Tables, max_reach
+from edgefare.optimizer.engine.tables import (
+    OFF,
+    Decision,
+    Tables,
+    max_reach,
+    price_paid,
+    willing_price,
+)
 from edgefare.optimizer.engine.tolerances import FAVOUR, FIT, HEADROOM
 
 
@@ -29,6 +36,8 @@ class Ascent(Record):
     floor_growth: float  # in node sizes: how far beyond a quota the next floor may lie at first
     floor_cost: float  # in top prices: the least for a vCPU of floor, so that near nodes are used
     halvings: int  # of the search for a shortfall
+    newcomer_share: float  # of a node: the quota at which a new placement is estimated
+    estimates: bool  # after the last iteration, what adding or dropping each placement would gain
 
 
 class Tenant(Record):
@@ -49,6 +58,8 @@ class Claim(Record):
     last_move: float
     dual: float  # in the first scenario, as a start for the next iteration
     best: float  # the quota of the best iterate
+    gain: float  # the estimate, in sales less the dual prices of the vCPU that they take
+    newcomer_quota: float
 
 
 class Allocation(NamedTuple):
@@ -90,8 +101,7 @@ def allocate(tables: Tables, state: Allocation, decision: Decision, meter: Meter
             tenant = state.tenants[k]
             has_limits = tables.services[k].waivable and not decision.waived[k]
             if tenant.is_stale or has_limits:
-                _describe(tables, state, decision, k, meter)
-                _expect(tables, state, k, decision.waived[k], meter)
+                _respond(tables, state, decision, k, meter)
             if has_limits and iteration == 0:
                 tenant.shortfall = _find_floors(tables, state, k, 0.0, meter)
             value += tenant.earned - tenant.shortfall_cost * tenant.shortfall
@@ -110,7 +120,58 @@ def allocate(tables: Tables, state: Allocation, decision: Decision, meter: Meter
     for k in range(services):
         for j in range(nodes):
             decision.quota[k, j] = state.claims[k, j].best
+    for k in range(services if ascent.estimates else 0):
+        _estimate_moves(tables, state, decision, k, meter)
     return best
+
+
+@inlined
+def _estimate_moves(
+    tables: Tables, state: Allocation, decision: Decision, k: int, meter: Meter
+) -> None:
+    """The other services do not answer again, so it takes a fraction of an iteration each."""
+    claims, tenant, placed, quota = (
+        state.claims[k],
+        state.tenants[k],
+        decision.placed[k],
+        decision.quota[k],
+    )
+    earned, shortfall = tenant.earned, tenant.shortfall
+    for j in range(len(claims)):
+        claim, held = claims[j], quota[j]
+        claim.gain, claim.newcomer_quota = -np.inf, 0.0
+        if (
+            decision.level[j] == OFF
+            or halted(meter)
+            or not (placed[j] or shortfall or _may_sell(tables, decision, k, j, meter))
+        ):
+            continue
+        price = state.duals[j] * tables.terms[0].top_price
+        placed[j], quota[j] = not placed[j], state.ascent[0].newcomer_share * tables.nodes[j].vcpu
+        _respond(tables, state, decision, k, meter)
+        claim.newcomer_quota = claim.max_load * placed[j]
+        claim.gain = tenant.earned - earned - price * (claim.newcomer_quota if placed[j] else -held)
+        if shortfall and placed[j]:
+            claim.gain += tenant.shortfall_cost * (
+                shortfall - _find_floors(tables, state, k, 0.0, meter)
+            )
+        placed[j], quota[j] = not placed[j], held
+
+
+@inlined
+def _may_sell(tables: Tables, decision: Decision, k: int, j: int, meter: Meter) -> bool:
+    price = price_paid(tables, k, j, decision.level[j])
+    meter[0].work += len(tables.cloud_delay)
+    for i in range(len(tables.cloud_delay)):
+        if tables.eligible[k, i, j] and price <= willing_price(tables, k, i, j):
+            return True
+    return False
+
+
+@kernel
+def _respond(tables: Tables, state: Allocation, decision: Decision, k: int, meter: Meter) -> None:
+    _describe(tables, state, decision, k, meter)
+    _expect(tables, state, k, decision.waived[k], meter)
 
 
 @inlined
@@ -118,7 +179,7 @@ def _reset(tables: Tables, state: Allocation) -> None:
     for k in range(len(tables.services)):
         state.tenants[k].is_stale, state.tenants[k].shortfall = True, 0.0
         for j in range(len(tables.nodes)):
-            claim, state.duals[j] = state.claims[k, j], 0.0
+            claim = state.claims[k, j]
             claim.slope = claim.max_load = claim.floor = claim.last_move = claim.dual = 0.0
             claim.step = state.ascent[0].first_step * tables.nodes[j].vcpu
 

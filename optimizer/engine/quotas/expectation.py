@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from edgefare.optimizer.engine.jit import Meter
+from edgefare.optimizer.engine.arrays import Floats
+from edgefare.optimizer.engine.jit import Meter, new_meter
 from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.engine.quotas.allocation import Ascent, allocate, new_allocation
 from edgefare.optimizer.engine.quotas.spare import grant
@@ -13,6 +14,8 @@ from edgefare.optimizer.engine.tolerances import FIT, LOOSE_FIT
 from edgefare.optimizer.model.outlook import Outlook
 
 _LONG_SECONDS = 3600  # in place of no limit
+# The simplex counts work as for a cold start on all routes, which these programs are spared.
+_OVERCOUNT, _WORK_PER_CALL = 4, 20_000
 
 
 class Expectation:
@@ -23,7 +26,7 @@ class Expectation:
         most = np.maximum(state.scenarios.max(axis=0), state.peak)
         self._tables = with_demand(request.market, tables, most)
         self.has_limits = self._tables.services["waivable"]
-        for name in Ascent.dtype.names or ():
+        for name in {*(Ascent.dtype.names or ())} - {"estimates"}:
             state.ascent[name] = getattr(self._params, name)
         self._revenue = self._vcpu.sum() * tables.terms["top_price"][0]
         priority = tables.services["priority"]
@@ -44,12 +47,27 @@ class Expectation:
     def fit_quotas(self, decision: Decision, to_beat: float) -> float:
         """Improve the quotas in place, and appraise them. Gives up early if short of `to_beat`."""
         params = self._params
-        if to_beat == -np.inf:
-            return self._allocate(decision, params.iterations)
-        earned = self._allocate(decision, params.screening_iterations)
-        if earned < to_beat:
-            return earned
-        return self._allocate(decision, params.iterations - params.screening_iterations)
+        if to_beat > -np.inf:
+            earned = self._allocate(decision, params.screening_iterations)
+            if earned < to_beat:
+                return earned
+        return self._allocate(decision, params.iterations)
+
+    def estimate_moves(self, decision: Decision) -> tuple[Floats, Floats]:
+        """[k, j]: what adding or dropping each placement may gain, and a quota for a new one."""
+        state = self._state
+        self.appraise(decision)
+        is_short = state.tenants["shortfall"] > 0
+        is_full = (decision.quota * decision.placed).sum(axis=0) > self._vcpu * (
+            1 - self._params.dead_band
+        )
+        weights = decision.quota * decision.placed / self._vcpu
+        state.duals[:] = is_full * (state.claims["slope"] * weights).sum(axis=0).clip(min=0)
+        state.ascent["estimates"] = True
+        self._allocate(decision, 0)
+        state.ascent["estimates"] = False
+        gains = np.where(is_short[:, None] & decision.placed, -np.inf, state.claims["gain"])
+        return gains, state.claims["newcomer_quota"].copy()
 
     def finish(self, decision: Decision, before: Decision | None) -> Decision:
         """Grant what is spare, and leave alone the quotas that would hardly move."""
@@ -64,10 +82,15 @@ class Expectation:
 
     def _allocate(self, decision: Decision, iterations: int) -> float:
         self._state.ascent["iterations"] = iterations
-        self._meter["limit"] = self._meter["work"] + self._max_work
-        return allocate(self._tables, self._state, decision, self._meter)
+        if iterations:
+            self._state.duals[:] = 0
+        meter = new_meter()
+        meter["limit"] = self._max_work * _OVERCOUNT
+        earned = allocate(self._tables, self._state, decision, meter)
+        self._meter["work"] += meter["work"] // _OVERCOUNT + _WORK_PER_CALL
+        return earned
 
-    def _grant_spare(self, decision: Decision, earned: np.ndarray) -> None:
+    def _grant_spare(self, decision: Decision, earned: Floats) -> None:
         """First to those with limits, and to nobody who would then earn the platform less."""
         vcpu, quota = self._vcpu, decision.quota
         if (quota.sum(axis=0) > vcpu * (1 - LOOSE_FIT))[decision.placed.any(axis=0)].all():
@@ -79,7 +102,7 @@ class Expectation:
         harmed = self._state.tenants["earned"] < earned - FIT * self._revenue
         quota[harmed] = fitted[harmed]
 
-    def _hold_still(self, decision: Decision, before: Decision, shortfall: np.ndarray) -> None:
+    def _hold_still(self, decision: Decision, before: Decision, shortfall: Floats) -> None:
         """Each change resizes a pod. It is needless if it is small, or no scenario would notice."""
         quota, old = decision.quota, before.quota * before.placed
         is_small = np.abs(quota - old) <= self._params.dead_band * self._vcpu

@@ -110,12 +110,12 @@ class Surcharger(Cycler):
 
     def _cool(self, course: SurchargeSchedule) -> Iterator[Tables]:
         stage, prices, last = self._schedule, self._state.sheet, None
-        params, cooling = self._params, 1 - course.mix_share
+        params, length = self._params, 1 - course.mix_share
         stage["kinds"] = KINDS
         stage["focus"], stage["wall_rise"] = (
             (params.repair_focus, params.repair_penalty_rise) if course.is_repair else (0, 1)
         )
-        while (part := stage["progress"][0] / cooling) < 1:
+        while (part := stage["progress"][0] / length) < 1:
             sample = self._tables
             if course.is_fresh:
                 sample = self._sampler.sample(int(between(params.sample, part)), self._random)
@@ -128,7 +128,7 @@ class Surcharger(Cycler):
             else:
                 sheet.tighten(self._tables, prices)
             self._set_fines(course, min(part / params.landing, 1))
-            share = cooling / course.stages
+            share = length / course.stages
             self._enter(between(course.temperature, part), between(course.softness, part), share)
             yield (last := sample)
 
