@@ -36,3 +36,8 @@ class History(Struct):
     """float16: a ring of recent errors, relative to the slowest mean."""
     moments: bytearray = bytearray()
     """float64: the normal equations that weigh the means and the shapes."""
+    profile: bytearray = bytearray()
+    """float16: the usual level in each slot of the day; 0 until it is known."""
+    more_moments: bytearray = bytearray()
+    """float64: the rows of the normal equations for the other predictors. They stand apart from
+    `moments`, whose size earlier releases rely on."""

@@ -12,6 +12,7 @@ import pytest
 from edgefare.adapters.solver import solve_job
 from edgefare.daemon.demand import margins
 from edgefare.daemon.demand.forecast import Forecaster
+from edgefare.daemon.demand.history import History
 from edgefare.daemon.demand.tracking import MOST_CELLS, fitted, seed, track
 from edgefare.daemon.planning.period import Period
 from edgefare.optimizer import Market, solve
@@ -75,6 +76,44 @@ def test_a_surge_or_a_gap_teaches_nothing_lasting():
     values[80:] += 30
     times = [START + n * HOUR + 9 * DAY * (n >= 80) for n in range(100)]
     assert errors_of(values, HOUR, times)[0][50:79].max() < 3
+
+
+def noisy_days(days, points=20):
+    """[hour, point]: counts of requests, which are ten times as many by day as by night."""
+    usual = 22 + 18 * np.sign(np.sin((np.arange(24 * days) + 0.5) * math.tau / 24))
+    return usual, np.random.default_rng(7).poisson(usual[:, None], (len(usual), points)) * 1.0
+
+
+def learnt_from(readings):
+    histories, last = {}, {}
+    for hour, reading in enumerate(readings):
+        track(histories, "s", START + hour * HOUR, HOUR, lambda: last, 1)
+        last.update({f"p{i}": vcpu for i, vcpu in enumerate(reading)})
+    return histories["s"]
+
+
+def test_noise_in_the_last_reading_is_not_carried_into_the_forecast():
+    usual, readings = noisy_days(8)
+    root, _ = Forecaster(learnt_from(readings[:-16])).predict(readings[-17])
+    assert np.abs(root**2 - usual[-16]).mean() < 0.5 * np.abs(readings[-17] - usual[-16]).mean()
+
+
+def test_the_errors_of_the_first_day_do_not_set_the_margin_for_weeks():
+    usual, readings = noisy_days(6)
+    forecaster = Forecaster(learnt_from(readings[:-16]))
+    root, scale = forecaster.predict(readings[-17])
+    peak = margins.peak(root, scale, forecaster.errors, np.ones(20), 0.01)
+    assert usual[-16] < peak.mean() < 1.35 * usual[-16]
+
+
+def test_a_history_without_the_newer_arrays_goes_on_from_what_it_knew():
+    usual, readings = noisy_days(6)
+    stored = msgspec.to_builtins(learnt_from(readings[:-12]))
+    del stored["profile"], stored["more_moments"]
+    forecaster = Forecaster(msgspec.convert(stored, History))
+    root, _ = forecaster.predict(readings[-13])
+    assert (root**2).mean() == pytest.approx(usual[-12], abs=0.25 * abs(usual[-13] - usual[-12]))
+    forecaster.close_step(readings[-13])
 
 
 @pytest.mark.parametrize("draw", ["normal", "lognormal"])
