@@ -29,7 +29,7 @@ def serve(
         "/": _LiveView(settings, status, source).page,
         "/metrics": lambda: Response(200, exporter.text(), CONTENT_TYPE),
         "/healthz": probe(
-            lambda: status.progressing(clock.monotonic(), settings.stall_seconds),
+            lambda: status.liveness.is_progressing(clock.monotonic(), settings.stall_seconds),
             b"the loop has made no progress\n",
         ),
         "/readyz": probe(lambda: status.caught_up, b"not caught up with the topics\n"),

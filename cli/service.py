@@ -16,6 +16,7 @@ from edgefare.adapters.solver import ProcessSolver
 from edgefare.cli.logs import start_logging
 from edgefare.cli.measuring import Courier, seed_for
 from edgefare.cli.pages import serve
+from edgefare.daemon.liveness import Liveness
 from edgefare.daemon.loop import Daemon, Ports
 from edgefare.daemon.ports import Cluster, Election
 from edgefare.daemon.settings import Settings
@@ -39,7 +40,8 @@ def run_until_stopped(settings: Settings) -> None:
     api = Api(settings.kubeconfig, settings.namespace) if settings.cluster != "none" else None
     past = seed_for(settings, market.current())
     clock = SystemClock()
-    status = Status(heartbeat=clock.monotonic())
+    liveness = Liveness(clock.monotonic())
+    status = Status(liveness)
     # As the first process of a container, it would otherwise ignore the signal while it starts.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
 
@@ -59,11 +61,14 @@ def run_until_stopped(settings: Settings) -> None:
         courier = Courier(bus, lambda: market.file.market, settings.dry_run)
         resources.callback(courier.close)
         if settings.prometheus_url:
-            poller = Poller(settings, status, lambda: market.file.market, courier.deliver)
+            poller = Poller(settings, liveness, status, lambda: market.file.market, courier.deliver)
             resources.callback(poller.close)
 
         def fit() -> bool:
-            return status.fit_to_lead(clock.monotonic(), settings.stall_seconds)
+            """A replica that is cut off from Kafka leaves the lead to one that may not be."""
+            return liveness.bus_up and liveness.is_progressing(
+                clock.monotonic(), settings.stall_seconds
+            )
 
         election: Election = SoleReplica()
         if api and settings.places:
@@ -74,7 +79,7 @@ def run_until_stopped(settings: Settings) -> None:
             election = resources.enter_context(closing(claims))
         events = MemoryBus(clock) if settings.is_shadow else bus
         ports = Ports(market, events, cluster, solver, election, clock, past, router, courier.kept)
-        daemon = Daemon(settings, ports, status)
+        daemon = Daemon(settings, ports, liveness, status)
         for stop in (signal.SIGTERM, signal.SIGINT):
             signal.signal(stop, lambda *_: daemon.stopping.set())
         daemon.run()

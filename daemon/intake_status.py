@@ -1,12 +1,10 @@
-"""What reading the input topics shows of itself, and what must outlast a session."""
+"""The part of the status that is about topics."""
 
-import secrets
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import get_args
 
-from edgefare.daemon.wire.bus import Offsets, Place
 from edgefare.daemon.wire.dead_letters import Reason
 from edgefare.daemon.wire.topics import INPUTS
 
@@ -29,23 +27,11 @@ class IntakeStatus:
     readable: dict[str, bool] = field(default_factory=dict)
     writable: dict[str, bool] = field(default_factory=dict)
     throttled: dict[str, bool] = field(default_factory=dict)
-    counted: Offsets = field(default_factory=dict)
-    """How far events have been counted. A new session reads some of them again."""
-    last_gaps: dict[tuple[Place, bool], object] = field(default_factory=dict)
-    """What tells each partition's last gaps apart, as a new session may meet them again."""
     accepted: Counter = field(default_factory=Counter)
     ignored: Counter = field(default_factory=Counter)
     rejected: Counter = field(default_factory=Counter)
     gaps: Counter = field(default_factory=Counter)
     lost: Counter = field(default_factory=Counter)
-
-    process: str = field(default_factory=lambda: secrets.token_hex(8))
-    wrote_last: bool = False
-    """This process has saved the state, and has not stood by since."""
-    displaced_at: tuple[float, ...] = ()
-    """When it has found another's state in place of its own."""
-    rests: dict[str, tuple[float, int]] = field(default_factory=dict)
-    """Providers' topics that failed a commit: until when they are left out, and how often."""
 
     def __post_init__(self) -> None:
         self.count_for(INPUTS)

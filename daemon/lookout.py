@@ -2,7 +2,7 @@
 
 import logging
 
-from edgefare.daemon.planning.snapshot import freshness
+from edgefare.daemon.planning.snapshot import Freshness, freshness
 from edgefare.daemon.ports import Clock, Cluster, ClusterError, ClusterView, MarketSource
 from edgefare.daemon.session.session import Session
 from edgefare.daemon.state import overrides
@@ -23,6 +23,13 @@ class Lookout:
         """The last sound version of the market file."""
         self._seen: tuple[Sites, ClusterView] | None = None
         self._checked_at = float("-inf")
+        self._cluster_up = True
+        self._file_fault: str | None = None
+        self._usable: dict[str, bool] = {}
+        self.freshness = Freshness({}, 0.0)
+
+    def check_freshness(self, state: State) -> None:
+        self.freshness = self._status.freshness = freshness(state, self._clock.now())
 
     def lay_file_under(self, state: State) -> None:
         """An edit counts from when it was saved, as far as that is known and can be true."""
@@ -37,15 +44,16 @@ class Lookout:
             self._reload(session)
             self._checked_at = now
             session.intake.measure_lag()
-            status.freshness = freshness(state, self._clock.now())
+            self.check_freshness(state)
             status.overrides = sum(1 for _ in overrides.overrides(state.memory))
-        found = survey(state, *self._look_at_cluster(state), now)
+        found = survey(state, *self._look_at_cluster(state), self._cluster_up, now)
         usable = {name: name in found.usable for name in state.nodes}
-        for name, is_usable in usable.items() if usable != status.node_usable else ():
-            if status.node_usable.get(name, True) != is_usable:
+        for name, is_usable in usable.items() if usable != self._usable else ():
+            if self._usable.get(name, True) != is_usable:
                 out = "drained" if name in found.drained else "out of use"
                 log.info("node %s is %s", name, "usable again" if is_usable else out)
-        status.node_usable, status.drained = usable, found.drained
+        self._usable = status.node_usable = usable
+        status.drained, status.cluster_up = found.drained, found.is_current
         return found
 
     def _look_at_cluster(self, state: State) -> tuple[Sites, ClusterView]:
@@ -58,22 +66,22 @@ class Lookout:
             # An API server that is away says nothing about the nodes.
             if self._seen is None:
                 raise
-            if self._status.cluster_up:
+            if self._cluster_up:
                 log.warning("cannot see the cluster: %s", error)
-            self._status.cluster_up = False
+            self._cluster_up = False
         else:
-            self._status.cluster_up = True
+            self._cluster_up = True
         return self._seen
 
     def _reload(self, session: Session) -> None:
         try:
             file = self._source.current()
         except InputError as error:
-            if self._status.market_file_fault != str(error):
+            if self._file_fault != str(error):
                 log.error("the market file is faulty, so its last version stays: %s", error)
-            self._status.market_file_fault = str(error)
+            self._file_fault = self._status.market_file_fault = str(error)
             return
-        self._status.market_file_fault = None
+        self._file_fault = self._status.market_file_fault = None
         if file is not self.file:
             log.info("the market file has changed; the next plan uses it")
             self.file = file

@@ -7,7 +7,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from edgefare.daemon.demand.tracking import PastDemand, seed
-from edgefare.daemon.leader import Leader
+from edgefare.daemon.leader.turn import Leader
+from edgefare.daemon.liveness import Liveness
 from edgefare.daemon.lookout import Lookout
 from edgefare.daemon.ports import (
     Clock,
@@ -18,6 +19,7 @@ from edgefare.daemon.ports import (
     Router,
     Solver,
 )
+from edgefare.daemon.session.carryover import Carryover
 from edgefare.daemon.session.session import Session
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.status import Status
@@ -53,9 +55,17 @@ class Ports:
 class Daemon:
     """All its work is done in the thread that calls `run` or `step`."""
 
-    def __init__(self, settings: Settings, ports: Ports, status: Status | None = None) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        ports: Ports,
+        liveness: Liveness | None = None,
+        status: Status | None = None,
+    ) -> None:
         self.settings = settings
-        self.status = status or Status(heartbeat=ports.clock.monotonic())
+        self._liveness = liveness or Liveness(ports.clock.monotonic())
+        self.status = status or Status(self._liveness)
+        self._carryover = Carryover()
         self.stopping = threading.Event()
         self._ports = ports
         self._lookout = Lookout(ports.market, ports.cluster, ports.clock, self.status)
@@ -87,10 +97,7 @@ class Daemon:
                 with suppress(Rejected):  # a service that is not in the market now
                     session.state.apply(measured.popleft(), self._ports.clock.now())
             if self._leader:
-                writes_ended = self._leader.collect_writes(self._now())
-                self._leader.turn(
-                    self._lookout.survey(session, self._now()), writes_ended, self._now()
-                )
+                self._leader.turn(self._now)
                 session.meter()
             else:
                 self._lookout.survey(session, self._now())
@@ -99,7 +106,7 @@ class Daemon:
         except Interrupted:
             self.close()
         except BusError as error:
-            status.bus_up = False
+            self._liveness.bus_up = False
             self.close()
             self._wait_out(f"Kafka: {error}")
         except ClusterError as error:
@@ -112,6 +119,7 @@ class Daemon:
         if self._session:
             self._session.close()
         self._session = self._leader = None
+        self._liveness.leads = False
         self.status.step_down()
 
     def _now(self) -> float:
@@ -125,13 +133,14 @@ class Daemon:
             self._lookout.file,
             self.settings,
             status,
+            self._carryover,
             ports.clock,
             writes=term is not None and not self.settings.dry_run,
             proceed=self._proceed,
         )
         state = session.state
         try:
-            status.bus_up = True
+            self._liveness.bus_up = True
             self._lookout.lay_file_under(state)
             if state.file.forecast:
                 points, period = state.points.keys(), self.settings.period_seconds
@@ -148,20 +157,21 @@ class Daemon:
         if term is not None:
             self._leader = Leader(
                 session,
+                self._lookout,
                 ports.cluster,
+                ports.router,
                 ports.solver,
                 ports.clock,
                 status,
                 may_write,
                 self._now(),
-                ports.router,
             )
-        self._session, status.leader = session, term is not None
+        self._session, self._liveness.leads = session, term is not None
         log.info("caught up, at period %d", session.period.number if session.period else 0)
         return session
 
     def _beat(self) -> None:
-        self.status.heartbeat = self._ports.clock.monotonic()
+        self._liveness.heartbeat = self._ports.clock.monotonic()
 
     def _proceed(self) -> None:
         """The session asks this before each commit, and while it reads a backlog."""

@@ -1,4 +1,4 @@
-"""What the daemon shows of itself. The loop writes it; probes, metrics and the view read it."""
+"""What the daemon shows of itself. The loop only writes it; metrics and pages read it."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from edgefare.daemon.demand.accuracy import Accuracy
 from edgefare.daemon.intake_status import IntakeStatus, zeros
+from edgefare.daemon.liveness import Liveness
 from edgefare.daemon.planning.period import Cause, Period
 from edgefare.daemon.planning.schedule import Hold
 from edgefare.daemon.planning.snapshot import Freshness
@@ -42,11 +43,8 @@ class Realised(NamedTuple):
 class Status(IntakeStatus):
     """Collections that can change size are replaced whole, so reading them needs no lock."""
 
-    heartbeat: float
-    """On the monotonic clock."""
-    leader: bool = False
+    liveness: Liveness
     caught_up: bool = False
-    bus_up: bool = False
     cluster_up: bool = True
     hold: Hold | None = None
     hold_detail: str = ""
@@ -82,16 +80,17 @@ class Status(IntakeStatus):
         )
     )
 
-    def progressing(self, now: float, stall_seconds: float) -> bool:
-        return now - self.heartbeat < stall_seconds
+    @property
+    def leader(self) -> bool:
+        return self.liveness.leads
 
-    def fit_to_lead(self, now: float, stall_seconds: float) -> bool:
-        """A replica that is cut off from Kafka leaves the Lease to one that may not be."""
-        return self.bus_up and self.progressing(now, stall_seconds)
+    @property
+    def bus_up(self) -> bool:
+        return self.liveness.bus_up
 
     def step_down(self) -> None:
         """Forget what only a leader knows."""
-        self.leader = self.caught_up = False
+        self.caught_up = False
         self.hold = self.pins_fault = None
         self.placements_pending = self.placements_backed_off = self.services_without_template = 0
         self.service_pending, self.service_backed_off, self.limits_lost = {}, {}, {}

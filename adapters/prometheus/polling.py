@@ -10,6 +10,7 @@ from datetime import UTC, datetime
 from edgefare.adapters.finding import Finding
 from edgefare.adapters.prometheus.source import MOST_NAMES, DemandSource, QueryFailed
 from edgefare.daemon.demand.tracking import PastDemand
+from edgefare.daemon.liveness import Liveness
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.status import Status
 from edgefare.daemon.wire.events import Demand
@@ -28,6 +29,7 @@ class Poller:
     def __init__(
         self,
         settings: Settings,
+        liveness: Liveness,
         status: Status,
         market: Callable[[], Market],
         deliver: Callable[[list[Demand]], None],
@@ -35,6 +37,7 @@ class Poller:
         """`deliver` takes one service's events, from any thread, and may raise `OSError`."""
         self._settings, self._status, self._market = settings, status, market
         self._source, self._deliver = DemandSource(settings), deliver
+        self._liveness = liveness
         self._faults: dict[str, str] = {}
         self._closing = threading.Event()
         self._workers = ThreadPoolExecutor(len(settings.prometheus_queries), "query")
@@ -49,7 +52,7 @@ class Poller:
         running: dict[str, Future[None]] = {}
         due = 0.0
         while not self._closing.wait(LOOK_SECONDS):
-            if not self._status.leader:
+            if not self._liveness.leads:
                 self._status.query_up = dict.fromkeys(self._status.query_up)
             elif time.monotonic() >= due:
                 due = time.monotonic() + self._settings.prometheus_interval_seconds

@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 from edgefare.daemon.ports import Clock
 from edgefare.daemon.session.admission import admitted
 from edgefare.daemon.session.allowance import DEAD_LETTER_WEIGHT, Allowances
+from edgefare.daemon.session.carryover import Carryover
 from edgefare.daemon.session.lag import LagReport
 from edgefare.daemon.state.overlay import State
 from edgefare.daemon.state.positions import Command, Refusal
@@ -31,6 +32,7 @@ class Intake:
         bus: Bus,
         state: State,
         status: Status,
+        carryover: Carryover,
         clock: Clock,
         after_batch: Callable[[], None],
         upkeep: Callable[[], None],
@@ -38,7 +40,8 @@ class Intake:
         """`upkeep` is called whenever the lag is measured."""
         self._bus, self._state, self._status, self._clock = bus, state, status, clock
         self._after_batch, self._upkeep = after_batch, upkeep
-        self._report = LagReport(status, state.settings)
+        self._report = LagReport(status, carryover, state.settings)
+        self._counted = carryover.counted
         self._logged_at: dict[str, float] = {}
         self._last_ends: Offsets = {}
         self.offsets = state.memory.read_to()
@@ -155,7 +158,7 @@ class Intake:
         for record in batch:
             topic, arrived = record.topic, record.arrived or now
             place: Place = topic, record.partition
-            uncounted = record.offset >= status.counted.get(place, 0)
+            uncounted = record.offset >= self._counted.get(place, 0)
             try:
                 event = admitted(record, state, arrived)
                 stranger = type(event) is events.Demand and event.service not in state.services
@@ -176,7 +179,7 @@ class Intake:
                 self._allowances.spend(topic, record.weight())
             self.offsets[place] = record.offset + 1
             if uncounted:
-                status.counted[place] = record.offset + 1
+                self._counted[place] = record.offset + 1
 
     def _answer(self, record: Incoming, refusal: str | None) -> None:
         """An operator is waiting to hear what became of the command."""

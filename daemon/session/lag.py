@@ -4,6 +4,7 @@ import logging
 from collections.abc import Collection, Sequence
 
 from edgefare.daemon.intake_status import IntakeStatus
+from edgefare.daemon.session.carryover import Carryover
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.wire.bus import Gap, Place, Reader, Survey
 from edgefare.daemon.wire.reading import behind
@@ -30,8 +31,10 @@ class Faults:
 
 
 class LagReport:
-    def __init__(self, status: IntakeStatus, settings: Settings) -> None:
+    def __init__(self, status: IntakeStatus, carryover: Carryover, settings: Settings) -> None:
         self._status, self._settings, self._faults = status, settings, Faults()
+        self._carryover = carryover
+        self._throttled: set[str] = set()
         self._open: dict[tuple[Place, int], float] = {}
         """When each open transaction, by its first offset, is to be logged."""
 
@@ -56,20 +59,21 @@ class LagReport:
 
     def show_throttled(self, topics: Sequence[str], throttled: Collection[str]) -> None:
         for topic in throttled:
-            if not self._status.throttled.get(topic):
+            if topic not in self._throttled:
                 text = "%s is past max_provider_events_per_second (%d); its further events wait"
                 limit = self._settings.max_provider_events_per_second
                 log.warning(text, self._settings.topic(topic), limit)
+        self._throttled = set(throttled)
         self._status.throttled = {topic: topic in throttled for topic in topics}
 
     def count(self, gap: Gap, identity: object) -> None:
-        if self._status.last_gaps.get((gap.place, gap.remade)) == identity:
+        if self._carryover.last_gaps.get((gap.place, gap.remade)) == identity:
             return
-        self._status.last_gaps[gap.place, gap.remade] = identity
+        self._carryover.last_gaps[gap.place, gap.remade] = identity
         self._status.gaps[gap.place[0]] += 1
         self._status.lost[gap.place[0]] += gap.lost
         if gap.remade:
-            self._status.counted.pop(gap.place, None)
+            self._carryover.counted.pop(gap.place, None)
             text = (
                 "%s was made anew or cut short, and all that is new in it is read; "
                 "%d offsets are known to be lost, and any that came unseen before that"

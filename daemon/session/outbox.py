@@ -11,6 +11,7 @@ import msgspec
 
 from edgefare.daemon.planning.period import Period
 from edgefare.daemon.ports import Clock
+from edgefare.daemon.session.carryover import Carryover
 from edgefare.daemon.session.lag import Faults
 from edgefare.daemon.state.overlay import State
 from edgefare.daemon.status import Status
@@ -31,14 +32,17 @@ from edgefare.daemon.wire.topics import (
     usage_topic,
 )
 
-FIRST_REST_SECONDS = 10
+FIRST_SUSPENSION_SECONDS = 10
 MAX_DOUBLINGS = 6
 WITHHELD = "withheld, as the provider's own topic for dead letters could not be written"
 
 
 class Outbox:
-    def __init__(self, writer: SoleWriter, state: State, status: Status, clock: Clock) -> None:
+    def __init__(
+        self, writer: SoleWriter, state: State, status: Status, carryover: Carryover, clock: Clock
+    ) -> None:
         self._writer, self._state, self._status, self._clock = writer, state, status, clock
+        self._suspended = carryover.suspended
         self._topics: dict[str, TopicState] = {}
         self._faults = Faults()
         self._newest: dict[str, dict[str, bytes | None]] = {}
@@ -58,7 +62,7 @@ class Outbox:
         payers = {own.provider for own in ledger.accounts.values()} if ledger else ()
         former = self._owed.union(map(usage_topic, payers)).difference(topics)
         found = self._writer.prepare([*topics, *former])
-        for topic, (until, _) in self._status.rests.items():
+        for topic, (until, _) in self._suspended.items():
             if now < until and topic in found and not found[topic].fault:
                 found[topic] = found[topic]._replace(fault="has failed a commit, and is left out")
         outputs = {topic: found[topic] for topic in found if not is_input(topic)}
@@ -90,17 +94,17 @@ class Outbox:
                 raise BusError(f"{self._state.settings.topic(record.topic)} cannot be written")
             else:
                 self._owed.add(record.topic)
-        rests = self._status.rests
+        suspended = self._suspended
         try:
             self._writer.write([*records, *saved])
         except TopicsFailed as error:
             for topic in error.topics:
-                failures = rests[topic][1] if topic in rests else 0
-                seconds = FIRST_REST_SECONDS * 2 ** min(failures, MAX_DOUBLINGS)
-                rests[topic] = self._clock.monotonic() + seconds, failures + 1
+                failures = suspended[topic][1] if topic in suspended else 0
+                seconds = FIRST_SUSPENSION_SECONDS * 2 ** min(failures, MAX_DOUBLINGS)
+                suspended[topic] = self._clock.monotonic() + seconds, failures + 1
             raise
-        for topic in rests.keys() & {record.topic for record in records}:
-            del rests[topic]
+        for topic in suspended.keys() & {record.topic for record in records}:
+            del suspended[topic]
         self._owed -= owed
 
     def route(self, published: Sequence[Outgoing], last: Period | None) -> list[Outgoing]:

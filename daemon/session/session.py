@@ -12,6 +12,7 @@ from edgefare.daemon.ledger.meter import shut
 from edgefare.daemon.planning.period import Period
 from edgefare.daemon.ports import Clock
 from edgefare.daemon.session.books import Books
+from edgefare.daemon.session.carryover import Carryover
 from edgefare.daemon.session.intake import Intake
 from edgefare.daemon.session.journal import HISTORIES, Journal, as_records, documents
 from edgefare.daemon.session.outbox import Outbox
@@ -37,6 +38,7 @@ class Session:
         file: Market,
         settings: Settings,
         status: Status,
+        carryover: Carryover,
         clock: Clock,
         *,
         writes: bool,
@@ -44,6 +46,7 @@ class Session:
     ) -> None:
         """`proceed` raises when this replica must stop; it is asked before every write."""
         self._settings, self._status, self._clock, self._proceed = settings, status, clock, proceed
+        self._carryover = carryover
         self._outbox: Outbox | None = None
         self._saved_histories: bytes | None = None
         with ExitStack() as resources:
@@ -58,18 +61,19 @@ class Session:
             self.state = State(file, self._journal.memory(clock.now()), settings)
             self.period = self._journal.period()
             if writes:
-                self._outbox = Outbox(writer, self.state, status, clock)
+                self._outbox = Outbox(writer, self.state, status, carryover, clock)
                 self._outbox.look()
             else:
-                status.wrote_last, status.writable = False, {}
+                carryover.wrote_last, status.writable = False, {}
             self.books: Books | None = None
             if not settings.billing and self.state.memory.ledger:
                 shut(self.state.memory.ledger)
             elif settings.billing and (writes or settings.dry_run):
                 usable = self._outbox.usable if self._outbox else lambda _: True
                 self.books = Books(self.state, usable, clock.now())
+            hooks = self._after_batch, self._upkeep
             self.intake = resources.enter_context(
-                closing(Intake(bus, self.state, status, clock, self._after_batch, self._upkeep))
+                closing(Intake(bus, self.state, status, carryover, clock, *hooks))
             )
             self._resources = resources.pop_all()
         self._saved_at, self._saved_offsets = clock.monotonic(), dict(self.intake.offsets)
@@ -84,7 +88,7 @@ class Session:
         """Commit the memory and the dead letters, and with them a new `period` and `published`."""
         self._proceed()
         memory, intake = self.state.memory, self.intake
-        memory.time, memory.writer = self._clock.now(), self._status.process
+        memory.time, memory.writer = self._clock.now(), self._carryover.process
         memory.obeyed = memory.obeyed or []
         memory.note_read(intake.offsets)
         if outbox := self._outbox:
@@ -97,7 +101,7 @@ class Session:
                 named.pop(HISTORIES, None)
             outbox.commit(intake.dead_letters, routed, as_records(named, memory.time))
             self._saved_histories = histories
-            self._status.wrote_last = True
+            self._carryover.wrote_last = True
         # Every answer has now been saved once, which is all that `control` needs.
         del memory.refusals[:-ANSWERS_KEPT], memory.obeyed[:-ANSWERS_KEPT]
         intake.dead_letters.clear()
@@ -118,12 +122,12 @@ class Session:
 
     def _stop_if_rivalled(self, memory: Memory) -> None:
         """Two that share no election, as one with a cluster and one without, would take turns."""
-        status, now = self._status, self._clock.monotonic()
-        if not status.wrote_last or memory.writer == status.process:
+        own, now = self._carryover, self._clock.monotonic()
+        if not own.wrote_last or memory.writer == own.process:
             return
-        status.wrote_last = False
-        status.displaced_at = (*(t for t in status.displaced_at if now - t < RIVALRY_SECONDS), now)
-        if len(status.displaced_at) >= MAX_DISPLACEMENTS:
+        own.wrote_last = False
+        own.displaced_at = (*(t for t in own.displaced_at if now - t < RIVALRY_SECONDS), now)
+        if len(own.displaced_at) >= MAX_DISPLACEMENTS:
             raise InputError(
                 f"another daemon keeps taking over {self._settings.topic(Topic.STATE)}, and shares "
                 "no election with this one; stop it, or give both the same `cluster` and release"

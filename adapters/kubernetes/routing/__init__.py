@@ -1,0 +1,1 @@
+"""Steers requests through the Gateway API."""

@@ -1,0 +1,1 @@
+"""What only the leader does: schedule plans, publish them, steer requests, and report."""

@@ -1,0 +1,94 @@
+"""Tells people what the leader does: in the status, the log and Kubernetes Events."""
+
+import logging
+from collections.abc import Mapping
+
+from edgefare.daemon.leader.publisher import Publisher
+from edgefare.daemon.leader.steering import Steering
+from edgefare.daemon.planning.period import Period
+from edgefare.daemon.planning.schedule import Hold
+from edgefare.daemon.ports import Notice
+from edgefare.daemon.rollout.rollout import Rollout
+from edgefare.daemon.state import health
+from edgefare.daemon.state.overlay import State
+from edgefare.daemon.status import Status
+from edgefare.optimizer.analysis.obstacles import why_nothing_sells
+
+log = logging.getLogger(__name__)
+
+
+class Reporter:
+    def __init__(
+        self, status: Status, state: State, rollout: Rollout, publisher: Publisher
+    ) -> None:
+        self._status, self._state = status, state
+        self._rollout, self._publisher = rollout, publisher
+        self._hold: Hold | None = None
+        self._pins_fault: str | None = None
+        self._rollout_began: float | None = None
+        self._limits_lost = status.limits_lost = publisher.limits_lost
+
+    def announce(self, *notices: Notice) -> None:
+        self._rollout.writes.announce(notices)
+
+    def period_published(
+        self, period: Period, last: Period | None, pins_fault: str | None, now: float
+    ) -> None:
+        self._status.periods[period.cause] += 1
+        self._rollout_began = now
+        if pins_fault and pins_fault != self._pins_fault:
+            message = f"the pins cannot be met and are left out: {pins_fault}"
+            self.announce(Notice("PinsIgnored", message, warning=True))
+        self._pins_fault = self._status.pins_fault = pins_fault
+        lost = self._publisher.limits_lost
+        for name in lost.keys() | period.set_aside.keys():
+            is_new = self._limits_lost.get(name) != lost.get(name)
+            if is_new or (name in period.set_aside and not (last and name in last.set_aside)):
+                reason = "SetAside" if name in period.set_aside else "DelayLimitLost"
+                for text in self._publisher.notices(period, name):
+                    self.announce(Notice(reason, text, warning=True, service=name))
+        self._limits_lost = self._status.limits_lost = lost
+        _log_period(period)
+
+    def show_hold(self, hold: Hold | None, detail: str) -> None:
+        if hold and hold != self._hold:
+            self.announce(Notice("Held", f"the plan is held: {detail}", warning=True))
+        elif self._hold and not hold:
+            self.announce(Notice("Resumed", "planning goes on"))
+        self._hold = self._status.hold = hold
+        self._status.hold_detail = detail
+
+    def show_rollout(self, pending: Mapping[str, int], now: float) -> None:
+        state, status, rollout = self._state, self._status, self._rollout
+        if self._rollout_began is not None and not pending:
+            status.rollout_seconds, self._rollout_began = now - self._rollout_began, None
+        barred = health.backed_off(state, now)
+        troubled = {name for name, _ in (*barred, *rollout.writes.failures)}
+        troubled |= health.backed_off_services(state, now) | state.memory.bad_templates.keys()
+        status.service_backed_off = {name: name in troubled for name in state.services}
+        status.service_pending = {name: pending.get(name, 0) for name in state.services}
+        status.placements_pending = sum(pending.values())
+        status.placements_backed_off = len(barred)
+        status.services_without_template = len(rollout.patience.without_template)
+        status.cluster_writes.update(rollout.writes.done)
+        rollout.writes.done.clear()
+
+    def show_routes(self, steering: Steering) -> None:
+        self._status.route_failed = {name: name in steering.faults for name in self._state.services}
+
+
+def _log_period(period: Period) -> None:
+    plan = period.plan
+    facts = {
+        "period": period.number,
+        "cause": period.cause,
+        "profit": plan.profit,
+        "gap": plan.gap,
+        "solve_seconds": plan.seconds,
+        "active_nodes": len(plan.prices),
+    }
+    text = "period %(period)d (%(cause)s): profit %(profit).4f an hour on %(active_nodes)d nodes"
+    log.info(text, facts)
+    if not period.job.previous or period.job.previous.placements:
+        for reason in why_nothing_sells(period.market, plan):
+            log.warning("%s", reason)

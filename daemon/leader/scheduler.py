@@ -1,0 +1,66 @@
+"""Decides when a plan is made and when it is held, and drives the planner."""
+
+from typing import NamedTuple
+
+from edgefare.daemon.leader.planner import Planner
+from edgefare.daemon.lookout import Lookout
+from edgefare.daemon.planning import schedule
+from edgefare.daemon.planning.attempt import Attempt
+from edgefare.daemon.planning.period import Cause, Period
+from edgefare.daemon.planning.schedule import FREEZING, Hold
+from edgefare.daemon.ports import Clock, Pair
+from edgefare.daemon.session.session import Session
+from edgefare.daemon.state.survey import Survey
+
+
+class Decision(NamedTuple):
+    due: Cause | None
+    hold: Hold | None
+    frozen: bool
+    """Nothing may be solved, and no workload changed."""
+
+
+class Scheduler:
+    def __init__(
+        self, session: Session, planner: Planner, lookout: Lookout, clock: Clock, now: float
+    ) -> None:
+        self._session, self._state = session, session.state
+        self._planner, self._lookout = planner, lookout
+        self._next_at = now
+        if last := session.period:
+            period = self._state.settings.period_seconds
+            self._next_at += period - min(abs(clock.now() - last.time.timestamp()), period)
+
+    def decide(self, survey: Survey, barred: set[Pair], has_shrunk: bool, now: float) -> Decision:
+        last, is_time = self._session.period, now >= self._next_at
+        due = schedule.cause(self._state, last, survey, barred, has_shrunk, is_time)
+        hold, _ = self._hold(survey, due, now)
+        return Decision(due, hold, hold in FREEZING or not survey.is_current)
+
+    def advance(
+        self, decision: Decision, survey: Survey, barred: set[Pair], now: float
+    ) -> tuple[Attempt, Period] | None:
+        """Returns a new period once its plan is there. It has yet to be published."""
+        if decision.frozen:
+            self._planner.stop("planning is held")
+            return None
+
+        def may_start() -> bool:
+            self._lookout.check_freshness(self._state)
+            return self._hold(survey, decision.due, now)[0] is None
+
+        due = None if decision.hold else decision.due
+        if made := self._planner.advance(due, survey, barred, may_start, now):
+            self._state.memory.requests_served = made[0].requests
+            self._next_at = made[0].began + self._state.settings.period_seconds
+        return made
+
+    def why_held(self, survey: Survey, due: Cause | None, now: float) -> tuple[Hold | None, str]:
+        hold, detail = self._hold(survey, due, now)
+        if hold is None and (failure := self._planner.failure):
+            return Hold.SOLVER_FAILED, f"no plan was found: {failure.fault}"
+        return hold, detail
+
+    def _hold(self, survey: Survey, due: Cause | None, now: float) -> tuple[Hold | None, str]:
+        last, freshness = self._session.period, self._lookout.freshness
+        return schedule.hold(self._state, last, survey, freshness, due, now)
