@@ -9,7 +9,7 @@ from edgefare.adapters.kafka import KafkaBus, LoginRefused
 from edgefare.adapters.kafka.election import TopicElection
 from edgefare.adapters.kubernetes import Api, LeaseElection
 from edgefare.adapters.kubernetes.checks import cluster_for
-from edgefare.adapters.kubernetes.router import GatewayRouter
+from edgefare.adapters.kubernetes.routing.router import GatewayRouter
 from edgefare.adapters.memory import MemoryBus, SimulatedCluster
 from edgefare.adapters.prometheus.polling import Poller
 from edgefare.adapters.solver import ProcessSolver
@@ -50,11 +50,8 @@ def run_until_stopped(settings: Settings) -> None:
         log.info("serving %s%s", server.url, "; this is a dry run" if settings.dry_run else "")
         solver = resources.enter_context(closing(ProcessSolver(settings.solver_grace_seconds)))
         cluster: Cluster = SimulatedCluster()
-        router = None
         if api:
             cluster = watched = resources.enter_context(closing(cluster_for(api, settings, True)))
-            if settings.routing != "none" and settings.places:
-                router = resources.enter_context(closing(GatewayRouter(api, watched, settings)))
         if not settings.is_shadow:
             topics = all_topics(providers_in(market.file.market), settings.billing)
             _connect(bus, [] if settings.dry_run else topics)
@@ -64,16 +61,23 @@ def run_until_stopped(settings: Settings) -> None:
             poller = Poller(settings, liveness, status, lambda: market.file.market, courier.deliver)
             resources.callback(poller.close)
 
+        def is_alive() -> bool:
+            return liveness.is_progressing(clock.monotonic(), settings.stall_seconds)
+
         def fit() -> bool:
             """A replica that is cut off from Kafka leaves the lead to one that may not be."""
-            return liveness.bus_up and liveness.is_progressing(
-                clock.monotonic(), settings.stall_seconds
-            )
+            return liveness.bus_up and is_alive()
+
+        def may_caretake() -> bool:
+            return settings.routing != "none" and is_alive()
 
         election: Election = SoleReplica()
+        router = None
         if api and settings.places:
-            lease = LeaseElection(api, settings.name, settings.lease_seconds, fit)
+            lease = LeaseElection(api, settings.name, settings.lease_seconds, fit, may_caretake)
             election = resources.enter_context(closing(lease))
+            router = GatewayRouter(api, watched, settings, lease.is_held)
+            resources.callback(router.close)
         elif not settings.dry_run:
             claims = TopicElection(bus, settings.lease_seconds, fit)
             election = resources.enter_context(closing(claims))

@@ -188,18 +188,26 @@ class Stream(NamedTuple):
     share: float
 
 
-Streams = Mapping[str, Sequence[Stream]]
-"""Of one service, by access point."""
+class Traffic(NamedTuple):
+    """Of one service, by access point."""
+
+    streams: Mapping[str, Sequence[Stream]]
+    demand: Mapping[str, float]
+
+
+class Routing(NamedTuple):
+    traffic: Mapping[str, Traffic]
+    points: Collection[str]
+    lost: frozenset[str]
+    """The machines that are reported down. Routes that use them are written first."""
 
 
 class Router(Protocol):
-    def steer(
-        self, traffic: Mapping[str, Streams], points: Collection[str], may_write: Callable[[], bool]
-    ) -> Mapping[str, str]:
-        """Start the writes that lead to this, and do not wait. Returns faults, by service."""
+    def steer(self, routing: Routing | None, may_write: Callable[[], bool]) -> Mapping[str, str]:
+        """Work towards this, or with None write nothing. Returns faults by service, at once."""
 
     def is_drained(self, pair: Pair) -> bool:
-        """The pod has had no weight for long enough that no request is on its way to it."""
+        """Every gateway has dropped the pod, long enough ago that no request is on its way."""
 
 
 class Election(Protocol):

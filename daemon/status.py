@@ -62,6 +62,7 @@ class Status(IntakeStatus):
     accuracy: dict[str, Accuracy] = field(default_factory=dict)
     service_pending: dict[str, int] = field(default_factory=dict)
     service_backed_off: dict[str, bool] = field(default_factory=dict)
+    service_surging: dict[str, bool] = field(default_factory=dict)
     route_failed: dict[str, bool] = field(default_factory=dict)
     billed: dict[str, Decimal] = field(default_factory=dict)
     query_up: dict[str, bool | None] = field(default_factory=dict)
@@ -74,6 +75,7 @@ class Status(IntakeStatus):
 
     periods: Counter = field(default_factory=lambda: zeros(*Cause))
     solver_failures: int = 0
+    drain_timeouts: int = 0
     cluster_writes: Counter = field(
         default_factory=lambda: zeros(
             "create", "resize", "replace", "update", "repair", "revert", "remove"
@@ -94,7 +96,7 @@ class Status(IntakeStatus):
         self.hold = self.pins_fault = None
         self.placements_pending = self.placements_backed_off = self.services_without_template = 0
         self.service_pending, self.service_backed_off, self.limits_lost = {}, {}, {}
-        self.route_failed, self.billed = {}, {}
+        self.route_failed, self.service_surging, self.billed = {}, {}, {}
 
     def show_outcome(self, realised: Realised, accuracy: dict[str, Accuracy]) -> None:
         self.outcomes = (*self.outcomes[1 - HISTORY :], realised)

@@ -24,14 +24,15 @@ TIMEOUT_SECONDS = 10.0
 PAGE = 1000
 CONNECTIONS = 64
 MOST_RETRY_AFTER_SECONDS = 600
+GATEWAY_API = "gateway.networking.k8s.io"
 _GROUPS = {
     "deployments": "apis/apps/v1",
     "replicasets": "apis/apps/v1",
     "daemonsets": "apis/apps/v1",
     "leases": "apis/coordination.k8s.io/v1",
     "runtimeclasses": "apis/node.k8s.io/v1",
-    "httproutes": "apis/gateway.networking.k8s.io/v1",
-    "gateways": "apis/gateway.networking.k8s.io/v1",
+    "httproutes": f"apis/{GATEWAY_API}/v1",
+    "gateways": f"apis/{GATEWAY_API}/v1",
 }
 
 

@@ -52,6 +52,9 @@ class Cache(Generic[Record]):
         self._snapshot: dict[Key, Record] | None = None
         self._fault: tuple[float, ClusterError] | None = None
         self._position, self._is_watched = "", False
+        self._starting = threading.Lock()
+        self.is_forbidden = False
+        """An optional list counts as empty because this account may not read it."""
 
     def records(self) -> dict[Key, Record]:
         """The same object until something changes. Without a watch, it lists each time."""
@@ -66,10 +69,11 @@ class Cache(Generic[Record]):
 
     def watch(self) -> None:
         """List now, and from then on follow the changes."""
-        if not self._is_watched:
-            self._list()
-            self._is_watched = True
-            threading.Thread(target=self._follow, name=f"watch {self._path}", daemon=True).start()
+        with self._starting:
+            if not self._is_watched:
+                self._list()
+                self._is_watched, name = True, f"watch {self._path}"
+                threading.Thread(target=self._follow, name=name, daemon=True).start()
 
     def close(self) -> None:
         self._closing.set()
@@ -99,7 +103,7 @@ class Cache(Generic[Record]):
                     self._records[key] = record
 
     def _list(self) -> None:
-        found, position = dict[Key, Record](), ""
+        found, position, is_forbidden = dict[Key, Record](), "", False
         try:
             for page in self._api.pages(self._path, **self._query):
                 found |= {_key(thing): self._read(thing) for thing in page["items"] or ()}
@@ -107,7 +111,9 @@ class Cache(Generic[Record]):
         except ApiError as error:
             if not self._optional or error.status not in (403, 404):
                 raise
+            is_forbidden = error.status == 403
         with self._lock:
+            self.is_forbidden = is_forbidden
             self._written = {k: v for k, v in self._written.items() if v > _number(position)}
             found = {key: record for key, record in found.items() if key not in self._written}
             found |= {

@@ -5,11 +5,10 @@ from typing import Any
 
 from edgefare.adapters.finding import Finding
 from edgefare.adapters.kubernetes import manifests, resources, templates
-from edgefare.adapters.kubernetes.api import Api, ApiError, Object, path_of
+from edgefare.adapters.kubernetes.api import GATEWAY_API, Api, ApiError, Object, path_of
 from edgefare.adapters.kubernetes.cluster import KubernetesCluster
 from edgefare.adapters.kubernetes.objects import CONTAINER, MARKET, SERVICE, notes
-from edgefare.adapters.kubernetes.route_checks import check_routing
-from edgefare.adapters.kubernetes.routes import GATEWAY_API
+from edgefare.adapters.kubernetes.routing.checks import check_leftover_routes, check_routing
 from edgefare.adapters.kubernetes.templates import Blueprint
 from edgefare.daemon.planning.fitting import obstacle
 from edgefare.daemon.ports import CPU, ClusterError
@@ -63,7 +62,8 @@ def check_cluster(
     routes = bool(settings and settings.routing != "none")
     for check in (
         _check_permissions(api, name, cluster.namespaces, routes),
-        check_routing(api, cluster.namespaces, market) if routes and market else (),
+        check_routing(api, cluster, name, market) if routes and market else (),
+        () if routes else check_leftover_routes(api, cluster, name),
         _check_market(api, name, cluster, market) if market else (),
     ):
         try:

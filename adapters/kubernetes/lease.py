@@ -1,13 +1,19 @@
-"""Leader election through a Lease. It compares no clocks: each replica times what it sees."""
+"""Leader election through a Lease. It compares no clocks: each replica times what it sees.
+
+While no replica is fit to lead, as when Kafka is away, one may hold the Lease as a caretaker. It
+gets no term, marks the Lease, and loses it to the first replica that is fit.
+"""
 
 import logging
+import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
 
-from edgefare.adapters.campaign import Campaign
+from edgefare.adapters.campaign import TRUSTED_SHARE, Campaign
 from edgefare.adapters.kubernetes.api import TIMEOUT_SECONDS, Api, ApiError, Object
+from edgefare.adapters.kubernetes.objects import WITHOUT_KAFKA, notes
 from edgefare.daemon.ports import ClusterError
 
 log = logging.getLogger(__name__)
@@ -16,15 +22,28 @@ ROUNDS_PER_LEASE = 12
 
 
 class LeaseElection(Campaign):
-    def __init__(self, api: Api, name: str, seconds: int, fit: Callable[[], bool]) -> None:
+    def __init__(
+        self,
+        api: Api,
+        name: str,
+        seconds: int,
+        fit: Callable[[], bool],
+        may_caretake: Callable[[], bool] = lambda: False,
+    ) -> None:
+        self._may_caretake, self._caretaker_until = may_caretake, -math.inf
         self._api, self._name = api, name
         self._seen = ("", 0.0)
         """The Lease's version, and when it was first seen."""
         super().__init__("lease", seconds, fit)
 
+    def is_held(self) -> bool:
+        """By this replica, as leader or as caretaker."""
+        return self.term() is not None or time.monotonic() < self._caretaker_until
+
     def close(self) -> None:
         """Hand the Lease back, so that a standby need not wait for it to run out."""
         self._stop(None)
+        self._caretaker_until = -math.inf
         with suppress(ClusterError):
             lease = self._call("GET")
             if lease["spec"].get("holderIdentity") == self.identity:
@@ -36,7 +55,9 @@ class LeaseElection(Campaign):
         while not self._closing.is_set():
             try:
                 if self._fit():
-                    self._try_to_hold()
+                    self._try_to_hold(as_caretaker=False)
+                elif self.term() is None and self._may_caretake():
+                    self._try_to_hold(as_caretaker=True)
                 failing = False
             except ClusterError as error:
                 lost_the_race = isinstance(error, ApiError) and error.status == 409
@@ -50,7 +71,7 @@ class LeaseElection(Campaign):
                 log.exception("cannot use the Lease %s", self._name)
             self._closing.wait(min(1.0, self._seconds / ROUNDS_PER_LEASE))
 
-    def _try_to_hold(self) -> None:
+    def _try_to_hold(self, as_caretaker: bool) -> None:
         lease = self._read()
         spec, asked = lease.setdefault("spec", {}), time.monotonic()
         holder, version = spec.get("holderIdentity"), lease["metadata"].get("resourceVersion", "")
@@ -59,7 +80,10 @@ class LeaseElection(Campaign):
         stamp = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
         if holder != self.identity:
             self._step_down()
-            if holder and asked - self._seen[1] < spec.get("leaseDurationSeconds", self._seconds):
+            self._caretaker_until = -math.inf
+            is_live = asked - self._seen[1] < spec.get("leaseDurationSeconds", self._seconds)
+            gives_way = notes(lease).get(WITHOUT_KAFKA) == holder and not as_caretaker
+            if holder and is_live and not gives_way:
                 return
             spec |= {"acquireTime": stamp, "leaseTransitions": spec.get("leaseTransitions", -1) + 1}
         spec |= {
@@ -67,8 +91,15 @@ class LeaseElection(Campaign):
             "leaseDurationSeconds": self._seconds,
             "renewTime": stamp,
         }
+        others = {key: value for key, value in notes(lease).items() if key != WITHOUT_KAFKA}
+        lease["metadata"]["annotations"] = others | (
+            {WITHOUT_KAFKA: self.identity} if as_caretaker else {}
+        )
         self._call("PUT" if version else "POST", lease)
-        self._hold(asked)
+        if as_caretaker:
+            self._caretaker_until = asked + self._seconds * TRUSTED_SHARE
+        else:
+            self._hold(asked)
 
     def _read(self) -> Object:
         try:

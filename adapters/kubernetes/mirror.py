@@ -115,6 +115,16 @@ class Mirror:
             self._memo("quotas", _quotas_left, hard, neighbours),
         )
 
+    def placements(self) -> tuple[dict[Pair, Object], frozenset[Pair]]:
+        """This market's Deployments, and those with a Ready pod on a Ready machine.
+
+        It shares no memo with `view`, so that another thread may call it.
+        """
+        listed = [cache.records() for cache in self.deployments.values()]
+        return self._memo(
+            "placements", _placements, listed, self.pods.records(), self._nodes.records()
+        )
+
     def services_with_templates(self) -> list[str]:
         listed = [cache.records() for cache in self.deployments.values()]
         return sorted(self._sorted_out(*listed)[1])
@@ -173,6 +183,24 @@ def _by_placement(pods: dict[Key, PodFacts]) -> dict[Key, list[PodFacts]]:
     for (namespace, _), pod in pods.items():
         found.setdefault((namespace, pod.placement), []).append(pod)
     return found
+
+
+def _placements(
+    listed: list[dict[Key, DeploymentFacts]], pods: dict[Key, PodFacts], nodes: dict[Key, NodeFacts]
+) -> tuple[dict[Pair, Object], frozenset[Pair]]:
+    owned = {
+        key: (facts.pair, facts.whole)
+        for each in listed
+        for key, facts in each.items()
+        if facts.pair and "deletionTimestamp" not in facts.whole["metadata"]
+    }
+    up = {name for (_, name), node in nodes.items() if node.ready}
+    ready = {
+        (namespace, pod.placement)
+        for (namespace, _), pod in pods.items()
+        if pod.is_living and pod.ready and pod.as_neighbour.node in up
+    }
+    return dict(owned.values()), frozenset(owned[key][0] for key in ready & owned.keys())
 
 
 def _blueprints(

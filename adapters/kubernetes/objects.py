@@ -11,6 +11,9 @@ from edgefare.adapters.kubernetes.api import Object
 SERVICE = "edgefare/service"
 MARKET = "edgefare/market"
 CONTAINER = "edgefare/container"
+# On a route template
+LISTENERS = "edgefare/listeners"
+IGNORE_POLICIES = "edgefare/ignore-policies"
 # On a Gateway
 ACCESS_POINT = "edgefare/access-point"
 # On what the daemon makes
@@ -26,6 +29,11 @@ FINGERPRINT = "edgefare/fingerprint"
 SIZE = "edgefare/millicores"
 PREVIOUS_TEMPLATE = "edgefare/previous-template"
 KEEPING_SIZE = "edgefare/keeping-size"
+CLOUD_WEIGHTS = "edgefare/cloud-weights"
+COPIED_KEYS = "edgefare/copied-keys"
+ALL_LISTENERS = "edgefare/all-listeners"
+# On the Lease
+WITHOUT_KAFKA = "edgefare/holder-without-kafka"
 
 
 def labels(thing: Object) -> dict[str, str]:
@@ -34,6 +42,11 @@ def labels(thing: Object) -> dict[str, str]:
 
 def notes(thing: Object) -> dict[str, str]:
     return thing["metadata"].get("annotations") or {}
+
+
+def named(thing: Object, key: str) -> str:
+    """A name that is no valid label stands in an annotation of the same key."""
+    return notes(thing).get(key) or labels(thing)[key]
 
 
 def holds(thing: Object, kind: str) -> bool:

@@ -44,6 +44,17 @@ def daemon_metrics(status: Status, period_seconds: float) -> Iterator[Metric]:
         Metric("stale_demand_ratio", "The share of demanded vCPU that is stale.", stale),
         Metric("demand_query_up", "1 if its query has given demand.", status.query_up, service),
         Metric("route_failed", "1 while a route of it is amiss.", status.route_failed, service),
+        Metric(
+            "route_drain_timeouts_total",
+            "Pods that were ended or shrunk although a gateway might still use them.",
+            status.drain_timeouts,
+        ),
+        Metric(
+            "service_over_quota",
+            "1 while it is routed for measured demand, as that would overfill a quota.",
+            status.service_surging,
+            service,
+        ),
         Metric("service_billed", "All that the ledger has charged it.", status.billed, service),
         *intake_metrics(status),
         Metric("placements_pending", "Workloads not yet as planned.", status.placements_pending),

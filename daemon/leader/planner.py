@@ -41,7 +41,8 @@ class Planner:
     def __init__(self, session: Session, solver: Solver, clock: Clock, status: Status) -> None:
         self._session, self._solver, self._clock, self._status = session, solver, clock, status
         self._phase: Reading | Attempt | None = None
-        self._assessment: tuple[Period, Demand, Future[Outcome]] | None = None
+        self._assessment: tuple[Period, Demand, Future[Outcome], list[str]] | None = None
+        """The last period, the demand that came, its outcome, and who missed a limit in a surge."""
         self.failure: Failed | None = None
 
     @property
@@ -88,7 +89,9 @@ class Planner:
             }
             known = {point.name for point in last.market.access_points}
             demand = {name: {p: own[p] for p in own if p in known} for name, own in demand.items()}
-            self._assessment = last, demand, self._solver.assess(last.market, last.plan, demand)
+            answer = self._solver.assess(last.market, last.plan, demand)
+            self._assessment = last, demand, answer, state.memory.missed
+            state.memory.missed = []
             self._note_assessment()
         return Attempt(self._solver, state, survey, last, cause, barred, time, now)
 
@@ -111,13 +114,14 @@ class Planner:
     def _note_assessment(self) -> None:
         if not self._assessment or not self._assessment[2].done():
             return
-        (period, demand, answer), self._assessment = self._assessment, None
+        (period, demand, answer, in_surges), self._assessment = self._assessment, None
         try:
             outcome = answer.result()
         except SolveError as error:
             log.warning("could not tell what period %d has earned: %s", period.number, error)
             return
         state = self._session.state
+        outcome = outcome._replace(missed=list(dict.fromkeys([*outcome.missed, *in_surges])))
         members = {name: own for name, own in demand.items() if name in state.services}
         accuracy.note_outcome(
             state.memory.accuracy, period.market, period.plan, members, outcome.missed

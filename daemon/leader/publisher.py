@@ -1,67 +1,123 @@
 """Publishes each period, and each service's allocation whenever what it can use changes."""
 
+import math
 from datetime import UTC, datetime
+from functools import partial
 
 import msgspec
 
 from edgefare.daemon.planning import publication
 from edgefare.daemon.planning.period import Period
 from edgefare.daemon.planning.snapshot import market_now
+from edgefare.daemon.planning.surges import Surges
 from edgefare.daemon.planning.terms import limits_lost
 from edgefare.daemon.ports import Clock
 from edgefare.daemon.rollout.packing import reserved_millicores
 from edgefare.daemon.session.session import Session
 from edgefare.daemon.state.memory import Offer, Promise
 from edgefare.daemon.wire.bus import Outgoing
+from edgefare.daemon.wire.records import ServiceAllocation
 from edgefare.daemon.wire.topics import Topic
 from edgefare.optimizer import Market
 
 # A service that gains pod after pod is published at most this often until it has them all.
 PARTIAL_ARRIVAL_SECONDS = 1.0
+# A reading comes as one event for each access point, and should not be published for each.
+SURGE_SECONDS = 0.5
+SURGE_NOTICE = "its demand would overfill a quota, so it is routed for the demand that was measured"
 
 
 class Publisher:
     def __init__(self, session: Session, clock: Clock) -> None:
         self._session, self._state, self._clock = session, session.state, clock
         self._published_at: dict[str, float] = {}
+        self._published: dict[str, ServiceAllocation] = {}
+        self._surges = Surges(self._state)
         self.limits_lost: dict[str, list[str]] = {}
         """By service, the access points that have no node left within its delay limit."""
         if last := session.period:
-            self.begin_period(market_now(self._state, clock.now()), last)
+            self.limits_lost = limits_lost(market_now(self._state, clock.now()), last.plan)
             if self._state.memory.promises is None:
                 self._state.memory.promises = _whole_plan(last)
 
     def begin_period(self, whole_market: Market, period: Period) -> None:
         self.limits_lost = limits_lost(whole_market, period.plan)
+        self._surges.begin_period()
+
+    def published(self, name: str) -> ServiceAllocation:
+        """The last allocation of a service that has a promise; the same object until the next."""
+        if name not in self._published:
+            memory, period = self._state.memory, self._session.period
+            assert period and memory.promises
+            self._published[name] = self._allocation(
+                period, name, memory.promises[name], period.time, memory.surges.get(name)
+            )
+        return self._published[name]
 
     def publish(self, period: Period, promises: dict[str, Promise], now: float) -> bool:
         """Commit what is news, in one transaction. False if nothing was."""
         state, is_new = self._state, period is not self._session.period
-        told = dict(state.memory.promises or {})
+        told = state.memory.promises or {}
         aside = period.set_aside.keys() & state.services.keys()
-        news = [
-            name
-            for name in dict.fromkeys([*promises, *told, *(sorted(aside) if is_new else ())])
+        news = {
+            name: promises.get(name)
+            for name in [*promises, *told, *(sorted(aside) if is_new else ())]
             if is_new or self._is_news(name, told.get(name), promises.get(name), now)
-        ]
-        if not (is_new or news):
-            return False
+        }
+        if is_new or news:
+            self._commit(period, news, now)
+        return is_new or bool(news)
+
+    def hold_to_quotas(self, period: Period, now: float) -> None:
+        """Publish the services for which a surge of demand has begun or ended."""
+        state, news = self._state, dict[str, Promise | None]()
+        promises = state.memory.promises or {}
+        if state.settings.routing == "none" or state.paused:
+            return
+        for name in (state.newly_measured | self._surges.waiting(now)) & promises.keys():
+            if now - self._published_at.get(name, -math.inf) >= SURGE_SECONDS:
+                state.newly_measured.discard(name)
+                allocation_for = partial(
+                    self._allocation, period, name, promises[name], period.time
+                )
+                told, surges = self.published(name), self._surges
+                if surges.hold(told, now) or surges.release(told, allocation_for, now):
+                    news[name] = promises[name]
+        if news:
+            self._commit(period, dict(sorted(news.items())), now)
+
+    def _commit(self, period: Period, news: dict[str, Promise | None], now: float) -> None:
+        state, is_new = self._state, period is not self._session.period
+        memory, told = state.memory, dict(state.memory.promises or {})
         records = publication.period_records(period, state.nodes, state.settings) if is_new else []
         time = period.time if is_new else datetime.fromtimestamp(self._clock.now(), UTC)
-        for name in news:
-            promise, notices = promises.get(name), self.notices(period, name)
-            record = publication.allocation(period, name, promise, state.file, time, notices)
+        for name, promise in news.items():
+            record = self._allocation(period, name, promise, time, memory.surges.get(name))
+            if not state.paused and self._surges.hold(record, now):
+                record = self._allocation(period, name, promise, time, memory.surges[name])
+            if name in memory.surges and record.waived and name not in memory.missed:
+                memory.missed.append(name)
             if books := self._session.books:
                 record = books.stamped(record, self._clock.now())
             records.append(Outgoing(Topic.ALLOCATIONS, name, msgspec.json.encode(record)))
             if promise:
-                told[name], self._published_at[name] = promise, now
+                told[name], self._published[name], self._published_at[name] = promise, record, now
             else:
-                told.pop(name, None)
-                self._published_at.pop(name, None)
-        state.memory.promises = told
+                for by_name in (told, self._published, self._published_at, memory.surges):
+                    by_name.pop(name, None)
+        memory.promises = told
         self._session.save(period if is_new else None, records)
-        return True
+
+    def _allocation(
+        self,
+        period: Period,
+        name: str,
+        promise: Promise | None,
+        time: datetime,
+        surge: dict[str, float] | None,
+    ) -> ServiceAllocation:
+        notices = self.notices(period, name) + [SURGE_NOTICE] * (surge is not None)
+        return publication.allocation(period, name, promise, self._state.file, time, notices, surge)
 
     def notices(self, period: Period, name: str) -> list[str]:
         texts = []

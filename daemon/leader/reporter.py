@@ -67,6 +67,7 @@ class Reporter:
         troubled |= health.backed_off_services(state, now) | state.memory.bad_templates.keys()
         status.service_backed_off = {name: name in troubled for name in state.services}
         status.service_pending = {name: pending.get(name, 0) for name in state.services}
+        status.service_surging = {name: name in state.memory.surges for name in state.services}
         status.placements_pending = sum(pending.values())
         status.placements_backed_off = len(barred)
         status.services_without_template = len(rollout.patience.without_template)
@@ -74,7 +75,12 @@ class Reporter:
         rollout.writes.done.clear()
 
     def show_routes(self, steering: Steering) -> None:
-        self._status.route_failed = {name: name in steering.faults for name in self._state.services}
+        status, services = self._status, self._state.services
+        self.announce(*steering.notices)
+        if self._state.settings.routing != "none" or steering.faults or status.route_failed:
+            status.route_failed = {name: name in steering.faults for name in services}
+        status.drain_timeouts += steering.drain_timeouts
+        steering.notices, steering.drain_timeouts = [], 0
 
 
 def _log_period(period: Period) -> None:

@@ -1,40 +1,40 @@
 """Has the gateways follow what is published, and says when a pod may go."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
-from edgefare.daemon.planning import publication
-from edgefare.daemon.planning.period import Period
-from edgefare.daemon.ports import ClusterError, Notice, Pair, Router, Streams
+from edgefare.daemon.leader.publisher import Publisher
+from edgefare.daemon.ports import Notice, Pair, Router, Routing, Traffic
 from edgefare.daemon.rollout.steps import Step
-from edgefare.daemon.rollout.traffic import streams
-from edgefare.daemon.state.memory import Promise
+from edgefare.daemon.rollout.traffic import traffic
 from edgefare.daemon.state.overlay import State
 from edgefare.daemon.state.survey import Survey
+from edgefare.daemon.wire.records import ServiceAllocation
 
 
 class Steering:
-    def __init__(self, router: Router, state: State, may_write: Callable[[], bool]) -> None:
-        self._router, self._state, self._may_write = router, state, may_write
-        self._known: dict[str, tuple[int, Promise, Streams]] = {}
+    def __init__(
+        self, router: Router, state: State, publisher: Publisher, may_write: Callable[[], bool]
+    ) -> None:
+        self._router, self._state, self._publisher = router, state, publisher
+        self._is_leading, self._is_closed = may_write, False
+        self._known: dict[str, tuple[ServiceAllocation, Traffic]] = {}
         self._draining_since: dict[Pair, float] = {}
+        self._timed_out: set[Pair] = set()
         self.faults: dict[str, str] = {}
         """By service, what is wrong with its routes."""
+        self.notices: list[Notice] = []
+        self.drain_timeouts = 0
+        """Both are for the reporter to take."""
 
-    def steer(self, period: Period) -> Iterator[Notice]:
-        state, known = self._state, {}
-        for name, promise in (state.memory.promises or {}).items():
-            if (own := self._known.get(name)) is None or own[:2] != (period.number, promise):
-                told = publication.allocation(period, name, promise, state.file, period.time)
-                own = period.number, promise, streams(told, promise)
-            known[name] = own
-        self._known = known
-        traffic = {name: own[2] for name, own in known.items()}
-        try:
-            faults = dict(self._router.steer(traffic, state.points.keys(), self._may_write))
-        except ClusterError as error:
-            faults = dict.fromkeys(traffic, f"the routes cannot be read: {error}")
+    def close(self) -> None:
+        """What this leader knows as published may be outdated from now on."""
+        self._is_closed = True
+
+    def steer(self, survey: Survey) -> None:
+        routing = None if self._state.paused else self._routing(survey)
+        faults = dict(self._router.steer(routing, self._may_write))
         for name, fault in sorted(faults.items() - self.faults.items()):
-            yield Notice("RouteFailed", fault, warning=True, service=name)
+            self.notices.append(Notice("RouteFailed", fault, warning=True, service=name))
         self.faults = faults
 
     def draining(self, steps: list[Step], survey: Survey, now: float) -> set[Pair]:
@@ -55,5 +55,27 @@ class Steering:
             if would_hurt(step) and workloads[step.pair].ready
             if not self._router.is_drained(step.pair)
         }
-        patience = settings.route_drain_seconds + settings.ready_timeout_seconds
-        return {pair for pair, since in self._draining_since.items() if now - since < patience}
+        limit = settings.route_drain_seconds + settings.ready_timeout_seconds
+        overdue = {pair for pair, since in self._draining_since.items() if now - since >= limit}
+        for service, seat in sorted(overdue - self._timed_out):
+            text = f"its pod on {seat} waits no longer, though a gateway may still send it requests"
+            self.notices.append(Notice("DrainTimedOut", text, warning=True, service=service))
+            self.drain_timeouts += 1
+        self._timed_out = overdue
+        return self._draining_since.keys() - overdue
+
+    def _may_write(self) -> bool:
+        return not self._is_closed and self._is_leading()
+
+    def _routing(self, survey: Survey) -> Routing:
+        state, known = self._state, {}
+        promises = state.memory.promises if state.settings.routing != "none" else None
+        for name, promise in (promises or {}).items():
+            published, own = self._publisher.published(name), self._known.get(name)
+            known[name] = (
+                own if own and own[0] is published else (published, traffic(published, promise))
+            )
+        self._known = known
+        lost = (survey.sites[node] for node in survey.sites.keys() - survey.serving)
+        machines = frozenset(machine.name for site in lost for machine in site)
+        return Routing({name: own[1] for name, own in known.items()}, state.points.keys(), machines)

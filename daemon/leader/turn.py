@@ -42,7 +42,9 @@ class Leader:
         self._scheduler = Scheduler(session, self._planner, lookout, clock, now)
         self._publisher = Publisher(session, clock)
         self._rollout = Rollout(cluster, self._state, may_write)
-        self._steering = Steering(router, self._state, may_write) if router else None
+        self._steering = (
+            Steering(router, self._state, self._publisher, may_write) if router else None
+        )
         self._reporter = Reporter(status, self._state, self._rollout, self._publisher)
         self._course: Course | None = None
         self._reviewed: tuple[object, float] = (None, now)
@@ -77,8 +79,10 @@ class Leader:
 
         if made := self._scheduler.advance(decision, survey, barred, now):
             self._begin_period(*made, survey, now)
-        if self._steering and (period := self._session.period) and not state.paused:
-            reporter.announce(*self._steering.steer(period))
+        if period := self._session.period:
+            self._publisher.hold_to_quotas(period, now)
+            if self._steering:
+                self._steering.steer(survey)
         reporter.show_hold(*self._scheduler.why_held(survey, decision.due, now))
         reporter.show_rollout(self._course.pending if self._course else {}, now)
         if self._steering:
@@ -87,6 +91,8 @@ class Leader:
     def close(self) -> None:
         self._planner.stop("this replica starts over")
         self._rollout.writes.close()
+        if self._steering:
+            self._steering.close()
 
     def _is_time_to_review(self, now: float) -> bool:
         course = self._course

@@ -16,6 +16,7 @@ from edgefare.daemon.wire.records import Price, ServiceAllocation
 from edgefare.daemon.wire.topics import Topic
 from edgefare.optimizer import Market
 from edgefare.optimizer.analysis.answers import answer
+from edgefare.optimizer.model.market import Service
 from edgefare.optimizer.model.plan import Allocation
 
 # Beyond the solve: reading the topics to their ends, and the commit.
@@ -45,15 +46,22 @@ def allocation(
     file: Market,
     time: datetime,
     notices: Iterable[str] = (),
+    measured: Mapping[str, float] | None = None,
 ) -> ServiceAllocation:
-    """With the pods that it is promised. Without a promise the record closes the service."""
+    """With the pods that it is promised, for the `measured` demand or else the plan's.
+
+    Without a promise the record closes the service.
+    """
     market = period.market
+    if measured is not None:
+        known = {p.name: measured[p.name] for p in market.access_points if p.name in measured}
+        market = market.with_demand({service: known})
     own = next((each for each in market.services if each.name == service), None)
     if own is None or promise is None:
         share, prices, demand = NOTHING, {}, {}
     else:
         prices = {offer.node: offer.price for offer in promise.offers.values()}
-        share, demand = _within(period, service, promise, prices, file), own.demand
+        share, demand = _within(period, market, own, promise, prices, file), own.demand
     edge_bill = sum(prices[node] * vcpu for node, vcpu in share.vcpu.items())
     return ServiceAllocation(
         version=1,
@@ -77,10 +85,16 @@ def allocation(
 
 
 def _within(
-    period: Period, service: str, promise: Promise, prices: dict[str, float], file: Market
+    period: Period,
+    market: Market,
+    service: Service,
+    promise: Promise,
+    prices: dict[str, float],
+    file: Market,
 ) -> Allocation:
-    """The plan's allocation if the pods hold it, and otherwise the service's answer to them."""
-    planned, held, slack = period.plan.services[service], Counter[str](), Counter[str]()
+    """The plan's allocation if demand and pods are as planned, or else the service's own answer."""
+    is_as_planned = market is period.market
+    planned, held, slack = period.plan.services[service.name], Counter[str](), Counter[str]()
     for offer in promise.offers.values():
         held[offer.node] += offer.millicores
         slack[offer.node] += 1
@@ -90,11 +104,10 @@ def _within(
         """Pods are sized in whole millicores, so each may lack a part of one."""
         return all(vcpu <= (held[node] + slack[node]) / 1000 for node, vcpu in amounts.items())
 
-    if held.keys() == planned.vcpu.keys() and is_covered(planned.reserved):
+    has_all_pods = held.keys() == planned.vcpu.keys() and is_covered(planned.reserved)
+    if has_all_pods and is_as_planned:
         return planned
-    market = _with_nodes_of(
-        period.market, file, capacity.keys() - {n.name for n in period.market.nodes}
-    )
+    market = _with_nodes_of(market, file, capacity.keys() - {node.name for node in market.nodes})
     # Rounding alone must not break a delay limit that the plan meets exactly.
     quota = {
         node: max(vcpu, planned.vcpu[node])
@@ -102,9 +115,14 @@ def _within(
         else vcpu
         for node, vcpu in capacity.items()
     }
-    found = answer(market, service, prices, quota, planned.waived)
+    if has_all_pods:
+        quota = dict(planned.reserved)
+    found = answer(market, service.name, prices, quota, planned.waived)
     if found is None:
         found = _clipped(period, service, quota)
+        waived = None if is_as_planned else answer(market, service.name, prices, quota, True)
+        if waived and waived.cloud_vcpu <= found.cloud_vcpu + 1e-6:
+            found = waived
     return found.model_copy(update={"unreachable": planned.unreachable})
 
 
@@ -126,18 +144,22 @@ def _with_nodes_of(market: Market, file: Market, names: set[str]) -> Market:
     return market.model_copy(update={"nodes": nodes, "access_points": points})
 
 
-def _clipped(period: Period, service: str, quota: dict[str, float]) -> Allocation:
+def _clipped(period: Period, service: Service, quota: dict[str, float]) -> Allocation:
     """For a service that cannot keep its limits now: as much of a planned routing as still fits.
 
     A waived service's own answer might leave the edge even where its limit could still be kept.
     """
-    demand = next(each.demand for each in period.market.services if each.name == service)
-    plans = filter(None, (period.plan, period.job.previous))
-    options = [
-        _cut(plan.services[service].routing, demand, quota)
-        for plan in plans
-        if service in plan.services
-    ]
+    name, demand = service.name, service.demand
+    expected = next(each.demand for each in period.market.services if each.name == name)
+    grown = {
+        point: {
+            node: vcpu * demand.get(point, 0.0) / expected[point] for node, vcpu in flows.items()
+        }
+        for point, flows in period.plan.services[name].routing.items()
+        if expected.get(point)
+    }
+    before = period.job.previous.services.get(name) if period.job.previous else None
+    options = [_cut(each, demand, quota) for each in (grown, before.routing if before else {})]
     routing = max(
         options, key=lambda routing: sum(sum(flows.values()) for flows in routing.values())
     )

@@ -2,17 +2,17 @@
 
 from collections import Counter
 
-from edgefare.daemon.ports import Stream, Streams
+from edgefare.daemon.ports import Stream, Traffic
 from edgefare.daemon.state.memory import Promise
 from edgefare.daemon.wire.records import ServiceAllocation
 
 
-def streams(allocation: ServiceAllocation, promise: Promise) -> Streams:
+def traffic(allocation: ServiceAllocation, promise: Promise) -> Traffic:
     """As published. A node's share goes to its pods by their sizes."""
     held = Counter[str]()
     for offer in promise.offers.values():
         held[offer.node] += offer.millicores
-    return {
+    streams = {
         point: [
             Stream(node, seat, flows[node] / allocation.demand[point] * millicores / held[node])
             for seat, offer in sorted(promise.offers.items())
@@ -22,3 +22,4 @@ def streams(allocation: ServiceAllocation, promise: Promise) -> Streams:
         for point, flows in allocation.routing.items()
         if allocation.demand.get(point)
     }
+    return Traffic(streams, allocation.demand)

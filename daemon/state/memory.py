@@ -94,3 +94,7 @@ class Memory(Positions, kw_only=True):
     accuracy: dict[str, Accuracy] = field(default_factory=dict)
     churn: float = 0.0
     ledger: Ledger | None = None
+    surges: dict[str, dict[str, float]] = field(default_factory=dict)
+    """By service, the measured demand that it is published for in place of the plan's."""
+    missed: list[str] = field(default_factory=list)
+    """The services whose delay limit or budget a surge has broken since the last assessment."""

@@ -42,6 +42,8 @@ class State:
         self.settings = settings
         self.open_ledger: Ledger | None = None
         """Only the replica that meters keeps readings for it."""
+        self.newly_measured: set[str] = set()
+        """The services with a reading that has not yet been held against their quotas."""
         self.use(file)
 
     def use(self, file: Market, edited_at: float | None = None) -> None:
@@ -129,6 +131,8 @@ class State:
             series = by_point[event.access_point] = Series(time, arrived, event.vcpu)
         elif is_newest:
             series.time, series.arrived, series.vcpu = time, arrived, event.vcpu
+        if is_newest:
+            self.newly_measured.add(service)
         if settings.demand_estimate == "last":
             return is_newest
         return add_to_window(series, time, event.vcpu, settings.demand_window_seconds) or is_newest
@@ -247,7 +251,7 @@ class State:
             del memory.services[name]
         held: tuple[dict[str, Any], ...] = (
             *(memory.backoffs, memory.service_backoffs, memory.bad_templates),
-            *(memory.failed_digests, memory.histories, memory.accuracy),
+            *(memory.failed_digests, memory.histories, memory.accuracy, memory.surges),
         )
         for records in held:
             for name in records.keys() - self.services.keys():

@@ -10,8 +10,8 @@ HELM=4.2.0
 TRAEFIK=3.7.1
 GATEWAY_API=v1.5.1
 FOCUS_VALIDATOR=2.2.1
-# The oldest release that a running daemon may be upgraded from.
-RELEASE=d71f2b8
+# The releases that a running daemon may be upgraded from.
+RELEASES="d71f2b8 096f558"
 
 checkout=$(cd "$(dirname "$0")/../.." && pwd)
 cache=${EDGEFARE_TEST_SERVERS:-${XDG_CACHE_HOME:-$HOME/.cache}/edgefare-servers}
@@ -80,10 +80,12 @@ build_focus_validator() {
 }
 
 build_release() {
-  [ -d "$cache/$RELEASE/edgefare/cli" ] && return
-  mkdir -p "$cache/$RELEASE/edgefare"
-  git -C "$checkout" archive "$RELEASE" adapters client daemon optimizer research cli |
-    tar -x -C "$cache/$RELEASE/edgefare"
+  for release in $RELEASES; do
+    [ -d "$cache/$release/edgefare/cli" ] && continue
+    mkdir -p "$cache/$release/edgefare"
+    git -C "$checkout" archive "$release" adapters client daemon optimizer research cli |
+      tar -x -C "$cache/$release/edgefare"
+  done
 }
 
 for server in ${*:-kafka kafka_tools kubernetes prometheus gateway focus_validator release}; do

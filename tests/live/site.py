@@ -222,6 +222,9 @@ class Site:
             for pod in self.pods()
         )
 
+    def nodes_in_use(self):
+        return {node for (_, node), _ in self.running()}
+
     def await_placement(self, sizes):
         def placed():
             ready = all(pod["status"]["phase"] == "Running" for pod in self.pods())

@@ -2,7 +2,10 @@
 
 import base64
 import json
+import signal
 import subprocess
+import time
+from contextlib import closing
 
 import pytest
 import yaml
@@ -11,6 +14,7 @@ from kubernetes.config import incluster_config
 from edgefare.adapters.kubernetes import Api
 from tests.daemon.markets import PROFIT, first_placement, placement_on_north, small_market
 from tests.live.servers.broker import PASSWORDS
+from tests.live.servers.gateway import Edge
 from tests.live.servers.kube import Refused
 from tests.live.servers.processes import built, own_environment, wait_for
 from tests.live.site import EDGEFARE, EXAMPLE, ROOT, Replica, planned_sizes
@@ -167,6 +171,40 @@ def test_the_chart_installs_runs_a_period_upgrades_and_uninstalls(site, monkeypa
     roles = site.kube.items("/apis/rbac.authorization.k8s.io/v1/clusterroles")
     assert not [role for role in roles if site.name in role["metadata"]["name"]]
     assert site.running() == sorted(sizes.items())
+
+
+def test_switching_routing_off_and_uninstalling_leave_every_route_working(site):
+    values = open_market(site, site.prefix)
+    places = [("video", "coast"), ("video", "city"), ("games", "coast")]
+    values["settings"] = {"route_drain_seconds": 4, "node_check_seconds": 0.3}
+    helm(site, "install", site.name, CHART, values=values)
+    edge = site.resources.enter_context(closing(Edge(site, ["coast", "city"], ["video", "games"])))
+    values["settings"]["routing"] = "gateway-api"
+    notes = helm(site, "upgrade", site.name, CHART, values=values)
+    assert notes.index("edgefare unroute") < notes.index("delete deployments")
+    daemon, *_ = run_pod(site, site.name)
+    load = edge.load(places, 10)
+
+    daemon.stop(signal.SIGTERM)
+    helm(site, "rollback", site.name, "1")
+    site.send("control", kind="drain", node=site.west, drained=True)
+    daemon, *_ = run_pod(site, site.name)
+    wait_for(lambda: site.nodes_in_use() == {site.north}, "the move")
+    assert {edge.ask(*place) for place in places} == {"cloud"}
+    assert "routing is off" in daemon.output() and not load.failures(0)
+
+    daemon.stop(signal.SIGTERM)
+    helm(site, "upgrade", site.name, CHART, values=values)
+    daemon, *_ = run_pod(site, site.name)
+    wait_for(lambda: {edge.ask(*place) for place in places} == {site.north}, "routing again")
+    daemon.stop(signal.SIGTERM)
+    helm(site, "uninstall", site.name)
+    assert "still lead to edge pods" in site.command("doctor", status=1).stdout
+    assert "4 routes lead to the cloud" in site.command("unroute", route_drain_seconds=4).stdout
+    site.kube.call("DELETE", f"{site.deployments}?labelSelector=edgefare/owner%3D{site.name}")
+    wait_for(lambda: not site.pods(), "the pods to go")
+    time.sleep(1)
+    assert not load.failures(0)
 
 
 def test_two_releases_in_one_namespace_do_not_disturb_each_other(site):

@@ -40,6 +40,7 @@ HEALTHY = {
     'input_gaps_total{topic="demand"}': "2x60",
     'demand_query_up{service="video"}': "1x60",
     'route_failed{service="video"}': "0x60",
+    "route_drain_timeouts_total{}": "1x60",
 }
 # An hour in which just one thing is wrong, the alert for it, and that alert's own labels.
 TROUBLES = [
@@ -75,6 +76,7 @@ TROUBLES = [
     ({'input_gaps_total{topic="demand"}': "2x55 3x5"}, "EventsLost", {"topic": "demand"}),
     ({'demand_query_up{service="video"}': "1x50 0x10"}, "QueryFailing", {"service": "video"}),
     ({'route_failed{service="video"}': "1x60"}, "RouteFailed", {"service": "video"}),
+    ({"route_drain_timeouts_total{}": "1x55 2x5"}, "DrainTimedOut", {}),
 ]
 
 

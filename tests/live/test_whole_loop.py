@@ -11,25 +11,21 @@ from fractions import Fraction
 
 import pytest
 
+from edgefare.adapters.files import load_market, load_trace
 from edgefare.client import Client
 from tests.daemon.billing import independent_sum, seconds
 from tests.daemon.markets import small_market
+from tests.live import traffic
 from tests.live.focus import broken_rules
-from tests.live.servers.gateway import Edge, Load
+from tests.live.servers.backends import Load
+from tests.live.servers.gateway import Edge, demand_query, to
 from tests.live.servers.processes import wait_for
 from tests.live.servers.prometheus import Prometheus
+from tests.live.site import EXAMPLE
 
 PLACES = [("video", "coast"), ("video", "city"), ("games", "coast")]
 RATE, VCPU_A_REQUEST, SAMPLE = 25, 0.4, 150
 ROUTED = {"routing": "gateway-api", "route_drain_seconds": 6}
-
-
-def query(site, service):
-    requests = (
-        f'rate(traefik_router_requests_total{{router=~"httproute-{site.name}-{service}-.*"}}[5s])'
-    )
-    by_point = f'label_replace({requests}, "place", "$1", "router", ".*-ep-([a-z]+)-.*")'
-    return {"query": f"sum by (place) ({by_point})", "label": "place", "factor": VCPU_A_REQUEST}
 
 
 def opened(site, market):
@@ -69,7 +65,9 @@ def test_the_whole_loop(bare_site):
     prometheus = site.resources.enter_context(closing(Prometheus(site.folder, [edge.metrics])))
     site.settings |= ROUTED | {
         "prometheus_url": f"http://{prometheus.address}",
-        "prometheus_queries": json.dumps({name: query(site, name) for name in ("video", "games")}),
+        "prometheus_queries": json.dumps(
+            {name: demand_query(site, name, VCPU_A_REQUEST) for name in ("video", "games")}
+        ),
         "prometheus_interval_seconds": 1,
         "billing": True,
         "meter_seconds": 2,
@@ -143,7 +141,7 @@ def test_a_refused_route_is_reported_and_routes_are_left_alone_when_nothing_chan
     site = bare_site
     site.open_market(small_market(site.prefix))
     edge = site.resources.enter_context(closing(Edge(site, ["coast", "city"], ["games"])))
-    edge.add_template("video", cloud="nowhere")
+    edge.add_template("video", {"backendRefs": [to("nowhere")]})
     daemon = site.lead(**ROUTED, lease_seconds=3)
     wait_for(lambda: edge.ask("games", "coast") == site.west, "the sound route")
     wait_for(lambda: [text for text in site.events("RouteFailed") if "nowhere" in text], "an Event")
@@ -167,3 +165,50 @@ def test_a_refused_route_is_reported_and_routes_are_left_alone_when_nothing_chan
     wait_for(lambda: edge.ask("games", "coast") == site.north, "the route to move")
     site.send("provider-prices", kind="service-leave", service="games")
     wait_for(lambda: edge.ask("games", "coast") == "cloud", "the cloud to take over")
+
+
+def test_a_tripled_load_is_held_to_its_quota_without_a_plan(bare_site):
+    site, market = bare_site, small_market(bare_site.prefix) | {"quotas": True}
+    market["nodes"][0]["vcpu"], market["nodes"][2]["fixed_cost"] = 20, 5
+    market["services"][0]["demand"]["city"] = market["services"][1]["demand"]["coast"] = 10
+    edge, surging = opened(site, market), ("games", "coast")
+    prometheus = site.resources.enter_context(closing(Prometheus(site.folder, [edge.metrics])))
+    queries = {name: demand_query(site, name, VCPU_A_REQUEST) for name in ("video", "games")}
+    daemon = site.lead(
+        **ROUTED,
+        prometheus_url=f"http://{prometheus.address}",
+        prometheus_queries=json.dumps(queries),
+        prometheus_interval_seconds=1,
+    )
+    load = edge.load(PLACES, RATE)
+    assert site.allocation("games")["quota"] == {site.west: pytest.approx(10)}
+
+    def used():
+        """The vCPU that each place has had at the edge, over a few seconds."""
+        began = time.monotonic()
+        time.sleep(4)
+        answers = [load.since(place, began) for place in PLACES]
+        seconds = time.monotonic() - began
+        return [(len(own) - own.count("cloud")) / seconds * VCPU_A_REQUEST for own in answers]
+
+    def await_quotas(what):
+        wait_for(lambda: used() == pytest.approx([10] * 3, rel=0.05), what, 90)
+
+    await_quotas("the plan's shares")
+    load.rates[surging] = 3 * RATE
+    wait_for(lambda: site.allocation("games")["demand"]["coast"] > 27, "the surge to be published")
+    await_quotas("the excess to go to the cloud")
+    assert daemon.metric("edgefare_service_over_quota", service="games") == 1
+    load.rates[surging] = RATE
+    wait_for(lambda: site.allocation("games")["demand"]["coast"] < 11, "the surge to end")
+    await_quotas("the requests to come back")
+    assert len(site.records("plans")) == 1 and not load.failures(0)
+
+
+def test_a_day_of_the_example_market_is_served_and_billed(bare_site):
+    market = load_market(EXAMPLE / "market.yaml")
+    result = traffic.run(bare_site, market, load_trace(EXAMPLE / "demand.csv", market), 5, 200)
+    print(result)
+    assert result.requests > 20_000 and not result.failures and result.periods > 20
+    assert len(result.share_gaps) > 10 and max(result.share_gaps.values()) <= 0.02
+    assert len(result.bill_gaps) == 4 and max(result.bill_gaps.values()) <= 0.02

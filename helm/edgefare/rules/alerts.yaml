@@ -128,3 +128,9 @@ groups:
         annotations:
           summary: A service's requests may not follow its allocation.
           runbook: docs/runbook.md#edgefareroutefailed
+      - alert: EdgefareDrainTimedOut
+        expr: max by (market) (increase(edgefare_route_drain_timeouts_total{market=~".+"}[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A pod was ended although a gateway may still have sent it requests.
+          runbook: docs/runbook.md#edgefaredraintimedout

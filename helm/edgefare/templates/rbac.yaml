@@ -27,10 +27,15 @@ rules:
   - {apiGroups: [""], resources: [pods/resize], verbs: [patch]}
   - {apiGroups: [""], resources: [events], verbs: [create]}
   {{- if $routes }}
-  - apiGroups: [gateway.networking.k8s.io]
-    resources: [httproutes]
-    verbs: [list, watch, create, update, delete]
+  - {apiGroups: [gateway.networking.k8s.io], resources: [httproutes], verbs: [create, delete]}
   - {apiGroups: [""], resources: [services], verbs: [list, watch, create, update]}
+  # Policies that guard a route template, and would not reach its copies.
+  - {apiGroups: [gateway.networking.k8s.io], resources: [backendtlspolicies], verbs: [list, watch]}
+  - {apiGroups: [gateway.networking.x-k8s.io], resources: [xbackendtrafficpolicies], verbs: [list, watch]}
+  - apiGroups: [gateway.envoyproxy.io]
+    resources: [securitypolicies, backendtrafficpolicies, envoyextensionpolicies]
+    verbs: [list, watch]
+  - {apiGroups: [kuadrant.io], resources: [authpolicies, ratelimitpolicies], verbs: [list, watch]}
   {{- end }}
   {{- if $isOwn }}
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
@@ -50,6 +55,28 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ $role }}}
 subjects:
   - {kind: ServiceAccount, name: {{ $name }}, namespace: {{ $.Release.Namespace | quote }}}
+{{- if $routes }}
+{{- /* These two stay when routing is switched off or rolled back, so that the daemon can still lead its routes to the cloud. */}}
+{{- range $kind := list "Role" "RoleBinding" }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: {{ $kind }}
+metadata:
+  name: {{ printf "%s:%s:routes" $.Release.Namespace $name | quote }}
+  namespace: {{ $namespace | quote }}
+  labels:
+    {{- include "edgefare.labels" $ | nindent 4 }}
+  annotations: {helm.sh/resource-policy: keep}
+{{- if eq $kind "Role" }}
+rules:
+  - {apiGroups: [gateway.networking.k8s.io], resources: [httproutes], verbs: [list, watch, update]}
+{{- else }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ printf "%s:%s:routes" $.Release.Namespace $name | quote }}}
+subjects:
+  - {kind: ServiceAccount, name: {{ $name }}, namespace: {{ $.Release.Namespace | quote }}}
+{{- end }}
+{{- end }}
+{{- end }}
 {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1

@@ -15,11 +15,15 @@ HOOKS = "/apis/admissionregistration.k8s.io/v1/validatingwebhookconfigurations"
 
 
 class Webhook(ThreadingHTTPServer):
-    """Is asked about each write of one service's own Deployments. `status` None lets them pass."""
+    """Is asked about each write of the services' own objects. `status` None lets them pass.
 
-    def __init__(self, site, service, status):
+    While `hangs` is set, it does not answer.
+    """
+
+    def __init__(self, site, service, status, group="apps", resource="deployments"):
         super().__init__(("127.0.0.1", 0), _Review)
-        self.status, self.asked = status, []
+        self.status, self.asked, self.hangs = status, [], False
+        services = [service] if isinstance(service, str) else list(service)
         certificate, key = self_signed(site.folder, "webhook")
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.load_cert_chain(certificate, key)
@@ -27,7 +31,7 @@ class Webhook(ThreadingHTTPServer):
         threading.Thread(target=self.serve_forever, daemon=True).start()
         site.resources.callback(self.server_close)
         site.resources.callback(self.shutdown)
-        rule = {"apiGroups": ["apps"], "apiVersions": ["v1"], "resources": ["deployments"]}
+        rule = {"apiGroups": [group], "apiVersions": ["v1"], "resources": [resource]}
         hook = {
             "name": "test.example.invalid",
             "clientConfig": {
@@ -36,7 +40,10 @@ class Webhook(ThreadingHTTPServer):
             },
             "rules": [rule | {"operations": ["CREATE", "UPDATE"]}],
             "objectSelector": {
-                "matchLabels": {"edgefare/owner": site.name, "edgefare/service": service}
+                "matchLabels": {"edgefare/owner": site.name},
+                "matchExpressions": [
+                    {"key": "edgefare/service", "operator": "In", "values": services}
+                ],
             },
             "sideEffects": "None",
             "admissionReviewVersions": ["v1"],
@@ -48,6 +55,10 @@ class _Review(BaseHTTPRequestHandler):
     def do_POST(self):
         review = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         self.server.asked.append(time.monotonic())
+        if self.server.hangs:
+            with suppress(OSError):
+                self.rfile.read(1)  # until the API server gives up
+            return
         status = self.server.status
         verdict = {"uid": review.pop("request")["uid"], "allowed": not status, "status": status}
         body = json.dumps(review | {"response": verdict}).encode()
@@ -67,6 +78,9 @@ class Relay:
     def __init__(self, port):
         self._listener, self._port = socket.create_server(("127.0.0.1", 0)), port
         self.port, self.received, self._era = self._listener.getsockname()[1], 0, 0
+        self.flowing = threading.Event()
+        """While it is clear, all data waits."""
+        self.flowing.set()
         threading.Thread(target=self._accept, daemon=True).start()
 
     def fall_silent(self):
@@ -74,6 +88,7 @@ class Relay:
         self._era += 1
 
     def close(self):
+        self.flowing.set()
         self._listener.close()
 
     def _accept(self):
@@ -90,6 +105,7 @@ class Relay:
         with suppress(OSError):
             while data := source.recv(1 << 16):
                 self.received += len(data) * is_reply
+                self.flowing.wait()
                 if era == self._era:
                     target.sendall(data)
             if era == self._era:

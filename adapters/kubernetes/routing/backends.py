@@ -1,0 +1,97 @@
+"""The edge Services: one for each pod, for routes to name as a backend."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import NamedTuple
+
+from edgefare.adapters.kubernetes import manifests
+from edgefare.adapters.kubernetes.api import Object
+from edgefare.adapters.kubernetes.cache import Key
+from edgefare.adapters.kubernetes.objects import FORMAT, OWNER, SERVICE, labels, notes
+from edgefare.adapters.kubernetes.routing.route_templates import cloud
+from edgefare.daemon.ports import Pair
+
+# Traefik speaks TLS to any backend on this port.
+HTTPS_PORT = 443
+_WITHOUT_TLS = {"https": None, "kubernetes.io/wss": "kubernetes.io/ws"}
+
+
+class CloudPort(NamedTuple):
+    number: int | None
+    target: int | str | None = None
+    app_protocol: str | None = None
+
+
+@lru_cache(maxsize=16_384)
+def backend_name(market: str, pair: Pair) -> str:
+    """A Service's name has to begin with a letter."""
+    return f"edge-{manifests.name_for(market, pair)}"
+
+
+def cloud_port(route: Object, services: Mapping[Key, Object]) -> CloudPort:
+    """Of the cloud's first backend, with what its Service says of it if that can be seen."""
+    for first in cloud(route)[:1]:
+        service = services.get((first.namespace, first.name)) if first.is_service else None
+        for port in service["spec"].get("ports") or () if service else ():
+            if port["port"] == first.port and port.get("protocol", "TCP") == "TCP":
+                return CloudPort(first.port, port.get("targetPort"), port.get("appProtocol"))
+        return CloudPort(first.port)
+    return CloudPort(None)
+
+
+def declared_ports(deployment: Object) -> list[Object]:
+    main = manifests.main_container(deployment["spec"]["template"]["spec"], notes(deployment))
+    return [port for port in main.get("ports") or () if port.get("protocol", "TCP") == "TCP"]
+
+
+def pod_port(deployment: Object, cloud: CloudPort) -> int | None:
+    """The cloud's port, unless the container declares only others: then the first of those."""
+    declared = [port["containerPort"] for port in declared_ports(deployment)]
+    return declared[0] if declared and cloud.number not in declared else cloud.number
+
+
+def edge_service(
+    deployment: Object, market: str, pair: Pair, cloud: CloudPort, existing: Object | None
+) -> Object | None:
+    """None if no port is known. Kubernetes deletes the Service with its Deployment."""
+    if (target := pod_port(deployment, cloud)) is None:
+        return None
+    port: Object = {"name": "http", "protocol": "TCP", "port": target, "targetPort": target}
+    # Routes name the Service's port, and would fail between its change and theirs.
+    if (before := port_of(existing)) and HTTPS_PORT not in (before, target):
+        port["port"] = before
+    if protocol := _app_protocol(deployment, target, cloud):
+        port["appProtocol"] = protocol
+    metadata = deployment["metadata"]
+    spec = {"selector": deployment["spec"]["selector"]["matchLabels"], "ports": [port]}
+    owner = {"apiVersion": "apps/v1", "kind": "Deployment"}
+    owners = [owner | {key: metadata[key] for key in ("name", "uid")}]
+    own = existing["metadata"] if existing else {"annotations": {FORMAT: "1"}}
+    return {
+        "apiVersion": "v1",
+        "kind": "Service",
+        "metadata": own
+        | {
+            "name": backend_name(market, pair),
+            "namespace": metadata["namespace"],
+            "labels": own.get("labels", {}) | {OWNER: market, SERVICE: labels(deployment)[SERVICE]},
+            "ownerReferences": owners,
+        },
+        "spec": (existing["spec"] if existing else {}) | spec,
+    }
+
+
+def port_of(service: Object | None) -> int | None:
+    return (
+        next((port["port"] for port in service["spec"].get("ports") or ()), None)
+        if service
+        else None
+    )
+
+
+def _app_protocol(deployment: Object, target: int, cloud: CloudPort) -> str | None:
+    """A cloud on a TLS port says nothing of TLS on another port of the pod."""
+    names = [p.get("name") for p in declared_ports(deployment) if p["containerPort"] == target]
+    if target == cloud.number or (cloud.target and cloud.target in (target, *names)):
+        return cloud.app_protocol
+    return _WITHOUT_TLS.get((cloud.app_protocol or "").lower(), cloud.app_protocol)

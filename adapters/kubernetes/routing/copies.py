@@ -1,0 +1,162 @@
+"""The HTTPRoutes that the daemon owns: a copy of a template for each access point.
+
+A copy is made in two steps. Its *base* leads to the cloud alone, with the template's own weights.
+`weighted` then adds the edge backends. The base can be recovered from the copy, so weights can
+change when the template is gone or unsafe.
+"""
+
+import json
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import lru_cache
+from typing import NamedTuple
+
+from edgefare.adapters.kubernetes import manifests
+from edgefare.adapters.kubernetes.api import GATEWAY_API, Object
+from edgefare.adapters.kubernetes.objects import (
+    ACCESS_POINT,
+    ALL_LISTENERS,
+    CLOUD_WEIGHTS,
+    COPIED_KEYS,
+    FORMAT,
+    OWNER,
+    SERVICE,
+    labels,
+    notes,
+)
+from edgefare.adapters.kubernetes.routing.gateways import Gateway, named_listeners, parent_refs
+from edgefare.adapters.kubernetes.routing.route_templates import (
+    backend_refs,
+    is_edge,
+    rules,
+    steered_rules,
+    weighted_refs,
+    without_tracking,
+)
+
+MAX_BACKENDS_PER_RULE, MAX_BACKENDS = 16, 128
+# A rule's weights add up to about this, so a change of less than a thousandth writes nothing.
+WHOLE = 1000
+_KIND = {"apiVersion": f"{GATEWAY_API}/v1", "kind": "HTTPRoute"}
+
+Place = tuple[str, str]
+"""A service and an access point."""
+
+
+class EdgeBackend(NamedTuple):
+    name: str
+    port: int
+    weight: int
+
+
+@lru_cache(maxsize=65_536)
+def route_name(market: str, service: str, point: str) -> str:
+    return manifests.name_for(market, (service, f"at {point}"))
+
+
+def base_from_template(
+    template: Object,
+    gateways: Sequence[Gateway],
+    market: str,
+    place: Place,
+    existing: Object | None,
+) -> Object:
+    """Labels and annotations that others have put on the `existing` copy stay."""
+    all_listeners = bool(existing and keeps_all_listeners(existing)) and not named_listeners(
+        template
+    )
+    copied = without_tracking(labels(template)), without_tracking(notes(template))
+    metadata = existing["metadata"] if existing else {"name": route_name(market, *place)}
+    own_labels = {
+        OWNER: market,
+        SERVICE: labels(template)[SERVICE],
+        ACCESS_POINT: gateways[0].point_label,
+    }
+    own_notes = {FORMAT: "1", SERVICE: place[0], ACCESS_POINT: place[1]}
+    own_notes[COPIED_KEYS] = " ".join(sorted(copied[0].keys() | copied[1].keys()))
+    parts = {
+        "namespace": template["metadata"]["namespace"],
+        "labels": _added_by_others(metadata, "labels") | copied[0] | own_labels,
+        "annotations": _added_by_others(metadata, "annotations") | copied[1] | own_notes,
+    }
+    spec = template["spec"] | {"parentRefs": parent_refs(template, gateways, all_listeners)}
+    return _base(metadata | parts, spec, all_listeners)
+
+
+def base_from_copy(copy: Object, template: Object | None) -> Object:
+    """A copy from before the cloud's weights were recorded takes them from the `template`."""
+    recorded: list[list[int]] = []
+    with suppress(KeyError, ValueError, TypeError):
+        recorded = [list(map(int, each)) for each in json.loads(notes(copy)[CLOUD_WEIGHTS])]
+    recorded = recorded or (_weights(template) if template else [])
+    restored = []
+    for number, rule in enumerate(rules(copy)):
+        refs = [ref for ref in backend_refs(rule) if not is_edge(ref)]
+        weights = recorded[number] if number < len(recorded) else []
+        if len(weights) != len(refs):
+            weights = [ref.get("weight", 1) for ref in refs]
+            if not any(weights) and len(refs) < len(backend_refs(rule)):
+                weights = [1] * len(refs)
+        refs = [ref | {"weight": weight} for ref, weight in zip(refs, weights, strict=True)]
+        restored.append(rule | {"backendRefs": refs} if backend_refs(rule) else rule)
+    return _base(copy["metadata"], copy["spec"] | {"rules": restored}, keeps_all_listeners(copy))
+
+
+def keeps_all_listeners(copy: Object) -> bool:
+    """Copies from before listeners were chosen served all of them, and clients may rely on that."""
+    own = notes(copy)
+    return ALL_LISTENERS in own or (FORMAT in own and CLOUD_WEIGHTS not in own)
+
+
+def room_for_pods(base: Object) -> int:
+    """How many edge backends each steered rule can take."""
+    counts = [len(backend_refs(rule)) for rule in rules(base)]
+    steered = [n for n, is_steered in zip(counts, steered_rules(base), strict=True) if is_steered]
+    in_all = (MAX_BACKENDS - sum(counts)) // max(len(steered), 1)
+    return max(min(MAX_BACKENDS_PER_RULE - max(steered, default=0), in_all), 0)
+
+
+def weighted(base: Object, edge: Sequence[EdgeBackend], cloud_weight: int) -> Object:
+    """The cloud's backends share `cloud_weight` as the template has them share all requests."""
+
+    def steer(rule: Object) -> Object:
+        total = sum(ref.get("weight", 1) for ref in backend_refs(rule))
+        like_cloud: Object = {"group": "", "kind": "Service"}
+        if filters := weighted_refs(rule)[0].get("filters"):
+            like_cloud["filters"] = filters
+        refs = [like_cloud | backend._asdict() for backend in edge]
+        for ref in backend_refs(rule):
+            refs.append(ref | {"weight": round(cloud_weight * ref.get("weight", 1) / total)})
+        return rule | {"backendRefs": refs}
+
+    pairs = zip(rules(base), steered_rules(base), strict=True)
+    steered = [steer(rule) if is_steered else rule for rule, is_steered in pairs]
+    return base | {"spec": base["spec"] | {"rules": steered}}
+
+
+def edge_backends(route: Object) -> dict[str, EdgeBackend]:
+    """Those that get requests, by name."""
+    return {
+        ref["name"]: EdgeBackend(ref["name"], ref.get("port", 0), ref.get("weight", 1))
+        for rule in rules(route)
+        for ref in weighted_refs(rule)
+        if is_edge(ref)
+    }
+
+
+def _base(metadata: Object, spec: Object, all_listeners: bool) -> Object:
+    base = _KIND | {"spec": spec}
+    annotations = {k: v for k, v in metadata.get("annotations", {}).items() if k != ALL_LISTENERS}
+    annotations[CLOUD_WEIGHTS] = json.dumps(_weights(base), separators=(",", ":"))
+    if all_listeners:
+        annotations[ALL_LISTENERS] = "true"
+    return base | {"metadata": metadata | {"annotations": annotations}}
+
+
+def _weights(route: Object) -> list[list[int]]:
+    return [[ref.get("weight", 1) for ref in backend_refs(rule)] for rule in rules(route)]
+
+
+def _added_by_others(metadata: Object, part: str) -> dict[str, str]:
+    copied = (metadata.get("annotations") or {}).get(COPIED_KEYS, "").split()
+    return {key: value for key, value in (metadata.get(part) or {}).items() if key not in copied}

@@ -1,0 +1,75 @@
+"""Tells when no request can be on its way to a pod any more."""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+from edgefare.adapters.kubernetes.cache import Key
+from edgefare.adapters.kubernetes.routing.informer import Route
+
+# Stands for the backends that a route had before this replica first saw it.
+_UNKNOWN = "unknown"
+
+
+class DrainState(NamedTuple):
+    """Times are on the monotonic clock, and infinite while the backend is in use."""
+
+    released_at: Mapping[str, float]
+    """By edge Service: when the last gateway was seen to have dropped it."""
+    known_since: Mapping[str, float]
+    """By service: since when it is known which backends its gateways use."""
+
+    def is_drained(self, service: str, backend: str, seconds: float, now: float) -> bool:
+        times = self.released_at.get(backend, -math.inf), self.known_since.get(service, -math.inf)
+        return now - max(times) >= seconds
+
+    def is_all_drained(self, seconds: float, now: float) -> bool:
+        return all(now - at >= seconds for times in self for at in times.values())
+
+
+class DrainTracker:
+    """A gateway may use a backend until it has observed a generation of the route without it."""
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds = seconds
+        self._routes: dict[Key, tuple[Route, dict[str, float]]] | None = None
+        """With each backend that may be in use, and the first generation known to lack it."""
+        self._state = DrainState({}, {})
+
+    def update(self, routes: Mapping[Key, Route], about: Collection[str], now: float) -> DrainState:
+        """`about` names the backends to which a write is about to give weight."""
+        is_first, before = self._routes is None, self._routes or {}
+        self._routes = {
+            key: before[key]
+            if key in before and before[key][0] is route
+            else (route, _backends_in_use(route, before[key][1] if key in before else None))
+            for key, route in routes.items()
+            if route.is_owned
+        }
+        in_use, unknown, routed = set(about), set(), set()
+        for route, backends in self._routes.values():
+            in_use.update(backends)
+            if route.place:
+                routed.add(route.place[0])
+                if _UNKNOWN in backends:
+                    unknown.add(route.place[0])
+        # Another replica may have taken a weight away just before this one began.
+        known_since = dict.fromkeys(routed, now) if is_first else self._state.known_since
+        self._state = DrainState(
+            self._times(self._state.released_at, in_use, now),
+            self._times(known_since, unknown, now),
+        )
+        return self._state
+
+    def _times(self, before: Mapping[str, float], busy: set[str], now: float) -> dict[str, float]:
+        recent = {name: min(at, now) for name, at in before.items() if now - at < self._seconds}
+        return recent | dict.fromkeys(busy, math.inf)
+
+
+def _backends_in_use(route: Route, before: dict[str, float] | None) -> dict[str, float]:
+    generation = route.whole["metadata"]["generation"]
+    if before is None:
+        before = {_UNKNOWN: generation} if generation > 1 else {}
+    dropped = {name: min(since, generation) for name, since in before.items()}
+    kept = {name: since for name, since in dropped.items() if route.observed < since}
+    return kept | dict.fromkeys(route.edge, math.inf)

@@ -1,0 +1,168 @@
+"""Keeps copies of all the objects on which routing depends."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+from edgefare.adapters.kubernetes.api import Api, Object, path_of
+from edgefare.adapters.kubernetes.cache import Cache, Key, Record
+from edgefare.adapters.kubernetes.mirror import Mirror
+from edgefare.adapters.kubernetes.objects import (
+    ACCESS_POINT,
+    OWNER,
+    SERVICE,
+    labels,
+    notes,
+    without_bookkeeping,
+)
+from edgefare.adapters.kubernetes.routing import policies
+from edgefare.adapters.kubernetes.routing.copies import (
+    EdgeBackend,
+    Place,
+    edge_backends,
+    route_name,
+)
+from edgefare.adapters.kubernetes.routing.gateways import Gateway, read_gateway
+from edgefare.adapters.kubernetes.routing.policies import Policy
+from edgefare.adapters.kubernetes.routing.route_templates import is_template
+from edgefare.adapters.kubernetes.templates import templates_by_service
+from edgefare.daemon.ports import Pair
+
+
+class Route(NamedTuple):
+    whole: Object
+    is_owned: bool
+    place: Place | None
+    """None unless it is this market's copy, with the name and the annotations of one."""
+    edge: dict[str, EdgeBackend]
+    observed: int
+    """The newest generation that all its gateways have seen; 0 if one has seen none."""
+    refusal: str | None
+    """Why a gateway does not follow it as it is now."""
+
+
+class Snapshot(NamedTuple):
+    routes: Mapping[Key, Route]
+    services: Mapping[Key, Object]
+    gateways: Mapping[Key, Gateway]
+    policies: Sequence[Policy]
+    deployments: Mapping[Pair, Object]
+    serving: frozenset[Pair]
+    """The placements that have a Ready pod on a Ready machine."""
+
+    def templates(self, market: str) -> dict[str, Object]:
+        others = [r.whole for r in self.routes.values() if not r.is_owned and is_template(r.whole)]
+        return {name: own[0] for name, own in templates_by_service(others, market).items()}
+
+    def gateways_by_point(self) -> dict[str, list[Gateway]]:
+        found: dict[str, list[Gateway]] = {}
+        for key in sorted(self.gateways):
+            found.setdefault(self.gateways[key].point, []).append(self.gateways[key])
+        return found
+
+
+class RouteInformer:
+    def __init__(
+        self, api: Api, mirror: Mirror, market: str, namespaces: Sequence[str], routes_only: bool
+    ) -> None:
+        """With `routes_only` it reads no other kind, and the cluster may lack the Gateway API."""
+        self._mirror, self._routes_only = mirror, routes_only
+        self._all: list[Cache] = []
+        self._merged: dict[str, tuple[list, dict]] = {}
+
+        def cache(path: str, read: Callable[[Object], Record], **more: Any) -> Cache[Record]:
+            self._all.append(Cache(api, path, read, **more))
+            return self._all[-1]
+
+        read = partial(read_route, market=market)
+        self._routes = {
+            ns: cache(path_of("httproutes", ns), read, optional=routes_only, labelSelector=SERVICE)
+            for ns in namespaces
+        }
+        watched = () if routes_only else namespaces
+        self._services = {ns: cache(path_of("services", ns), without_bookkeeping) for ns in watched}
+        self._gateways = [
+            cache(path_of("gateways"), read_gateway, labelSelector=ACCESS_POINT)
+            for _ in watched[:1]
+        ]
+        self._policies = {
+            (kind, ns): cache(
+                kind.path(ns), partial(policies.read_policy, kind.kind), optional=True
+            )
+            for kind in policies.KINDS
+            for ns in watched
+        }
+
+    def watch(self) -> None:
+        if not self._routes_only:
+            self._mirror.watch()
+        for cache in self._all:
+            cache.watch()
+
+    def close(self) -> None:
+        for cache in self._all:
+            cache.close()
+
+    def snapshot(self) -> Snapshot:
+        """Each part is the same object until it changes, which makes comparing snapshots cheap."""
+        found = [policy for each in self._policies.values() for policy in each.records().values()]
+        return Snapshot(
+            self._merge("routes", list(self._routes.values())),
+            self._merge("services", list(self._services.values())),
+            self._merge("gateways", self._gateways),
+            found,
+            *(({}, frozenset()) if self._routes_only else self._mirror.placements()),
+        )
+
+    def note_write(self, resource: str, stored: Object, deleted: bool) -> None:
+        caches: Mapping[str, Cache] = self._routes if resource == "httproutes" else self._services
+        caches[stored["metadata"]["namespace"]].note_write(stored, deleted)
+
+    def forbidden_namespaces(self) -> list[str]:
+        """Those whose routes this account may not list, as far as it has tried."""
+        return [namespace for namespace, cache in self._routes.items() if cache.is_forbidden]
+
+    def _merge(self, name: str, caches: Sequence[Cache[Record]]) -> dict[Key, Record]:
+        parts, known = [cache.records() for cache in caches], self._merged.get(name)
+        if known is None or any(a is not b for a, b in zip(parts, known[0], strict=True)):
+            merged = {key: record for part in parts for key, record in part.items()}
+            known = self._merged[name] = parts, merged
+        return known[1]
+
+
+def read_route(route: Object, market: str) -> Route:
+    without_bookkeeping(route).setdefault("spec", {})
+    if labels(route).get(OWNER) != market:
+        return Route(route, False, None, {}, 0, None)
+    place = notes(route).get(SERVICE, ""), notes(route).get(ACCESS_POINT, "")
+    is_copy = all(place) and route["metadata"]["name"] == route_name(market, *place)
+    return Route(route, True, place if is_copy else None, edge_backends(route), *_status(route))
+
+
+def _status(route: Object) -> tuple[int, str | None]:
+    """Entries of parents that the route no longer names may linger, and do not count."""
+    metadata, parents = route["metadata"], route["spec"].get("parentRefs") or ()
+    generation = metadata["generation"]
+
+    def identity(ref: Object) -> tuple[str, str, str | None]:
+        return ref.get("namespace") or metadata["namespace"], ref["name"], ref.get("sectionName")
+
+    named = set(map(identity, parents))
+    gateways: dict[tuple[str, str], list[Object]] = {each[:2]: [] for each in named}
+    for entry in route.pop("status", {}).get("parents") or ():
+        own = identity(entry["parentRef"])
+        # Where the route names no listener, a gateway may still report on each.
+        if own in named or (*own[:2], None) in named:
+            gateways[own[:2]] += entry.get("conditions") or ()
+    seen, refusal = [], None
+    for conditions in gateways.values():
+        accepted = [each for each in conditions if each["type"] == "Accepted"]
+        seen.append(
+            min((each.get("observedGeneration", generation) for each in accepted), default=0)
+        )
+        # One listener that takes the route is enough.
+        vital = [] if any(each["status"] == "True" for each in accepted) else accepted
+        for each in [*vital, *(each for each in conditions if each["type"] == "ResolvedRefs")]:
+            if each["status"] == "False" and each.get("observedGeneration") in (None, generation):
+                refusal = refusal or f"{each.get('reason')}: {each.get('message')}"
+    return min(seen, default=generation), refusal

@@ -1,0 +1,283 @@
+"""Works out the writes that make the routes and edge Services follow the published routing."""
+
+import logging
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from edgefare.adapters.kubernetes.api import Object
+from edgefare.adapters.kubernetes.cache import Key
+from edgefare.adapters.kubernetes.objects import OWNER, labels
+from edgefare.adapters.kubernetes.routing import backends, copies, policies, route_templates
+from edgefare.adapters.kubernetes.routing.copies import WHOLE, EdgeBackend, Place
+from edgefare.adapters.kubernetes.routing.gateways import CannotAttach, Gateway
+from edgefare.adapters.kubernetes.routing.informer import Route, Snapshot
+from edgefare.adapters.kubernetes.routing.writer import Target, Urgency, Write
+from edgefare.daemon.ports import Routing, Stream, Traffic, machine_of
+from edgefare.daemon.settings import Settings
+
+log = logging.getLogger(__name__)
+
+# A gateway learns of a Ready pod by another way than of its weight, and may do so later.
+WARM_SECONDS = 1.0
+NO_TRAFFIC = Traffic({}, {})
+
+Seats = dict[str, tuple[str, int]]
+"""By seat, the name and the port of each edge Service that may have weight."""
+
+
+@dataclass
+class Review:
+    writes: dict[Target, Write] = field(default_factory=dict)
+    faults: dict[str, str] = field(default_factory=dict)
+    """By service, the first thing that is wrong with its routes."""
+    again_at: float = math.inf
+    """When time alone changes the result."""
+
+    def fault(self, service: str, text: str | None) -> None:
+        if text:
+            self.faults.setdefault(service, text)
+
+
+class Safety(NamedTuple):
+    """Why a template may not be copied, and why its copies may lead only to the cloud."""
+
+    not_copied: str | None
+    cloud_only: str | None
+
+    @classmethod
+    def of(cls, template: Object, snapshot: Snapshot) -> "Safety":
+        return cls(
+            route_templates.why_not_copied(template)
+            or policies.missed_by_copies(template, snapshot.policies),
+            route_templates.why_cloud_only(template)
+            or policies.missed_by_edge(template, snapshot.policies),
+        )
+
+
+class _Inputs(NamedTuple):
+    """All on which one route depends."""
+
+    place: Place
+    existing: Route | None
+    template: Object | None
+    gateways: Sequence[Gateway]
+    """Empty if the copy is not to follow its template, and only its weights change."""
+    streams: Sequence[Stream]
+    seats: Seats
+
+
+class Reconciler:
+    def __init__(
+        self, settings: Settings, is_current: Callable[[Target, Object, Object], bool]
+    ) -> None:
+        self._settings, self._market, self._is_current = settings, settings.name, is_current
+        self._known: dict[Key, tuple[_Inputs, Object | None, str | None]] = {}
+        """Each route's inputs, what was to be written for them, and any fault."""
+        self._serving_since: dict[str, float] = {}
+        self._unwanted_since: dict[Key, float] = {}
+
+    def follow(self, routing: Routing, snapshot: Snapshot, now: float) -> Review:
+        review, templates = Review(), snapshot.templates(self._market)
+        gateways = snapshot.gateways_by_point()
+        owned = defaultdict[str, dict[Key, Route]](dict)
+        for key, route in snapshot.routes.items():
+            if route.place:
+                owned[route.place[0]][key] = route
+        names = self._serving(snapshot)
+        self._serving_since = {n: at for n, at in self._serving_since.items() if n in names}
+        for by_key in (self._known, self._unwanted_since):
+            for key in by_key.keys() - snapshot.routes.keys():
+                del by_key[key]
+        for service in dict.fromkeys([*routing.traffic, *owned]):
+            try:
+                template, routes = templates.get(service), owned[service]
+                self._follow_service(
+                    service, template, routes, gateways, routing, snapshot, review, now
+                )
+            except Exception as error:
+                log.debug("cannot work out the routes of %s", service, exc_info=True)
+                review.fault(service, f"its routes cannot be worked out: {error!r}")
+        return review
+
+    def drop_backends(self, snapshot: Snapshot) -> Review:
+        """Give the cloud the weight of each pod that does not serve. It needs no allocation."""
+        review, serving = Review(), self._serving(snapshot)
+        templates = snapshot.templates(self._market)
+        for key, route in snapshot.routes.items():
+            if route.place and route.edge.keys() - serving:
+                kept = [backend for name, backend in route.edge.items() if name in serving]
+                left = max(WHOLE - sum(backend.weight for backend in kept), 0)
+                base = copies.base_from_copy(route.whole, templates.get(route.place[0]))
+                thing = copies.weighted(base, kept, left)
+                write = Write(route.place[0], "PUT", thing, Urgency.FAILING_REQUESTS, left)
+                review.writes["httproutes", key] = write
+        return review
+
+    def _serving(self, snapshot: Snapshot) -> set[str]:
+        return {backends.backend_name(self._market, pair) for pair in snapshot.serving}
+
+    def _follow_service(
+        self,
+        service: str,
+        template: Object | None,
+        owned: dict[Key, Route],
+        gateways: dict[str, list[Gateway]],
+        routing: Routing,
+        snapshot: Snapshot,
+        review: Review,
+        now: float,
+    ) -> None:
+        traffic = routing.traffic.get(service, NO_TRAFFIC)
+        safety = Safety.of(template, snapshot) if template else Safety(None, None)
+        if safety.not_copied:
+            review.fault(service, f"{safety.not_copied}; its routes stay as they were")
+        elif safety.cloud_only:
+            review.fault(service, f"{safety.cloud_only}; all its requests go to the cloud")
+        elif traffic.streams and not template:
+            review.fault(service, "it has no HTTPRoute as a template")
+        elif lacking := traffic.streams.keys() - gateways.keys():
+            review.fault(service, f"no Gateway stands for the access point {min(lacking)}")
+
+        # What has left the market keeps its routes, which then lead to the cloud.
+        points = {route.place[1] for route in owned.values() if route.place}
+        points.update(routing.points if service in routing.traffic else ())
+        source, followed = None, dict[Key, str]()
+        if template and not safety.not_copied:
+            source, namespace = template, template["metadata"]["namespace"]
+            followed = {
+                (namespace, copies.route_name(self._market, service, point)): point
+                for point in points & gateways.keys()
+            }
+        elif owned:
+            source = copies.base_from_copy(next(iter(owned.values())).whole, template)
+        seats: Seats = {}
+        if source and service in routing.traffic and not safety.cloud_only:
+            seats = self._edge_services(service, source, owned, snapshot, review, now)
+        alive = {name for seat, (name, _) in seats.items() if machine_of(seat) not in routing.lost}
+
+        places = {key: route.place[1] for key, route in owned.items() if route.place} | followed
+        for key, point in places.items():
+            existing = snapshot.routes.get(key)
+            is_wanted = key in followed or bool(safety.not_copied and point in gateways)
+            if self._is_expired(key, is_wanted, review, now) and existing:
+                write = Write(service, "DELETE", existing.whole, Urgency.ROUTINE)
+                review.writes["httproutes", key] = write
+                continue
+            parents = gateways[point] if key in followed else ()
+            streams = traffic.streams.get(point, ())
+            inputs = _Inputs((service, point), existing, template, parents, streams, seats)
+            if (known := self._known.get(key)) is None or known[0] != inputs:
+                known = self._known[key] = inputs, *self._route(key, inputs)
+            _, thing, fault = known
+            review.fault(service, fault)
+            if thing and not (
+                existing and self._is_current(("httproutes", key), thing, existing.whole)
+            ):
+                vcpu = traffic.demand.get(point, 0.0)
+                review.writes["httproutes", key] = _ranked(service, thing, existing, alive, vcpu)
+
+    def _is_expired(self, key: Key, is_wanted: bool, review: Review, now: float) -> bool:
+        """A copy outlasts its template or Gateway for a while, as those may be made anew."""
+        if is_wanted:
+            self._unwanted_since.pop(key, None)
+            return False
+        expires = self._unwanted_since.setdefault(key, now) + self._settings.template_grace_seconds
+        if now < expires:
+            review.again_at = min(review.again_at, expires)
+        return now >= expires
+
+    def _edge_services(
+        self,
+        service: str,
+        source: Object,
+        owned: dict[Key, Route],
+        snapshot: Snapshot,
+        review: Review,
+        now: float,
+    ) -> Seats:
+        """One is made for every pod, so that it is there before the pod is Ready."""
+        namespace, seats = source["metadata"]["namespace"], Seats()
+        cloud = backends.cloud_port(source, snapshot.services)
+        weighted = {name for route in owned.values() for name in route.edge}
+        for pair in [pair for pair in snapshot.deployments if pair[0] == service]:
+            name, deployment = backends.backend_name(self._market, pair), snapshot.deployments[pair]
+            target, existing = (
+                ("services", (namespace, name)),
+                snapshot.services.get((namespace, name)),
+            )
+            if deployment["metadata"]["namespace"] != namespace:
+                review.fault(service, "its HTTPRoute is not in the namespace of its pods")
+            elif existing and labels(existing).get(OWNER) != self._market:
+                review.fault(service, f"the Service {name} is not this market's")
+            elif not (
+                thing := backends.edge_service(deployment, self._market, pair, cloud, existing)
+            ):
+                review.fault(service, "neither its cloud backend nor its container has a port")
+            else:
+                if not (existing and self._is_current(target, thing, existing)):
+                    method = "PUT" if existing else "POST"
+                    review.writes[target] = Write(service, method, thing, Urgency.NEW_BACKEND)
+                if pair in snapshot.serving and (port := backends.port_of(existing)):
+                    warm_at = self._serving_since.setdefault(name, now) + WARM_SECONDS
+                    if now >= warm_at or name in weighted:
+                        seats[pair[1]] = name, port
+                    else:
+                        review.again_at = min(review.again_at, warm_at)
+        return seats
+
+    def _route(self, key: Key, inputs: _Inputs) -> tuple[Object | None, str | None]:
+        """What to write, if anything, and what is wrong."""
+        (place, existing, template, gateways, _, seats), fault = inputs, None
+        if existing and not existing.is_owned:
+            return None, f"the HTTPRoute {key[1]} is not this market's, and has its copy's name"
+        stored, base = existing.whole if existing else None, None
+        if template and gateways:
+            try:
+                base = copies.base_from_template(template, gateways, self._market, place, stored)
+            except CannotAttach as error:
+                fault = f"its route at {place[1]} cannot be attached: {error}"
+        if not (base := base or (stored and copies.base_from_copy(stored, template))):
+            return None, fault
+        streams = [stream for stream in inputs.streams if stream.seat in seats]
+        if len(streams) > (room := copies.room_for_pods(base)):
+            fault = fault or f"its route at {place[1]} can take {room} of {len(streams)} pods"
+            streams = within(streams, room)
+        edge = [
+            EdgeBackend(*seats[stream.seat], weight)
+            for stream in streams
+            if (weight := round(stream.share * WHOLE))
+        ]
+        left = max(round(WHOLE * (1 - sum(stream.share for stream in streams))), 0)
+        thing = copies.weighted(base, edge, left)
+        if existing and existing.refusal:
+            fault = fault or f"its route at {place[1]} is refused: {existing.refusal}"
+        is_current = stored and self._is_current(("httproutes", key), thing, stored)
+        return None if is_current else thing, fault
+
+
+def _ranked(
+    service: str, thing: Object, existing: Route | None, alive: set[str], vcpu: float
+) -> Write:
+    if existing is None:
+        return Write(service, "POST", thing, Urgency.ROUTINE, vcpu)
+    if failing := sum(each.weight for name, each in existing.edge.items() if name not in alive):
+        return Write(service, "PUT", thing, Urgency.FAILING_REQUESTS, vcpu * failing / WHOLE)
+    return Write(service, "PUT", thing, Urgency.ROUTINE, vcpu)
+
+
+def within(streams: Sequence[Stream], room: int) -> list[Stream]:
+    """Each node's largest pod comes first. Those that are kept take all of their node's share."""
+    rank, by_node = Counter[str](), defaultdict[str, float](float)
+    order: list[tuple[int, int, Stream]] = []
+    for stream in sorted(streams, key=lambda stream: -stream.share):
+        order.append((rank[stream.node], len(order), stream))
+        rank[stream.node] += 1
+        by_node[stream.node] += stream.share
+    kept = [stream for *_, stream in sorted(order)[:room]]
+    left = {node: sum(each.share for each in kept if each.node == node) for node in by_node}
+    return sorted(
+        each._replace(share=each.share * by_node[each.node] / left[each.node]) for each in kept
+    )

@@ -1,0 +1,165 @@
+"""Keeps the routes in step with the published routing, from a thread of its own.
+
+The daemon's loop can wait long on Kafka. Meanwhile this thread still takes weight off dead pods,
+for which it needs only the Lease. With `routing: none` it leads all copies back to the cloud.
+"""
+
+import logging
+import math
+import threading
+import time
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from edgefare.adapters.kubernetes.api import Api
+from edgefare.adapters.kubernetes.cluster import KubernetesCluster
+from edgefare.adapters.kubernetes.routing.backends import backend_name
+from edgefare.adapters.kubernetes.routing.copies import edge_backends
+from edgefare.adapters.kubernetes.routing.drain import DrainState, DrainTracker
+from edgefare.adapters.kubernetes.routing.informer import RouteInformer, Snapshot
+from edgefare.adapters.kubernetes.routing.reconciler import Reconciler, Review
+from edgefare.adapters.kubernetes.routing.writer import RETRY_SECONDS, RouteWriter
+from edgefare.daemon.ports import ClusterError, Pair, Routing
+from edgefare.daemon.settings import Settings
+
+log = logging.getLogger(__name__)
+
+TICK_SECONDS = 0.05
+# Changes of routes alone are mostly our own writes, and are reviewed at most this often.
+ROUTE_REVIEW_SECONDS = 0.25
+
+
+class _Order(NamedTuple):
+    routing: Routing | None
+    may_write: Callable[[], bool]
+
+
+class _Result(NamedTuple):
+    order: _Order | None
+    """That for which it was found."""
+    faults: Mapping[str, str]
+    drain: DrainState | None = None
+
+
+class GatewayRouter:
+    def __init__(
+        self,
+        api: Api,
+        cluster: KubernetesCluster,
+        settings: Settings,
+        holds_lease: Callable[[], bool] = lambda: False,
+    ) -> None:
+        self._settings, self._holds_lease = settings, holds_lease
+        self._is_off = settings.routing == "none"
+        self._informer = RouteInformer(
+            api, cluster.mirror, settings.name, cluster.namespaces, routes_only=self._is_off
+        )
+        self._writer = RouteWriter(api, self._informer.note_write)
+        self._reconciler = Reconciler(settings, self._writer.is_current)
+        self._tracker = DrainTracker(settings.route_drain_seconds)
+        self._order: _Order | None = None
+        self._result = _Result(None, {})
+        self._reviewed: tuple[object, object] = None, None
+        """The inputs that call for a review at once, and those that can wait."""
+        self._reviewed_at = self._review_at = -math.inf
+        self._logged: set[str] = set()
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="router", daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._closing.set()
+        self._informer.close()
+        self._writer.close()
+
+    def steer(self, routing: Routing | None, may_write: Callable[[], bool]) -> Mapping[str, str]:
+        if (order := _Order(routing, may_write)) != self._order:
+            self._order = order
+        return self._result.faults
+
+    def is_drained(self, pair: Pair) -> bool:
+        order, _, drain = self._result
+        name, seconds = backend_name(self._settings.name, pair), self._settings.route_drain_seconds
+        return bool(
+            drain
+            and order is self._order
+            and drain.is_drained(pair[0], name, seconds, time.monotonic())
+        )
+
+    def is_all_drained(self) -> bool:
+        drain, seconds = self._result.drain, self._settings.route_drain_seconds
+        return bool(drain and drain.is_all_drained(seconds, time.monotonic()))
+
+    def _run(self) -> None:
+        pause = 0.0
+        while not self._closing.wait(pause):
+            order, pause = self._order, TICK_SECONDS
+            try:
+                self._informer.watch()
+                self._tick(order, time.monotonic())
+            except Exception as error:
+                # Without this thread no route would change again, and nobody would know.
+                if not isinstance(error, ClusterError) and not self._closing.is_set():
+                    log.exception("cannot steer the routes")
+                services = order.routing.traffic if order and order.routing else ()
+                fault = f"the routes cannot be read: {error}"
+                self._result = _Result(order, dict.fromkeys(services, fault))
+                self._reviewed, pause = (None, None), RETRY_SECONDS
+
+    def _tick(self, order: _Order | None, now: float) -> None:
+        leads = bool(order and order.may_write())
+        is_paused = bool(order and not order.routing)
+        may_write = order.may_write if order and leads else self._holds_lease
+        if is_paused or not may_write():
+            if self._reviewed != (None, None):
+                self._stand_by(now)
+            return
+        ended, running = self._writer.ended, self._writer.running()
+        snapshot = self._informer.snapshot()
+        urgent, routine = (order, leads, snapshot[1:]), (snapshot.routes, ended)
+        if routine != self._reviewed[1]:
+            self._review_at = min(self._review_at, self._reviewed_at + ROUTE_REVIEW_SECONDS)
+        if urgent == self._reviewed[0] and now < self._review_at:
+            self._writer.start_next()
+            return
+        if order and order.routing and leads and not self._is_off:
+            review = self._reconciler.follow(order.routing, snapshot, now)
+        else:
+            review = self._drop_backends(snapshot)
+        self._writer.replace(review.writes, may_write, now)
+        refusals = self._writer.refusals()
+        for refusal in refusals:
+            review.fault(refusal.service, refusal.message)
+        writes = [*review.writes.values(), *running, *self._writer.running()]
+        about = {name for write in writes for name in edge_backends(write.thing)}
+        drain = self._tracker.update(snapshot.routes, about, now)
+        self._result = _Result(order if leads else None, review.faults, drain)
+        self._reviewed, self._reviewed_at = (urgent, routine), now
+        self._review_at = min(
+            [review.again_at, *(r.retry_at for r in refusals if r.retry_at > now)]
+        )
+
+    def _drop_backends(self, snapshot: Snapshot) -> Review:
+        review = self._reconciler.drop_backends(snapshot)
+        if self._is_off and review.writes:
+            text = "routing is off, so the routes that remain are led back to the cloud"
+            self._log_once(logging.WARNING, text)
+        for namespace in self._informer.forbidden_namespaces():
+            self._log_once(
+                logging.INFO,
+                f"may not list the HTTPRoutes in {namespace}; "
+                "if routing was on before, they may still lead to pods that are removed",
+            )
+        return review
+
+    def _stand_by(self, now: float) -> None:
+        """Another replica may steer meanwhile, so what is known of the gateways lapses."""
+        self._writer.replace({}, lambda: False, now)
+        self._tracker = DrainTracker(self._settings.route_drain_seconds)
+        self._reconciler = Reconciler(self._settings, self._writer.is_current)
+        self._result, self._reviewed = _Result(None, self._result.faults), (None, None)
+
+    def _log_once(self, level: int, text: str) -> None:
+        if text not in self._logged:
+            self._logged.add(text)
+            log.log(level, "%s", text)

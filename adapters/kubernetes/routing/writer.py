@@ -1,0 +1,162 @@
+"""Writes routes and Services, the most urgent first, so that no slow write holds up the rest."""
+
+import logging
+import math
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from enum import IntEnum
+from typing import NamedTuple
+
+from edgefare.adapters.kubernetes.api import Api, Object, own_path, path_of
+from edgefare.adapters.kubernetes.cache import Key
+from edgefare.adapters.kubernetes.cluster import refusals
+from edgefare.adapters.kubernetes.objects import labels, notes
+from edgefare.daemon.ports import ClusterError, Throttled, ViewOutdated
+
+log = logging.getLogger(__name__)
+
+WRITERS, WRITERS_PER_SERVICE, MAX_THREADS = 8, 4, 128
+# A write that takes longer, as behind a webhook that hangs, no longer counts against WRITERS.
+SLOW_SECONDS = 0.25
+# Writes that have failed before may take only this many of their service's writers.
+RETRIES_PER_SERVICE = 2
+RETRY_SECONDS = 2.0
+
+Target = tuple[str, Key]
+"""A resource, and one object of it."""
+
+
+class Urgency(IntEnum):
+    FAILING_REQUESTS = 0
+    NEW_BACKEND = 1
+    ROUTINE = 2
+
+
+class Write(NamedTuple):
+    service: str
+    method: str
+    thing: Object
+    urgency: Urgency
+    vcpu: float = 0.0
+    """The demand at stake. Among equally urgent writes the largest goes first."""
+
+    @property
+    def rank(self) -> tuple[int, float]:
+        return self.urgency, -self.vcpu
+
+
+class Refusal(NamedTuple):
+    service: str
+    message: str
+    retry_at: float
+
+
+class RouteWriter:
+    def __init__(self, api: Api, note_write: Callable[[str, Object, bool], None]) -> None:
+        self._api, self._note_write = api, note_write
+        self._threads = ThreadPoolExecutor(MAX_THREADS, thread_name_prefix="routes")
+        self._lock = threading.Lock()
+        self._may_write: Callable[[], bool] = lambda: False
+        self._queues: dict[tuple[str, bool], deque[tuple[Target, Write]]] = {}
+        """By service, and by whether the write has failed before."""
+        self._running: dict[Target, tuple[Write, float]] = {}
+        self._ended_at: dict[Target, float] = {}
+        self._refused: dict[Target, Refusal] = {}
+        self._admitted: dict[Target, tuple[object, object]] = {}
+        self._paused_until = -math.inf
+        self.ended = 0
+        """How many writes have ended, well or not."""
+
+    def close(self) -> None:
+        self.replace({}, lambda: False, time.monotonic())
+        self._threads.shutdown(wait=False, cancel_futures=True)
+
+    def is_current(self, target: Target, wanted: Object, existing: Object) -> bool:
+        """What an admission webhook made of a write is no drift, or writes would never end."""
+        both = _content(wanted), _content(existing)
+        return both[0] == both[1] or self._admitted.get(target) == both
+
+    def replace(
+        self, writes: Mapping[Target, Write], may_write: Callable[[], bool], seen_at: float
+    ) -> None:
+        """Queue these in place of all that wait. They rest on the cluster as it was `seen_at`."""
+        with self._lock:
+            self._may_write, self._queues = may_write, {}
+            self._ended_at = {t: at for t, at in self._ended_at.items() if at >= seen_at}
+            self._refused = {t: why for t, why in self._refused.items() if t in writes}
+            for target, write in sorted(writes.items(), key=lambda item: item[1].rank):
+                refusal = self._refused.get(target)
+                is_outdated = target in self._running or target in self._ended_at
+                if not is_outdated and not (refusal and refusal.retry_at > seen_at):
+                    queue = self._queues.setdefault((write.service, bool(refusal)), deque())
+                    queue.append((target, write))
+        self.start_next()
+
+    def start_next(self) -> None:
+        with self._lock:
+            now = time.monotonic()
+            while now >= self._paused_until and (queue := self._most_urgent_queue(now)):
+                target, write = queue.popleft()
+                self._running[target] = write, now
+                self._threads.submit(self._run, target, write)
+
+    def running(self) -> list[Write]:
+        with self._lock:
+            return [write for write, _ in self._running.values()]
+
+    def refusals(self) -> list[Refusal]:
+        with self._lock:
+            return list(self._refused.values())
+
+    def _most_urgent_queue(self, now: float) -> deque[tuple[Target, Write]] | None:
+        if sum(now - began < SLOW_SECONDS for _, began in self._running.values()) >= WRITERS:
+            return None
+        busy = Counter(write.service for write, _ in self._running.values())
+        ready = [
+            queue
+            for (service, is_retry), queue in self._queues.items()
+            if queue and busy[service] < (RETRIES_PER_SERVICE if is_retry else WRITERS_PER_SERVICE)
+        ]
+        return min(ready, key=lambda queue: queue[0][1].rank, default=None)
+
+    def _run(self, target: Target, write: Write) -> None:
+        fault: Exception | None = None
+        try:
+            if self._may_write():
+                self._send(target, write)
+        except ViewOutdated:
+            pass  # a gateway has just written its status; the next review tries again
+        except ClusterError as error:
+            fault = error
+        except Exception as error:
+            log.exception("could not write %s", target[1][1])
+            fault = error
+        with self._lock:
+            now = self._ended_at[target] = time.monotonic()
+            del self._running[target]
+            self._refused.pop(target, None)
+            if fault:
+                message = f"could not write {target[1][1]}: {fault}"
+                self._refused[target] = Refusal(write.service, message, now + RETRY_SECONDS)
+            if isinstance(fault, Throttled):
+                self._paused_until = max(self._paused_until, now + fault.seconds)
+            self.ended += 1
+        self.start_next()
+
+    def _send(self, target: Target, write: Write) -> None:
+        (resource, (namespace, _)), method, thing = target, write.method, write.thing
+        path = path_of(resource, namespace) if method == "POST" else own_path(resource, thing)
+        unchanged = {"preconditions": {"uid": thing["metadata"].get("uid")}}
+        with refusals(creating=method == "POST"):
+            stored = self._api.call(method, path, unchanged if method == "DELETE" else thing)
+        self._admitted.pop(target, None)
+        if method == "PUT" and _content(stored) != _content(thing):
+            self._admitted[target] = _content(thing), _content(stored)
+        self._note_write(resource, thing if method == "DELETE" else stored, method == "DELETE")
+
+
+def _content(thing: Object) -> object:
+    return thing["spec"], labels(thing), notes(thing), thing["metadata"].get("ownerReferences")

@@ -1,0 +1,99 @@
+"""How long a lost node keeps its weight, with 30 nodes, 20 services and 3,940 routes.
+
+python -m benchmarks.route_failover
+
+No gateway runs: the time is until the API server holds no route with weight on the node.
+"""
+
+import json
+import threading
+import time
+from collections import Counter
+
+from benchmarks.daemon_scale import peak_megabytes
+from benchmarks.daemon_site import real_site
+from tests.live.servers.gateway import Gateways
+from tests.live.servers.processes import wait_for
+from tests.live.site import Site
+
+NODES, SERVICES, POINTS, LOSSES = 30, 20, 197, 4
+
+
+def market() -> dict:
+    """Each access point has a near node and a second one, and every service has demand there."""
+    node = {"vcpu": 200, "storage_gb": 100, "fixed_cost": 0.01, "variable_cost": 0}
+    demand = {f"p{i}": 0.2 + i % 5 / 10 for i in range(POINTS)}
+    return {
+        "version": 1,
+        "cloud": {"price": 0.01, "delay_ms": 60},
+        "price_levels": [0.04],
+        "quotas": True,
+        "nodes": [{"name": f"n{j:02}", **node} for j in range(NODES)],
+        "access_points": [
+            {"name": f"p{i}", "delay_ms": {f"n{i % NODES:02}": 2, f"n{(i + 1) % NODES:02}": 9}}
+            for i in range(POINTS)
+        ],
+        "services": [
+            {"name": f"s{k}", "demand": demand, "delay_penalty": 0.001, "size_gb": 1}
+            for k in range(SERVICES)
+        ],
+    }
+
+
+class Weights(threading.Thread):
+    """Follows which nodes each route gives weight to."""
+
+    def __init__(self, site: Site, objects: Gateways) -> None:
+        super().__init__(daemon=True)
+        self._site, self._path = site, f"{objects.routes}?labelSelector=edgefare/owner&watch=true"
+        self.nodes: dict[str, set[str]] = {}
+        self.routes_on: Counter[str] = Counter()
+        self.changed_at = time.monotonic()
+        self.start()
+
+    def run(self) -> None:
+        path = f"{self._path}&allowWatchBookmarks=true&resourceVersion=0"
+        for line in self._site.kube.request("GET", path, preload_content=False):
+            route = json.loads(line)["object"]
+            if name := route["metadata"].get("name"):
+                refs = route["spec"]["rules"][0]["backendRefs"]
+                nodes = {ref["name"].split("-")[2] for ref in refs[:-1]}
+                self.routes_on.subtract(self.nodes.get(name, ()))
+                self.routes_on.update(nodes)
+                self.nodes[name], self.changed_at = nodes, time.monotonic()
+
+    def await_quiet(self) -> None:
+        def is_quiet() -> bool:
+            routed = sum(map(bool, list(self.nodes.values())))
+            return routed == SERVICES * POINTS and time.monotonic() - self.changed_at > 15
+
+        wait_for(is_quiet, "all routes", 900, pause=1)
+
+
+def main() -> None:
+    with real_site() as site:
+        site.open_market(market())
+        objects = Gateways(site, [f"p{i}" for i in range(POINTS)])
+        objects.add_service("cloud")
+        for k in range(SERVICES):
+            objects.add_template(f"s{k}")
+        weights, started = Weights(site, objects), time.monotonic()
+        daemon = site.lead(routing="gateway-api", time_limit_seconds=10)
+        weights.await_quiet()
+        print(f"{len(weights.nodes)} routes after {weights.changed_at - started:.0f} s", flush=True)
+        for loss in range(LOSSES):
+            [(node, routes)] = weights.routes_on.most_common(1)
+            started, how = time.monotonic(), ("seen in the cluster", "told by an event")[loss % 2]
+            if loss % 2:
+                site.send("node-status", node=node, status="down")
+            else:
+                site.kube.set_ready(node, False)
+            wait_for(lambda node=node: not weights.routes_on[node], "the weights", pause=0.02)
+            print(f"{how}: {routes} routes in {time.monotonic() - started:.2f} s", flush=True)
+            time.sleep(15)
+            wait_for(lambda: time.monotonic() - weights.changed_at > 10, "quiet", 600, pause=1)
+        print(f"peak memory of the daemon: {peak_megabytes(daemon.child.pid)} MB")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,51 @@
+"""`edgefare unroute`"""
+
+from typing import Annotated
+
+import typer
+
+from edgefare.cli.options import ANY_SETTING, RUN_PANEL, Config, settings_from
+
+
+def register(app: typer.Typer) -> None:
+    app.command(rich_help_panel=RUN_PANEL, context_settings=ANY_SETTING)(unroute)
+
+
+def unroute(
+    context: typer.Context,
+    config: Config = None,
+    timeout: Annotated[
+        float, typer.Option(min=0, metavar="SECONDS", help="How long to wait for the gateways.")
+    ] = 300,
+) -> None:
+    """Lead every route back to the cloud, and wait until the pods can be removed.
+
+    It takes the same settings as `run`. Switch routing off first, or stop the daemon.
+    """
+    import time
+    from contextlib import closing
+
+    from edgefare.adapters.kubernetes import Api
+    from edgefare.adapters.kubernetes.api import path_of
+    from edgefare.adapters.kubernetes.checks import cluster_for
+    from edgefare.adapters.kubernetes.objects import OWNER
+    from edgefare.adapters.kubernetes.routing.router import GatewayRouter
+    from edgefare.daemon.ports import ClusterError, Routing
+
+    settings = settings_from(config, context.args).model_copy(update={"routing": "none"})
+    api, deadline = Api(settings.kubeconfig, settings.namespace), time.monotonic() + timeout
+    with closing(cluster_for(api, settings)) as cluster:
+        # Raises if the routes cannot be listed, which the router would take for having none.
+        owned = {"labelSelector": f"{OWNER}={settings.name}"}
+        count = sum(len(api.items(path_of("httproutes", ns), **owned)) for ns in cluster.namespaces)
+        with closing(GatewayRouter(api, cluster, settings)) as router:
+            faults = router.steer(nothing := Routing({}, (), frozenset()), always := lambda: True)
+            while not router.is_all_drained():
+                if time.monotonic() > deadline:
+                    cause = "a gateway is behind, or a daemon with routing on is still running"
+                    raise ClusterError(
+                        f"routes may still use pods: {min(faults.values(), default=cause)}"
+                    )
+                time.sleep(0.2)
+                faults = router.steer(nothing, always)
+    typer.echo(f"{count} routes lead to the cloud alone. The pods can be removed.")
