@@ -1,0 +1,81 @@
+"""Has the gateways follow what is published, and says when a pod may go."""
+
+from collections.abc import Callable
+
+from edgefare.daemon.leader.publisher import Publisher
+from edgefare.daemon.ports import Notice, Pair, Router, Routing, Traffic
+from edgefare.daemon.rollout.steps import Step
+from edgefare.daemon.rollout.traffic import traffic
+from edgefare.daemon.state.overlay import State
+from edgefare.daemon.state.survey import Survey
+from edgefare.daemon.wire.records import ServiceAllocation
+
+
+class Steering:
+    def __init__(
+        self, router: Router, state: State, publisher: Publisher, may_write: Callable[[], bool]
+    ) -> None:
+        self._router, self._state, self._publisher = router, state, publisher
+        self._is_leading, self._is_closed = may_write, False
+        self._known: dict[str, tuple[ServiceAllocation, Traffic]] = {}
+        self._draining_since: dict[Pair, float] = {}
+        self._timed_out: set[Pair] = set()
+        self.faults: dict[str, str] = {}
+        """By service, what is wrong with its routes."""
+        self.notices: list[Notice] = []
+        self.drain_timeouts = 0
+        """Both are for the reporter to take."""
+
+    def close(self) -> None:
+        """What this leader knows as published may be outdated from now on."""
+        self._is_closed = True
+
+    def steer(self, survey: Survey) -> None:
+        routing = None if self._state.paused else self._routing(survey)
+        faults = dict(self._router.steer(routing, self._may_write))
+        for name, fault in sorted(faults.items() - self.faults.items()):
+            self.notices.append(Notice("RouteFailed", fault, warning=True, service=name))
+        self.faults = faults
+
+    def draining(self, steps: list[Step], survey: Survey, now: float) -> set[Pair]:
+        """The pods that may not yet be ended, or shrunk under a route that has failed.
+
+        The wait is bounded, since other services may need the room.
+        """
+        settings, workloads = self._state.settings, survey.view.workloads
+
+        def would_hurt(step: Step) -> bool:
+            if step.action == "resize":
+                return step.pair[0] in self.faults and step.millicores < workloads[step.pair].size
+            return step.ends_a_pod
+
+        self._draining_since = {
+            step.pair: self._draining_since.get(step.pair, now)
+            for step in steps
+            if would_hurt(step) and workloads[step.pair].ready
+            if not self._router.is_drained(step.pair)
+        }
+        limit = settings.route_drain_seconds + settings.ready_timeout_seconds
+        overdue = {pair for pair, since in self._draining_since.items() if now - since >= limit}
+        for service, seat in sorted(overdue - self._timed_out):
+            text = f"its pod on {seat} waits no longer, though a gateway may still send it requests"
+            self.notices.append(Notice("DrainTimedOut", text, warning=True, service=service))
+            self.drain_timeouts += 1
+        self._timed_out = overdue
+        return self._draining_since.keys() - overdue
+
+    def _may_write(self) -> bool:
+        return not self._is_closed and self._is_leading()
+
+    def _routing(self, survey: Survey) -> Routing:
+        state, known = self._state, {}
+        promises = state.memory.promises if state.settings.routing != "none" else None
+        for name, promise in (promises or {}).items():
+            published, own = self._publisher.published(name), self._known.get(name)
+            known[name] = (
+                own if own and own[0] is published else (published, traffic(published, promise))
+            )
+        self._known = known
+        lost = (survey.sites[node] for node in survey.sites.keys() - survey.serving)
+        machines = frozenset(machine.name for site in lost for machine in site)
+        return Routing({name: own[1] for name, own in known.items()}, state.points.keys(), machines)
