@@ -46,10 +46,10 @@ class Proposer:
             Master(self._tables, self._relaxation, self._ranges(box), params) for box in boxes
         ]
         while go_on():
-            highest = max(masters, key=lambda master: master.ceiling)
-            if highest.converged or highest.ceiling <= cutoff:
+            highest = max(masters, key=lambda master: master.bound)
+            if highest.converged or highest.bound <= cutoff:
                 break
-            highest.step(highest.ceiling, self._meter)  # as its own cutoff, for full precision
+            highest.step(highest.bound, self._meter)  # as its own cutoff, for full precision
         return [master.centre for master in masters]
 
     def for_box(self, box: Box, start: Floats, cutoff: float) -> Floats:

@@ -9,7 +9,7 @@ from edgefare.optimizer.engine.tolerances import MASTER_ENTRY
 
 _PRIMAL_SIMPLEX = 4  # HiGHS's number for it; new columns and costs leave the basis feasible
 # What HiGHS takes, in the meter's units.
-_WORK_A_PROGRAM, _ENTRIES_A_WORK, _WORK_A_PIVOT = 100_000, 4, 2000
+_WORK_PER_PROGRAM, _ENTRIES_PER_WORK, _WORK_PER_PIVOT = 100_000, 4, 2000
 
 
 def new_column_program() -> highspy.Highs:
@@ -30,5 +30,5 @@ def add_columns(highs: highspy.Highs, costs: Floats, columns: Floats) -> None:
 
 def run_metered(highs: highspy.Highs, meter: Meter) -> None:
     highs.run()
-    per_pivot = highs.getNumNz() // _ENTRIES_A_WORK + _WORK_A_PIVOT
-    meter["work"] += _WORK_A_PROGRAM + highs.getInfo().simplex_iteration_count * per_pivot
+    per_pivot = highs.getNumNz() // _ENTRIES_PER_WORK + _WORK_PER_PIVOT
+    meter["work"] += _WORK_PER_PROGRAM + highs.getInfo().simplex_iteration_count * per_pivot

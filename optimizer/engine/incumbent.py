@@ -68,7 +68,7 @@ class Incumbent:
 
     def review(self, prover: Prover) -> None:
         confirmed = [self.offer(find) for find in prover.finds()]
-        prover.lower_ceiling(all(confirmed))
+        prover.tighten_bound(all(confirmed))
 
     def aim_proofs(self) -> None:
         if not self._concessions and (not self.best or any(self.best.score[:2])):

@@ -8,7 +8,7 @@ from edgefare.optimizer.engine.problem import Candidate, Problem
 from edgefare.optimizer.engine.tolerances import BUDGET_SHORT
 from edgefare.optimizer.model.plan import Plan
 
-_MOST_REASONS = 5  # more would not be read
+_MAX_REASONS = 5  # more would not be read
 
 
 def infeasible_plan(problem: Problem, closest: Candidate | None) -> Plan:
@@ -18,7 +18,7 @@ def infeasible_plan(problem: Problem, closest: Candidate | None) -> Plan:
     if closest:
         waived = ", ".join(services[k].name for k in np.flatnonzero(closest.decision.waived))
         reason += f"; waiving {waived} would be enough"
-    reasons = list(_own_reasons(problem))[:_MOST_REASONS] or [reason]
+    reasons = list(_own_reasons(problem))[:_MAX_REASONS] or [reason]
     return Plan(
         status="infeasible",
         scheme=problem.request.scheme,

@@ -26,13 +26,13 @@ class Objective:
     def __init__(self, problem: Problem) -> None:
         self._problem, request, tables = problem, problem.request, problem.tables
         self.before, self.meter = previous_decision(problem), new_meter()
-        self.service_revenue = problem.most_revenue / max(len(tables.services), 1)
+        self.service_revenue = problem.max_revenue / max(len(tables.services), 1)
         outlook = request.outlook if request.market.forecast and tables.pairs.size else None
         self.has_outlook = outlook is not None
         self.expectation: Expectation | None = None
         self.peak = np.zeros_like(tables.demand)
         """[k, i]: the demand up to which limits should hold; 0 where that needs no care."""
-        if outlook and problem.rations:
+        if outlook and problem.has_quotas:
             self.expectation = Expectation(problem, outlook, self.meter)
             self.peak[:] = outlook.peak * self.expectation.has_limits[:, None]
         self._switches = bool(self.before and request.market.forecast and tables.pairs.size)
@@ -86,7 +86,7 @@ class Objective:
         if self.expectation:
             finished = self.expectation.finish(best.decision, self.before)
             return self._problem.evaluate(finished) or best
-        if self._problem.rations:
+        if self._problem.has_quotas:
             return best._replace(decision=with_spare_granted(self._problem, best.decision))
         return best
 
@@ -124,7 +124,7 @@ class Objective:
         if not (before and self._switches):
             return tables
         nodes, pairs = tables.nodes.copy(), tables.pairs.copy()
-        nodes["reprice_charge"], nodes["last_level"] = self._repricing, before.level
+        nodes["reprice_cost"], nodes["last_level"] = self._repricing, before.level
         pairs["cost"] += self._placing
         pairs["may_idle"] |= before.placed
         return tables._replace(nodes=nodes, pairs=pairs)

@@ -1,9 +1,9 @@
-"""The annealers of one search: which of them works, from which plan, and by which recipe."""
+"""The annealers of one search: which of them works, from which plan, and how it cools."""
 
 import numpy as np
 
 from edgefare.optimizer.engine import continuity
-from edgefare.optimizer.engine.anneal.annealer import Annealer, frugal_tables, unrationed
+from edgefare.optimizer.engine.anneal.annealer import Annealer, feasibility_tables, without_quotas
 from edgefare.optimizer.engine.anneal.cycles import Cycler
 from edgefare.optimizer.engine.anneal.sampling import Sampler
 from edgefare.optimizer.engine.incumbent import Incumbent
@@ -12,13 +12,13 @@ from edgefare.optimizer.engine.problem import Problem, Score
 from edgefare.optimizer.engine.quotas.local_search import improve
 from edgefare.optimizer.engine.shedding import refill
 from edgefare.optimizer.engine.surcharge.annealer import Surcharger
-from edgefare.optimizer.engine.surcharge.mender import Mender
+from edgefare.optimizer.engine.surcharge.repairer import Repairer
 from edgefare.optimizer.engine.tables import Decision
 from edgefare.optimizer.engine.tabulation import UNLIMITED
 from edgefare.optimizer.engine.timekeeper import CORES, WORK_PER_SECOND, Timekeeper
 from edgefare.optimizer.model.params import PlacementSchedule, SurchargeSchedule
 
-_FIRST, _SECOND, _FRUGAL = _ROLES = range(3)
+_FIRST, _SECOND, _FEASIBILITY = _ROLES = range(3)
 _MIN_SECONDS = 1e-6  # a cycle's pace is divided by its length
 
 
@@ -47,23 +47,23 @@ class Portfolio:
         return self._params.anneals and self._tables.pairs.size > 0
 
     @property
-    def is_mending(self) -> bool:
+    def is_repairing(self) -> bool:
         member = self._members.get(_FIRST)
-        return self._should_mend(_FIRST) or (isinstance(member, Mender) and not member.resting)
+        return self._should_repair(_FIRST) or (isinstance(member, Repairer) and not member.resting)
 
     def opener(self, seconds: float) -> Cycler:
         self._begin_annealing(_FIRST, seconds, is_last=True)
         return self._members[_FIRST]
 
     def for_round(self, cores: int) -> list[Cycler]:
-        early = self._timekeeper.used < self._timekeeper.left and not self.is_mending
-        roles = [_FIRST, _FRUGAL if early and self._incumbent.may_waive_less else _SECOND]
+        early = self._timekeeper.used < self._timekeeper.left and not self.is_repairing
+        roles = [_FIRST, _FEASIBILITY if early and self._incumbent.may_waive_less else _SECOND]
         roles = roles[: cores if self.has_work else 0]
         for role in roles:
             if role not in self._members or self._members[role].resting:
                 self._begin_next_cycle(role)
             if (masters := self._incumbent.profit.masters) and role in self._annealers:
-                self._annealers[role].set_rents(masters[self._annealers[role].root].centre)
+                self._annealers[role].set_duals(masters[self._annealers[role].root].centre)
         self._working = [self._members[role] for role in roles]
         return self._working
 
@@ -81,7 +81,7 @@ class Portfolio:
                 self._objective.sets_quotas and not annealer.resting and self._timekeeper.left > 0
             )
             if not waits and (found := annealer.take_best()):
-                score = found[0]._replace(profit=-np.inf) if role == _FRUGAL else found[0]
+                score = found[0]._replace(profit=-np.inf) if role == _FEASIBILITY else found[0]
                 if self._incumbent.may_take(score):
                     self._offer(found[1])
 
@@ -121,7 +121,8 @@ class Portfolio:
             seconds = min(seconds, self._params.provable_seconds_per_pair * self._tables.pairs.size)
         elif self._has_its_shape:
             seconds = min(seconds, self._longest_cycle)
-        if role == _FRUGAL or self._incumbent.may_waive_less:  # the best plan may yet be overturned
+        # The best plan may yet be overturned.
+        if role == _FEASIBILITY or self._incumbent.may_waive_less:
             longest = max(
                 left * self._params.unproven_share_left,
                 used * self._params.unproven_share_used,
@@ -131,8 +132,8 @@ class Portfolio:
         is_last = self._params.last_stretch * seconds > left
         if is_last:
             seconds = max(self._params.last_share * left, _MIN_SECONDS)
-        if self._should_mend(role):
-            self._begin_mending(role)
+        if self._should_repair(role):
+            self._begin_repair(role)
         elif self._should_replan(role):
             self._begin_replanning(role)
         elif self._should_surcharge(role, seconds, is_last):
@@ -151,16 +152,16 @@ class Portfolio:
     @property
     def _has_its_shape(self) -> bool:
         """The cycles from nothing have had their time, and those from the best plan gain more."""
-        is_plain = not (self._problem.rations or self._concedes)
+        is_plain = not (self._problem.has_quotas or self._concedes)
         return (
             is_plain and self._timekeeper.used > self._params.shaping_cycles * self._longest_cycle
         )
 
-    def _should_mend(self, role: int) -> bool:
+    def _should_repair(self, role: int) -> bool:
         """In a large market the plan before is first made to fit. With quotas, once will do."""
-        if not self._before or role == _FRUGAL or not self._strategy.is_large:
+        if not self._before or role == _FEASIBILITY or not self._strategy.is_large:
             return False
-        if self._problem.rations and not self._concedes:
+        if self._problem.has_quotas and not self._concedes:
             return False
         # One that has worked is tried again only if the time is too short to anneal placements.
         is_rushed = self._landings_in(self._timekeeper.left) < self._params.unhurried_landings
@@ -172,20 +173,22 @@ class Portfolio:
         work = self._problem.params.placement.landing_work_per_route * self._tables.eligible.size
         return seconds * WORK_PER_SECOND / max(work, 1)
 
-    def _begin_mending(self, role: int) -> None:
+    def _begin_repair(self, role: int) -> None:
         assert self._before
-        course, share = (
-            (self._surcharging.repair, 2) if self._problem.rations else (self._surcharging.refit, 1)
+        cooling, share = (
+            (self._surcharging.repair, 2)
+            if self._problem.has_quotas
+            else (self._surcharging.refit, 1)
         )
         seconds = min(
-            share * self._least_surcharging, self._params.last_share * self._timekeeper.left
+            share * self._min_surcharging, self._params.last_share * self._timekeeper.left
         )
         root = continuity.root_of(self._problem.roots, self._before)
-        self._surcharger(role).begin(self._before, seconds, course, root)
+        self._surcharger(role).begin(self._before, seconds, cooling, root)
 
     def _should_replan(self, role: int) -> bool:
         """Surcharges heed the margin, but only the other annealer takes back a concession."""
-        if not (self._objective.sets_quotas and self._problem.most_revenue):
+        if not (self._objective.sets_quotas and self._problem.max_revenue):
             return False
         if role == _SECOND and not self._before:
             return False
@@ -207,18 +210,18 @@ class Portfolio:
             seconds = max(self._params.last_share * timekeeper.left, _MIN_SECONDS)
         self._polishings += 1
         turn, roots = self._polishings + self._problem.request.seed, self._problem.roots
-        course, start = (
+        cooling, start = (
             params.schedules[turn % len(params.schedules)],
             best.decision if best else self.bare,
         )
         root = continuity.root_of(roots, start)
         if role == _SECOND:  # under one flat price, it tries the neighbouring ones too
             root = int(np.clip(root + (turn // 2) % 3 - 1, 0, len(roots) - 1))
-        self._surcharger(role).begin(start, seconds, course, root, keeps_margin=not self._concedes)
+        self._surcharger(role).begin(start, seconds, cooling, root, keeps_margin=not self._concedes)
 
     def _should_surcharge(self, role: int, seconds: float, is_last: bool) -> bool:
         """Only the other annealer weighs waivers and exceeded limits, and finds exact quotas."""
-        if not self._problem.rations or role == _FRUGAL or not self._may_surcharge:
+        if not self._problem.has_quotas or role == _FEASIBILITY or not self._may_surcharge:
             return False
         if self._strategy.has_exact_quotas:
             return (
@@ -237,19 +240,17 @@ class Portfolio:
 
     @property
     def _may_surcharge(self) -> bool:
-        return (
-            2 * self._timekeeper.left > self._least_surcharging and self._problem.most_revenue > 0
-        )
+        return 2 * self._timekeeper.left > self._min_surcharging and self._problem.max_revenue > 0
 
     @property
-    def _least_surcharging(self) -> float:
+    def _min_surcharging(self) -> float:
         work = self._params.min_surcharge_work_per_route * self._tables.eligible.size
         return max(work / WORK_PER_SECOND, self._params.min_surcharge_seconds)
 
     def _surcharger(self, role: int) -> Surcharger:
         """It takes over the role."""
         if role not in self._surchargers:
-            kind = Surcharger if self._problem.rations else Mender
+            kind = Surcharger if self._problem.has_quotas else Repairer
             self._surchargers[role] = kind(
                 self._problem, self._objective, self._sampler, self._seed(role)
             )
@@ -258,39 +259,39 @@ class Portfolio:
 
     def _begin_surcharging(self, role: int, seconds: float, is_last: bool) -> None:
         surcharger, best = self._surcharger(role), self._incumbent.best
-        course, seconds = self._course(role, max(seconds, self._least_surcharging))
+        cooling, seconds = self._surcharge_cooling(role, max(seconds, self._min_surcharging))
         start = best.decision if best else self.bare
         if not surcharger.cycles and self._before:
-            start, course = self._before, self._surcharging.repair
+            start, cooling = self._before, self._surcharging.repair
         elif not surcharger.cycles:  # the opener waives whoever it had no time for
             start = start._replace(waived=np.zeros_like(start.waived))
-        if course.is_fresh:
+        if cooling.is_fresh:
             root = self._root(role, start, is_last, surcharger.cycles // 2)
         else:
             root = continuity.root_of(self._problem.roots, start)
-        surcharger.begin(start, seconds, course, root)
+        surcharger.begin(start, seconds, cooling, root)
 
-    def _course(self, role: int, seconds: float) -> tuple[SurchargeSchedule, float]:
+    def _surcharge_cooling(self, role: int, seconds: float) -> tuple[SurchargeSchedule, float]:
         """Cycles from nothing take turns with short ones from the best plan, which come last."""
-        left, used, least = self._timekeeper.left, self._timekeeper.used, self._least_surcharging
+        left, used, least = self._timekeeper.left, self._timekeeper.used, self._min_surcharging
         cycles = self._surchargers[role].cycles
         is_provable = self._strategy.is_provable
         may_start_afresh = cycles % 2 == 0 and self._tables.terms["max_moves"][0] == UNLIMITED
         if is_provable:  # many short cycles find more than a few long ones
-            fresh, course = (
+            fresh, cooling = (
                 max(self._params.surcharge_seconds_per_pair * self._tables.pairs.size, least),
                 self._surcharging.pack,
             )
             seconds = fresh = min(seconds, fresh)
         else:
-            fresh, course = (
+            fresh, cooling = (
                 min(seconds, self._params.fresh_shares_left[role] * left),
                 self._surcharging.explore,
             )
             may_start_afresh &= fresh > self._params.fresh_share_used * used or not cycles
             seconds = max(self._params.polish_share_used * used, 2 * least)
         if may_start_afresh and (cycles or not self._before):
-            return course, fresh
+            return cooling, fresh
         if 2 * seconds > left:
             seconds = self._params.last_share * left
         self._polishings += 1
@@ -304,47 +305,49 @@ class Portfolio:
     def _begin_annealing(self, role: int, seconds: float, is_last: bool) -> None:
         if role not in self._annealers:
             tables = self._tables
-            if role == _FRUGAL:
-                tables = frugal_tables(
+            if role == _FEASIBILITY:
+                tables = feasibility_tables(
                     self._problem.tables, self._problem.params.placement.feasibility_cost
                 )
             if role == _FIRST and not self._strategy.has_exact_quotas:
-                tables = unrationed(tables)
+                tables = without_quotas(tables)
             self._annealers[role] = Annealer(self._problem, tables, self._sampler, self._seed(role))
         self._members[role] = annealer = self._annealers[role]
-        recipe, best = self._recipe(role, seconds), self._incumbent.best
+        cooling, best = self._cooling(role, seconds), self._incumbent.best
         start = best.decision if best else self.bare
         # The best plan so far may be a hasty repair, which has lost what was good in the last one.
-        is_mended = bool(self._surchargers) and not self._concedes
+        is_repaired = bool(self._surchargers) and not self._concedes
         if (
             self._before
-            and not is_mended
-            and (recipe is self._problem.params.placement.refine or not best or not annealer.cycles)
+            and not is_repaired
+            and (
+                cooling is self._problem.params.placement.refine or not best or not annealer.cycles
+            )
         ):
             start = self._before
-        annealer.begin(start, seconds, recipe, self._root(role, start, is_last, annealer.cycles))
+        annealer.begin(start, seconds, cooling, self._root(role, start, is_last, annealer.cycles))
 
     def _root(self, role: int, start: Decision, is_last: bool, cycles: int) -> int:
-        """Under one flat price, some cycles try the prices with the highest ceilings."""
+        """Under one flat price, some cycles try the prices with the highest bounds."""
         roots = self._problem.roots
         if role != _SECOND and (is_last or cycles % 2):
             return continuity.root_of(roots, start)
         masters = self._incumbent.profit.masters
-        ranked = np.argsort([-master.ceiling for master in masters] or -np.arange(len(roots)))
+        ranked = np.argsort([-master.bound for master in masters] or -np.arange(len(roots)))
         return int(
             ranked[0 if is_last else cycles // 2 % min(len(ranked), self._params.flat_prices_tried)]
         )
 
-    def _recipe(self, role: int, seconds: float) -> PlacementSchedule:
+    def _cooling(self, role: int, seconds: float) -> PlacementSchedule:
         schedules = self._problem.params.placement
         if self._landings_in(seconds) < self._params.min_landings:
             return schedules.repair
         best, is_large = self._incumbent.best, self._strategy.is_large
-        if role == _FRUGAL or not self._incumbent.profit.masters:
+        if role == _FEASIBILITY or not self._incumbent.profit.masters:
             return schedules.shake
         if best and best.score.waived and (role == _SECOND or not is_large):
             return schedules.shake  # soft capacity forgets how tightly the others had to be packed
-        if self._problem.rations and not self._strategy.has_exact_quotas and role == _SECOND:
+        if self._problem.has_quotas and not self._strategy.has_exact_quotas and role == _SECOND:
             return schedules.refine
         if self._strategy.is_provable:
             return schedules.shake if self._annealers[role].cycles % 2 else schedules.reshape

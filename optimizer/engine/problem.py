@@ -18,9 +18,9 @@ from edgefare.optimizer.engine.tables import OFF, Decision, new_decision
 from edgefare.optimizer.engine.tabulation import tabulate
 from edgefare.optimizer.engine.tolerances import (
     FIT,
-    LEAST_MONEY,
     LOOSE_FIT,
     LOOSE_ROOM_FIT,
+    MIN_MONEY,
     MONEY_NOISE,
     NOTHING_LEFT,
     SAME_PRIORITY,
@@ -62,10 +62,10 @@ class Problem:
         self.tables, self.roots = tabulate(request)
         self.strategy = Strategy.of(self.tables, self.params.sizes)
         self.settlement = new_settlement(self.tables)
-        self.rations = request.market.quotas
+        self.has_quotas = request.market.quotas
         sellable = min(self.tables.nodes["vcpu"].sum(), self.tables.demand.sum())
-        self.most_revenue = float(sellable * self.tables.terms["top_price"][0])
-        self.money_noise = MONEY_NOISE * self.most_revenue or LEAST_MONEY
+        self.max_revenue = float(sellable * self.tables.terms["top_price"][0])
+        self.money_noise = MONEY_NOISE * self.max_revenue or MIN_MONEY
 
     def evaluate(self, decision: Decision) -> Candidate | None:
         """None if the services' answers do not fit, or a service has none."""
@@ -75,7 +75,7 @@ class Problem:
         if placed[:, ~on].any() or crowded.any():
             return None
         if (
-            self.rations
+            self.has_quotas
             and ((quota * placed).sum(0) > tables.nodes["vcpu"] * (1 + LOOSE_FIT)).any()
         ):
             return None
@@ -93,7 +93,7 @@ class Problem:
         """Let every service answer, even if together they overfill a node."""
         terms = self.tables.terms.copy()
         terms["quotas"] = True
-        if not self.rations:
+        if not self.has_quotas:
             decision = decision._replace(quota=decision.quota + np.inf)
         settle_decision(self.tables._replace(terms=terms), settlement, decision, meter)
 
@@ -177,7 +177,7 @@ class Problem:
                 routing=routing[k],
                 unreachable=tuple(points[i] for i in np.flatnonzero(lifted)),
                 quota=dict(zip(bought[k], quota[k, placed[k]].tolist(), strict=True))
-                if self.rations
+                if self.has_quotas
                 else None,
             )
         prices = {nodes[j]: float(tables.price[j, level[j]]) for j in np.flatnonzero(level != OFF)}

@@ -99,7 +99,7 @@ class Search:
         shortest, longest = self._params.round_seconds
         usual = min(max(self._params.round_share * began, shortest), longest)
         seconds = max(min([usual, *(annealer.seconds_left for annealer in annealers)]), shortest)
-        if prover and work and self._problem.rations:  # cycles over surcharges cut rounds short
+        if prover and work and self._problem.has_quotas:  # cycles over surcharges cut rounds short
             self._shares.refund(work, 1 - seconds / usual)
         self._timekeeper.run_together([*annealers, *explorers], seconds)
         self._portfolio.account(self._timekeeper.used - began)
@@ -111,7 +111,7 @@ class Search:
         params, incumbent, is_provable = self._params, self._incumbent, self._strategy.is_provable
         provers = incumbent.open_proofs()
         seeks_feasibility = (turn + 1) % params.feasibility_period == 0 and incumbent.may_waive_less
-        is_urgent = self._is_broken and self._portfolio.is_mending
+        is_urgent = self._is_broken and self._portfolio.is_repairing
         if not provers or is_urgent or (seeks_feasibility and not is_provable):
             return None, Work.PLANS
         prover = provers[turn.bit_count() % len(provers)]  # in step with no period of the shares
@@ -130,7 +130,7 @@ class Search:
             return self._problem.params.forecast.shares
         if not strategy.is_provable:
             return params.large_shares
-        if self._problem.rations:
+        if self._problem.has_quotas:
             return params.exact_shares if strategy.has_patterns else params.unprovable_quota_shares
         ends_soon = not strategy.bounds_roots or prover.lists_menus
         return params.exact_shares if ends_soon else params.provable_shares
@@ -138,7 +138,7 @@ class Search:
     def _jobs(self, prover: Prover | None, work: Work | None) -> Sequence[Job]:
         """Where a proof may end the search it has one core or both; elsewhere none or one."""
         cores = int(self._strategy.is_provable and not self._objective.has_outlook)
-        cores = 1 if work is None else cores + (work == Work.BOXES)
+        cores = 1 if work is None else cores + (work == Work.BOUNDS)
         return prover.jobs(cores) if prover and cores else []
 
     def _note_gains(self, work: Work | None, before: Progress, seconds: float) -> None:
@@ -158,7 +158,7 @@ class Search:
         self._incumbent.aim_proofs()
         self._timekeeper.charge(self._objective.meter)
         value, last = self._incumbent.value, self._last_gain[1]
-        min_gain = self._problem.params.forecast.min_gain * self._problem.most_revenue
+        min_gain = self._problem.params.forecast.min_gain * self._problem.max_revenue
         if value and (not last or value.beats(last, min_gain + self._problem.money_noise)):
             self._last_gain = self._timekeeper.used, value
         self._timekeeper.reserve = min(self._closing_seconds(), self._request.time_limit / 2)
@@ -173,7 +173,7 @@ class Search:
         placements = max(best.decision.placed.sum() if best else 0, len(self._tables.nodes))
         per_point = params.closing_seconds_per_demand * services
         per_point += params.closing_seconds_per_route * placements
-        per_point *= params.closing_quota_factor if self._problem.rations else 1
+        per_point *= params.closing_quota_factor if self._problem.has_quotas else 1
         fixed = params.closing_seconds + params.closing_seconds_per_service * services
         return fixed + per_point * points
 

@@ -7,7 +7,7 @@ from enum import Enum, auto
 
 class Work(Enum):
     PLANS = auto()
-    BOXES = auto()
+    BOUNDS = auto()
 
 
 class Shares:

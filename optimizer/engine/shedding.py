@@ -6,7 +6,7 @@ from edgefare.optimizer.engine.arrays import Flags, Floats
 from edgefare.optimizer.engine.jit import new_meter
 from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.engine.tables import OFF, Decision, prices_paid
-from edgefare.optimizer.engine.tolerances import FIT, LEAST_AMOUNT, ROOM_FIT
+from edgefare.optimizer.engine.tolerances import FIT, MIN_AMOUNT, ROOM_FIT
 
 
 def shed(problem: Problem, before: Decision) -> Decision:
@@ -43,11 +43,11 @@ def refill(problem: Problem, lean: Decision, full: Decision) -> Decision:
     quota, is_taken = problem.settlement.bought * kept, kept.any(axis=0)
     room = np.maximum(vcpu - quota.sum(axis=0), 0)
     fits = ((kept | guests).T @ tables.size <= tables.room * (1 + ROOM_FIT)).all(axis=1)
-    if not problem.rations:  # nothing holds a guest back
+    if not problem.has_quotas:  # nothing holds a guest back
         fits &= (lean.level >= full.level) & (wanted.sum(axis=0) <= room + FIT * vcpu)
     guests &= ~is_taken | fits | tables.pairs["required"]
     wanted *= guests
-    quota += wanted * np.minimum(room / np.maximum(wanted.sum(axis=0), LEAST_AMOUNT), 1)
+    quota += wanted * np.minimum(room / np.maximum(wanted.sum(axis=0), MIN_AMOUNT), 1)
     level = np.where(is_taken | (full.level == OFF), lean.level, full.level)
     return shed(problem, Decision(level, kept | guests, lean.waived, quota))
 
@@ -56,7 +56,7 @@ def _leavers(
     use: Floats, room: Floats, priority: Floats, revenue: Floats, may_leave: Flags
 ) -> Flags:
     """Those that make the most room for what is lost. `use` is [k, j, resource]."""
-    leaves, scale = np.zeros(len(use), np.bool_), np.maximum(room, LEAST_AMOUNT)
+    leaves, scale = np.zeros(len(use), np.bool_), np.maximum(room, MIN_AMOUNT)
     while True:
         over = np.maximum(use[~leaves].sum(axis=0) - room, 0)
         relief = (np.minimum(use, over) / scale).sum(axis=(1, 2)) * (may_leave & ~leaves)

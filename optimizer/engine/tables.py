@@ -15,7 +15,7 @@ class Node(Record):
     vcpu: float
     fixed_cost: float  # with any start-up cost
     unit_cost: float
-    reprice_charge: float  # paid for any level but `last_level`
+    reprice_cost: float  # paid for any level but `last_level`
     last_level: int
 
 

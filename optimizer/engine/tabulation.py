@@ -6,7 +6,7 @@ from edgefare.optimizer.engine.arrays import Flags, Floats, Records2D, new_recor
 from edgefare.optimizer.engine.tables import OFF, Node, Pair, Range, Service, Tables, Terms
 from edgefare.optimizer.engine.tolerances import (
     BUDGET_SPENT,
-    LEAST_AMOUNT,
+    MIN_AMOUNT,
     ON_TIME,
     ROOM_FIT,
     SAME_PRICE,
@@ -165,7 +165,7 @@ def _describe_services(market: Market, tables: Tables) -> None:
     farthest = tables.delay.max(initial=slowest_cloud, where=tables.delay < np.inf)
     far = min(farthest, _FAR_CLOUD_DELAYS * slowest_cloud + _FAR_MS)
     services["cost_scale"] = top_price + penalty * far
-    most_saved = np.maximum(cloud_delay - tables.delay.min(axis=1, initial=np.inf), LEAST_AMOUNT)
+    most_saved = np.maximum(cloud_delay - tables.delay.min(axis=1, initial=np.inf), MIN_AMOUNT)
     services["need"] = (tables.demand * np.clip((cloud_delay - limit) / most_saved, 0, 1)).sum(
         axis=1
     )

@@ -11,7 +11,7 @@ from edgefare.optimizer.request import Request
 WORK_PER_SECOND = 250e6  # about what one core does, in the meter's units
 CORES = 2
 _POLL_SECONDS = 0.02  # how soon a request to stop is noticed
-_MOST_OVERTIME = 0.1  # seconds by which a round may run over while a job finishes its step
+_MAX_OVERTIME = 0.1  # seconds by which a round may run over while a job finishes its step
 
 
 class Job(Protocol):
@@ -21,7 +21,7 @@ class Job(Protocol):
         """Work until the meter halts, or nothing is left to do."""
 
 
-_WORK_A_CALL = 1000  # so that time passes even if a job finds nothing to do
+_WORK_PER_CALL = 1000  # so that time passes even if a job finds nothing to do
 
 
 class Timekeeper:
@@ -68,7 +68,7 @@ class Timekeeper:
         before = int(job.meter["work"][0])
         job.meter["limit"] = before + int(seconds * WORK_PER_SECOND)
         job.run()
-        self._nominal += (job.meter["work"][0] - before + _WORK_A_CALL) / WORK_PER_SECOND / CORES
+        self._nominal += (job.meter["work"][0] - before + _WORK_PER_CALL) / WORK_PER_SECOND / CORES
 
     def run_together(self, jobs: Sequence[Job], seconds: float) -> None:
         """One round. By the clock, it also ends as soon as a job has nothing left to do."""
@@ -95,7 +95,7 @@ class Timekeeper:
         try:
             if jobs and self.clock_left > 0:
                 jobs[-1].meter["limit"] = 0
-                wait(futures[-1:], min(self.clock_left, _MOST_OVERTIME))
+                wait(futures[-1:], min(self.clock_left, _MAX_OVERTIME))
         finally:
             for job in jobs:
                 job.meter["limit"] = 0 if self.clock_left > 0 else ABANDON

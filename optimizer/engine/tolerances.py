@@ -8,7 +8,7 @@ DEARER = 20 * TIE  # a corner this much dearer is surely not tied
 ON_THE_BAR = 1e-13  # costs this close, as a share, differ only by rounding
 TEMPTING = 1e-6  # a route this share of the top price dearer than the cloud may yet be taken
 SAME_RATIO = 1e-8  # ratios of markups over the cloud's price this close, as a share, are equal
-LEAST_MARKUP = 1e-6  # in `cost_scale`: the ratio of a smaller markup to another is mostly rounding
+MIN_MARKUP = 1e-6  # in `cost_scale`: the ratio of a smaller markup to another is mostly rounding
 SAME_PRICE = 1e-9  # a pinned price this close to a level, as a share of it, is that level
 BELOW_MEAN = 1e-6  # a price must be this share below a running mean to count as lower
 
@@ -29,7 +29,7 @@ SAME_PRIORITY = 1e-12  # sums of priorities this close, as a share, are equal
 PRIORITY_STEP = 1e-11  # a share clear of that, by which a proof asks for less to be waived
 ROUND_PRIORITY = 1e-14  # a priority this close to a round number, as a share, is that number
 MONEY_NOISE = 1e-10  # profits this close, as a share of the most revenue, are equal
-LEAST_MONEY = 1e-12  # a smaller amount of money is none
+MIN_MONEY = 1e-12  # a smaller amount of money is none
 PROOF_GAP = 2e-7  # a plan is optimal if no other can earn this share more
 CONCESSION_MARGIN = 1e-5  # as a share of the most revenue, for proofs in which plans earn 0
 
@@ -40,11 +40,12 @@ HULL_GAIN = 1e-15  # a mix must be this much cheaper, or the walk along a hull c
 OVERDRAWN = 1e-10  # a corner's amount may be this share of its block's demand below 0
 HIGHS_FEASIBILITY = 1e-9  # tighter than HiGHS's own, since proofs rest on these programs
 WHOLE = 1e-9  # a share this near to 0 or 1 is 0 or 1
-RENT_FEASIBILITY = 1e-8  # a mix of choices may miss a resource or a weight by this much
-RENT_TIE = 1e-11  # choices this close, as a share of the most revenue, earn the same net of rent
+DUAL_FEASIBILITY = 1e-8  # a mix of choices may miss a resource or a weight by this much
+# Choices this close, as a share of the most revenue, earn the same net of duals.
+DUAL_TIE = 1e-11
 MASTER_ENTRY = 1e-8  # smaller entries are left out of the program that proposes multipliers
 MIX_ENTRY = 1e-12  # and out of the program that looks for switches that pay
 
 # Floors that keep a divisor above 0.
-LEAST_AMOUNT = 1e-9  # for vCPU, delays and other amounts of ordinary size
+MIN_AMOUNT = 1e-9  # for vCPU, delays and other amounts of ordinary size
 TINY = 1e-300  # where any floor that could be noticed would change the result

@@ -38,9 +38,8 @@ class SearchParams:
     exact_shares: tuple[float, float] = (0.15, 0.75)  # where a proof is likely to end
     unprovable_quota_shares: tuple[float, float] = (0.7, 0.15)
     second_annealer_gain: float = 0.3  # what it is taken to add, as a share of the gain in plans
-    promised_gap: float = (
-        0.05  # the least share of the gap that doubling the time is taken to close
-    )
+    # The least share of the gap that doubling the time is taken to close.
+    promised_gap: float = 0.05
     endless_seconds: float = 60  # when a search without a limit gives up, if it can prove no more
     # What it takes to write out and verify a plan.
     closing_seconds: float = 0.005
@@ -68,9 +67,8 @@ class CycleParams:
     last_stretch: float = 4  # with less than so many cycles' time left, one cycle takes it all
     last_share: float = 0.99  # so that the last cycle hands in its plan in time
     flat_prices_tried: int = 4  # under one flat price, only the most promising ones get cycles
-    min_landings: float = (
-        1.5  # with less work than making a plan fit so often, a cycle only repairs
-    )
+    # With less work than making a plan fit so often, a cycle only repairs.
+    min_landings: float = 1.5
     # A cycle over surcharges needs this much to end in a plan.
     min_surcharge_seconds: float = 0.03
     min_surcharge_work_per_route: float = 12
@@ -98,9 +96,8 @@ class PlacementSchedule:
 class PlacementParams:
     shake: PlacementSchedule = PlacementSchedule((0.05, 0.002))  # forgets its start
     repair: PlacementSchedule = PlacementSchedule((0.001, 0.0003), penalty=1e4)  # for short cycles
-    reshape: PlacementSchedule = PlacementSchedule(
-        (0.01, 0.0003), (20, 0.02)
-    )  # finds price classes
+    # Finds price classes.
+    reshape: PlacementSchedule = PlacementSchedule((0.01, 0.0003), (20, 0.02))
     remould: PlacementSchedule = PlacementSchedule((0.006, 0.0003), (7, 0.02))  # keeps most of them
     refine: PlacementSchedule = PlacementSchedule((0.001, 0.0003))  # stays near its start
     soft_stages: int = 60  # enough for each to differ little from the one before
@@ -132,7 +129,7 @@ class SurchargeParams:
         (0.004, 0.0002), (15, 0.5), (1e-10, 5), is_fresh=True
     )
     pack: SurchargeSchedule = SurchargeSchedule((0.01, 0.0005), (6, 0.2), (1e-10, 5), is_fresh=True)
-    # These keep most of their start. Softness lets services change price, and heat change nodes.
+    # These keep most of their start. Softness lets services change price, and heat lets them move.
     soften: SurchargeSchedule = SurchargeSchedule((0.001, 0.0001), (3, 0.3), (1e-6, 5))
     reheat: SurchargeSchedule = SurchargeSchedule((0.003, 0.0002), (0.3, 0.1), (1e-6, 5))
     repair: SurchargeSchedule = SurchargeSchedule(
@@ -142,11 +139,10 @@ class SurchargeParams:
     refit: SurchargeSchedule = SurchargeSchedule(
         (0.0006, 0.0001), (0.1, 0.01), (0.5, 500), 0.0, is_repair=True
     )
-    sample: Span = (
-        128,
-        3000,
-    )  # access points; the end is exact, as surcharges fit a sample too well
-    discord: Span = (0.05, 1)  # at 1, paying more than the node's price earns nothing
+    # Access points; the end is exact, as surcharges fit a sample too well.
+    sample: Span = 128, 3000
+    # While prices are loose, the share of a difference from the node's price that is lost.
+    discord: Span = (0.05, 1)
     loose_share: float = 0.3  # of a fresh cycle; later, nodes need the time to settle their prices
     # In nodes' revenues. It starts low, or the first move that meets a limit would pay at any cost.
     limit_penalty: Span = (0.001, 100)
@@ -160,9 +156,8 @@ class SurchargeParams:
     mix_temperature: float = 0.0001  # so that answers differ
     mix_softness: float = 0.3  # so that they lie on both sides of full
     mix_pull: float = 0.4  # the share of the way that dual prices go towards those of a mix
-    max_dual_rise: float = (
-        0.1  # in top prices; the duals of a mix that overflows are only penalties
-    )
+    # In top prices; the duals of a mix that overflows are only penalties.
+    max_dual_rise: float = 0.1
     idle_surcharge_penalty: float = 2.0  # without quotas; above 1, so that such a one gains nothing
     refit_check_period: int = 3  # in stages; the true answers take as long as several of them
 

@@ -71,8 +71,8 @@ def ceilings_and_find(problem, level, work_a_call=NEVER):
     tables, meter, history = problem.tables, new_meter(), History()
     workspace = new_workspace(tables, 1, new_catalogue(tables))
     goal, passes = workspace.tree.goal, Passes(tables, workspace)
-    goal[0] = (-1e3, 0, problem.money_noise, problem.most_revenue or 1, False)
-    ceilings, rents = [problem.most_revenue], np.zeros(len(level))
+    goal[0] = (-1e3, 0, problem.money_noise, problem.max_revenue or 1, False)
+    ceilings, rents = [problem.max_revenue], np.zeros(len(level))
     while ceilings[-1] > goal["cutoff"][0] and not history.is_stuck:
         meter["limit"] = meter["work"] + work_a_call
         if (ceiling := passes.lower(level, ceilings[-1], rents, history, meter)) is not None:

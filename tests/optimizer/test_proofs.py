@@ -47,7 +47,7 @@ def test_a_bound_does_not_outlive_the_limits_that_it_assumed():
     prover = ProfitProver(Problem(Request(market, previous=solve(town(services=[])))))
     prover.aim(Score(waived=1, excess=0, profit=0))
     prover.jobs(1)[0].run()
-    prover.lower_ceiling(True)
+    prover.tighten_bound(True)
     assert prover.exhausted
     prover.aim(Score(waived=0, excess=1, profit=0.5))
     assert prover.bound >= solve(town()).profit
@@ -64,14 +64,14 @@ def test_a_price_that_would_blur_all_others_is_refused():
         town(price_levels=[0.01, 0.03, 0.04, 1e9])
 
 
-def root_ceiling(market, **terms):
+def root_bound(market, **terms):
     problem = Problem(Request(market, **terms))
     master = Master(
         problem.tables, new_relaxation(problem.tables), problem.roots[0], problem.params.bound
     )
     while not master.converged:
         master.step(0.0, new_meter())
-    return master.ceiling
+    return master.bound
 
 
 @pytest.mark.parametrize("limit", ["storage_gb", "memory_gb", "max_moves"])
@@ -82,4 +82,4 @@ def test_the_root_bound_knows_that_only_one_service_of_three_gets_in(limit):
     previous = solve(town(nodes, []))
     best = solve(market, previous=previous)
     assert len(best.placements) == 1
-    assert root_ceiling(market, previous=previous) == pytest.approx(best.profit, rel=0.02)
+    assert root_bound(market, previous=previous) == pytest.approx(best.profit, rel=0.02)

@@ -10,7 +10,7 @@ from edgefare.optimizer.engine.continuity import bare_decision, previous_decisio
 from edgefare.optimizer.engine.objective import Objective
 from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.engine.surcharge.annealer import Surcharger
-from edgefare.optimizer.engine.surcharge.mender import Mender
+from edgefare.optimizer.engine.surcharge.repairer import Repairer
 from edgefare.optimizer.model.params import SurchargeParams
 from edgefare.optimizer.request import Request
 from edgefare.optimizer.verifier.changes import change_faults
@@ -22,7 +22,7 @@ SCHEDULES = SurchargeParams()
 
 def after_a_cycle(request, course):
     problem = Problem(request)
-    kind = Surcharger if request.market.quotas else Mender
+    kind = Surcharger if request.market.quotas else Repairer
     annealer = kind(problem, Objective(problem), Sampler(problem.tables), request.seed)
     start = previous_decision(problem) or bare_decision(problem)
     start.waived[request.seed % 2 :: 2] = False

@@ -1,9 +1,9 @@
 """Runs the annealing kernel in cycles, each from the best plan so far.
 
 A cycle that is long enough begins with soft stages. In these, nodes may be overfilled at about
-the rent that the relaxation puts on them, and demand is sampled. So a service can move to a dearer
-class of nodes before anyone has made room for it. The stages grow stiffer and more exact, and the
-last one is the true market.
+the dual price that the relaxation puts on them, and demand is sampled. So a service can move to a
+dearer class of nodes before anyone has made room for it. The stages grow stiffer and more exact,
+and the last one is the true market.
 """
 
 import numpy as np
@@ -32,22 +32,22 @@ class Annealer(Cycler):
         self._state = new_annealing(tables, seed)
         super().__init__(self._state.schedule)
         self._seed = seed % 2**32
-        self._node_revenue = max(problem.most_revenue / max(*self._tables.pairs.shape, 1), TINY)
+        self._node_revenue = max(problem.max_revenue / max(*self._tables.pairs.shape, 1), TINY)
         nodes = tables.nodes
-        costs = (nodes["fixed_cost"] + nodes["reprice_charge"]).sum() + np.abs(
+        costs = (nodes["fixed_cost"] + nodes["reprice_cost"]).sum() + np.abs(
             tables.pairs["cost"]
         ).sum()
         least_priority = self._tables.services["priority"].min(initial=np.inf)
-        self._schedule["waiver_fine"] = (problem.most_revenue + costs) / least_priority
-        self._recipe, self._taken = self._params.shake, Score(*best_score(self._state))
+        self._schedule["waiver_penalty"] = (problem.max_revenue + costs) / least_priority
+        self._cooling, self._taken = self._params.shake, Score(*best_score(self._state))
 
     def take_best(self) -> tuple[Score, Decision] | None:
         taken, self._taken = self._taken, Score(*best_score(self._state))
         return (self._taken, self._state.best) if self._taken != taken else None
 
-    def begin(self, start: Decision, seconds: float, recipe: PlacementSchedule, root: int) -> None:
+    def begin(self, start: Decision, seconds: float, cooling: PlacementSchedule, root: int) -> None:
         self.cycles += 1
-        self._recipe, self.seconds_left = recipe, seconds
+        self._cooling, self.seconds_left = cooling, seconds
         landing = (
             self._params.landing_work_per_route
             * self._tables.eligible.size
@@ -57,15 +57,15 @@ class Annealer(Cycler):
         state, schedule = self._state, self._schedule
         state.draft.ranges[:] = self._roots[root]
         draft.load(self._tables, state.draft, within(state.draft.ranges, start))
-        state.fines[:] = recipe.penalty * self._tables.terms["top_price"][0]
+        state.penalties[:] = cooling.penalty * self._tables.terms["top_price"][0]
         self.root = root
-        schedule["hot"], schedule["cold"] = (t * self._node_revenue for t in recipe.temperature)
-        schedule["excess_fine"] = self._node_revenue
+        schedule["hot"], schedule["cold"] = (t * self._node_revenue for t in cooling.temperature)
+        schedule["excess_penalty"] = self._node_revenue
         schedule["progress"], schedule["until"] = 0, 0
         self._set_pace()
 
-    def set_rents(self, multipliers: Floats) -> None:
-        self._state.rents[:] = multipliers[: len(self._state.rents)]
+    def set_duals(self, multipliers: Floats) -> None:
+        self._state.duals[:] = multipliers[: len(self._state.duals)]
 
     def run(self) -> None:
         while not self.resting and not is_halted(self.meter):
@@ -74,32 +74,32 @@ class Annealer(Cycler):
             anneal(self._stage, self._state, self.meter)
 
     def _enter_stage(self) -> None:
-        schedule, give = self._schedule, self._recipe.softness
+        schedule, softness = self._schedule, self._cooling.softness
         stages = self._params.soft_stages
         stage = int(schedule["progress"][0] / self._soft_share * stages + _STAGE_NUDGE)
-        if give and stage < stages:
+        if softness and stage < stages:
             part = stage / (stages - 1)
             edition = 1 + self.cycles % _EDITION_CYCLES * stages + stage
             random = np.random.default_rng((self._seed, edition))
             self._stage = self._sampler.sample(int(between(self._params.sample, part)), random)
-            schedule["give"] = between(give, part) / self._tables.terms["top_price"][0]
+            schedule["softness"] = between(softness, part) / self._tables.terms["top_price"][0]
             schedule["until"] = self._soft_share * (stage + 1) / stages
         else:
-            self._stage, edition, schedule["give"], schedule["until"] = self._tables, 0, 0, 1
+            self._stage, edition, schedule["softness"], schedule["until"] = self._tables, 0, 0, 1
         self._state.menus.usage["edition"] = 0 if self._stage is self._tables else edition
         schedule["since"], schedule["landed"] = schedule["progress"], False
         schedule["loaded"], self._state.draft.tenants["changed"] = True, True
 
 
-def unrationed(tables: Tables) -> Tables:
+def without_quotas(tables: Tables) -> Tables:
     """A plan for these is a plan with quotas too, each being what its service buys."""
     terms = tables.terms.copy()
     terms["quotas"] = False
     return tables._replace(terms=terms)
 
 
-def frugal_tables(tables: Tables, cost: float) -> Tables:
+def feasibility_tables(tables: Tables, cost: float) -> Tables:
     """Nothing earns, and nodes cost by their size. So nodes come free to serve waived services."""
-    frugal = without_money(tables)
-    frugal.nodes["fixed_cost"] = cost * tables.terms["top_price"] * tables.nodes["vcpu"]
-    return frugal
+    feasibility = without_money(tables)
+    feasibility.nodes["fixed_cost"] = cost * tables.terms["top_price"] * tables.nodes["vcpu"]
+    return feasibility

@@ -1,6 +1,6 @@
 """Simulated annealing over prices and placement.
 
-A trial may overfill a node or exceed the limits on change, at a fine that rises for as long as
+A trial may overfill a node or exceed the limits on change, at a penalty that rises for as long as
 the kept plan does so. Only plans that fit are remembered as the best.
 """
 
@@ -30,7 +30,7 @@ from edgefare.optimizer.engine.arrays import Floats, Record, Records, new_record
 from edgefare.optimizer.engine.jit import Meter, entry, halted, inlined, kernel
 from edgefare.optimizer.engine.response.menus import Menus, new_menus
 from edgefare.optimizer.engine.tables import OFF, Decision, Tables, margin, new_decision
-from edgefare.optimizer.engine.tolerances import FIT, LEAST_MONEY, SAME_PRIORITY
+from edgefare.optimizer.engine.tolerances import FIT, MIN_MONEY, SAME_PRIORITY
 
 _KEPT, _TRIED, _BEST = range(3)
 
@@ -42,9 +42,10 @@ class Schedule(Record):
     since: float  # the progress at which the stage began
     until: float  # and at which it ends
     pace: float  # progress for a unit of work
-    give: float  # in node sizes per unit of price; unless 0, capacity is soft and no plan is best
-    waiver_fine: float
-    excess_fine: float
+    # In node sizes per unit of price; unless 0, capacity is soft and no plan is best.
+    softness: float
+    waiver_penalty: float
+    excess_penalty: float
     trials: int
     loaded: bool  # the plan was just loaded, and is kept whatever it scores
     landed: bool  # a kept plan has fitted in this stage
@@ -55,14 +56,14 @@ class Scorecard(Record):
     excess: float
     profit: float
     overflow: float
-    merit: float  # the profit less all fines
+    merit: float  # the profit less all penalties
 
 
 class Annealing(NamedTuple):
     schedule: Records[Schedule]  # one record
     scores: Records[Scorecard]  # of the kept, the tried and the best plan
-    fines: Floats  # [j], for each vCPU too many
-    rents: Floats  # [j]: what a vCPU is thought to be worth
+    penalties: Floats  # [j], for each vCPU too many
+    duals: Floats  # [j]: what a vCPU is thought to be worth
     kinds: Records[Kind]
     draft: Draft
     menus: Menus
@@ -94,9 +95,9 @@ def best_score(annealing: Annealing) -> tuple[float, float, float]:
 
 
 _BASE_WEIGHT = 0.15  # small, since most kinds of move pay only at some temperatures
-# Fines and weights change after about one trial for each node.
+# Penalties and weights change after about one trial for each node.
 _REVIEW_TRIALS, _REVIEW_NODES = 20, 60
-_WORK_A_TRIAL, _WORK_A_RECORD = 30, 2  # what it takes to propose a move and to copy the draft
+_WORK_PER_TRIAL, _WORK_PER_RECORD = 30, 2  # what it takes to propose a move and to copy the draft
 
 
 @entry
@@ -111,10 +112,10 @@ def anneal(tables: Tables, annealing: Annealing, meter: Meter) -> None:
         threshold = kept.merit + temperature * np.log(chance(draft))
         if not schedule.loaded:
             propose(tables, draft, kind, _pick_node(tables, annealing))
-            if _is_rationed(tables, schedule):
+            if _is_within_quotas(tables, schedule):
                 involve_neighbours(tables, draft)
         keep = _try(tables, annealing, -np.inf if schedule.loaded else threshold, meter)
-        if keep and not schedule.give:
+        if keep and not schedule.softness:
             schedule.landed |= tried.overflow == 0
             _remember_if_best(annealing, tried)
         gain = tried.merit - kept.merit if keep and not schedule.loaded else 0.0
@@ -124,18 +125,18 @@ def anneal(tables: Tables, annealing: Annealing, meter: Meter) -> None:
         if keep:
             annealing.scores[_KEPT] = tried
         schedule.loaded = False
-        meter[0].work += _WORK_A_TRIAL + _WORK_A_RECORD * (nodes + services)
+        meter[0].work += _WORK_PER_TRIAL + _WORK_PER_RECORD * (nodes + services)
         credit(annealing.kinds[kind], gain, temperature, meter[0].work - before)
         schedule.trials += 1
         if schedule.trials % (_REVIEW_TRIALS + min(nodes, _REVIEW_NODES)) == 0:
-            _adjust_fines(tables, annealing)
+            _adjust_penalties(tables, annealing)
             adjust_weights(annealing.kinds, _BASE_WEIGHT)
         schedule.progress += schedule.pace * (meter[0].work - before)
 
 
 @inlined
-def _is_rationed(tables: Tables, schedule: Schedule) -> bool:
-    return tables.terms[0].quotas and not schedule.give
+def _is_within_quotas(tables: Tables, schedule: Schedule) -> bool:
+    return tables.terms[0].quotas and not schedule.softness
 
 
 @inlined
@@ -155,17 +156,17 @@ def _pick_node(tables: Tables, annealing: Annealing) -> int:
 def _try(tables: Tables, annealing: Annealing, threshold: float, meter: Meter) -> bool:
     """Whether the trial reaches the threshold. Services answer only while it still can."""
     draft, tried, services = annealing.draft, annealing.scores[_TRIED], len(tables.services)
-    changes, rationed = 0, _is_rationed(tables, annealing.schedule[0])
+    changes, within_quotas = 0, _is_within_quotas(tables, annealing.schedule[0])
     for k in range(services):
         tenant = draft.tenants[TRIAL, k]
         if tenant.changed:
-            reopen(tables, draft, k, rationed)
+            reopen(tables, draft, k, within_quotas)
             changes += 1
-            if rationed and annealing.schedule[0].loaded:  # those in need are cut last
+            if within_quotas and annealing.schedule[0].loaded:  # those in need are cut last
                 tenant.follows = tables.services[k].waivable
     if changes == 0:
         return False
-    turns = services * (1 + rationed)
+    turns = services * (1 + within_quotas)
     for turn in range(turns + 1):
         k, follows = turn % services, turn >= services
         tenant = draft.tenants[TRIAL, k]
@@ -174,55 +175,55 @@ def _try(tables: Tables, annealing: Annealing, threshold: float, meter: Meter) -
             _score(tables, annealing, tried)
             if tried.merit < threshold:
                 return False
-            if turn < turns and not answer(tables, draft, annealing.menus, k, rationed, meter):
+            if turn < turns and not answer(tables, draft, annealing.menus, k, within_quotas, meter):
                 return False
     return True
 
 
-_LEAST_OVERFLOW = 0.02  # as a share of the node, so that even a slight excess is worth mending
+_MIN_OVERFLOW = 0.02  # as a share of the node, so that even a slight excess is worth repairing
 
 
 @inlined
 def _overflow(tables: Tables, annealing: Annealing, j: int) -> float:
     """vCPU too many; a lack of storage counts as part of the node."""
     site, node = annealing.draft.sites[TRIAL, j], tables.nodes[j]
-    over = 0.0 if annealing.schedule[0].give else max(site.load - node.vcpu * (1 + FIT), 0.0)
+    over = 0.0 if annealing.schedule[0].softness else max(site.load - node.vcpu * (1 + FIT), 0.0)
     over += node.vcpu * site.crowding
-    return over + _LEAST_OVERFLOW * node.vcpu if over else 0.0
+    return over + _MIN_OVERFLOW * node.vcpu if over else 0.0
 
 
 @kernel
 def _score(tables: Tables, annealing: Annealing, score: Scorecard) -> None:
     """Hopes for the best from services that have yet to answer."""
     draft, schedule = annealing.draft, annealing.schedule[0]
-    waived, steps, moves, profit, overflow, fines = 0.0, 0, 0, 0.0, 0.0, 0.0
+    waived, steps, moves, profit, overflow, penalties = 0.0, 0, 0, 0.0, 0.0, 0.0
     for j in range(len(tables.nodes)):
         site, node = draft.sites[TRIAL, j], tables.nodes[j]
-        rent, give = annealing.rents[j], schedule.give * node.vcpu
-        profit -= node.reprice_charge * (site.level != node.last_level)
+        dual, softness = annealing.duals[j], schedule.softness * node.vcpu
+        profit -= node.reprice_cost * (site.level != node.last_level)
         if site.level == OFF:
-            if give:
-                profit += max(worth_of_room(node.vcpu, rent, give) - node.fixed_cost, 0.0)
+            if softness:
+                profit += max(worth_of_room(node.vcpu, dual, softness) - node.fixed_cost, 0.0)
             continue
         earned, sold = margin(tables, j, tables.price[j, site.level]), site.load
         if site.pending and earned > 0:
-            sold = max(sold, node.vcpu + (earned - rent) * give)
-        if give:
-            profit += earned * sold + worth_of_room(node.vcpu - sold, rent, give)
+            sold = max(sold, node.vcpu + (earned - dual) * softness)
+        if softness:
+            profit += earned * sold + worth_of_room(node.vcpu - sold, dual, softness)
         else:
             profit += earned * min(sold, node.vcpu)
         profit -= node.fixed_cost
         steps += tables.excess_steps[j, site.level]
         over = _overflow(tables, annealing, j)
-        overflow, fines = overflow + over, fines + over * annealing.fines[j]
+        overflow, penalties = overflow + over, penalties + over * annealing.penalties[j]
     for k in range(len(tables.services)):
         tenant = draft.tenants[TRIAL, k]
         profit, moves = profit - tenant.cost, moves + tenant.moves
         waived += tenant.waived * tables.services[k].priority
     score.waived, score.profit, score.overflow = waived, profit, overflow
     score.excess = steps + max(moves - tables.terms[0].max_moves, 0)
-    score.merit = profit - fines - schedule.waiver_fine * waived
-    score.merit -= schedule.excess_fine * score.excess
+    score.merit = profit - penalties - schedule.waiver_penalty * waived
+    score.merit -= schedule.excess_penalty * score.excess
 
 
 @kernel
@@ -232,7 +233,7 @@ def _remember_if_best(annealing: Annealing, score: Scorecard) -> None:
         return
     if score.waived >= best.waived * (1 - SAME_PRIORITY):
         gain = score.profit - best.profit
-        if score.excess > best.excess or (score.excess == best.excess and gain <= LEAST_MONEY):
+        if score.excess > best.excess or (score.excess == best.excess and gain <= MIN_MONEY):
             return
     annealing.scores[_BEST] = score
     for j in range(draft.sites.shape[1]):
@@ -244,25 +245,30 @@ def _remember_if_best(annealing: Annealing, score: Scorecard) -> None:
             annealing.best.quota[k, j] = draft.leases[TRIAL, k, j].vcpu
 
 
-_LEAST_FINE = 0.05  # in top prices: overfilling is never free
-_LANDING_RISE = 1e9  # what the least fine is multiplied by over a stage in which no plan fits
-_FINE_RISE, _FINE_FALL = 1.2, 0.99  # quickly up and slowly down, so that plans mostly fit
-_MOST_FINE = 1e9  # in top prices: beyond any profit, yet finite
-_EXCESS_RISE, _EXCESS_FALL = 1.1, 0.95  # the same for the fine on exceeding the limits on change
-_MOST_EXCESS_FINE = 0.01  # as a share of the fine for waivers, which must weigh more
+_MIN_PENALTY = 0.05  # in top prices: overfilling is never free
+_LANDING_RISE = 1e9  # what the least penalty is multiplied by over a stage in which no plan fits
+_PENALTY_RISE, _PENALTY_FALL = 1.2, 0.99  # quickly up and slowly down, so that plans mostly fit
+_MAX_PENALTY = 1e9  # in top prices: beyond any profit, yet finite
+_EXCESS_RISE, _EXCESS_FALL = 1.1, 0.95  # the same for the penalty on exceeding the limits on change
+_MAX_EXCESS_PENALTY = 0.01  # as a share of the penalty for waivers, which must weigh more
 
 
 @kernel
-def _adjust_fines(tables: Tables, annealing: Annealing) -> None:
+def _adjust_penalties(tables: Tables, annealing: Annealing) -> None:
     schedule, kept = annealing.schedule[0], annealing.scores[_KEPT]
     top_price = tables.terms[0].top_price
-    least = _LEAST_FINE * top_price
-    if not schedule.landed and not schedule.give:  # a stage that is running out of time must land
+    least = _MIN_PENALTY * top_price
+    # A stage that is running out of time must land.
+    if not schedule.landed and not schedule.softness:
         part = (schedule.progress - schedule.since) / (schedule.until - schedule.since)
         least *= _LANDING_RISE**part
     for j in range(len(tables.nodes)):
-        factor = _FINE_RISE if _overflow(tables, annealing, j) else _FINE_FALL
-        annealing.fines[j] = min(max(annealing.fines[j] * factor, least), _MOST_FINE * top_price)
-    fine = schedule.excess_fine * (_EXCESS_RISE if kept.excess else _EXCESS_FALL)
-    schedule.excess_fine = min(max(fine, schedule.cold), _MOST_EXCESS_FINE * schedule.waiver_fine)
+        factor = _PENALTY_RISE if _overflow(tables, annealing, j) else _PENALTY_FALL
+        annealing.penalties[j] = min(
+            max(annealing.penalties[j] * factor, least), _MAX_PENALTY * top_price
+        )
+    penalty = schedule.excess_penalty * (_EXCESS_RISE if kept.excess else _EXCESS_FALL)
+    schedule.excess_penalty = min(
+        max(penalty, schedule.cold), _MAX_EXCESS_PENALTY * schedule.waiver_penalty
+    )
     _score(tables, annealing, kept)

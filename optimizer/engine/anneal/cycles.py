@@ -10,7 +10,7 @@ from edgefare.optimizer.engine.tables import Decision
 from edgefare.optimizer.engine.timekeeper import WORK_PER_SECOND
 
 # A longer round says more about the speed, but none says it all.
-_SPEED_LEARNING, _MOST_SPEED_WEIGHT = 4, 0.5
+_SPEED_LEARNING, _MAX_SPEED_WEIGHT = 4, 0.5
 
 
 class Cycler(ABC):
@@ -39,7 +39,7 @@ class Cycler(ABC):
         """Learn from a round how fast the work goes, so that the cycle ends on time."""
         work, self._accounted = self.meter["work"][0] - self._accounted, self.meter["work"][0]
         if not self.resting and seconds > 0 and work > 0:
-            weight = min(_SPEED_LEARNING * seconds, _MOST_SPEED_WEIGHT)
+            weight = min(_SPEED_LEARNING * seconds, _MAX_SPEED_WEIGHT)
             self._speed += (work / seconds - self._speed) * weight
         self.seconds_left -= seconds
         self._set_pace()

@@ -66,7 +66,7 @@ def new_draft(tables: Tables, seed: int) -> Draft:
     )
 
 
-_MOST_CROWDING = 1.2  # above 1, so that even the least excess counts as a part of the node
+_MAX_CROWDING = 1.2  # above 1, so that even the least excess counts as a part of the node
 
 
 def load(tables: Tables, draft: Draft, decision: Decision) -> None:
@@ -75,7 +75,7 @@ def load(tables: Tables, draft: Draft, decision: Decision) -> None:
     draft.sites["level"] = decision.level
     draft.sites["tenants"] = decision.placed.sum(axis=0)
     draft.taken[:] = taken = decision.placed.T @ tables.size
-    excess = _MOST_CROWDING - tables.room / np.maximum(taken, tables.room + TINY)
+    excess = _MAX_CROWDING - tables.room / np.maximum(taken, tables.room + TINY)
     crowded = taken > tables.room * (1 + ROOM_FIT)
     draft.sites["crowding"] = np.where(crowded, excess, 0).max(axis=1)
     draft.tenants["waived"], draft.tenants["changed"] = decision.waived, True
@@ -101,7 +101,7 @@ def _take_room(tables: Tables, draft: Draft, k: int, j: int, sign: float) -> Non
     for r in range(len(taken)):
         taken[r] = taken[r] + sign * tables.size[k, r] if site.tenants else 0.0
         if taken[r] > tables.room[j, r] * (1 + ROOM_FIT) + ROOM_FIT:
-            site.crowding = max(site.crowding, _MOST_CROWDING - tables.room[j, r] / taken[r])
+            site.crowding = max(site.crowding, _MAX_CROWDING - tables.room[j, r] / taken[r])
 
 
 @kernel
@@ -134,13 +134,13 @@ def remove(tables: Tables, draft: Draft, k: int, j: int) -> None:
 
 
 @kernel
-def reopen(tables: Tables, draft: Draft, k: int, rationed: bool) -> None:
-    """Withdraw what the service bought from its old menu. If `rationed`, that stays reserved."""
+def reopen(tables: Tables, draft: Draft, k: int, within_quotas: bool) -> None:
+    """Withdraw what the service bought from its old menu. Within quotas, that stays reserved."""
     tenant, leases, sites = draft.tenants[TRIAL, k], draft.leases[TRIAL, k], draft.sites[TRIAL]
     tenant.cost, tenant.moves = 0.0, tables.services[k].had
     for j in range(len(sites)):
         if leases[j].placed:
-            if not rationed:
+            if not within_quotas:
                 sites[j].load -= leases[j].vcpu
                 leases[j].vcpu = 0.0
             sites[j].pending += 1
@@ -150,11 +150,11 @@ def reopen(tables: Tables, draft: Draft, k: int, rationed: bool) -> None:
 
 @kernel
 def answer(
-    tables: Tables, draft: Draft, menus: Menus, k: int, rationed: bool, meter: Meter
+    tables: Tables, draft: Draft, menus: Menus, k: int, within_quotas: bool, meter: Meter
 ) -> bool:
     """Let the service buy from its trial menu, waived if need be, and drop what it shuns.
 
-    If `rationed`, its quota on each node is the room that the others leave.
+    If `within_quotas`, its quota on each node is the room that the others leave.
     """
     tenant, leases, sites = draft.tenants[TRIAL, k], draft.leases[TRIAL, k], draft.sites[TRIAL]
     while True:
@@ -162,11 +162,11 @@ def answer(
         for j in range(len(sites)):
             if leases[j].placed:
                 offer(menus.program, j, sites[j].level, leases[j].scarcity)
-                if rationed:
+                if within_quotas:
                     room = max(tables.nodes[j].vcpu - sites[j].load + leases[j].vcpu, 0.0)
                     row = menus.program.rows[menus.program.shape[0].options - 1]
                     row.quota = min(room, leases[j].cap) if leases[j].cap else room
-        if rationed:
+        if within_quotas:
             position = glance_within_quotas(tables, menus, k, tenant.waived, meter)
         else:
             position = glance(tables, menus, k, tenant.waived, meter)

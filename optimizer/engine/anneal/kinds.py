@@ -47,13 +47,13 @@ def pick_kind(kinds: Records[Kind], roller: Roller) -> int:
     return len(kinds) - 1
 
 
-_MOST_CREDIT = 5  # temperatures; one lucky move must not set its kind's weight
+_MAX_CREDIT = 5  # temperatures; one lucky move must not set its kind's weight
 
 
 @inlined
 def credit(kind: Kind, gain: float, temperature: float, work: int) -> None:
     kind.tried += 1
-    kind.gained += min(max(gain, 0.0), _MOST_CREDIT * temperature)
+    kind.gained += min(max(gain, 0.0), _MAX_CREDIT * temperature)
     kind.work += work
 
 

@@ -91,7 +91,7 @@ def propose(tables: Tables, draft: Draft, kind: int, j: int) -> None:
             trial.waived = roll(draft, _STAY_WAIVED_ODDS if trial.waived else _WAIVE_ODDS) == 0
 
 
-_LEAST_CUT, _SHARE_STEPS = 1e-3, 1000  # cuts of every order of size are equally likely
+_MIN_CUT, _SHARE_STEPS = 1e-3, 1000  # cuts of every order of size are equally likely
 _UNCAPPED_ODDS = 8  # one transfer in this many sets no cap, so that the giver may grow
 
 
@@ -100,7 +100,7 @@ def _transfer(draft: Draft, j: int, giver: int, taker: int) -> None:
     """Cut one tenant's quota by anything from a thousandth to all, for another to take up."""
     lease = draft.leases[TRIAL, giver, j]
     draft.tenants[TRIAL, giver].changed = True
-    cut = _LEAST_CUT ** (roll(draft, _SHARE_STEPS) / _SHARE_STEPS)
+    cut = _MIN_CUT ** (roll(draft, _SHARE_STEPS) / _SHARE_STEPS)
     lease.cap = lease.vcpu * (1 - cut) * (roll(draft, _UNCAPPED_ODDS) > 0)
     if taker != giver:
         _follow(draft, taker)
@@ -266,13 +266,13 @@ def _join(tables: Tables, draft: Draft, k: int, other: int) -> None:
             remove(tables, draft, k, j)
 
 
-_MOST_THINNING = 3  # a copy takes all placements, or as few as one in this many
+_MAX_THINNING = 3  # a copy takes all placements, or as few as one in this many
 
 
 @kernel
 def _clone(tables: Tables, draft: Draft, j: int, other: int) -> None:
     """Give the node the price of another, and some of the services that pay it."""
-    level, odds = draft.sites[KEPT, other].level, 1 + roll(draft, _MOST_THINNING)
+    level, odds = draft.sites[KEPT, other].level, 1 + roll(draft, _MAX_THINNING)
     for k in range(len(tables.services)):
         remove(tables, draft, k, j)
     for k in range(len(tables.services)):
@@ -283,7 +283,7 @@ def _clone(tables: Tables, draft: Draft, j: int, other: int) -> None:
 @kernel
 def _regrade(tables: Tables, draft: Draft, k: int, level: int) -> None:
     """Move the service to nodes of another price."""
-    odds = 1 + roll(draft, _MOST_THINNING)
+    odds = 1 + roll(draft, _MAX_THINNING)
     for j in range(len(tables.nodes)):
         if draft.sites[KEPT, j].level == level and level != OFF and roll(draft, odds) == 0:
             place(tables, draft, k, j, level)

@@ -6,7 +6,7 @@ from edgefare.optimizer.engine.arrays import Floats, Ints
 from edgefare.optimizer.engine.tables import Tables
 from edgefare.optimizer.engine.tolerances import TINY
 
-_LEAST_SAVING = 1.5  # a sample must be this many times smaller to be worth its error
+_MIN_SAVING = 1.5  # a sample must be this many times smaller to be worth its error
 
 
 class Sampler:
@@ -18,7 +18,7 @@ class Sampler:
     def sample(self, size: int, random: np.random.Generator) -> Tables:
         """Each service's demand gathered at about `size` access points, spread over the map."""
         tables = self._tables
-        if _LEAST_SAVING * size > self.points:
+        if _MIN_SAVING * size > self.points:
             return tables
         if self._order is None:
             delays = np.minimum(tables.delay, 2 * tables.cloud_delay.max() + 1)

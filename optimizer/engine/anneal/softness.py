@@ -4,7 +4,7 @@ from edgefare.optimizer.engine.jit import inlined
 
 
 @inlined
-def worth_of_room(room: float, rent: float, give: float) -> float:
-    """Room is worth `rent` a vCPU on a full node; less as it grows, and more as it is overdrawn."""
-    room = min(room, rent * give)
-    return room * (rent - room / (2 * give))
+def worth_of_room(room: float, dual: float, softness: float) -> float:
+    """Room is worth `dual` a vCPU on a full node; less as it grows, and more as it is overdrawn."""
+    room = min(room, dual * softness)
+    return room * (dual - room / (2 * softness))

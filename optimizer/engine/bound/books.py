@@ -23,7 +23,7 @@ from edgefare.optimizer.engine.bound.caps import (
 )
 from edgefare.optimizer.engine.jit import inlined
 from edgefare.optimizer.engine.tables import Tables, max_reach
-from edgefare.optimizer.engine.tolerances import LEAST_AMOUNT, LEAST_MONEY
+from edgefare.optimizer.engine.tolerances import MIN_AMOUNT, MIN_MONEY
 
 
 class Multiplier(Record):
@@ -51,11 +51,11 @@ class Answer(Record):
     earned: float
     overspent: float
     waived: float
-    value: float  # its part of the ceiling
+    value: float  # its part of the bound
 
 
 class Offer(Record):
-    forced: float  # what a vCPU earns, net of rent, if it must be bought; -inf if it cannot
+    forced: float  # what a vCPU earns, net of duals, if it must be bought; -inf if it cannot
     forced_price: float
 
 
@@ -88,19 +88,20 @@ class Relaxation(NamedTuple):
     hull: Records[HullPoint]  # upper hull of the options within the limit
     anchor_value: Floats  # [j], and last for buying nothing
     willing: NDArray[np.int16]  # [k, i, j]: the highest level paid unforced; -1 for none
-    dither: Floats  # [i % rows, j], never negative: taken off the rent, it spreads out near ties
+    # [i % rows, j], never negative: taken off the dual price, it spreads out near ties.
+    dither: Floats
     charges: Floats  # [k, j]: all that is taken off the price of a vCPU
     answers: Records[Answer]  # [k]
     offers: Records[Offer]  # [j]
-    net: Floats  # [j, 1 + willing level]: what a vCPU earns, net of rent
+    net: Floats  # [j, 1 + willing level]: what a vCPU earns, net of duals
 
 
 DITHER_ROWS = 32  # a power of two; access points share rows, so that few numbers are drawn
 
 
-def money_a_service(tables: Tables) -> float:
+def money_per_service(tables: Tables) -> float:
     sellable = min(tables.nodes["vcpu"].sum(), tables.services["demand"].sum())
-    return max(tables.terms["top_price"][0] * sellable, LEAST_MONEY) / max(len(tables.services), 1)
+    return max(tables.terms["top_price"][0] * sellable, MIN_MONEY) / max(len(tables.services), 1)
 
 
 def new_relaxation(tables: Tables) -> Relaxation:
@@ -110,10 +111,10 @@ def new_relaxation(tables: Tables) -> Relaxation:
     multipliers = new_records(Multiplier, nodes + services + 1 + len(caps))
     counted = np.append(tables.services["priority"].mean() if services else 1.0, caps["usual"])
     multipliers["size"] = np.concatenate(
-        [vcpu, top_price * np.maximum(demand, LEAST_AMOUNT), counted]
+        [vcpu, top_price * np.maximum(demand, MIN_AMOUNT), counted]
     )
     multipliers["usual"] = np.concatenate(
-        [np.full(nodes, top_price), np.ones(services), money_a_service(tables) / counted]
+        [np.full(nodes, top_price), np.ones(services), money_per_service(tables) / counted]
     )
     return Relaxation(
         np.zeros(1, np.bool_),

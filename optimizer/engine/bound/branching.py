@@ -1,13 +1,13 @@
-"""Finds the test that best parts the choices which the rents' program mixes."""
+"""Finds the test that best parts the choices which the dual prices' program mixes."""
 
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Ints, Record, Records
 from edgefare.optimizer.engine.bound.catalogue import ABSENT, Catalogue
-from edgefare.optimizer.engine.bound.rents import Rents, member
+from edgefare.optimizer.engine.bound.duals import Duals, member
 from edgefare.optimizer.engine.jit import inlined
 from edgefare.optimizer.engine.tables import Range
-from edgefare.optimizer.engine.tolerances import RENT_FEASIBILITY, TINY
+from edgefare.optimizer.engine.tolerances import DUAL_FEASIBILITY, TINY
 
 NO_TEST, PRICE, USE, CHOICE = range(4)
 
@@ -20,7 +20,7 @@ class Test(Record):
     service: int
     subject: int
     cut: float
-    ceiling: float  # of the frame that it parts
+    bound: float  # of the frame that it parts
     passed: bool  # the side that is searched
 
 
@@ -35,18 +35,19 @@ def halve(own: Range, cut: int, upper: bool) -> None:
         own.high = cut
 
 
-_LEAST_STAKE = 0.01  # of the money, on top of a node's rent: prices must agree on free nodes too
+# Of the money, on top of a node's dual price: prices must agree on free nodes too.
+_MIN_STAKE = 0.01
 
 
 @inlined
 def price_test(
-    catalogue: Catalogue, rents: Rents, ranges: Records[Range], money: float, test: Test
+    catalogue: Catalogue, duals: Duals, ranges: Records[Range], money: float, test: Test
 ) -> None:
     """The node on which the mix relies most on two prices, or on paying part of the fixed cost."""
-    members, most = len(rents.buyers) + rents.basis[0].size, 0.0
+    members, most = len(duals.buyers) + duals.basis[0].size, 0.0
     for n in range(catalogue.listing[0].width):
-        own, resource = ranges[n], rents.resources[n]
-        if own.may_rest and RENT_FEASIBILITY < resource.load < 1 - RENT_FEASIBILITY:
+        own, resource = ranges[n], duals.resources[n]
+        if own.may_rest and DUAL_FEASIBILITY < resource.load < 1 - DUAL_FEASIBILITY:
             unpaid = resource.floor * (1 - resource.load)
             if unpaid > most:
                 most, test.kind, test.subject = unpaid, PRICE, n
@@ -54,46 +55,46 @@ def price_test(
         for cut in range(own.low, own.high):
             below = above = 0.0
             for m in range(members):
-                c, weight = member(rents, m)
-                if catalogue.level[c, n] != ABSENT and weight > RENT_FEASIBILITY:
+                c, weight = member(duals, m)
+                if catalogue.level[c, n] != ABSENT and weight > DUAL_FEASIBILITY:
                     below += weight * (catalogue.level[c, n] <= cut)
                     above += weight * (catalogue.level[c, n] > cut)
-            stake = (rents.rent[n] + _LEAST_STAKE * money) * below * above / (below + above + TINY)
+            stake = (duals.dual[n] + _MIN_STAKE * money) * below * above / (below + above + TINY)
             if stake > most:
                 most, test.kind, test.subject = stake, PRICE, n
                 test.cut, test.passed = cut, above > below
 
 
 @inlined
-def use_test(catalogue: Catalogue, rents: Rents, test: Test) -> None:
+def use_test(catalogue: Catalogue, duals: Duals, test: Test) -> None:
     """The service and resource whose use varies most within the mix."""
-    size, use, most = rents.basis[0].size, catalogue.use, RENT_FEASIBILITY
-    for k in range(len(rents.buyers)):
-        buyer = rents.buyers[k]
-        for t in range(size if buyer.weight < 1 - RENT_FEASIBILITY else 0):
-            r = rents.tight[t]
+    size, use, most = duals.basis[0].size, catalogue.use, DUAL_FEASIBILITY
+    for k in range(len(duals.buyers)):
+        buyer = duals.buyers[k]
+        for t in range(size if buyer.weight < 1 - DUAL_FEASIBILITY else 0):
+            r = duals.tight[t]
             mean = buyer.weight * use[buyer.key, r]
             for x in range(size):
-                c: int = rents.extras[x]
-                mean += rents.weights[x] * use[c, r] * (catalogue.choices[c].service == k)
+                c: int = duals.extras[x]
+                mean += duals.weights[x] * use[c, r] * (catalogue.choices[c].service == k)
             deviation = buyer.weight * abs(use[buyer.key, r] - mean)
             above = buyer.weight * (use[buyer.key, r] > mean)
             for x in range(size):
-                c = rents.extras[x]
-                weight = rents.weights[x] * (catalogue.choices[c].service == k)
+                c = duals.extras[x]
+                weight = duals.weights[x] * (catalogue.choices[c].service == k)
                 deviation += weight * abs(use[c, r] - mean)
                 above += weight * (use[c, r] > mean)
-            if deviation > most and RENT_FEASIBILITY < above < 1 - RENT_FEASIBILITY:
+            if deviation > most and DUAL_FEASIBILITY < above < 1 - DUAL_FEASIBILITY:
                 most, test.kind, test.service, test.subject = deviation, USE, k, r
                 test.cut, test.passed = mean, above > 1 - above
 
 
 @inlined
-def choice_test(catalogue: Catalogue, rents: Rents, counts: Ints, test: Test) -> None:
+def choice_test(catalogue: Catalogue, duals: Duals, counts: Ints, test: Test) -> None:
     """The last resort: whether a service has its key. Tied keys first, as they may earn less."""
     fewest = np.inf
     for k in range(len(counts)):
-        key = rents.buyers[k].key
+        key = duals.buyers[k].key
         rank = -1 / counts[k] if catalogue.choices[key].tied else counts[k]
         if counts[k] > 1 and rank < fewest:
             fewest, test.kind, test.service, test.subject, test.passed = rank, CHOICE, k, key, True

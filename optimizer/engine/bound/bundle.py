@@ -1,7 +1,7 @@
-"""Lowers the relaxation's ceiling for one box, by column generation from its parent's multipliers.
+"""Lowers the relaxation's bound for one box, by column generation from its parent's multipliers.
 
-Each round keeps every service's relaxed answer. `rents.py` then finds the multipliers that these
-answers favour, near the best ones so far. They are only a proposal: each ceiling comes from the
+Each round keeps every service's relaxed answer. `duals.py` then finds the multipliers that these
+answers favour, near the best ones so far. They are only a proposal: each bound comes from the
 relaxation.
 """
 
@@ -11,29 +11,29 @@ import numpy as np
 
 from edgefare.optimizer.engine.arrays import Ints, Record, Records, Records2D, new_records
 from edgefare.optimizer.engine.bound.books import Relaxation, Sales
-from edgefare.optimizer.engine.bound.caps import use_a_vcpu
-from edgefare.optimizer.engine.bound.relaxation import ceiling_at
-from edgefare.optimizer.engine.bound.rents import (
+from edgefare.optimizer.engine.bound.caps import use_per_vcpu
+from edgefare.optimizer.engine.bound.duals import (
     Choice,
     Columns,
-    Rents,
-    lowest_ceiling,
+    Duals,
+    lowest_bound,
     member,
-    new_rents,
+    new_duals,
 )
+from edgefare.optimizer.engine.bound.relaxation import lagrangian_bound
 from edgefare.optimizer.engine.jit import Meter, halted, inlined, kernel
 from edgefare.optimizer.engine.tables import Range, Tables
 
-_MOST_ROUNDS, _LEAST_ROUNDS = 24, 2  # fewer where the answers would not fit into the bytes
-_MOST_BYTES = 50_000_000
-# A split can move a rent by a whole price level, so the trust region starts wide. It shrinks
-# after a step that did not lower the ceiling.
+_MAX_ROUNDS, _MIN_ROUNDS = 24, 2  # fewer where the answers would not fit into the bytes
+_MAX_BYTES = 50_000_000
+# A split can move a dual price by a whole price level, so the trust region starts wide. It shrinks
+# after a step that did not lower the bound.
 _FIRST_RADIUS, _RADIUS_FALL = 0.1, 0.9
 _PRECISION = 0.25  # of what is sure to stay above the cutoff; a split gains more than the rest
 
 
 class Descent(Record):
-    ceiling: float
+    bound: float
     promised: float  # by the answers so far, at the multipliers that are being tried
     radius: float  # of the trust region, as a share of each multiplier's usual size
     rounds: int
@@ -46,7 +46,7 @@ class Bundle(NamedTuple):
     rows: Ints  # the multipliers that can matter, the nodes' first
     columns: Columns
     counts: Ints  # [k]
-    rents: Rents
+    duals: Duals
     sales: Records2D[Sales]  # [column, j]
     mixed: Records[Sales]  # [j]: those of the last mix
 
@@ -57,21 +57,21 @@ def new_bundle(tables: Tables, relaxation: Relaxation) -> Bundle:
     matters[nodes : nodes + services] = tables.services["spare_budget"] < np.inf
     rows = np.flatnonzero(matters)
     round_bytes = max(services, 1) * (8 * len(rows) + Sales.dtype.itemsize * nodes)
-    rounds = min(max(_MOST_BYTES // round_bytes, _LEAST_ROUNDS), _MOST_ROUNDS)
+    rounds = min(max(_MAX_BYTES // round_bytes, _MIN_ROUNDS), _MAX_ROUNDS)
     most = services * rounds
     columns = Columns(
         rounds * np.arange(services + 1), new_records(Choice, most), np.empty((most, len(rows)))
     )
     columns.choices["service"] = np.arange(most) // rounds
-    rents = new_rents(services, most, len(rows))
-    rents.basis["nodes"], rents.basis["resources"] = nodes, len(rows)
+    duals = new_duals(services, most, len(rows))
+    duals.basis["nodes"], duals.basis["resources"] = nodes, len(rows)
     return Bundle(
         new_records(Descent, 1),
         relaxation,
         rows,
         columns,
         np.zeros(services, np.int64),
-        rents,
+        duals,
         new_records(Sales, (most, nodes), np.empty),
         new_records(Sales, nodes),
     )
@@ -86,7 +86,7 @@ def begin_descent(tables: Tables, bundle: Bundle, ranges: Records[Range]) -> Non
         if c < len(ranges) and ranges[c].may_rest:  # below this, the node is better off resting
             multipliers[c].floor = tables.nodes[c].fixed_cost / tables.nodes[c].vcpu
         multipliers[c].value = max(multipliers[c].best, multipliers[c].floor)
-    descent.ceiling, descent.promised, descent.radius = np.inf, -np.inf, _FIRST_RADIUS
+    descent.bound, descent.promised, descent.radius = np.inf, -np.inf, _FIRST_RADIUS
     descent.rounds, descent.is_held_back = 0, False
 
 
@@ -99,26 +99,26 @@ def tighten(
     money: float,
     meter: Meter,
 ) -> bool:
-    """Go on until the ceiling is below `cutoff`, or nearly the least. False if halted before."""
+    """Go on until the bound is below `cutoff`, or nearly the least. False if halted before."""
     descent, relaxation = bundle.descent[0], bundle.relaxation
     most = max(len(bundle.columns.choices) // max(len(bundle.counts), 1), 1)
     while not halted(meter):
-        value = ceiling_at(tables, relaxation, ranges, meter)
+        value = lagrangian_bound(tables, relaxation, ranges, meter)
         if value == np.inf:  # abandoned
             break
-        if value < descent.ceiling:
-            kept_promise = descent.ceiling - value > (descent.ceiling - descent.promised) / 2
+        if value < descent.bound:
+            kept_promise = descent.bound - value > (descent.bound - descent.promised) / 2
             descent.radius *= 2 if descent.is_held_back and kept_promise else 1
-            descent.ceiling = value
+            descent.bound = value
             for multiplier in relaxation.multipliers:
                 multiplier.best = multiplier.value
         else:
             descent.radius *= _RADIUS_FALL
-        if descent.ceiling <= cutoff:
+        if descent.bound <= cutoff:
             return True
         _keep_answers(tables, bundle, meter)
         _propose(tables, bundle, ranges, money, meter)
-        is_precise = descent.ceiling - descent.promised <= _PRECISION * (descent.promised - cutoff)
+        is_precise = descent.bound - descent.promised <= _PRECISION * (descent.promised - cutoff)
         if descent.rounds == most or (is_precise and not descent.is_held_back):
             _mix_sales(bundle)
             return True
@@ -139,13 +139,13 @@ def _keep_answers(tables: Tables, bundle: Bundle, meter: Meter) -> None:
             elif m > nodes + services:
                 cap = relaxation.caps[m - nodes - services - 1]
                 for j in range(cap.first, cap.end):
-                    used += relaxation.sales[k, j].vcpu * use_a_vcpu(tables, cap, k, j)
+                    used += relaxation.sales[k, j].vcpu * use_per_vcpu(tables, cap, k, j)
             columns.use[c, r] = used / relaxation.multipliers[m].size
     bundle.descent[0].rounds += 1
     meter[0].work += 2 * services * len(bundle.rows)
 
 
-_MOST_WORK_A_PROGRAM = 20_000_000  # so that the search can be stopped in between
+_MAX_WORK_PER_PROGRAM = 20_000_000  # so that the search can be stopped in between
 _OUT_OF_REACH = 1e6  # in money: a cutoff that ends no program
 
 
@@ -153,39 +153,39 @@ _OUT_OF_REACH = 1e6  # in money: a cutoff that ends no program
 def _propose(
     tables: Tables, bundle: Bundle, ranges: Records[Range], money: float, meter: Meter
 ) -> None:
-    descent, rents, multipliers = bundle.descent[0], bundle.rents, bundle.relaxation.multipliers
+    descent, duals, multipliers = bundle.descent[0], bundle.duals, bundle.relaxation.multipliers
     for r in range(len(bundle.rows)):
         m: int = bundle.rows[r]
-        multiplier, resource = multipliers[m], rents.resources[r]
+        multiplier, resource = multipliers[m], duals.resources[r]
         reach, size = descent.radius * multiplier.usual, multiplier.size
         resource.floor = max(multiplier.best - reach, multiplier.floor) * size
         resource.cap, resource.room = (multiplier.best + reach) * size, multiplier.room / size
-        rents.rent[r] = multiplier.value * size
+        duals.dual[r] = multiplier.value * size
     for k in range(len(bundle.counts)):
         bundle.counts[k] = descent.rounds
         for c in range(bundle.columns.start[k], bundle.columns.start[k] + descent.rounds):
-            rents.order[c] = c
-    cutoff, until = -_OUT_OF_REACH * money, meter[0].work + _MOST_WORK_A_PROGRAM
-    descent.promised = lowest_ceiling(
-        bundle.columns, rents, bundle.counts, cutoff, money, until, meter
+            duals.order[c] = c
+    cutoff, until = -_OUT_OF_REACH * money, meter[0].work + _MAX_WORK_PER_PROGRAM
+    descent.promised = lowest_bound(
+        bundle.columns, duals, bundle.counts, cutoff, money, until, meter
     )
     for j in range(len(ranges)):
         descent.promised -= tables.nodes[j].fixed_cost * (ranges[j].low <= ranges[j].high)
     descent.is_held_back = False
     for r in range(len(bundle.rows)):
         m = bundle.rows[r]
-        multiplier, resource, rent = multipliers[m], rents.resources[r], rents.rent[r]
-        multiplier.value = max(rent / multiplier.size, multiplier.floor)
+        multiplier, resource, dual = multipliers[m], duals.resources[r], duals.dual[r]
+        multiplier.value = max(dual / multiplier.size, multiplier.floor)
         is_above_floor = resource.floor > multiplier.floor * multiplier.size
-        descent.is_held_back |= rent >= resource.cap or (rent <= resource.floor and is_above_floor)
+        descent.is_held_back |= dual >= resource.cap or (dual <= resource.floor and is_above_floor)
 
 
 @inlined
 def _mix_sales(bundle: Bundle) -> None:
     for mixed in bundle.mixed:
         mixed.vcpu, mixed.revenue, mixed.square = 0.0, 0.0, 0.0
-    for m in range(len(bundle.counts) + bundle.rents.basis[0].size):
-        c, weight = member(bundle.rents, m)
+    for m in range(len(bundle.counts) + bundle.duals.basis[0].size):
+        c, weight = member(bundle.duals, m)
         for j in range(len(bundle.mixed) if weight > 0 else 0):
             mixed, own = bundle.mixed[j], bundle.sales[c, j]
             mixed.vcpu += weight * own.vcpu

@@ -9,7 +9,7 @@ import numpy as np
 from edgefare.optimizer.engine.arrays import Floats, Record, Records, records_of
 from edgefare.optimizer.engine.jit import inlined
 from edgefare.optimizer.engine.tables import Tables
-from edgefare.optimizer.engine.tolerances import LEAST_AMOUNT, LOOSE_ROOM_FIT
+from edgefare.optimizer.engine.tolerances import LOOSE_ROOM_FIT, MIN_AMOUNT
 
 MOVES = -1  # in place of a resource
 
@@ -47,12 +47,12 @@ def use_of_caps(tables: Tables, caps: Records[Cap], loads: Floats) -> Floats:
 
 def _most_bought(tables: Tables) -> Floats:
     most = np.minimum(tables.nodes["vcpu"], tables.services["demand"][:, None])
-    return np.maximum(most, LEAST_AMOUNT)
+    return np.maximum(most, MIN_AMOUNT)
 
 
 @inlined
 def most_bought(tables: Tables, k: int, j: int) -> float:
-    return max(min(tables.nodes[j].vcpu, tables.services[k].demand), LEAST_AMOUNT)
+    return max(min(tables.nodes[j].vcpu, tables.services[k].demand), MIN_AMOUNT)
 
 
 @inlined
@@ -63,7 +63,7 @@ def room_of(tables: Tables, cap: Cap) -> float:
 
 
 @inlined
-def use_a_vcpu(tables: Tables, cap: Cap, k: int, j: int) -> float:
+def use_per_vcpu(tables: Tables, cap: Cap, k: int, j: int) -> float:
     is_new = 1.0 * (tables.pairs[k, j].move > 0)
     taken = is_new if cap.resource == MOVES else tables.size[k, cap.resource]
     return taken / most_bought(tables, k, j)

@@ -23,7 +23,7 @@ from edgefare.optimizer.engine.arrays import (
     Records2D,
     new_records,
 )
-from edgefare.optimizer.engine.bound.rents import Choice
+from edgefare.optimizer.engine.bound.duals import Choice
 from edgefare.optimizer.engine.jit import Meter, halted, inlined, kernel
 from edgefare.optimizer.engine.response.answer import clear_menu, offer
 from edgefare.optimizer.engine.response.menus import REFUSED, Menus, Purchase, look_up
@@ -38,19 +38,19 @@ from edgefare.optimizer.engine.tables import (
 )
 from edgefare.optimizer.engine.tolerances import (
     DEARER,
-    LEAST_AMOUNT,
+    MIN_AMOUNT,
     NOTHING_BOUGHT,
 )
 
-MOST_NODES = 16  # a service has up to 2 to this power menus at one price for each node
-MOST_LEVELS = 62  # each takes a bit of one integer
+MAX_NODES = 16  # a service has up to 2 to this power menus at one price for each node
+MAX_LEVELS = 62  # each takes a bit of one integer
 ABSENT = -1  # in place of a level
 READY, TOO_MANY, WANTED, LISTING = range(4)
 # After one resource for each node's vCPU come these, and then the storage and the like that can
 # run out. Each is scaled to about 1.
 TOTAL_VCPU, MOVES, WAIVERS, FIRST_STORE = range(4)
-_MOST_BYTES = 200_000_000  # of one catalogue
-_MOST_UNPRUNED = 4_000_000  # menus of services for which all must be tried; some seconds' work
+_MAX_BYTES = 200_000_000  # of one catalogue
+_MAX_UNPRUNED = 4_000_000  # menus of services for which all must be tried; some seconds' work
 
 
 class Listing(Record):
@@ -91,11 +91,11 @@ class Catalogue(NamedTuple):
 
 def new_catalogue(tables: Tables) -> Catalogue:
     services, nodes = tables.pairs.shape
-    width, levels = min(nodes, MOST_NODES), tables.price.shape[1]
+    width, levels = min(nodes, MAX_NODES), tables.price.shape[1]
     stores = width * tables.room.shape[1]
     resources = width + FIRST_STORE + stores
     choice_bytes = 8 * resources + 2 * width + Choice.dtype.itemsize
-    most = min(2 * max(services, 1) * (levels + 1) ** width, _MOST_BYTES // choice_bytes)
+    most = min(2 * max(services, 1) * (levels + 1) ** width, _MAX_BYTES // choice_bytes)
     return Catalogue(
         new_records(Listing, 1),
         new_records(Range, nodes),
@@ -116,10 +116,10 @@ def new_catalogue(tables: Tables) -> Catalogue:
 def whole_catalogue(tables: Tables, roots: Records2D[Range]) -> Catalogue | None:
     """One that is to be listed for all the market's prices; None if that is hopeless."""
     options = np.maximum(roots["high"][0] - roots["low"][0] + 2.0, 1)
-    if tables.terms["quotas"][0] or len(roots) > 1 or (options > 1).sum() > MOST_NODES:
+    if tables.terms["quotas"][0] or len(roots) > 1 or (options > 1).sum() > MAX_NODES:
         return None
     catalogue = new_catalogue(tables)
-    if (~catalogue.substitutes[0]).sum() * options.prod() > _MOST_UNPRUNED:
+    if (~catalogue.substitutes[0]).sum() * options.prod() > _MAX_UNPRUNED:
         return None
     catalogue.scope[:] = roots[0]
     catalogue.listing["status"], catalogue.listing["is_whole"] = WANTED, True
@@ -149,11 +149,11 @@ def _begin(tables: Tables, catalogue: Catalogue) -> None:
     listing.status, listing.width, listing.count = LISTING, 0, 0
     listing.ranks = 0
     listing.service, listing.waived, listing.depth = -1, True, -1
-    listing.all_vcpu, listing.top_priority, stores = LEAST_AMOUNT, LEAST_AMOUNT, 0
+    listing.all_vcpu, listing.top_priority, stores = MIN_AMOUNT, MIN_AMOUNT, 0
     for j in range(len(ranges)):
         if ranges[j].low > ranges[j].high:
             continue
-        if listing.width == MOST_NODES or ranges[j].high - ranges[j].low >= MOST_LEVELS:
+        if listing.width == MAX_NODES or ranges[j].high - ranges[j].low >= MAX_LEVELS:
             listing.status = TOO_MANY
             return
         catalogue.active[listing.width], catalogue.box[listing.width] = j, ranges[j]
@@ -237,14 +237,14 @@ def _next_buyer(tables: Tables, catalogue: Catalogue) -> None:
         catalogue.useful[0, n], catalogue.menu[n] = levels, ABSENT
 
 
-_WORK_A_RESOURCE = 2
+_WORK_PER_RESOURCE = 2
 
 
 @inlined
 def _weigh(tables: Tables, menus: Menus, catalogue: Catalogue, label: int, meter: Meter) -> int:
     """Try the menu at hand, which ends with this label, and keep it if it is worth offering."""
     listing, terms, k = catalogue.listing[0], tables.terms[0], catalogue.listing[0].service
-    service, most_moves = tables.services[k], terms.max_moves + terms.excess_allowance
+    service, max_moves = tables.services[k], terms.max_moves + terms.excess_allowance
     moves, regained, complete = service.had, 0, True
     clear_menu(menus.program)
     for n in range(listing.width):
@@ -257,13 +257,13 @@ def _weigh(tables: Tables, menus: Menus, catalogue: Catalogue, label: int, meter
             regained, complete = regained + (pair.move < 0), complete and not pair.required
         elif pair.required:
             return _BARREN
-    if moves - regained > most_moves:
+    if moves - regained > max_moves:
         return _BARREN
-    meter[0].work += _WORK_A_RESOURCE * listing.resources
+    meter[0].work += _WORK_PER_RESOURCE * listing.resources
     position = _answer(tables, menus, catalogue, meter)
     if position == REFUSED:
         return _GO_ON
-    purchases, wanted = menus.purchases[position:], complete and moves <= most_moves
+    purchases, wanted = menus.purchases[position:], complete and moves <= max_moves
     prunes, size = catalogue.substitutes[int(listing.waived), k], menus.program.shape[0].options - 1
     for e in range(size if size and not purchases[0].tied else 0):
         is_shunned = purchases[e].vcpu <= NOTHING_BOUGHT * service.demand

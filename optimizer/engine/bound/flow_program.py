@@ -11,7 +11,7 @@ import numpy as np
 from edgefare.optimizer.engine.arrays import Flags, Floats, Ints
 from edgefare.optimizer.engine.bound.corners import Corners
 from edgefare.optimizer.engine.tables import OFF, Tables, prices_paid
-from edgefare.optimizer.engine.tolerances import HIGHS_FEASIBILITY, LEAST_AMOUNT
+from edgefare.optimizer.engine.tolerances import HIGHS_FEASIBILITY, MIN_AMOUNT
 
 _MONEY_SCALE = 1e3  # the most revenue, in the program's units
 
@@ -148,7 +148,7 @@ class FlowProgram:
 
     def _add_budgets(self, price: Floats) -> None:
         services, terms = self._tables.services, self._tables.terms[0]
-        scale = terms["top_price"] * np.maximum(services["demand"], LEAST_AMOUNT)
+        scale = terms["top_price"] * np.maximum(services["demand"], MIN_AMOUNT)
         self._budget_limits = services["spare_budget"] / scale
         self._budget_rows = self._add_rows(self._budget_limits) + np.arange(len(services))
         spend = self._vcpu * (price - terms["cloud_price"]) / scale[self._service]

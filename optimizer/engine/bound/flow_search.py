@@ -29,14 +29,15 @@ from edgefare.optimizer.engine.response.settlement import settle_decision
 from edgefare.optimizer.engine.tables import OFF, Decision, Tables, prices_paid, waivable_services
 from edgefare.optimizer.engine.tolerances import (
     DEARER,
-    LEAST_AMOUNT,
+    MIN_AMOUNT,
     NOTHING_BOUGHT,
     PROOF_GAP,
     WHOLE,
 )
 
-_WORK_A_PROGRAM, _WORK_AN_ENTRY = 60_000, 100  # what a linear program takes, in the meter's units
-_BRANCHES_A_VISIT = 100  # then the tree may turn to a more promising leaf
+# What a linear program takes, in the meter's units.
+_WORK_PER_PROGRAM, _WORK_PER_ENTRY = 60_000, 100
+_BRANCHES_PER_VISIT = 100  # then the tree may turn to a more promising leaf
 
 
 class Branch(NamedTuple):
@@ -61,19 +62,19 @@ class FlowSearch:
         self._open.clear()
 
     def lower(self, workspace: Workspace, level: Ints, meter: Meter) -> float:
-        """Work for a while, and return the ceiling. Numerical trouble is an `ArithmeticError`."""
+        """Work for a while, and return the bound. Numerical trouble is an `ArithmeticError`."""
         if not hasattr(self._local, "solvers"):
             self._local.solvers = new_highs(), new_highs()
         leaf = Leaf(self._tables, workspace, level, self._local.solvers, meter)
         goal = workspace.tree.goal[0]
         heap = self._open.pop(level.tobytes(), None) or [(-np.inf, 0, leaf.root)]
         any_will_do = self._tables.terms["revenue_weight"][0] == 0
-        for _ in range(_BRANCHES_A_VISIT):
+        for _ in range(_BRANCHES_PER_VISIT):
             if not heap or -heap[0][0] <= goal["cutoff"]:
                 return -np.inf
-            ceiling, branches = leaf.split(heapq.heappop(heap)[2])
-            for branch in branches:  # among equal ceilings the newest first, which is a dive
-                heapq.heappush(heap, (-ceiling, -next(self._order), branch))
+            bound, branches = leaf.split(heapq.heappop(heap)[2])
+            for branch in branches:  # among equal bounds the newest first, which is a dive
+                heapq.heappush(heap, (-bound, -next(self._order), branch))
             if is_halted(meter) or (any_will_do and goal["found"]):
                 break
         if not heap:
@@ -82,7 +83,7 @@ class FlowSearch:
         return -heap[0][0]
 
 
-_PROGRAMS_A_LEAF = 5  # building a leaf takes as much as solving this many programs
+_PROGRAMS_PER_LEAF = 5  # building a leaf takes as much as solving this many programs
 _FAINT = 100  # a corner with a share this many times below WHOLE may still cause a conflict
 
 
@@ -121,14 +122,14 @@ class Leaf:
         )
         self._program = FlowProgram(solvers[0], tables, level, self._corners, usable.nonzero()[0])
         self._scratch = solvers[1]
-        meter["work"] += _PROGRAMS_A_LEAF * self._work
+        meter["work"] += _PROGRAMS_PER_LEAF * self._work
 
     @property
     def _work(self) -> int:
-        return _WORK_A_PROGRAM + _WORK_AN_ENTRY * self._program.size
+        return _WORK_PER_PROGRAM + _WORK_PER_ENTRY * self._program.size
 
     def split(self, branch: Branch) -> tuple[float, list[Branch]]:
-        """The branch's ceiling, and its parts that may still hold a better plan."""
+        """The branch's bound, and its parts that may still hold a better plan."""
         self._meter["work"] += self._work
         flows = self._program.solve(branch.usable, branch.lower, branch.upper, branch.budget_spent)
         goal = self._tree.goal[0]
@@ -136,7 +137,7 @@ class Leaf:
             return -np.inf, []
         if (waiver := _most_doubtful(flows.waived, np.ones(len(flows.waived)))) is not None:
             return flows.profit, self._either_way(branch, flows.placed.size + waiver)
-        stakes = flows.loads.ravel() + LEAST_AMOUNT
+        stakes = flows.loads.ravel() + MIN_AMOUNT
         if (placement := _most_doubtful(flows.placed.ravel(), stakes)) is not None:
             parts = self._without_dear_conflict(branch, flows)
             return flows.profit, self._either_way(branch, placement) if parts is None else parts
@@ -198,7 +199,7 @@ class Leaf:
             return None
         loads = switches.loads(len(markup))
         rows = np.column_stack([loads[:, 1:], loads @ markup * branch.budget_spent[k]])
-        self._meter["work"] += 2 * _WORK_A_PROGRAM
+        self._meter["work"] += 2 * _WORK_PER_PROGRAM
         mix = paying_mix(self._scratch, switches.delay_cost + loads @ markup, rows)
         return None if mix is None else list(self._by_switch(branch, k, switches, loads, mix))
 

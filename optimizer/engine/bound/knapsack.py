@@ -1,7 +1,7 @@
 """The best plan within a box: one choice for each service, at prices that agree, within the room.
 
-A depth-first search. Each frame closes the choices that no longer fit, takes a ceiling from
-`rents.py`, and parts what is left by a test from `branching.py`. Both sides of every test are
+A depth-first search. Each frame closes the choices that no longer fit, takes a bound from
+`duals.py`, and parts what is left by a test from `branching.py`. Both sides of every test are
 searched, so the tests affect only the speed.
 """
 
@@ -27,12 +27,12 @@ from edgefare.optimizer.engine.bound.catalogue import (
     WAIVERS,
     Catalogue,
 )
-from edgefare.optimizer.engine.bound.rents import (
-    WORK_A_CHOICE,
+from edgefare.optimizer.engine.bound.duals import (
+    WORK_PER_CHOICE,
     Columns,
-    Rents,
-    lowest_ceiling,
-    new_rents,
+    Duals,
+    lowest_bound,
+    new_duals,
 )
 from edgefare.optimizer.engine.jit import NEVER, Meter, halted, inlined, kernel
 from edgefare.optimizer.engine.response.settlement import Settlement, new_settlement, settle
@@ -51,17 +51,17 @@ class Goal(Record):
 class Dive(Record):
     depth: int  # of the frame to work on; -1 once the box is settled
     frames: int  # worked on so far
-    ceiling: float  # of the whole box
+    bound: float  # of the whole box
     # `knot` is the first depth that parts choices by anything but a price. The frames above it
     # differ from the box in their prices alone, so they are boxes too.
     knot: int
-    knot_ceiling: float
+    knot_bound: float
     knot_is_first: bool  # no price has been ruled out on the way there
 
 
 class Knapsack(NamedTuple):
     dive: Records[Dive]  # one record
-    rents: Rents
+    duals: Duals
     settlement: Settlement
     trial: Decision
     best: Decision
@@ -69,22 +69,22 @@ class Knapsack(NamedTuple):
     ranges: Records2D[Range]  # [depth, n]
     knot_ranges: Records[Range]  # [n]
     counts: Ints  # [depth, k]: of open choices
-    saved_rents: Floats  # [depth, resource]
+    saved_duals: Floats  # [depth, resource]
     least: Floats  # [k, resource]: that the service's open choices take
     taken: Ints  # the resources of which some service is sure to take a part
 
 
 # Only first sides deepen the search. It gives up a box that would need more frames than this.
-_FRAMES_A_PAIR, _LEAST_FRAMES, _MOST_FRAMES = 4, 256, 4096
+_FRAMES_PER_PAIR, _MIN_FRAMES, _MAX_FRAMES = 4, 256, 4096
 
 
 def new_knapsack(tables: Tables, catalogue: Catalogue) -> Knapsack:
     """For catalogues of up to the size of this one."""
     services, (most, resources) = len(tables.services), catalogue.use.shape
-    frames = min(_LEAST_FRAMES + _FRAMES_A_PAIR * tables.pairs.size, _MOST_FRAMES)
+    frames = min(_MIN_FRAMES + _FRAMES_PER_PAIR * tables.pairs.size, _MAX_FRAMES)
     return Knapsack(
         new_records(Dive, 1),
-        new_rents(services, most, resources),
+        new_duals(services, most, resources),
         new_settlement(tables),
         new_decision(tables),
         new_decision(tables),
@@ -102,9 +102,9 @@ def new_knapsack(tables: Tables, catalogue: Catalogue) -> Knapsack:
 def begin_dive(
     tables: Tables, catalogue: Catalogue, knapsack: Knapsack, ranges: Records[Range], meter: Meter
 ) -> None:
-    """Open the choices that lie within the box. The rents start from `saved_rents[0]`."""
-    dive, width, order = knapsack.dive[0], catalogue.listing[0].width, knapsack.rents.order
-    dive.depth, dive.ceiling, dive.knot, dive.frames = 0, np.inf, _MOST_FRAMES, 0
+    """Open the choices that lie within the box. The dual prices start from `saved_duals[0]`."""
+    dive, width, order = knapsack.dive[0], catalogue.listing[0].width, knapsack.duals.order
+    dive.depth, dive.bound, dive.knot, dive.frames = 0, np.inf, _MAX_FRAMES, 0
     knapsack.tests[0].kind, box = NO_TEST, knapsack.ranges[0]
     for n in range(width):
         j: int = catalogue.active[n]
@@ -118,7 +118,7 @@ def begin_dive(
                 outside |= (level != ABSENT) & ((level < box[n].low) | (level > box[n].high))
             end += not outside
         knapsack.counts[0, k] = end - catalogue.start[k]
-    meter[0].work += WORK_A_CHOICE * catalogue.listing[0].count
+    meter[0].work += WORK_PER_CHOICE * catalogue.listing[0].count
 
 
 @kernel
@@ -126,38 +126,36 @@ def pack(
     tables: Tables, catalogue: Catalogue, knapsack: Knapsack, goal: Goal, until: int, meter: Meter
 ) -> None:
     """Go on until halted, until the meter's work reaches `until`, or until the box is settled."""
-    dive, rents, listing = knapsack.dive[0], knapsack.rents, catalogue.listing[0]
+    dive, duals, listing = knapsack.dive[0], knapsack.duals, catalogue.listing[0]
     any_will_do = tables.terms[0].revenue_weight == 0
     columns = Columns(catalogue.start, catalogue.choices, catalogue.use)
-    rents.basis[0].nodes, rents.basis[0].resources = listing.width, listing.resources
+    duals.basis[0].nodes, duals.basis[0].resources = listing.width, listing.resources
     while 0 <= dive.depth < len(knapsack.tests) - 1 and meter[0].work < until:
         if halted(meter) or (any_will_do and goal.found):
             return
         depth = dive.depth
         test, ranges, counts = knapsack.tests[depth], knapsack.ranges[depth], knapsack.counts[depth]
         dive.frames += 1
-        dive.depth, dive.knot = depth - 1, dive.knot if depth >= dive.knot else _MOST_FRAMES
-        _apply(catalogue, rents, test, ranges, counts)
+        dive.depth, dive.knot = depth - 1, dive.knot if depth >= dive.knot else _MAX_FRAMES
+        _apply(catalogue, duals, test, ranges, counts)
         fixed_cost = _narrow(tables, catalogue, knapsack, depth, meter)
         if fixed_cost == np.inf:
             continue
         for r in range(listing.resources):
-            rents.rent[r] = knapsack.saved_rents[depth, r]
+            duals.dual[r] = knapsack.saved_duals[depth, r]
         cutoff = goal.cutoff + fixed_cost
-        ceiling = (
-            lowest_ceiling(columns, rents, counts, cutoff, goal.money, NEVER, meter) - fixed_cost
-        )
-        if ceiling <= goal.cutoff:
+        bound = lowest_bound(columns, duals, counts, cutoff, goal.money, NEVER, meter) - fixed_cost
+        if bound <= goal.cutoff:
             continue
-        dive.ceiling = ceiling if dive.frames == 1 else dive.ceiling
-        test.kind, test.ceiling = NO_TEST, ceiling
-        price_test(catalogue, rents, ranges, goal.money, test)
+        dive.bound = bound if dive.frames == 1 else dive.bound
+        test.kind, test.bound = NO_TEST, bound
+        price_test(catalogue, duals, ranges, goal.money, test)
         if test.kind == NO_TEST:
-            use_test(catalogue, rents, test)
+            use_test(catalogue, duals, test)
         if test.kind == NO_TEST:
             _consider(tables, catalogue, knapsack, ranges, goal, meter)
-            if ceiling > goal.cutoff:
-                choice_test(catalogue, rents, counts, test)
+            if bound > goal.cutoff:
+                choice_test(catalogue, duals, counts, test)
         if test.kind != NO_TEST:
             _deepen(knapsack, depth, listing.resources)
 
@@ -168,7 +166,7 @@ def _deepen(knapsack: Knapsack, depth: int, resources: int) -> None:
     dive, test = knapsack.dive[0], knapsack.tests[depth]
     dive.depth = depth + 1
     if test.kind != PRICE and depth < dive.knot:
-        dive.knot, dive.knot_ceiling, dive.knot_is_first = depth, test.ceiling, dive.frames == 1
+        dive.knot, dive.knot_bound, dive.knot_is_first = depth, test.bound, dive.frames == 1
         for n in range(len(knapsack.knot_ranges)):
             knapsack.knot_ranges[n] = knapsack.ranges[depth, n]
     knapsack.tests[depth + 1] = test
@@ -178,19 +176,19 @@ def _deepen(knapsack: Knapsack, depth: int, resources: int) -> None:
     for k in range(knapsack.counts.shape[1]):
         knapsack.counts[depth + 1, k] = knapsack.counts[depth, k]
     for r in range(resources):
-        knapsack.saved_rents[depth, r] = knapsack.saved_rents[depth + 1, r] = knapsack.rents.rent[r]
+        knapsack.saved_duals[depth, r] = knapsack.saved_duals[depth + 1, r] = knapsack.duals.dual[r]
 
 
 @inlined
 def _apply(
-    catalogue: Catalogue, rents: Rents, test: Test, ranges: Records[Range], counts: Ints
+    catalogue: Catalogue, duals: Duals, test: Test, ranges: Records[Range], counts: Ints
 ) -> None:
     if test.kind == PRICE:
         halve(ranges[test.subject], int(test.cut), test.passed)
     for k in range(len(counts) if test.kind != NO_TEST else 0):
         if test.kind != PRICE and k != test.service:
             continue
-        order, p = rents.order, catalogue.start[k]
+        order, p = duals.order, catalogue.start[k]
         end = p + counts[k]
         while p < end:
             c = order[p]
@@ -217,8 +215,8 @@ def _narrow(
 
     Returns the fixed cost of the nodes that may run; inf if no plan is left.
     """
-    resources, count = knapsack.rents.resources, catalogue.listing[0].resources
-    order, counts, use = knapsack.rents.order, knapsack.counts[depth], catalogue.use
+    resources, count = knapsack.duals.resources, catalogue.listing[0].resources
+    order, counts, use = knapsack.duals.order, knapsack.counts[depth], catalogue.use
     for r in range(count):
         resources[r].committed, resources[r].cap = 0.0, np.inf
     for k in range(len(counts)):
@@ -234,7 +232,7 @@ def _narrow(
                 break
         for r in range(count):
             resources[r].committed += least[r]
-        meter[0].work += WORK_A_CHOICE * counts[k] + count
+        meter[0].work += WORK_PER_CHOICE * counts[k] + count
     fixed_cost = _lay_out_room(tables, catalogue, knapsack, depth)
     taken, bound = knapsack.taken, 0
     for r in range(count):
@@ -264,8 +262,8 @@ def _narrow(
 
 @inlined
 def _lay_out_room(tables: Tables, catalogue: Catalogue, knapsack: Knapsack, depth: int) -> float:
-    """A node that may rest counts as running, at a rent that covers its fixed cost."""
-    resources, listing, terms = knapsack.rents.resources, catalogue.listing[0], tables.terms[0]
+    """A node that may rest counts as running, at a dual price that covers its fixed cost."""
+    resources, listing, terms = knapsack.duals.resources, catalogue.listing[0], tables.terms[0]
     width, fixed_cost, vcpu, spare_steps = listing.width, 0.0, 0.0, terms.excess_allowance
     for n in range(width):
         j: int = catalogue.active[n]
@@ -305,11 +303,11 @@ def _consider(
 ) -> None:
     """Keep the plan that the keys make, if it is one and beats the cutoff once ties are settled."""
     trial, listing, (services, nodes) = knapsack.trial, catalogue.listing[0], tables.pairs.shape
-    resources, terms, width = knapsack.rents.resources, tables.terms[0], listing.width
+    resources, terms, width = knapsack.duals.resources, tables.terms[0], listing.width
     costs, steps, moves = 0.0, 0, 0.0
     for r in range(listing.resources):
         load = 0.0
-        for buyer in knapsack.rents.buyers:
+        for buyer in knapsack.duals.buyers:
             load += catalogue.use[buyer.key, r]
         moves += load * (r == width + MOVES)
         if load > resources[r].room:
@@ -321,7 +319,7 @@ def _consider(
     for n in range(width):
         j = catalogue.active[n]
         for k in range(services):
-            key = knapsack.rents.buyers[k].key
+            key = knapsack.duals.buyers[k].key
             if catalogue.level[key, n] != ABSENT:
                 if trial.level[j] != OFF and trial.level[j] != catalogue.level[key, n]:
                     return
@@ -333,7 +331,7 @@ def _consider(
             costs += tables.nodes[j].fixed_cost
             steps += tables.excess_steps[j, trial.level[j]]
     for k in range(services):
-        trial.waived[k] = catalogue.choices[knapsack.rents.buyers[k].key].waived
+        trial.waived[k] = catalogue.choices[knapsack.duals.buyers[k].key].waived
     if steps + max(moves - terms.max_moves, 0) > terms.excess_allowance:
         return
     profit = settle(tables, knapsack.settlement, trial, meter) - costs

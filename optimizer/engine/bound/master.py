@@ -2,14 +2,14 @@
 
 At the root of a large market the program has too many rows for `bundle.py`, and many nodes are
 nearly alike. So HiGHS solves it, and dithered answers spread the services over such nodes.
-It only proposes multipliers. Each ceiling comes from the relaxation, so HiGHS proves nothing.
+It only proposes multipliers. Each bound comes from the relaxation, so HiGHS proves nothing.
 """
 
 import highspy
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats, Records
-from edgefare.optimizer.engine.bound.books import Relaxation, money_a_service, use_of_answers
+from edgefare.optimizer.engine.bound.books import Relaxation, money_per_service, use_of_answers
 from edgefare.optimizer.engine.bound.relaxation import evaluate
 from edgefare.optimizer.engine.column_programs import add_columns, new_column_program, run_metered
 from edgefare.optimizer.engine.jit import Meter
@@ -27,63 +27,63 @@ class Master:
     ) -> None:
         self._params = params
         self._tables, self._relaxation, self._ranges = tables, relaxation, ranges
-        nodes, self._money = tables.nodes, money_a_service(tables)
+        nodes, self._money = tables.nodes, money_per_service(tables)
         self._size, self._usual = relaxation.multipliers["size"], relaxation.multipliers["usual"]
         is_open, self._floor = ranges["low"] <= ranges["high"], np.zeros(len(self._size))
         self._floor[: len(nodes)] = nodes["fixed_cost"] / nodes["vcpu"] * ranges["may_rest"]
         self._fixed_cost = nodes["fixed_cost"] @ is_open
         prices = np.unique(tables.tariffs) * tables.terms["revenue_weight"][0]
-        self._common_rents = list(prices[:: 1 + len(prices) // self._params.common_duals])
+        self._common_duals = list(prices[:: 1 + len(prices) // self._params.common_duals])
         self._radius, self._steps = self._params.first_radius, 0
         self._random = np.random.default_rng(0)
         self._highs: highspy.Highs | None = None
         self.centre = self._floor.copy()
-        self.ceiling = np.inf
+        self.bound = np.inf
         self.converged = False
 
     def step(self, cutoff: float, meter: Meter) -> None:
-        """The farther the ceiling is above `cutoff`, the less precise it needs to be."""
+        """The farther the bound is above `cutoff`, the less precise it needs to be."""
         if self._highs is None:
-            self.ceiling = self._add_answers(self.centre, 0.0, meter)
-            self.converged = self.ceiling == -np.inf
+            self.bound = self._add_answers(self.centre, 0.0, meter)
+            self.converged = self.bound == -np.inf
             return
-        if self._common_rents:
-            self._try_common_rent(meter)
+        if self._common_duals:
+            self._try_common_dual(meter)
             return
         trial, promised = self._propose(meter)
         if trial is None:
             return
         self._steps += 1
         reach = np.abs(trial - self.centre) / (self._radius * self._usual)
-        hope = self.ceiling - promised
+        hope = self.bound - promised
         precision = max(
-            self._params.bound_precision * abs(self.ceiling),
+            self._params.bound_precision * abs(self.bound),
             self._params.money_precision * self._money,
-            self._params.gap_precision * (self.ceiling - cutoff),
+            self._params.gap_precision * (self.bound - cutoff),
         )
         value = self._add_answers(trial, 0.0, meter)
         self._add_answers(trial, self._radius / 2, meter)
-        if value < self.ceiling:
-            if self.ceiling - value > hope / 2 and reach.max() > _AT_THE_EDGE:
+        if value < self.bound:
+            if self.bound - value > hope / 2 and reach.max() > _AT_THE_EDGE:
                 self._radius *= 2
-            self.centre, self.ceiling = trial, value
-        elif value - self.ceiling > hope:
+            self.centre, self.bound = trial, value
+        elif value - self.bound > hope:
             self._radius = max(self._params.radius_fall * self._radius, self._params.min_radius)
         self.converged = hope < precision and reach.max() < _AT_THE_EDGE
         self.converged |= hope < precision / self._params.edge_precision
         self.converged |= self._steps >= self._params.max_steps
 
-    def _try_common_rent(self, meter: Meter) -> None:
+    def _try_common_dual(self, meter: Meter) -> None:
         """Where vCPU is scarce everywhere, it is worth the lowest price at which it still sells."""
         unit_cost, trial = self._tables.nodes["unit_cost"], self._floor.copy()
-        rents = self._common_rents.pop(0) - unit_cost
-        trial[: len(rents)] = np.maximum(trial[: len(rents)], rents)
+        duals = self._common_duals.pop(0) - unit_cost
+        trial[: len(duals)] = np.maximum(trial[: len(duals)], duals)
         if (trial == self.centre).all():
             return
-        if (value := self._add_answers(trial, 0.0, meter)) <= self.ceiling:
-            self.centre, self.ceiling = trial, value
+        if (value := self._add_answers(trial, 0.0, meter)) <= self.bound:
+            self.centre, self.bound = trial, value
         else:
-            self._common_rents.clear()
+            self._common_duals.clear()
 
     def _new_program(self) -> highspy.Highs:
         """Each multiplier's bounds are two columns, which buy and sell its resource."""
@@ -112,7 +112,7 @@ class Master:
         return value
 
     def _propose(self, meter: Meter) -> tuple[Floats | None, float]:
-        """The multipliers that the past answers favour, and the ceiling that they promise."""
+        """The multipliers that the past answers favour, and the bound that they promise."""
         assert self._highs
         highs, count, reach = self._highs, len(self._size), self._radius * self._usual
         low, high = np.maximum(self.centre - reach, self._floor), self.centre + reach

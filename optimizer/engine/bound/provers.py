@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats, Records2D
-from edgefare.optimizer.engine.bound import pool, tree
+from edgefare.optimizer.engine.bound import open_list, tree
 from edgefare.optimizer.engine.bound.catalogue import (
     READY,
     Catalogue,
@@ -45,19 +45,19 @@ class Explorer:
         self.listing_work = 0
         self._tables, self._own = tables, self.catalogue
 
-    def plant(self, roots: Records2D[Range], ceiling: float) -> None:
-        pool.plant(self.tree, roots, ceiling)
+    def plant(self, roots: Records2D[Range], bound: float) -> None:
+        open_list.plant(self.tree, roots, bound)
         self.catalogue, self.to_list, self.listing_work = self._own, None, 0
         self._own.listing["status"] = READY
         self._passes.forget()
 
     def adopt(self, whole: Catalogue) -> None:
-        self.catalogue, self.tree.pool["stage"] = whole, pool.FRESH
+        self.catalogue, self.tree.open_list["stage"] = whole, open_list.FRESH
 
     def run(self) -> None:
         while self._bound_roots() and not self._list_menus():
             tree.explore(self._tables, self.workspace, self.catalogue, self.meter)
-            if not self.tree.pool["awaits"][0] or is_halted(self.meter):
+            if not self.tree.open_list["awaits"][0] or is_halted(self.meter):
                 return
             self._leaves.search(self.workspace, self._passes, self.meter)
 
@@ -72,18 +72,18 @@ class Explorer:
         return True
 
     def _bound_roots(self) -> bool:
-        """Improve the multipliers of the root with the highest ceiling, until they are the best."""
-        ceilings, cutoff = self.tree.boxes["ceiling"], self.tree.goal["cutoff"][0]
+        """Improve the multipliers of the root with the highest bound, until they are the best."""
+        bounds, cutoff = self.tree.boxes["bound"], self.tree.goal["cutoff"][0]
         while self.masters:
-            root = max(range(len(self.masters)), key=lambda root: self.masters[root].ceiling)
+            root = max(range(len(self.masters)), key=lambda root: self.masters[root].bound)
             master = self.masters[root]
-            if master.converged or master.ceiling <= cutoff:
+            if master.converged or master.bound <= cutoff:
                 self.masters = []
             elif is_halted(self.meter):
                 return False
             else:
                 master.step(cutoff, self.meter)
-                ceilings[root] = min(ceilings[root], master.ceiling)
+                bounds[root] = min(bounds[root], master.bound)
                 self.tree.multipliers[root] = master.centre
         return True
 
@@ -96,20 +96,20 @@ class Prover:
         self._explorers = [Explorer(self._tables, roots, self._leaves, self._params)]
         self.masters: list[Master] = []
         self._whole: Catalogue | None = None
-        self._money = problem.most_revenue or 1.0
+        self._money = problem.max_revenue or 1.0
         self._in_doubt = False
-        self._ceiling, self._cutoff, self._margin = math.inf, -math.inf, 0.0
+        self._bound, self._cutoff, self._margin = math.inf, -math.inf, 0.0
 
     @property
     def exhausted(self) -> bool:
         """No plan within the allowances beats the cutoff."""
-        return self._ceiling <= self._cutoff
+        return self._bound <= self._cutoff
 
     @property
     def stuck(self) -> bool:
-        """More work would not lower the ceiling."""
-        parked = max(explorer.tree.pool["parked"][0] for explorer in self._explorers)
-        return bool(self._in_doubt or self._ceiling <= parked)
+        """More work would not lower the bound."""
+        parked = max(explorer.tree.open_list["parked"][0] for explorer in self._explorers)
+        return bool(self._in_doubt or self._bound <= parked)
 
     @property
     def lists_menus(self) -> bool:
@@ -131,12 +131,12 @@ class Prover:
         for explorer in self._explorers:
             explorer.tree.goal[0] = (self._cutoff, 0.0, self._margin, self._money, False)
         if shares:
-            pool.share(*(explorer.tree for explorer in self._explorers))
+            open_list.share(*(explorer.tree for explorer in self._explorers))
         if len(self._explorers) == 1:
             return self._explorers
-        ceilings = {explorer: pool.highest_ceiling(explorer.tree) for explorer in self._explorers}
-        ranked = sorted(ceilings, key=lambda explorer: -ceilings[explorer])
-        return ranked[: cores if ceilings[ranked[1]] > self._cutoff else 1]
+        bounds = {explorer: open_list.highest_bound(explorer.tree) for explorer in self._explorers}
+        ranked = sorted(bounds, key=lambda explorer: -bounds[explorer])
+        return ranked[: cores if bounds[ranked[1]] > self._cutoff else 1]
 
     def _hand_out_the_catalogue(self) -> None:
         first = self._explorers[0]
@@ -154,24 +154,24 @@ class Prover:
         finders = (each for each in self._explorers if each.tree.goal["found"][0])
         return [each.workspace.knapsack.best for each in finders]
 
-    def lower_ceiling(self, finds_hold: bool) -> None:
-        """After a numerical failure a box may have been closed wrongly, so the ceiling stays."""
+    def tighten_bound(self, finds_hold: bool) -> None:
+        """After a numerical failure a box may have been closed wrongly, so the bound stays."""
         lost = any(explorer.meter["lost_answers"][0] for explorer in self._explorers)
         self._in_doubt |= lost or not finds_hold
         if not self._in_doubt:
             trees = [explorer.tree for explorer in self._explorers]
             # A find raises its tree's cutoff, and boxes below that were closed.
             closed = max(each.goal["cutoff"][0] for each in trees)
-            highest = max(closed, *map(pool.highest_ceiling, trees))
-            self._ceiling = min(self._ceiling, float(highest))
+            highest = max(closed, *map(open_list.highest_bound, trees))
+            self._bound = min(self._bound, float(highest))
 
-    def _restart(self, waived: float, excess: float, ceiling: float) -> None:
+    def _restart(self, waived: float, excess: float, bound: float) -> None:
         self._tables.terms["waiver_allowance"] = waived * (1 + SAME_PRIORITY)
         self._tables.terms["excess_allowance"] = excess
-        self._ceiling, first = ceiling, self._explorers[0]
+        self._bound, first = bound, self._explorers[0]
         self._leaves.forget()
         for explorer in self._explorers:
-            explorer.plant(self._roots if explorer is first else self._roots[:0], ceiling)
+            explorer.plant(self._roots if explorer is first else self._roots[:0], bound)
         self._whole, first.to_list = None, whole_catalogue(self._tables, self._roots)
         if self._strategy.bounds_roots:
             relaxation = first.workspace.bundle.relaxation
@@ -186,19 +186,19 @@ class ProfitProver(Prover):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, problem.tables, problem.roots)
-        self._ceiling = self._most_revenue = problem.most_revenue
+        self._bound = self._max_revenue = problem.max_revenue
         self._margin = problem.money_noise
         self._score: Score | None = None
 
     @property
     def bound(self) -> float:
-        return max(self._ceiling, self._cutoff)
+        return max(self._bound, self._cutoff)
 
     def aim(self, score: Score) -> None:
         if self._score is None or score.concedes_less(self._score):
             # The bound so far holds on, unless fewer waivers came with more excess.
             holds = self._score is not None and score.excess <= self._score.excess
-            self._restart(score.waived, score.excess, self.bound if holds else self._most_revenue)
+            self._restart(score.waived, score.excess, self.bound if holds else self._max_revenue)
         self._score = score
         # Twice the tree's own margin, so that this cutoff covers the boxes that a find closed.
         self._cutoff = score.profit + 2 * max(self._margin, PROOF_GAP * abs(score.profit))
@@ -218,8 +218,8 @@ class ConcessionProver(Prover):
         idle = ~useful & problem.roots["may_rest"][0] & ~tables.pairs["may_idle"].any(axis=0)
         roots[:, idle] = (0, -1, True)
         super().__init__(problem, tables, roots)
-        # Every plan earns 0 here, so a ceiling below 0 proves that there is none.
-        self._margin = CONCESSION_MARGIN * (problem.most_revenue or 1.0)
+        # Every plan earns 0 here, so a bound below 0 proves that there is none.
+        self._margin = CONCESSION_MARGIN * (problem.max_revenue or 1.0)
         self._cutoff = -self._margin / _CUTOFF_PART
         self._strict = problem.request.strict
         self._priorities = tables.services["priority"][tables.services["waivable"]]

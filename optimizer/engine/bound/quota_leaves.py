@@ -25,23 +25,23 @@ class QuotaLeaves:
         self._flows.forget()
 
     def search(self, workspace: Workspace, passes: Passes, meter: Meter) -> None:
-        """Work on the tree's current box for a while, and lower its ceiling."""
+        """Work on the tree's current box for a while, and lower its bound."""
         tree = workspace.tree
-        pool = tree.pool[0]
-        box, ranges = tree.boxes[pool["current"]], tree.ranges[pool["current"]]
+        open_list = tree.open_list[0]
+        box, ranges = tree.boxes[open_list["current"]], tree.ranges[open_list["current"]]
         level = np.where(ranges["low"] == ranges["high"], ranges["low"], OFF).astype(np.int64)
         if (
             self._strategy.has_patterns
             and not (history := self._histories[level.tobytes()]).is_stuck
         ):
-            rents = tree.multipliers[pool["current"], : len(level)]
-            if (ceiling := passes.lower(level, box["ceiling"], rents, history, meter)) is not None:
-                box["ceiling"], pool["searched"] = ceiling, True
+            duals = tree.multipliers[open_list["current"], : len(level)]
+            if (bound := passes.lower(level, box["bound"], duals, history, meter)) is not None:
+                box["bound"], open_list["searched"] = bound, True
             return
-        pool["searched"] = True
+        open_list["searched"] = True
         try:
             if not self._strategy.has_exact_quotas:
                 raise ArithmeticError("too large")
-            box["ceiling"] = min(box["ceiling"], self._flows.lower(workspace, level, meter))
+            box["bound"] = min(box["bound"], self._flows.lower(workspace, level, meter))
         except ArithmeticError:
-            pool["parked"], box["ceiling"] = max(pool["parked"], box["ceiling"]), -np.inf
+            open_list["parked"], box["bound"] = max(open_list["parked"], box["bound"]), -np.inf

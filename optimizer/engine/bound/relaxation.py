@@ -1,8 +1,8 @@
-"""A ceiling on the profit of all plans within a box of price ranges.
+"""The Lagrangian relaxation: an upper bound on the profit of all plans within a box of prices.
 
 vCPU, budgets, the waiver allowance and the limits in `caps.py` are priced instead of enforced. A
 plan keeps them, so at multipliers of 0 or more that can only add to its profit. A node that may
-rest is counted as running, so its rent must be at least its fixed cost for each vCPU.
+rest is counted as running, so its dual price must be at least its fixed cost for each vCPU.
 
 The platform may then choose each access point's flows and prices by itself, from a set that holds
 every answer of a service. An answer is cheapest at some effective prices: the asked ones, plus a
@@ -15,7 +15,7 @@ is spent. At these prices each access point mixes cheapest corners (`response/bl
   uses no node that is farther, since the anchor would be both faster and cheaper. Where the anchor
   is not eligible, or delay costs nothing, this rules nothing out.
 
-`master.py` and `bundle.py` look for the multipliers that give a low ceiling.
+`master.py` and `bundle.py` look for the multipliers that give a low bound.
 """
 
 import numpy as np
@@ -32,7 +32,7 @@ from edgefare.optimizer.engine.bound.books import (
 )
 from edgefare.optimizer.engine.bound.caps import (
     room_of,
-    use_a_vcpu,
+    use_per_vcpu,
 )
 from edgefare.optimizer.engine.bound.mixes import best_anchor, book_mixes
 from edgefare.optimizer.engine.jit import ABANDON, Meter, entry, inlined, kernel
@@ -42,22 +42,22 @@ from edgefare.optimizer.engine.tolerances import FIT
 
 @entry
 def evaluate(tables: Tables, relaxation: Relaxation, ranges: Records[Range], meter: Meter) -> float:
-    return ceiling_at(tables, relaxation, ranges, meter)
+    return lagrangian_bound(tables, relaxation, ranges, meter)
 
 
-_WORK_A_SERVICE = 20  # what a service takes besides its routes
-_WORK_A_MIX = 6  # a route takes this much more where a limit or budget is in play
+_WORK_PER_SERVICE = 20  # what a service takes besides its routes
+_WORK_PER_MIX = 6  # a route takes this much more where a limit or budget is in play
 
 
 @kernel
-def ceiling_at(
+def lagrangian_bound(
     tables: Tables, relaxation: Relaxation, ranges: Records[Range], meter: Meter
 ) -> float:
-    """The ceiling at the multipliers' `value`. Fills in their `room`, the sales and the answers."""
+    """The bound at the multipliers' `value`. Fills in their `room`, the sales and the answers."""
     multipliers, (services, nodes) = relaxation.multipliers, tables.pairs.shape
     if not relaxation.is_prepared[0]:
         _list_willing_levels(tables, relaxation)
-    allowance, tolls, total = (
+    allowance, cap_duals, total = (
         multipliers[nodes + services],
         multipliers[nodes + services + 1 :],
         0.0,
@@ -67,8 +67,8 @@ def ceiling_at(
         is_open = ranges[j].low <= ranges[j].high
         multipliers[j].room = tables.nodes[j].vcpu * (1 + FIT) * is_open
         total -= tables.nodes[j].fixed_cost * is_open
-    for c in range(len(tolls)):
-        tolls[c].room = room_of(tables, relaxation.caps[c])
+    for c in range(len(cap_duals)):
+        cap_duals[c].room = room_of(tables, relaxation.caps[c])
     for multiplier in multipliers:
         total += multiplier.value * multiplier.room
     for k in range(services):
@@ -85,10 +85,10 @@ def ceiling_at(
                 multipliers[j].value + unit_cost(tables, k, j),
             )
             sales.vcpu, sales.revenue, sales.square = 0.0, 0.0, 0.0
-        for c in range(len(tolls)):
+        for c in range(len(cap_duals)):
             cap = relaxation.caps[c]
             for j in range(cap.first, cap.end):
-                charges[j] += tolls[c].value * use_a_vcpu(tables, cap, k, j)
+                charges[j] += cap_duals[c].value * use_per_vcpu(tables, cap, k, j)
         for j in range(nodes):
             offer, level = relaxation.offers[j], ranges[j].high if weight > 0 else ranges[j].low
             offer.forced = -np.inf
@@ -96,7 +96,7 @@ def ceiling_at(
                 offer.forced_price = price_paid(tables, k, j, level)
                 offer.forced = weight * offer.forced_price - charges[j]
                 offer.forced += budget.value * tables.terms[0].cloud_price
-        meter[0].work += tables.delay.size // 2 + _WORK_A_SERVICE
+        meter[0].work += tables.delay.size // 2 + _WORK_PER_SERVICE
         best, chosen, best_waived = -np.inf, 0, 0
         if service.unconstrained:
             answer.value = _book_unconstrained(tables, relaxation, ranges, k)
@@ -104,7 +104,7 @@ def ceiling_at(
             continue
         for waived in range(1 + may_waive(tables, k)):
             anchor = best_anchor(tables, relaxation, ranges, k, waived)
-            meter[0].work += _WORK_A_MIX * tables.delay.size
+            meter[0].work += _WORK_PER_MIX * tables.delay.size
             value = relaxation.anchor_value[anchor] + budget.value * _spare(tables, k, waived)
             value -= allowance.value * service.priority * waived
             if value > best:

@@ -1,9 +1,9 @@
-"""Branch and bound over prices: split the box with the highest ceiling until none beats the goal.
+"""Branch and bound over prices: split the box with the highest bound until none beats the goal.
 
-A box gives each node a range of levels. Its ceiling comes from the relaxation, until it holds one
-price for each node. Then its menus are listed, and the knapsack settles it. If the menus of the
-whole market can be listed, every box goes straight to the knapsack, and is split only if that takes
-long. The highest ceiling among the open boxes is at every moment a proven bound.
+A box, or subproblem, gives each node a range of levels. Its upper bound comes from the relaxation,
+until it holds one price for each node. Then its menus are listed, and the knapsack settles it. If
+the menus of the whole market can be listed, every box goes straight to the knapsack, and is split
+only if that takes long. The highest bound among the open boxes holds at every moment for all plans.
 """
 
 from typing import NamedTuple
@@ -27,7 +27,7 @@ from edgefare.optimizer.engine.bound.knapsack import (
     pack,
     steadiest_level,
 )
-from edgefare.optimizer.engine.bound.pool import (
+from edgefare.optimizer.engine.bound.open_list import (
     DIVING,
     FRESH,
     LISTED,
@@ -52,11 +52,11 @@ from edgefare.optimizer.engine.jit import (
 )
 from edgefare.optimizer.engine.response.menus import Menus, new_menus
 from edgefare.optimizer.engine.tables import Range, Tables
-from edgefare.optimizer.engine.tolerances import BELOW_MEAN, LEAST_AMOUNT
+from edgefare.optimizer.engine.tolerances import BELOW_MEAN, MIN_AMOUNT
 
 # A knapsack hands its open boxes back after this many times the work of opening it, within limits:
 # searching in depth is the quicker way to a proof, but only the best box first lowers the bound.
-_SEARCH_TO_OPENING, _LEAST_EFFORT, _MOST_EFFORT = 20, 8_000_000, 80_000_000
+_SEARCH_TO_OPENING, _MIN_EFFORT, _MAX_EFFORT = 20, 8_000_000, 80_000_000
 
 
 _MENU_SLOTS = 1 << 20  # many, since neighbouring boxes share most of their menus
@@ -88,7 +88,7 @@ def explore(tables: Tables, workspace: Workspace, catalogue: Catalogue, meter: M
     Given a whole catalogue that is not ready, it only works on that.
     """
     tree, menus, bundle, knapsack = workspace
-    pool, goal, listing = tree.pool[0], tree.goal[0], catalogue.listing[0]
+    open_list, goal, listing = tree.open_list[0], tree.goal[0], catalogue.listing[0]
     any_will_do, quotas = tables.terms[0].revenue_weight == 0, tables.terms[0].quotas
     while not halted(meter) and not (any_will_do and goal.found):
         if listing.status >= WANTED:
@@ -96,29 +96,29 @@ def explore(tables: Tables, workspace: Workspace, catalogue: Catalogue, meter: M
             if listing.is_whole:
                 return
             continue
-        if pool.current == NO_BOX:
-            if pool.size == 0:
+        if open_list.current == NO_BOX:
+            if open_list.size == 0:
                 return
             _pop(tables, tree, bundle)
-        b, box = pool.current, tree.boxes[pool.current]
-        searched, pool.searched, pool.awaits = pool.searched, False, False
-        if box.ceiling <= goal.cutoff:
+        b, box = open_list.current, tree.boxes[open_list.current]
+        searched, open_list.searched, open_list.awaits = open_list.searched, False, False
+        if box.bound <= goal.cutoff:
             vacate(tree, b)
         elif searched:
             push(tree, b, False)
         elif box.owed and not listing.is_whole:
             if not _bound(tables, tree, bundle, b, meter):
                 return
-            push(tree, b, any_will_do or box.ceiling <= goal.cutoff)
+            push(tree, b, any_will_do or box.bound <= goal.cutoff)
         elif listing.is_whole or (not quotas and _has_single_prices(tree.ranges[b])):
             if not _search(tables, tree, knapsack, catalogue, b, meter):
                 continue
         elif box.node < 0:
-            pool.awaits = True
+            open_list.awaits = True
             return
         elif not split(tree, b, any_will_do):
             park(tree, b)
-        pool.current = NO_BOX
+        open_list.current = NO_BOX
 
 
 @inlined
@@ -134,10 +134,10 @@ def _search(
     tables: Tables, tree: Tree, knapsack: Knapsack, catalogue: Catalogue, b: int, meter: Meter
 ) -> bool:
     """Take the box's search one stage on. True once the box is settled, split or put back."""
-    pool, box, listing = tree.pool[0], tree.boxes[b], catalogue.listing[0]
+    open_list, box, listing = tree.open_list[0], tree.boxes[b], catalogue.listing[0]
     dive, nodes = knapsack.dive[0], tables.nodes
-    if pool.stage == FRESH:
-        pool.stage, pool.began = LISTED, meter[0].work
+    if open_list.stage == FRESH:
+        open_list.stage, open_list.began = LISTED, meter[0].work
         if not listing.is_whole:
             listing.status = WANTED
             for j in range(len(nodes)):
@@ -147,28 +147,28 @@ def _search(
         if not split(tree, b, tables.terms[0].revenue_weight == 0):
             park(tree, b)
         return True
-    if pool.stage == LISTED:
+    if open_list.stage == LISTED:
         for r in range(listing.resources):
             j = catalogue.active[r] if r < listing.width else -1
-            knapsack.saved_rents[0, r] = tree.multipliers[b, j] * nodes[j].vcpu if j >= 0 else 0.0
+            knapsack.saved_duals[0, r] = tree.multipliers[b, j] * nodes[j].vcpu if j >= 0 else 0.0
         begin_dive(tables, catalogue, knapsack, tree.ranges[b], meter)
-        pool.stage, pool.until = DIVING, meter[0].work + 1
+        open_list.stage, open_list.until = DIVING, meter[0].work + 1
     was_first = dive.frames == 0
-    pack(tables, catalogue, knapsack, tree.goal[0], pool.until, meter)
-    box.ceiling = min(box.ceiling, dive.ceiling)
+    pack(tables, catalogue, knapsack, tree.goal[0], open_list.until, meter)
+    box.bound = min(box.bound, dive.bound)
     if dive.depth < 0:
         vacate(tree, b)
         return True
     if was_first and dive.frames:
-        effort = _SEARCH_TO_OPENING * (meter[0].work - pool.began)
-        pool.until = meter[0].work + min(max(effort, _LEAST_EFFORT), _MOST_EFFORT)
+        effort = _SEARCH_TO_OPENING * (meter[0].work - open_list.began)
+        open_list.until = meter[0].work + min(max(effort, _MIN_EFFORT), _MAX_EFFORT)
     if dive.depth == len(knapsack.tests) - 1:
         park(tree, b)
         return True
-    if meter[0].work < pool.until:
+    if meter[0].work < open_list.until:
         return False
-    if (dive.knot == 0 and dive.knot_is_first) or pool.size + dive.depth + 3 > len(tree.heap):
-        pool.until = NEVER
+    if (dive.knot == 0 and dive.knot_is_first) or open_list.size + dive.depth + 3 > len(tree.heap):
+        open_list.until = NEVER
         return False
     _queue_frames(tables, tree, knapsack, catalogue, b)
     vacate(tree, b)
@@ -187,35 +187,35 @@ def _queue_frames(
         for n in range(catalogue.listing[0].width):
             j: int = catalogue.active[n]
             tree.ranges[part, j] = ranges[n]
-            tree.multipliers[part, j] = knapsack.saved_rents[depth, n] / tables.nodes[j].vcpu
+            tree.multipliers[part, j] = knapsack.saved_duals[depth, n] / tables.nodes[j].vcpu
         if depth < dive.knot:
             j = catalogue.active[test.subject]
             halve(tree.ranges[part, j], int(test.cut), test.passed)
         box = tree.boxes[part]
-        box.ceiling = min(box.ceiling, dive.knot_ceiling if depth == dive.knot else test.ceiling)
+        box.bound = min(box.bound, dive.knot_bound if depth == dive.knot else test.bound)
         box.owed, box.node = False, -1
         push(tree, part, tables.terms[0].revenue_weight == 0)
 
 
 @inlined
 def _pop(tables: Tables, tree: Tree, bundle: Bundle) -> None:
-    pool, heap, multipliers = tree.pool[0], tree.heap, bundle.relaxation.multipliers
-    b = pool.current = heap[0].item
-    pool.size, pool.stage = pool.size - 1, FRESH
-    sift_down(heap, pool.size, 0, heap[pool.size].key, heap[pool.size].item)
+    open_list, heap, multipliers = tree.open_list[0], tree.heap, bundle.relaxation.multipliers
+    b = open_list.current = heap[0].item
+    open_list.size, open_list.stage = open_list.size - 1, FRESH
+    sift_down(heap, open_list.size, 0, heap[open_list.size].key, heap[open_list.size].item)
     if tree.boxes[b].owed:
         for c in range(len(multipliers)):
             multipliers[c].best = tree.multipliers[b, c]
         begin_descent(tables, bundle, tree.ranges[b])
         if not _within_limits(tables, tree.ranges[b]):
-            tree.boxes[b].ceiling = -np.inf
+            tree.boxes[b].bound = -np.inf
 
 
 @inlined
 def _bound(tables: Tables, tree: Tree, bundle: Bundle, b: int, meter: Meter) -> bool:
     box, goal = tree.boxes[b], tree.goal[0]
     finished = tighten(tables, bundle, tree.ranges[b], goal.cutoff, goal.money, meter)
-    box.ceiling = min(box.ceiling, bundle.descent[0].ceiling)
+    box.bound = min(box.bound, bundle.descent[0].bound)
     if finished:
         box.owed = False
         for c in range(len(bundle.relaxation.multipliers)):
@@ -252,7 +252,7 @@ def _choose_cut(tables: Tables, sales: Records[Sales], ranges: Records[Range], b
         low, high, node = ranges[j].low, ranges[j].high, tables.nodes[j]
         if low > high or (low == high and not ranges[j].may_rest):
             continue
-        sold = max(sales[j].vcpu, LEAST_AMOUNT * node.vcpu)
+        sold = max(sales[j].vcpu, MIN_AMOUNT * node.vcpu)
         mean, load = sales[j].revenue / sold, min(sold / node.vcpu, 1.0)
         spread = np.sqrt(max(sales[j].square / sold - mean * mean, 0.0)) * load * node.vcpu
         unpaid = node.fixed_cost * min(load, 1 - load) * ranges[j].may_rest

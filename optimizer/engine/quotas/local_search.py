@@ -61,7 +61,7 @@ def _promising(
     gains = gains + np.where(placed, pairs["cost"], -pairs["cost"])
     gains[np.where(placed, pairs["required"], pairs["barred"] | (decision.level == OFF))] = -np.inf
     is_last = placed & (placed.sum(axis=0) == 1) & problem.roots["may_rest"][0]
-    closing = nodes["fixed_cost"] - nodes["reprice_charge"]
+    closing = nodes["fixed_cost"] - nodes["reprice_cost"]
     ranked = gains + is_last * closing
     free = tables.room * (1 + ROOM_FIT) - placed.T @ tables.size
     min_gain = problem.params.local_search.min_estimate * objective.service_revenue

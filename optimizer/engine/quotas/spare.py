@@ -10,7 +10,7 @@ from edgefare.optimizer.engine.tolerances import FIT, HEADROOM, TIE
 # A service that its delay limit forces to buy comes first, until its quota has grown by this share.
 GROWTH_IN_NEED = 1.0
 # A quota that seems to bind mostly does, so a huge market tries lifting only a few of those.
-_MOST_ROUTES_TRIED = 10**7
+_MAX_ROUTES_TRIED = 10**7
 
 
 def with_spare_granted(problem: Problem, decision: Decision) -> Decision:
@@ -44,7 +44,7 @@ def _harmless_to_raise(problem: Problem, decision: Decision, pairs: Flags) -> Fl
     least_paid = settlement.paid - TIE * tables.services["demand"]
     harmless = pairs & (settlement.scarcity == 0)
     rank = (pairs & ~harmless).cumsum(axis=1) * (pairs & ~harmless)
-    turns = min(int(rank.max(initial=0)), _MOST_ROUTES_TRIED // max(tables.eligible.size, 1))
+    turns = min(int(rank.max(initial=0)), _MAX_ROUTES_TRIED // max(tables.eligible.size, 1))
     for turn in range(1, turns + 1):
         tried = rank == turn
         lifted = np.where(harmless | tried, tables.nodes["vcpu"], decision.quota)

@@ -100,7 +100,7 @@ def describe(tables: Tables, program: Program, k: int, waived: bool, favour: flo
                 arc.option, arc.markup = e, rows[e].markup
 
 
-_WORK_A_POINT = 2  # what an access point takes besides its options
+_WORK_PER_POINT = 2  # what an access point takes besides its options
 
 
 @kernel
@@ -123,7 +123,7 @@ def respond_freely(tables: Tables, program: Program, k: int, waived: bool, meter
     for i in range(tables.demand.shape[1]):
         if tables.demand[k, i] == 0:
             continue
-        meter[0].work += options + _WORK_A_POINT
+        meter[0].work += options + _WORK_PER_POINT
         best, least = 0, cloud_price + service.penalty * tables.cloud_delay[i]
         for e in range(1, options):
             cost = rows[e].fee + service.penalty * tables.delay[i, rows[e].node]

@@ -53,15 +53,15 @@ class Menus(NamedTuple):
     face: Program
 
 
-_SLOTS_A_MENU = 4  # waived or not, in a table that is at most half full
-_LEAST_SLOTS = 64  # so that even an empty market has a table
+_SLOTS_PER_MENU = 4  # waived or not, in a table that is at most half full
+_MIN_SLOTS = 64  # so that even an empty market has a table
 
 
-def new_menus(tables: Tables, most_slots: int) -> Menus:
-    """`most_slots` is a power of two."""
+def new_menus(tables: Tables, max_slots: int) -> Menus:
+    """`max_slots` is a power of two."""
     services, points, nodes = tables.eligible.shape
-    possible = _SLOTS_A_MENU * services * (tables.price.shape[1] + 1) ** min(nodes, 24)
-    slots = min(1 << max(possible, _LEAST_SLOTS).bit_length(), most_slots)
+    possible = _SLOTS_PER_MENU * services * (tables.price.shape[1] + 1) ** min(nodes, 24)
+    slots = min(1 << max(possible, _MIN_SLOTS).bit_length(), max_slots)
     reach = max_reach(tables)
     return Menus(
         new_records(Usage, 1),
@@ -110,7 +110,7 @@ def glance_within_quotas(tables: Tables, menus: Menus, k: int, waived: bool, met
     return usage.purchases
 
 
-_WORK_A_LOOK, _WORK_AN_OPTION = 30, 2  # what it takes to hash a menu and reach its slot
+_WORK_PER_LOOK, _WORK_PER_OPTION = 30, 2  # what it takes to hash a menu and reach its slot
 _REACH_GROWTH, _FIRST_REACH = 8, 2048  # growing forgets every menu, so it happens in few steps
 
 
@@ -123,7 +123,7 @@ def _find(menus: Menus, k: int, waived: bool, meter: Meter) -> int:
     for e in range(1, options):
         code = (program.rows[e].node + 1 << 32) + (program.rows[e].level << 16)
         key, check = key ^ scramble(code), check ^ scramble(-code)
-    meter[0].work += _WORK_A_LOOK + _WORK_AN_OPTION * options
+    meter[0].work += _WORK_PER_LOOK + _WORK_PER_OPTION * options
     if 2 * usage.slots >= usage.reach or usage.purchases + 2 * len(program.rows) > len(
         menus.purchases
     ):

@@ -1,7 +1,7 @@
 """A dual simplex for block programs, whose basis is only as large as the rows that bind.
 
 Every block starts at its cheapest corner, which is the answer unless a row overflows. Then duals
-drift so as to mend the worst violation. One step lets any number of blocks change their key on
+drift so as to repair the worst violation. One step lets any number of blocks change their key on
 the way, and ends at the block that must split between two corners.
 """
 
@@ -24,10 +24,10 @@ from edgefare.optimizer.engine.tolerances import OVERDRAWN, PIVOT, SINGULAR
 _NONE = -1
 
 
-_WORK_A_START_ARC, _WORK_A_START = 3, 50  # what it takes to find every block's cheapest corner
-_PATIENCE_A_ROW, _LEAST_PATIENCE = 20, 50  # more steps than this suggest a cycle
-_MOST_PATIENCES, _STEPS_A_BLOCK = 40, 4  # after so many steps the answer counts as lost
-_OPTIONS_A_BLOCK, _WORK_A_STEP = 4, 100  # what a step takes besides its arcs and its basis
+_WORK_PER_START_ARC, _WORK_PER_START = 3, 50  # what it takes to find every block's cheapest corner
+_PATIENCE_PER_ROW, _MIN_PATIENCE = 20, 50  # more steps than this suggest a cycle
+_MAX_PATIENCES, _STEPS_PER_BLOCK = 40, 4  # after so many steps the answer counts as lost
+_OPTIONS_PER_BLOCK, _WORK_PER_STEP = 4, 100  # what a step takes besides its arcs and its basis
 
 
 @kernel
@@ -38,15 +38,15 @@ def minimise(program: Program, meter: Meter) -> bool:
     for r in range(shape.rows):
         rows[r].key_load, rows[r].tight = 0.0, False
     arcs = 0
-    meter[0].work += _WORK_A_START
+    meter[0].work += _WORK_PER_START
     for b in range(shape.blocks):
         blocks[b].extras, arcs = 0, arcs + blocks[b].arcs
-        meter[0].work += _WORK_A_START_ARC * blocks[b].arcs
+        meter[0].work += _WORK_PER_START_ARC * blocks[b].arcs
         if not take_cheapest_corner(blocks[b], program.arcs[b], rows):
             return False
         _load_key(rows, blocks[b], blocks[b].demand)
-    patience = _PATIENCE_A_ROW * shape.rows + _LEAST_PATIENCE
-    for iteration in range(_MOST_PATIENCES * patience + _STEPS_A_BLOCK * shape.blocks):
+    patience = _PATIENCE_PER_ROW * shape.rows + _MIN_PATIENCE
+    for iteration in range(_MAX_PATIENCES * patience + _STEPS_PER_BLOCK * shape.blocks):
         if not _invert(program):
             break
         _distribute(program)
@@ -57,7 +57,7 @@ def minimise(program: Program, meter: Meter) -> bool:
         if row == _NONE and extra == _NONE:
             return True
         meter[0].work += (
-            2 * (arcs + shape.blocks * _OPTIONS_A_BLOCK) + shape.extras**3 + _WORK_A_STEP
+            2 * (arcs + shape.blocks * _OPTIONS_PER_BLOCK) + shape.extras**3 + _WORK_PER_STEP
         )
         aim(program, row, extra, 1.0 if violation > 0 else -1.0)
         if extra != _NONE:
@@ -223,21 +223,25 @@ def marginal_earnings(program: Program, t: int) -> float:
     return gain
 
 
-_WORK_A_REKEY = 40  # what a block's change of key takes besides its options
+_WORK_PER_REKEY = 40  # what a block's change of key takes besides its options
 
 
 @kernel
 def _step(program: Program, row: int, extra: int, slope: float, meter: Meter) -> bool:
     """Drift until the violation, `slope`, is used up. False if nothing can use it up."""
     shape, blocks, rows, heap = program.shape[0], program.blocks, program.rows, program.heap
-    wall, freed_row = np.inf, _NONE
+    max_step, freed_row = np.inf, _NONE
     for r in range(1, shape.rows):
-        if rows[r].drift < -PIVOT and not rows[r].exact and rows[r].dual < wall * -rows[r].drift:
-            wall, freed_row = rows[r].dual / -rows[r].drift, r
+        if (
+            rows[r].drift < -PIVOT
+            and not rows[r].exact
+            and rows[r].dual < max_step * -rows[r].drift
+        ):
+            max_step, freed_row = rows[r].dual / -rows[r].drift, r
     size = 0
     for b in range(shape.blocks):
         step = next_breakpoint(blocks[b], program.arcs[b], rows)
-        if step < wall:
+        if step < max_step:
             heap[size].key, heap[size].item = step, b
             size += 1
     for position in range(size // 2 - 1, -1, -1):
@@ -248,21 +252,21 @@ def _step(program: Program, row: int, extra: int, slope: float, meter: Meter) ->
         block = blocks[b]
         slope -= block.demand * block.next_rate
         if slope <= 0 or block.extras:
-            wall, freed_row, entering = heap[0].key, _NONE, b
+            max_step, freed_row, entering = heap[0].key, _NONE, b
             break
         _load_key(rows, block, -block.demand)
         set_corner(block, program.arcs[b], block.next_near, block.next_far)
         _load_key(rows, block, block.demand)
-        meter[0].work += 2 * block.arcs + _WORK_A_REKEY
+        meter[0].work += 2 * block.arcs + _WORK_PER_REKEY
         step = next_breakpoint(block, program.arcs[b], rows)
-        if step >= wall:
+        if step >= max_step:
             size -= 1
             step, b = heap[size].key, heap[size].item
         sift_down(heap, size, 0, step, b)
-    if wall == np.inf:
+    if max_step == np.inf:
         return False
     for r in range(1, shape.rows):
-        dual = rows[r].dual + max(wall, 0.0) * rows[r].drift
+        dual = rows[r].dual + max(max_step, 0.0) * rows[r].drift
         rows[r].dual = 0.0 if r == freed_row or (dual < 0 and not rows[r].exact) else dual
     if freed_row == _NONE or freed_row != row:
         _exchange(program, row, extra, freed_row, entering)

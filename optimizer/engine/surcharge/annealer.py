@@ -26,7 +26,7 @@ from edgefare.optimizer.engine.tables import OFF, Decision, Range, Tables
 from edgefare.optimizer.engine.tolerances import NOTHING_BOUGHT, TINY
 from edgefare.optimizer.model.params import SurchargeSchedule
 
-_WORK_A_STAGE = 25_000  # what the steps in Python take
+_WORK_PER_STAGE = 25_000  # what the steps in Python take
 
 
 class Surcharger(Cycler):
@@ -37,9 +37,9 @@ class Surcharger(Cycler):
         super().__init__(self._state.stage)
         self._settlement = new_settlement(problem.tables)
         self._random = np.random.default_rng(seed % 2**32)
-        self._node_revenue = max(problem.most_revenue / max(*self._tables.pairs.shape, 1), TINY)
+        self._node_revenue = max(problem.max_revenue / max(*self._tables.pairs.shape, 1), TINY)
         self._top_price = float(problem.tables.terms["top_price"][0])
-        self._schedule["rent_speed"] = self._params.dual_speed
+        self._schedule["dual_speed"] = self._params.dual_speed
         self._stages: Iterator[Tables] = iter(())
         self._stage: Tables | None = None
         self._found: tuple[Score, Decision] | None = None
@@ -56,7 +56,7 @@ class Surcharger(Cycler):
         self,
         start: Decision,
         seconds: float,
-        course: SurchargeSchedule,
+        cooling: SurchargeSchedule,
         root: int,
         keeps_margin: bool = False,
     ) -> None:
@@ -64,7 +64,7 @@ class Surcharger(Cycler):
         self.cycles += 1
         self._state.sheet.peak[:] = self._peak * keeps_margin
         self.seconds_left, self.root = seconds, root
-        self._stages, self._stage = self._cycle(start, course), self._tables
+        self._stages, self._stage = self._cycle(start, cooling), self._tables
         self._schedule["progress"] = self._schedule["until"] = self._schedule["reviewed"] = 0
         self._set_pace()
 
@@ -76,16 +76,16 @@ class Surcharger(Cycler):
                 continue
             before = meter["work"][0]
             self._stage = next(self._stages, None)
-            meter["work"] += _WORK_A_STAGE
+            meter["work"] += _WORK_PER_STAGE
             stage["progress"] += stage["pace"] * (meter["work"][0] - before)
 
-    def _cycle(self, start: Decision, course: SurchargeSchedule) -> Iterator[Tables]:
+    def _cycle(self, start: Decision, cooling: SurchargeSchedule) -> Iterator[Tables]:
         """Sets up each stage in turn, and yields the tables that it works on."""
         self._load(start)
         self._schedule["brim"] = self._params.brim
-        yield from self._cool(course)
-        if course.mix_share:
-            yield from self._mix(course)
+        yield from self._cool(cooling)
+        if cooling.mix_share:
+            yield from self._mix(cooling)
             return
         firm = self._state.sheet.tenants[KEPT]["firm"]
         decision = self._decision(
@@ -106,41 +106,41 @@ class Surcharger(Cycler):
         surcharges = self._settlement.scarcity * tables.services["cost_scale"][:, None]
         surcharges[self._settlement.paid == np.inf] = 0
         sheet.load(tables, state.sheet, start, surcharges)
-        state.rents[:], state.walls[:] = _common_rents(tables), 1
+        state.duals[:], state.barriers[:] = _common_duals(tables), 1
 
-    def _cool(self, course: SurchargeSchedule) -> Iterator[Tables]:
+    def _cool(self, cooling: SurchargeSchedule) -> Iterator[Tables]:
         stage, prices, last = self._schedule, self._state.sheet, None
-        params, length = self._params, 1 - course.mix_share
+        params, length = self._params, 1 - cooling.mix_share
         stage["kinds"] = KINDS
-        stage["focus"], stage["wall_rise"] = (
-            (params.repair_focus, params.repair_penalty_rise) if course.is_repair else (0, 1)
+        stage["focus"], stage["barrier_rise"] = (
+            (params.repair_focus, params.repair_penalty_rise) if cooling.is_repair else (0, 1)
         )
         while (part := stage["progress"][0] / length) < 1:
             sample = self._tables
-            if course.is_fresh:
+            if cooling.is_fresh:
                 sample = self._sampler.sample(int(between(params.sample, part)), self._random)
             stage["loaded"] = sample is not last or prices.loose[0]
-            if course.is_fresh and part < params.loose_share:
+            if cooling.is_fresh and part < params.loose_share:
                 prices.loose[0], stage["discord"] = (
                     True,
                     between(params.discord, part / params.loose_share),
                 )
             else:
                 sheet.tighten(self._tables, prices)
-            self._set_fines(course, min(part / params.landing, 1))
-            share = length / course.stages
-            self._enter(between(course.temperature, part), between(course.softness, part), share)
+            self._set_penalties(cooling, min(part / params.landing, 1))
+            share = length / cooling.stages
+            self._enter(between(cooling.temperature, part), between(cooling.softness, part), share)
             yield (last := sample)
 
-    def _set_fines(self, course: SurchargeSchedule, part: float) -> None:
-        self._schedule["fine"] = between(self._params.limit_penalty, part) * self._node_revenue
-        self._schedule["wall"] = between(course.overflow_penalty, part) * self._top_price
+    def _set_penalties(self, cooling: SurchargeSchedule, part: float) -> None:
+        self._schedule["penalty"] = between(self._params.limit_penalty, part) * self._node_revenue
+        self._schedule["barrier"] = between(cooling.overflow_penalty, part) * self._top_price
 
-    def _mix(self, course: SurchargeSchedule) -> Iterator[Tables]:
+    def _mix(self, cooling: SurchargeSchedule) -> Iterator[Tables]:
         tables, stage, state, params = self._tables, self._schedule, self._state, self._params
         sheet.tighten(tables, state.sheet)
         stage["kinds"], stage["loaded"] = SURCHARGE_KINDS, True
-        self._set_fines(course, 1)
+        self._set_penalties(cooling, 1)
         sites, tenants = state.sheet.sites[KEPT], state.sheet.tenants[KEPT]
         mixer = Mixer(tables, sites["level"], tenants["firm"], tenants["waived"])
         while True:
@@ -148,24 +148,24 @@ class Surcharger(Cycler):
                 self._enter(
                     params.mix_temperature,
                     params.mix_softness,
-                    course.mix_share / params.mixes / params.answers_per_mix,
+                    cooling.mix_share / params.mixes / params.answers_per_mix,
                 )
                 yield tables
                 mixer.add(self._held(), tenants["stranded"] == 0)
             if not (mix := mixer.solve(self.meter)):
                 return
-            rise = np.minimum(mix.rents - state.rents, params.max_dual_rise * self._top_price)
-            state.rents[:] += params.mix_pull * rise
+            rise = np.minimum(mix.duals - state.duals, params.max_dual_rise * self._top_price)
+            state.duals[:] += params.mix_pull * rise
             if self._hand_in(mix.quota):
-                stage["wall"] = 0  # with a plan in hand, firm loads may go for the brim too
+                stage["barrier"] = 0  # with a plan in hand, firm loads may go for the brim too
             if stage["progress"][0] >= 1:
                 return
 
-    def _enter(self, temperature: float, give: float, share: float) -> None:
+    def _enter(self, temperature: float, softness: float, share: float) -> None:
         """A stage that takes this share of the cycle."""
         stage = self._schedule
         stage["temperature"] = temperature * self._node_revenue
-        stage["give"] = give / self._top_price
+        stage["softness"] = softness / self._top_price
         stage["until"], stage["trials"] = stage["progress"] + share, 0
 
     def _set_pace(self) -> None:
@@ -204,7 +204,7 @@ def _within_limits(tables: Tables, root: Records[Range]) -> Records[Range]:
     return ranges
 
 
-def _common_rents(tables: Tables) -> Floats:
+def _common_duals(tables: Tables) -> Floats:
     """From the highest price at which the demand that would pay it fills all nodes."""
     nodes, vcpu = tables.nodes, tables.nodes["vcpu"]
     saved = np.maximum(tables.cloud_delay - tables.delay.min(axis=1), 0)

@@ -1,6 +1,6 @@
 """Simulated annealing over the prices that services are shown.
 
-Capacity is soft. Each node has a rent that follows its load, so that it ends up about full.
+Capacity is soft. Each node has a dual price that follows its load, so that it ends up about full.
 """
 
 from typing import NamedTuple
@@ -29,17 +29,18 @@ class Stage(Record):
     progress: float
     until: float  # the progress at which the stage ends
     pace: float  # progress for a unit of work
-    reviewed: float  # the progress at which rents last moved
+    reviewed: float  # the progress at which dual prices last moved
     temperature: float
-    give: float  # in node sizes per unit of price
-    rent_speed: float  # how often rents would catch up in a whole cycle
+    softness: float  # in node sizes per unit of price
+    dual_speed: float  # how often dual prices would catch up in a whole cycle
     discord: float  # while prices are loose, the share of a difference from the node's that is lost
-    fine: float  # for each stranded access point, and each move too many
-    sham: float  # without quotas, the fine on a surcharge for each vCPU that its node has left
-    brim: float  # the share of a node beyond which the wall stands
-    wall: float  # the fine for each vCPU of firm load that a node cannot hold
-    wall_rise: float  # the factor at each review, on a node that overflows
-    toll: float  # for each move, so that the few that are allowed go where they pay most
+    penalty: float  # for each stranded access point, and each move too many
+    # Without quotas, the penalty on a surcharge for each vCPU that its node has left.
+    idle_penalty: float
+    brim: float  # the share of a node beyond which the barrier stands
+    barrier: float  # the penalty for each vCPU of firm load that a node cannot hold
+    barrier_rise: float  # the factor at each review, on a node that overflows
+    move_price: float  # for each move, so that the few that are allowed go where they pay most
     focus: float  # the share of the trials that look for an overfull node
     kinds: int  # only this many kinds of move are tried
     moves: int
@@ -49,23 +50,23 @@ class Stage(Record):
 
 class Surcharging(NamedTuple):
     stage: Records[Stage]  # one record
-    rents: Floats  # [j]
-    walls: Floats  # [j]: what the wall is multiplied by
+    duals: Floats  # [j]
+    barriers: Floats  # [j]: what the barrier is multiplied by
     kinds: Records[Kind]
     sheet: Sheet
 
 
 def new_surcharging(tables: Tables, peak: Floats, seed: int) -> Surcharging:
     kinds = new_records(Kind, KINDS, np.ones)
-    rents = np.zeros(len(tables.nodes))
+    duals = np.zeros(len(tables.nodes))
     return Surcharging(
-        new_records(Stage, 1), rents, rents + 1, kinds, new_sheet(tables, peak, seed)
+        new_records(Stage, 1), duals, duals + 1, kinds, new_sheet(tables, peak, seed)
     )
 
 
-_REVIEW_TRIALS = 100  # rents and weights change after so many, which costs little beside them
+_REVIEW_TRIALS = 100  # dual prices and weights change after so many, which costs little beside them
 _BASE_WEIGHT = 0.25  # enough for the rare moves that change the shape of a plan
-_WORK_A_TRIAL, _RECORDS_A_WORK = 50, 2  # what it takes to propose a move and to copy the sheet
+_WORK_PER_TRIAL, _RECORDS_PER_WORK = 50, 2  # what it takes to propose a move and to copy the sheet
 
 
 @entry
@@ -86,7 +87,7 @@ def move_surcharges(tables: Tables, state: Surcharging, meter: Meter) -> None:
                 revised = revise(tables, sheet, k, revised, stage.loaded, meter)
                 _book(tables, sheet, stage, k)
                 kept = sheet.tenants[KEPT, k]
-                gain += kept.cost - tenant.cost + stage.fine * (kept.stranded - tenant.stranded)
+                gain += kept.cost - tenant.cost + stage.penalty * (kept.stranded - tenant.stranded)
                 moves += tenant.moves - kept.moves
                 meter[0].work += nodes
         for j in range(nodes):
@@ -94,20 +95,20 @@ def move_surcharges(tables: Tables, state: Surcharging, meter: Meter) -> None:
             if site.changed:
                 site.worth = _worth(tables, state, j)
                 gain += site.worth - sheet.sites[KEPT, j].worth
-        most_moves = tables.terms[0].max_moves
-        gain -= stage.fine * (max(moves, most_moves) - max(stage.moves, most_moves))
-        gain -= stage.toll * (moves - stage.moves)
+        max_moves = tables.terms[0].max_moves
+        gain -= stage.penalty * (max(moves, max_moves) - max(stage.moves, max_moves))
+        gain -= stage.move_price * (moves - stage.moves)
         keep = stage.loaded or gain >= stage.temperature * np.log(chance(sheet))
         conclude(sheet, revised, keep)
         stage.moves = moves if keep else stage.moves
-        meter[0].work += _WORK_A_TRIAL + (nodes + services) // _RECORDS_A_WORK
+        meter[0].work += _WORK_PER_TRIAL + (nodes + services) // _RECORDS_PER_WORK
         if not stage.loaded:
             credit(state.kinds[kind], gain * keep, stage.temperature, meter[0].work - before)
         stage.loaded = False
         stage.progress += stage.pace * (meter[0].work - before)
         if stage.trials % _REVIEW_TRIALS == 0:
-            _move_rents(tables, state)
-            _move_toll(stage, most_moves)
+            _move_duals(tables, state)
+            _move_move_price(stage, max_moves)
             adjust_weights(state.kinds[: stage.kinds], _BASE_WEIGHT)
         stage.trials += 1
 
@@ -145,7 +146,7 @@ def _forget_all(tables: Tables, sheet: Sheet) -> None:
         site.load, site.firm, site.changed = 0.0, 0.0, True
 
 
-_OVERSPENDING_FINE = 2.0  # above 1, so that what is spent beyond a budget is a loss
+_OVERSPENDING_PENALTY = 2.0  # above 1, so that what is spent beyond a budget is a loss
 
 
 @inlined
@@ -168,10 +169,10 @@ def _book(tables: Tables, sheet: Sheet, stage: Stage, k: int) -> None:
             cost += load * (asked - price) + (held - load) * margin(tables, j, asked)
             cost += load * stage.discord * abs(price - price_paid(tables, k, j, site.level))
             left = max(tables.nodes[j].vcpu - load, 0.0)
-            cost += stage.sham * (sheet.shown[TRIAL, k, j] - price) * left
+            cost += stage.idle_penalty * (sheet.shown[TRIAL, k, j] - price) * left
             spent += load * (price - tables.terms[0].cloud_price)
     spare = max(service.spare_budget, 0.0) if tenant.waived else service.spare_budget
-    tenant.cost, tenant.moves = cost + _OVERSPENDING_FINE * max(spent - spare, 0.0), moves
+    tenant.cost, tenant.moves = cost + _OVERSPENDING_PENALTY * max(spent - spare, 0.0), moves
 
 
 @inlined
@@ -181,53 +182,61 @@ def _sold(tables: Tables, state: Surcharging, j: int) -> float:
     if state.sheet.loose[0]:
         return site.load
     earned = margin(tables, j, tables.price[j, site.level])
-    wanted = vcpu * (1 + (earned - state.rents[j]) * state.stage[0].give) if earned > 0 else 0.0
+    wanted = vcpu * (1 + (earned - state.duals[j]) * state.stage[0].softness) if earned > 0 else 0.0
     return max(min(wanted, site.load), site.firm)
 
 
 @kernel
 def _worth(tables: Tables, state: Surcharging, j: int) -> float:
     site, node, sold = state.sheet.sites[TRIAL, j], tables.nodes[j], _sold(tables, state, j)
-    room = worth_of_room(node.vcpu - sold, state.rents[j], state.stage[0].give * node.vcpu)
+    room = worth_of_room(node.vcpu - sold, state.duals[j], state.stage[0].softness * node.vcpu)
     worth = margin(tables, j, tables.price[j, site.level]) * sold + room - node.fixed_cost
     overflow = max(site.firm - state.stage[0].brim * node.vcpu, 0.0)
-    worth -= state.stage[0].wall * state.walls[j] * overflow
+    worth -= state.stage[0].barrier * state.barriers[j] * overflow
     allowed = state.sheet.ranges[j]
     if allowed.low > allowed.high:
         return 0.0
     if site.tenants == 0 and allowed.may_rest:
-        return max(worth, 0.0) - node.reprice_charge * (node.last_level != OFF)
-    return worth - node.reprice_charge * (node.last_level != site.level)
+        return max(worth, 0.0) - node.reprice_cost * (node.last_level != OFF)
+    return worth - node.reprice_cost * (node.last_level != site.level)
 
 
-_TOLL_STEP = 1.05  # slow enough for moves to follow
-_LEAST_TOLL = 0.01  # in temperatures, and so hardly felt
-_MOST_TOLL = 0.01  # in fines, which must weigh more
-
-
-@inlined
-def _move_toll(stage: Stage, most_moves: int) -> None:
-    toll = stage.toll * _TOLL_STEP if stage.moves >= most_moves > 0 else stage.toll / _TOLL_STEP
-    stage.toll = min(max(toll, _LEAST_TOLL * stage.temperature), _MOST_TOLL * stage.fine)
-
-
-_LAG_A_NODE = 150  # in trials: rents that move faster than loads can follow swing ever wider
-
-
-_WALL_FALL, _HIGHEST_WALL = 0.99, 1e3  # slowly down, so that overflow does not come straight back
+_MOVE_PRICE_STEP = 1.05  # slow enough for moves to follow
+_MIN_MOVE_PRICE = 0.01  # in temperatures, and so hardly felt
+_MAX_MOVE_PRICE = 0.01  # in penalties, which must weigh more
 
 
 @inlined
-def _move_rents(tables: Tables, state: Surcharging) -> None:
-    """Each towards what one more vCPU costs on its node now. Walls move with them."""
+def _move_move_price(stage: Stage, max_moves: int) -> None:
+    move_price = (
+        stage.move_price * _MOVE_PRICE_STEP
+        if stage.moves >= max_moves > 0
+        else stage.move_price / _MOVE_PRICE_STEP
+    )
+    stage.move_price = min(
+        max(move_price, _MIN_MOVE_PRICE * stage.temperature), _MAX_MOVE_PRICE * stage.penalty
+    )
+
+
+# In trials: dual prices that move faster than loads can follow swing ever wider.
+_LAG_PER_NODE = 150
+
+
+# Slowly down, so that overflow does not come straight back.
+_BARRIER_FALL, _HIGHEST_BARRIER = 0.99, 1e3
+
+
+@inlined
+def _move_duals(tables: Tables, state: Surcharging) -> None:
+    """Each towards what one more vCPU costs on its node now. Barriers move with them."""
     stage, sites = state.stage[0], state.sheet.sites
-    part = stage.rent_speed * (stage.progress - stage.reviewed)
-    part = min(part, _REVIEW_TRIALS / (_LAG_A_NODE * len(tables.nodes)))
+    part = stage.dual_speed * (stage.progress - stage.reviewed)
+    part = min(part, _REVIEW_TRIALS / (_LAG_PER_NODE * len(tables.nodes)))
     stage.reviewed = stage.progress
     for j in range(len(tables.nodes)):
         if sites[KEPT, j].tenants or sites[KEPT, j].worth > 0:
             overflow = _sold(tables, state, j) / tables.nodes[j].vcpu - 1
-            state.rents[j] += part * max(overflow / stage.give, -state.rents[j])
-        factor = stage.wall_rise if sites[KEPT, j].firm > tables.nodes[j].vcpu else _WALL_FALL
-        state.walls[j] = min(max(state.walls[j] * factor, 1.0), _HIGHEST_WALL)
+            state.duals[j] += part * max(overflow / stage.softness, -state.duals[j])
+        factor = stage.barrier_rise if sites[KEPT, j].firm > tables.nodes[j].vcpu else _BARRIER_FALL
+        state.barriers[j] = min(max(state.barriers[j] * factor, 1.0), _HIGHEST_BARRIER)
         sites[KEPT, j].worth = sites[TRIAL, j].worth = _worth(tables, state, j)

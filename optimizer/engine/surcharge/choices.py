@@ -8,10 +8,10 @@ from edgefare.optimizer.engine.surcharge.sheet import Choice, Revision, Sheet
 from edgefare.optimizer.engine.tables import Tables
 from edgefare.optimizer.engine.tolerances import ON_THE_BAR, ON_TIME
 
-_MOST_SCANS = 4  # with more prices changed, nearly every choice is in doubt
-_MOST_PIVOTS = 20  # a few are usual; rounding must not make them endless
+_MAX_SCANS = 4  # with more prices changed, nearly every choice is in doubt
+_MAX_PIVOTS = 20  # a few are usual; rounding must not make them endless
 # What the steps take, in the meter's units.
-_SCANS_A_WORK, _OPTIONS_A_WORK, _WORK_A_PIVOT = 3, 2, 4
+_SCANS_PER_WORK, _OPTIONS_PER_WORK, _WORK_PER_PIVOT = 3, 2, 4
 
 
 @inlined
@@ -38,12 +38,12 @@ def revise(tables: Tables, sheet: Sheet, k: int, revised: int, afresh: bool, met
     """Add the service's new choices to the first `revised` revisions, and return their count."""
     tenant, nodes = sheet.tenants[TRIAL, k], len(tables.nodes)
     shown, loads = sheet.shown[TRIAL, k], sheet.loads[TRIAL, k]
-    doubts, options = _list_doubts(sheet, k, afresh, meter), 0
+    stale, options = _list_stale(sheet, k, afresh, meter), 0
     for e in range(nodes + 1):
         sheet.menu[options] = e
         options += shown[e] < np.inf
     pivots = 0
-    for n in range(doubts):
+    for n in range(stale):
         position: int = sheet.unsettled[n]
         old, new = sheet.choices[k, position], sheet.revisions[revised + n]
         new.service, new.position = k, position
@@ -56,8 +56,8 @@ def revise(tables: Tables, sheet: Sheet, k: int, revised: int, afresh: bool, met
         sheet.reserves[TRIAL, k, old.near] -= old.reserve
         sheet.reserves[TRIAL, k, new.near] += new.reserve
         tenant.stranded += (new.near > nodes) - (old.near > nodes)
-    meter[0].work += pivots * (_WORK_A_PIVOT * _OPTIONS_A_WORK + options) // _OPTIONS_A_WORK
-    return revised + doubts
+    meter[0].work += pivots * (_WORK_PER_PIVOT * _OPTIONS_PER_WORK + options) // _OPTIONS_PER_WORK
+    return revised + stale
 
 
 @inlined
@@ -71,7 +71,7 @@ def _reserve(sheet: Sheet, k: int, choice: Choice, near: int) -> float:
 
 
 @inlined
-def _list_doubts(sheet: Sheet, k: int, afresh: bool, meter: Meter) -> int:
+def _list_stale(sheet: Sheet, k: int, afresh: bool, meter: Meter) -> int:
     """The choices that use a node whose price has changed, or that its new price undercuts."""
     kept, trial, points = (
         sheet.shown[KEPT, k],
@@ -82,29 +82,29 @@ def _list_doubts(sheet: Sheet, k: int, afresh: bool, meter: Meter) -> int:
     for j in range(sheet.sites.shape[1]):
         sheet.menu[changes] = j
         changes += kept[j] != trial[j]
-    if afresh or changes > _MOST_SCANS:
+    if afresh or changes > _MAX_SCANS:
         for position in range(points):
             sheet.unsettled[position] = position
         return points
-    meter[0].work += changes * points // _SCANS_A_WORK
-    doubts, choices = 0, sheet.choices[k]
+    meter[0].work += changes * points // _SCANS_PER_WORK
+    stale, choices = 0, sheet.choices[k]
     if changes == 1:  # the usual case, which is worth a loop of its own
         j = sheet.menu[0]
         price, delay = min(kept[j], trial[j]), sheet.delay_to[j]
         for position in range(points):
             choice = choices[position]
-            sheet.unsettled[doubts] = position
-            doubts += price + choice.rate * delay[np.uint64(choice.point)] <= choice.bar
-        return doubts
+            sheet.unsettled[stale] = position
+            stale += price + choice.rate * delay[np.uint64(choice.point)] <= choice.bar
+        return stale
     for position in range(points if changes else 0):
         choice, least = choices[position], np.inf
         for n in range(changes):
             e = np.uint64(sheet.menu[n])
             delay_there = sheet.delay_to[e, np.uint64(choice.point)]
             least = min(least, min(kept[e], trial[e]) + choice.rate * delay_there)
-        sheet.unsettled[doubts] = position
-        doubts += least <= choice.bar
-    return doubts
+        sheet.unsettled[stale] = position
+        stale += least <= choice.bar
+    return stale
 
 
 @inlined
@@ -119,7 +119,7 @@ def _choose(tables: Tables, sheet: Sheet, k: int, options: int, old: Choice, new
     elif delay[far] <= old.limit:
         far = cloud
     pivots, rate, bar, share = 0, penalty, 0.0, 1.0
-    while pivots < _MOST_PIVOTS:
+    while pivots < _MAX_PIVOTS:
         pivots += 1
         near_delay = old.limit if near > cloud else delay[near]
         rate, share, span = penalty, 1.0, delay[far] - near_delay

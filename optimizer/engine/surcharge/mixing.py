@@ -15,13 +15,13 @@ from edgefare.optimizer.engine.jit import Meter
 from edgefare.optimizer.engine.tables import Tables, prices_paid
 from edgefare.optimizer.engine.tolerances import HEADROOM, HIGHS_FEASIBILITY
 
-# In top prices a vCPU. It stands for "never", and leaves rents of use where no mix fits.
-_OVERFLOW_FINE = 5.0
+# In top prices a vCPU. It stands for "never", and leaves dual prices of use where no mix fits.
+_OVERFLOW_PENALTY = 5.0
 
 
 class Mix(NamedTuple):
     quota: Floats  # [k, j]
-    rents: Floats  # [j]
+    duals: Floats  # [j]
 
 
 class Mixer:
@@ -46,9 +46,9 @@ class Mixer:
         highs.addRows(len(lower), lower, upper, 0, [], [], [])
         # Slack: load that is cut, firm load that overflows, and spending beyond a budget.
         lost = self._margin.max(axis=0, initial=0) * self._vcpu / self._money
-        fined = _OVERFLOW_FINE * self._vcpu / self._vcpu.mean()
+        penalised = _OVERFLOW_PENALTY * self._vcpu / self._vcpu.mean()
         self._slacks = 2 * nodes + services
-        costs = np.concatenate([lost, fined, np.full(services, _OVERFLOW_FINE)])
+        costs = np.concatenate([lost, penalised, np.full(services, _OVERFLOW_PENALTY)])
         add_columns(highs, costs, -np.eye(self._slacks))
 
     def add(self, loads: Floats, usable: Flags) -> None:

@@ -16,9 +16,9 @@ STEP_PRICE, DEDICATE, CLONE, SWAP_NODES = range(9, 13)
 REGRADE, JOIN, LEVEL, UPROOT, STEP_MENU, SWAP_MENUS = range(13, KINDS)
 
 NOBODY = -1
-_MOST_STRETCH = 2.0  # as a logarithm
-_MOST_THINNING = 3  # a copy takes all placements, or as few as one in this many
-_MOST_NEWCOMERS = 3  # that come with a new price
+_MAX_STRETCH = 2.0  # as a logarithm
+_MAX_THINNING = 3  # a copy takes all placements, or as few as one in this many
+_MAX_NEWCOMERS = 3  # that come with a new price
 
 
 @inlined
@@ -54,7 +54,7 @@ def propose(tables: Tables, sheet: Sheet, kind: int, j: int, needy: int) -> None
 def _change_menu(tables: Tables, sheet: Sheet, kind: int, k: int, model: int, level: int) -> None:
     """The `model` is another service, which has a node at this level."""
     kept, sites, nodes = sheet.shown[KEPT], sheet.sites[KEPT], len(tables.nodes)
-    odds, step = 1 + roll(sheet, _MOST_THINNING), roll(sheet, 3) - 1
+    odds, step = 1 + roll(sheet, _MAX_THINNING), roll(sheet, 3) - 1
     level = level if kind == REGRADE else roll(sheet, tables.price.shape[1])
     surcharge = (kind == UPROOT) * roll(sheet, 2) * chance(sheet) * tables.terms[0].top_price
     for j in range(nodes):
@@ -85,7 +85,7 @@ def _move_surcharges(tables: Tables, sheet: Sheet, kind: int, k: int, j: int) ->
             _nudge(tables, sheet, k, j, -np.sign(step) * abs(_step(tables, sheet, k, j)))
         return
     # Where the limit binds everywhere, a stretch changes no choice but makes room for other moves.
-    stretch = np.expm1(_MOST_STRETCH * (2 * chance(sheet) - 1) ** 3)
+    stretch = np.expm1(_MAX_STRETCH * (2 * chance(sheet) - 1) ** 3)
     for node in range(len(tables.nodes)):
         if kept[k, node] < np.inf:
             markup = kept[k, node] - tables.terms[0].cloud_price
@@ -108,11 +108,11 @@ def _change_node(tables: Tables, sheet: Sheet, kind: int, j: int, other: int, gu
         for k in range(services if evicts else 0):
             if level < sites[j].level or sheet.shown[TRIAL, k, j] > kept[k, j]:
                 show(tables, sheet, k, j, np.inf)
-        for _ in range(roll(sheet, 1 + _MOST_NEWCOMERS)):
+        for _ in range(roll(sheet, 1 + _MAX_NEWCOMERS)):
             _invite(tables, sheet, guest, j, j)
             guest = roll(sheet, services)
         return
-    odds = 1 + roll(sheet, _MOST_THINNING) * (kind == CLONE)
+    odds = 1 + roll(sheet, _MAX_THINNING) * (kind == CLONE)
     for _ in range(1 + (kind == SWAP_NODES)):
         for k in range(services):
             if kept[k, j] < np.inf:
@@ -127,7 +127,7 @@ def _change_node(tables: Tables, sheet: Sheet, kind: int, j: int, other: int, gu
         j, other = other, j
 
 
-_MOST_BIDS = 16  # the best of more access points' bids wins fewer of them
+_MAX_BIDS = 16  # the best of more access points' bids wins fewer of them
 _UNDERBID = 1e-9  # as a share: enough to win the access point
 _PLAIN_ODDS = 3  # one newcomer in this many has no surcharge
 
@@ -136,7 +136,7 @@ _PLAIN_ODDS = 3  # one newcomer in this many has no surcharge
 def _invite(tables: Tables, sheet: Sheet, k: int, j: int, like: int) -> None:
     """Show a price that wins some demand, or the one that the service sees on the node `like`."""
     site, bid = sheet.sites[TRIAL, j], -np.inf
-    for _ in range(min(1 + roll(sheet, _MOST_BIDS), sheet.tenants[KEPT, k].points)):
+    for _ in range(min(1 + roll(sheet, _MAX_BIDS), sheet.tenants[KEPT, k].points)):
         choice = sheet.choices[k, roll(sheet, sheet.tenants[KEPT, k].points)]
         bid = max(bid, choice.bar * (1 - _UNDERBID) - choice.rate * sheet.delay_to[j, choice.point])
     is_free = site.tenants == 0 and not site.changed
@@ -154,8 +154,8 @@ def _invite(tables: Tables, sheet: Sheet, k: int, j: int, like: int) -> None:
     show(tables, sheet, k, j, bid)
 
 
-_LEAST_STEP = 3e-3  # as a share of the largest; steps of every order of size are equally likely
-_LEAST_REACH = 1e-4  # in top prices, for a service to which delay is nothing
+_MIN_STEP = 3e-3  # as a share of the largest; steps of every order of size are equally likely
+_MIN_REACH = 1e-4  # in top prices, for a service to which delay is nothing
 
 
 @kernel
@@ -163,8 +163,8 @@ def _step(tables: Tables, sheet: Sheet, k: int, j: int) -> float:
     """A change of price, either way, of up to what the way to the node costs some access point."""
     choice = sheet.choices[k, roll(sheet, sheet.tenants[KEPT, k].points)]
     way = min(sheet.delay_to[j, choice.point], tables.cloud_delay[choice.point])
-    reach = choice.rate * way + _LEAST_REACH * tables.terms[0].top_price
-    return reach * _LEAST_STEP ** chance(sheet) * (2 * roll(sheet, 2) - 1)
+    reach = choice.rate * way + _MIN_REACH * tables.terms[0].top_price
+    return reach * _MIN_STEP ** chance(sheet) * (2 * roll(sheet, 2) - 1)
 
 
 _PEER_TRIES = 12  # at most; few enough that other nodes get their turn

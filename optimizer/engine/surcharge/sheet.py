@@ -24,7 +24,7 @@ from edgefare.optimizer.engine.tables import Decision, Range, Tables, price_paid
 from edgefare.optimizer.engine.tolerances import FAVOUR, ROOM_FIT
 
 # In top prices. Dearer nodes gain next to nothing, and make a service's program ill-conditioned.
-MOST_SHOWN = 20.0
+MAX_SHOWN = 20.0
 _STRANDED_PRICE = 1e3  # in top prices: any node within the limit is cheaper
 _UNREACHABLE_MS = 1e9  # finite, so that a penalty of 0 can multiply it
 
@@ -39,7 +39,7 @@ class Site(Record):
 
 
 class Tenant(Record):
-    cost: float  # of its placements, with the fines on its prices and its spending
+    cost: float  # of its placements, with the penalties on its prices and its spending
     moves: int
     stranded: int  # access points at which it cannot meet its limit
     points: int  # how many of its choices are in use
@@ -132,7 +132,7 @@ def load(tables: Tables, sheet: Sheet, decision: Decision, surcharges: Floats) -
     sheet.tenants["waived"] = decision.waived
     sheet.tenants["firm"] = tables.services["waivable"] & ~decision.waived
     shown = prices_paid(tables, level) + surcharges
-    shown = np.minimum(shown, MOST_SHOWN * terms["top_price"])
+    shown = np.minimum(shown, MAX_SHOWN * terms["top_price"])
     sheet.shown[:, :, :-2] = np.where(decision.placed, shown, np.inf)
     sheet.shown[:, :, -2] = terms["cloud_price"] + FAVOUR / 2 * terms["top_price"]
     sheet.shown[:, :, -1] = _STRANDED_PRICE * terms["top_price"]
@@ -209,7 +209,7 @@ def show(tables: Tables, sheet: Sheet, k: int, j: int, price: float) -> None:
         if sheet.plain[0] and site.tenants > 1:
             price = 0.0
         least = price_paid(tables, k, j, allowed.low if sheet.loose[0] else site.level)
-        price = min(max(price, least), MOST_SHOWN * tables.terms[0].top_price)
+        price = min(max(price, least), MAX_SHOWN * tables.terms[0].top_price)
     if price != old:
         sheet.shown[TRIAL, k, j] = price
         site.changed = sheet.tenants[TRIAL, k].changed = True

@@ -1,8 +1,8 @@
 """One pass at fixed prices: parts the plans, depth first, until no part can beat a threshold.
 
-A part is split as soon as the patterns in stock beat the threshold. Only to close it must all
-patterns be searched. A part that no fork can split keeps its ceiling, so `highest` is a true
-ceiling in any case.
+A part is split as soon as the patterns in the pool beat the threshold. Only to close it must all
+patterns be searched. A part that no branching can split keeps its bound, so `highest` is a true
+bound in any case.
 """
 
 from typing import NamedTuple
@@ -11,11 +11,25 @@ import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats, Record, Records, new_records
 from edgefare.optimizer.engine.bound.knapsack import Goal, Knapsack
-from edgefare.optimizer.engine.bound.patterns.blend import Blend, new_blend, tally, try_blend
-from edgefare.optimizer.engine.bound.patterns.doubts import Doubts, list_doubts, new_doubts
-from edgefare.optimizer.engine.bound.patterns.forks import Path, enter, leave, new_path
+from edgefare.optimizer.engine.bound.patterns.branchings import Path, enter, leave, new_path
+from edgefare.optimizer.engine.bound.patterns.candidates import (
+    Candidates,
+    list_candidates,
+    new_candidates,
+)
 from edgefare.optimizer.engine.bound.patterns.gaps import Rules, new_rules
-from edgefare.optimizer.engine.bound.patterns.stock import Stock, mix_stock, new_stock, restock
+from edgefare.optimizer.engine.bound.patterns.pool import (
+    ColumnPool,
+    mix_pool,
+    new_pool,
+    refill_pool,
+)
+from edgefare.optimizer.engine.bound.patterns.solution import (
+    MasterSolution,
+    new_solution,
+    tally,
+    try_solution,
+)
 from edgefare.optimizer.engine.jit import Meter, entry, halted, inlined
 from edgefare.optimizer.engine.tables import Tables
 
@@ -23,11 +37,11 @@ from edgefare.optimizer.engine.tables import Tables
 class Pass(Record):
     threshold: float
     fixed_cost: float
-    highest: float  # ceiling among the parts that are done
-    ceiling: float  # of the part at hand
-    mixed: float  # what its blend earns
+    highest: float  # bound among the parts that are done
+    bound: float  # of the part at hand
+    mixed: float  # what its master solution earns
     depth: int  # -1 once it has ended
-    rounds: int  # of mixing and restocking in the part at hand
+    rounds: int  # of mixing and pricing in the part at hand
     idle_rounds: int  # those that added no pattern
     may_split: bool
     is_stuck: bool  # a part above the threshold could not be split
@@ -36,61 +50,61 @@ class Pass(Record):
 class Dive(NamedTuple):
     state: Records[Pass]  # one record
     rules: Rules
-    stock: Stock
-    blend: Blend
-    doubts: Doubts
+    pool: ColumnPool
+    solution: MasterSolution
+    candidates: Candidates
     path: Path
-    rents: Floats  # [depth, resource]: those at which the part was split
+    duals: Floats  # [depth, resource]: those at which the part was split
 
 
 def new_dive(tables: Tables, knapsack: Knapsack) -> Dive:
     rules = new_rules(tables)
-    stock = new_stock(tables, rules)
-    path, blend = new_path(stock), new_blend(tables, knapsack)
-    rents = np.zeros((len(path.forks), len(stock.needs.room)))
-    return Dive(new_records(Pass, 1), rules, stock, blend, new_doubts(stock), path, rents)
+    pool = new_pool(tables, rules)
+    path, solution = new_path(pool), new_solution(tables, knapsack)
+    duals = np.zeros((len(path.branchings), len(pool.needs.room)))
+    return Dive(new_records(Pass, 1), rules, pool, solution, new_candidates(pool), path, duals)
 
 
-_MOST_ROUNDS = 300  # a few are usual, but patterns that are pushed out of stock can come back
-_MOST_IDLE_ROUNDS = 3  # a mix that ran out of pivots goes on in the next round
+_MAX_ROUNDS = 300  # a few are usual, but patterns that are pushed out of column pool can come back
+_MAX_IDLE_ROUNDS = 3  # a mix that ran out of pivots goes on in the next round
 
 
 @entry
 def search_patterns(tables: Tables, dive: Dive, goals: Records[Goal], meter: Meter) -> None:
     """Go on with the pass until halted or done."""
-    state, goal, stock = dive.state[0], goals[0], dive.stock
+    state, goal, pool = dive.state[0], goals[0], dive.pool
     while state.depth >= 0 and not halted(meter):
         if state.rounds == 0 and not _begin_part(dive, meter):
             _backtrack(dive)
         elif not _is_in_doubt(tables, dive, goal, meter):
-            value, is_added = restock(tables, dive.rules, stock, goal.money, meter)
-            state.ceiling = min(state.ceiling, value - state.fixed_cost)
+            value, is_added = refill_pool(tables, dive.rules, pool, goal.money, meter)
+            state.bound = min(state.bound, value - state.fixed_cost)
             state.rounds, state.idle_rounds = state.rounds + 1, state.idle_rounds + 1 - is_added
-            is_closed = state.ceiling <= max(state.threshold, goal.cutoff)
-            is_stuck = state.rounds == _MOST_ROUNDS or state.idle_rounds == _MOST_IDLE_ROUNDS
+            is_closed = state.bound <= max(state.threshold, goal.cutoff)
+            is_stuck = state.rounds == _MAX_ROUNDS or state.idle_rounds == _MAX_IDLE_ROUNDS
             if is_closed or is_stuck or value == np.inf:
-                state.highest = max(state.highest, state.ceiling)
+                state.highest = max(state.highest, state.bound)
                 state.is_stuck |= not is_closed
                 _backtrack(dive)
         elif state.may_split:
-            _choose_fork(tables, dive, goal, meter)
+            _choose_branching(tables, dive, goal, meter)
             state.depth, state.rounds = state.depth + 1, 0
         else:
-            state.highest, state.depth = state.ceiling, -1
+            state.highest, state.depth = state.bound, -1
 
 
 @inlined
 def _begin_part(dive: Dive, meter: Meter) -> bool:
     state = dive.state[0]
-    state.ceiling, state.idle_rounds = np.inf, 0
-    _start_rents(dive, max(state.depth - 1, 0))
-    return state.depth == 0 or enter(dive.rules, dive.stock, dive.path, state.depth, meter)
+    state.bound, state.idle_rounds = np.inf, 0
+    _start_duals(dive, max(state.depth - 1, 0))
+    return state.depth == 0 or enter(dive.rules, dive.pool, dive.path, state.depth, meter)
 
 
 @inlined
-def _start_rents(dive: Dive, depth: int) -> None:
-    for r in range(dive.rents.shape[1]):
-        dive.stock.rents.rent[r] = dive.rents[depth, r]
+def _start_duals(dive: Dive, depth: int) -> None:
+    for r in range(dive.duals.shape[1]):
+        dive.pool.duals.dual[r] = dive.duals[depth, r]
 
 
 @inlined
@@ -98,10 +112,10 @@ def _backtrack(dive: Dive) -> None:
     state = dive.state[0]
     state.rounds = 0
     while state.depth > 0:
-        leave(dive.rules, dive.stock, dive.path, state.depth)
-        fork = dive.path.forks[state.depth]
-        if not fork.is_second:
-            fork.is_second, fork.passed = True, not fork.passed
+        leave(dive.rules, dive.pool, dive.path, state.depth)
+        branching = dive.path.branchings[state.depth]
+        if not branching.is_second:
+            branching.is_second, branching.passed = True, not branching.passed
             return
         state.depth -= 1
     state.depth = -1
@@ -112,45 +126,50 @@ _PRECISION = 0.25  # at the root, of what is sure to stay above the threshold
 
 @inlined
 def _is_in_doubt(tables: Tables, dive: Dive, goal: Goal, meter: Meter) -> bool:
-    """Whether the stock makes a blend that beats the threshold, is no plan, and can be split."""
-    state, stock = dive.state[0], dive.stock
+    """Whether the master solution beats the threshold, is no plan, and can be split."""
+    state, pool = dive.state[0], dive.pool
     threshold = max(state.threshold, goal.cutoff)
-    mixed = mix_stock(tables, stock, threshold + state.fixed_cost, goal.money, meter)
+    mixed = mix_pool(tables, pool, threshold + state.fixed_cost, goal.money, meter)
     state.mixed = mixed - state.fixed_cost
     if mixed == -np.inf:
         return False
-    tally(tables, stock, dive.blend, meter)
-    is_precise = state.ceiling - state.mixed < _PRECISION * (state.mixed - threshold)
+    tally(tables, pool, dive.solution, meter)
+    is_precise = state.bound - state.mixed < _PRECISION * (state.mixed - threshold)
     if state.mixed <= threshold or not (state.depth or state.idle_rounds or is_precise):
         return False
-    for r in range(dive.rents.shape[1]):
-        dive.rents[state.depth, r] = stock.rents.rent[r]
-    try_blend(tables, stock, dive.blend, state.fixed_cost, goal, meter)
-    if state.mixed <= goal.cutoff or state.depth + 1 == len(dive.rents):
+    for r in range(dive.duals.shape[1]):
+        dive.duals[state.depth, r] = pool.duals.dual[r]
+    try_solution(tables, pool, dive.solution, state.fixed_cost, goal, meter)
+    if state.mixed <= goal.cutoff or state.depth + 1 == len(dive.duals):
         return False
-    return list_doubts(tables, dive.rules, stock, dive.blend, dive.doubts) > 0
+    return list_candidates(tables, dive.rules, pool, dive.solution, dive.candidates) > 0
 
 
-_LEAST_FALL = 0.01  # of the way to the threshold, so that a fall on one side alone counts too
+_MIN_FALL = 0.01  # of the way to the threshold, so that a fall on one side alone counts too
 
 
 @inlined
-def _choose_fork(tables: Tables, dive: Dive, goal: Goal, meter: Meter) -> None:
-    """The one whose sides lose most with the patterns in stock. The better side comes first."""
-    state, path, forks, count = dive.state[0], dive.path, dive.doubts.forks, dive.doubts.listed[0]
+def _choose_branching(tables: Tables, dive: Dive, goal: Goal, meter: Meter) -> None:
+    """The one whose sides lose most with the patterns in the pool. The better side comes first."""
+    state, path, branchings, count = (
+        dive.state[0],
+        dive.path,
+        dive.candidates.branchings,
+        dive.candidates.listed[0],
+    )
     depth, chosen, most = state.depth + 1, 0, 0.0
     top = state.mixed + state.fixed_cost
     threshold = max(state.threshold, goal.cutoff) + state.fixed_cost
     for n in range(count if count > 1 else 0):
-        path.forks[depth], score, before = forks[n], forks[n].stake, 0.0
+        path.branchings[depth], score, before = branchings[n], branchings[n].stake, 0.0
         for passed in (False, True):
-            path.forks[depth].passed, value = passed, threshold
-            if enter(dive.rules, dive.stock, path, depth, meter):
-                _start_rents(dive, state.depth)
-                value = max(mix_stock(tables, dive.stock, threshold, goal.money, meter), threshold)
-            leave(dive.rules, dive.stock, path, depth)
-            score *= max(top - value, 0.0) + _LEAST_FALL * (top - threshold)
-            forks[n].passed, before = value > before, value
+            path.branchings[depth].passed, value = passed, threshold
+            if enter(dive.rules, dive.pool, path, depth, meter):
+                _start_duals(dive, state.depth)
+                value = max(mix_pool(tables, dive.pool, threshold, goal.money, meter), threshold)
+            leave(dive.rules, dive.pool, path, depth)
+            score *= max(top - value, 0.0) + _MIN_FALL * (top - threshold)
+            branchings[n].passed, before = value > before, value
         if score > most:
             chosen, most = n, score
-    path.forks[depth] = forks[chosen]
+    path.branchings[depth] = branchings[chosen]

@@ -18,7 +18,7 @@ from edgefare.optimizer.engine.arrays import Flags, Floats, Ints, Record, Record
 from edgefare.optimizer.engine.bound.corners import UNBOUNDED, Corners, list_corners
 from edgefare.optimizer.engine.jit import Meter, inlined, kernel
 from edgefare.optimizer.engine.tables import OFF, Tables, prices_paid
-from edgefare.optimizer.engine.tolerances import LEAST_MARKUP, ON_TIME, SAME_RATIO, WIDE_TIE
+from edgefare.optimizer.engine.tolerances import MIN_MARKUP, ON_TIME, SAME_RATIO, WIDE_TIE
 
 PRICES, RATIOS = SCALES = range(2)
 OPEN = 1 << 30  # in place of the depth at which something was ruled out
@@ -70,8 +70,8 @@ def _limits(tables: Tables, k: Ints, i: Ints, waived: Flags, options: Ints) -> F
     saved, own_saved = delay[:, :, :1] - delay, delay[:, :, :1] - own
     holds = is_rival & ((delay <= own) | (far == 0)[:, None, None]) & (saved > 0) & (own_saved > 0)
     ratios = np.log(np.where(holds, own_saved, np.inf) / np.where(holds, saved, 1))
-    ratios[:, :, 0] = np.log(np.maximum(prices[:, :, 0], LEAST_MARKUP))
-    ratios[options == 0] = -np.log(np.maximum(-prices[options == 0], LEAST_MARKUP))
+    ratios[:, :, 0] = np.log(np.maximum(prices[:, :, 0], MIN_MARKUP))
+    ratios[options == 0] = -np.log(np.maximum(-prices[options == 0], MIN_MARKUP))
     ratios[options == 0, 0] = 0
     return np.ascontiguousarray(np.stack([prices, ratios + SAME_RATIO], axis=1))
 
@@ -87,7 +87,7 @@ def asked_gaps(tables: Tables, level: Ints) -> Floats:
     markup[(services["spare_budget"] < np.inf)[:, None] & (markup < 0)] = -np.inf
     gaps = np.full((len(services), len(SCALES), len(options), len(options)), np.inf)
     gaps[:, PRICES, 0, 1:] = -markup
-    gaps[:, RATIOS, 0, 1:] = -np.log(np.maximum(markup, LEAST_MARKUP))
+    gaps[:, RATIOS, 0, 1:] = -np.log(np.maximum(markup, MIN_MARKUP))
     gaps[:, :, options, options] = 0
     return gaps
 
@@ -103,7 +103,7 @@ def copy_gaps(source: Floats, target: Floats, scales: int) -> None:
 @inlined
 def _applies(gaps: Floats, scale: int, a: int) -> bool:
     """A ratio of markups says nothing until the corner's own is known to be above 0."""
-    return bool(scale == PRICES or a == 0 or -gaps[PRICES, 0, a] > LEAST_MARKUP)
+    return bool(scale == PRICES or a == 0 or -gaps[PRICES, 0, a] > MIN_MARKUP)
 
 
 @inlined
@@ -166,22 +166,22 @@ def narrow(gaps: Floats, a: int, b: int, most: float) -> bool:
     return is_possible
 
 
-_MOST_EXCHANGES = 50  # each gains less than the one before, and all are valid
+_MAX_EXCHANGES = 50  # each gains less than the one before, and all are valid
 
 
 @kernel
 def reconcile(gaps: Floats) -> bool:
     """Let each scale learn the other's limits on each markup. False if they contradict."""
-    for _ in range(_MOST_EXCHANGES):
+    for _ in range(_MAX_EXCHANGES):
         is_settled = True
         for a in range(1, gaps.shape[1]):
             least, most = -gaps[PRICES, 0, a], gaps[PRICES, a, 0]
-            holds = narrow(gaps[RATIOS], 0, a, SAME_RATIO - np.log(max(least, LEAST_MARKUP)))
-            holds &= narrow(gaps[RATIOS], a, 0, SAME_RATIO + np.log(max(most, LEAST_MARKUP)))
+            holds = narrow(gaps[RATIOS], 0, a, SAME_RATIO - np.log(max(least, MIN_MARKUP)))
+            holds &= narrow(gaps[RATIOS], a, 0, SAME_RATIO + np.log(max(most, MIN_MARKUP)))
             low, high = np.exp(-gaps[RATIOS, 0, a]), np.exp(gaps[RATIOS, a, 0])
-            if low > max(least, LEAST_MARKUP) + LEAST_MARKUP:
+            if low > max(least, MIN_MARKUP) + MIN_MARKUP:
                 holds, is_settled = holds and narrow(gaps[PRICES], 0, a, WIDE_TIE - low), False
-            if high < most - LEAST_MARKUP:
+            if high < most - MIN_MARKUP:
                 holds, is_settled = holds and narrow(gaps[PRICES], a, 0, WIDE_TIE + high), False
             if not holds:
                 return False

@@ -6,7 +6,7 @@ import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats, Ints
 from edgefare.optimizer.engine.tables import OFF, Tables, prices_paid
-from edgefare.optimizer.engine.tolerances import LEAST_AMOUNT, ROOM_FIT
+from edgefare.optimizer.engine.tolerances import MIN_AMOUNT, ROOM_FIT
 
 # After one resource for each node's vCPU come these, then the storage and the like that can run
 # out, and last the budgets. Each is scaled to about 1.
@@ -36,7 +36,7 @@ def new_needs(tables: Tables) -> Needs:
     serving = np.zeros((services, 2, count))
 
     placing[:, :, nodes + _MOVES] = tables.pairs["move"]
-    heaviest = priority.max(initial=LEAST_AMOUNT)
+    heaviest = priority.max(initial=MIN_AMOUNT)
     serving[:, 1, nodes + _WAIVERS] = priority / heaviest
     room[nodes + _WAIVERS] = tables.terms["waiver_allowance"][0] / heaviest
     scale = np.where(tables.room[j, r] > 0, tables.room[j, r], 1.0)
@@ -60,4 +60,4 @@ def set_prices(tables: Tables, needs: Needs, level: Ints) -> None:
 
 
 def _most_spent(tables: Tables) -> Floats:
-    return tables.terms["top_price"][0] * np.maximum(tables.services["demand"], LEAST_AMOUNT)
+    return tables.terms["top_price"][0] * np.maximum(tables.services["demand"], MIN_AMOUNT)

@@ -1,4 +1,4 @@
-"""Lowers the ceiling of a set of prices in passes, each to a lower threshold than the last.
+"""Lowers the bound of a set of prices in passes, each to a lower threshold than the last.
 
 Between passes the tree may turn to more promising prices, so the search needs to keep only a few
 numbers for each set.
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from edgefare.optimizer.engine.arrays import Ints
 from edgefare.optimizer.engine.bound.patterns.dive import Dive, new_dive, search_patterns
-from edgefare.optimizer.engine.bound.patterns.stock import clear_stock
+from edgefare.optimizer.engine.bound.patterns.pool import clear_pool
 from edgefare.optimizer.engine.bound.tree import Workspace
 from edgefare.optimizer.engine.jit import Meter
 from edgefare.optimizer.engine.tables import OFF, Tables
@@ -21,12 +21,12 @@ _FIRST_STEP = 0.001  # of the usual size of a profit
 # A pass starts afresh, so steps aim at this growth of work, and change by at most this factor.
 _WORK_GROWTH, _STEP_CHANGE = 3.0, 2.0
 _LAST_STEP = 1.5  # in steps: a pass goes all the way to a cutoff that is this near
-_WORK_A_CALL = 30_000  # what Python takes to start a pass
+_WORK_PER_CALL = 30_000  # what Python takes to start a pass
 
 
 @dataclass
 class History:
-    """Of one set of prices. The first pass only works out a ceiling."""
+    """Of one set of prices. The first pass only works out a bound."""
 
     step: float = 0.0
     work: int = 0  # of the last pass that split
@@ -49,14 +49,14 @@ class Passes:
     def lower(
         self,
         level: Ints,
-        ceiling: float,
-        rents: NDArray[np.floating],
+        bound: float,
+        duals: NDArray[np.floating],
         history: History,
         meter: Meter,
     ) -> float | None:
-        """The new ceiling. None if halted: the next call for the same prices goes on from there.
+        """The new bound. None if halted: the next call for the same prices goes on from there.
 
-        `rents` are for a vCPU on each node, and are replaced by better ones.
+        `duals` are for a vCPU on each node, and are replaced by better ones.
         """
         tables, goal = self._tables, self._workspace.tree.goal
         if self._dive is None:
@@ -64,31 +64,31 @@ class Passes:
         state, before = self._dive.state[0], int(meter["work"][0])
         if history is not self._history:
             self._history = history
-            self._begin(self._dive, level, ceiling, rents, history.step)
-            meter["work"] += _WORK_A_CALL
+            self._begin(self._dive, level, bound, duals, history.step)
+            meter["work"] += _WORK_PER_CALL
         search_patterns(tables, self._dive, goal, meter)
         self._work += int(meter["work"][0]) - before
         if state["depth"] >= 0:
             return None
         self._history = None
-        rents[:] = self._dive.rents[0, : len(rents)] / tables.nodes["vcpu"]
+        duals[:] = self._dive.duals[0, : len(duals)] / tables.nodes["vcpu"]
         if history.work:
             growth = math.log(self._work / history.work, _WORK_GROWTH)
             history.step /= min(max(growth, 1 / _STEP_CHANGE), _STEP_CHANGE)
         history.work = self._work if history.step else 0
         history.step = history.step or _FIRST_STEP * float(goal["money"][0])
         history.is_stuck = bool(state["is_stuck"])
-        return min(ceiling, float(state["highest"]))
+        return min(bound, float(state["highest"]))
 
     def _begin(
-        self, dive: Dive, level: Ints, ceiling: float, rents: NDArray[np.floating], step: float
+        self, dive: Dive, level: Ints, bound: float, duals: NDArray[np.floating], step: float
     ) -> None:
         nodes, is_on, state = self._tables.nodes, level != OFF, dive.state[0]
-        clear_stock(self._tables, dive.rules, dive.stock, level)
-        dive.blend.trial.level[:], dive.rents[0] = level, 0.0
-        dive.rents[0, : len(rents)] = rents * nodes["vcpu"] * is_on
-        is_far = step and ceiling - _LAST_STEP * step > self._workspace.tree.goal["cutoff"][0]
-        state["threshold"] = ceiling - step if is_far else -np.inf
+        clear_pool(self._tables, dive.rules, dive.pool, level)
+        dive.solution.trial.level[:], dive.duals[0] = level, 0.0
+        dive.duals[0, : len(duals)] = duals * nodes["vcpu"] * is_on
+        is_far = step and bound - _LAST_STEP * step > self._workspace.tree.goal["cutoff"][0]
+        state["threshold"] = bound - step if is_far else -np.inf
         state["fixed_cost"], state["highest"] = nodes["fixed_cost"] @ is_on, -np.inf
         state["depth"], state["rounds"], self._work = 0, 0, 0
         state["may_split"], state["is_stuck"] = step > 0, False

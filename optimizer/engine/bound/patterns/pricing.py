@@ -1,6 +1,6 @@
 """Finds a service's most profitable pattern: a corner at each access point, all at the same prices.
 
-A depth-first search over access points. Its ceiling gives each remaining one its best corner that
+A depth-first search over access points. Its bound gives each remaining one its best corner that
 the gaps so far permit, less the fee for a new node that at least one of them must pay.
 """
 
@@ -23,15 +23,16 @@ from edgefare.optimizer.engine.tables import Tables
 
 class Step(Record):
     value: float  # of the corners before it
-    ceiling: float  # with the best of the others, and no fees
+    bound: float  # with the best of the others, and no fees
     opened: int  # a bit for each node whose fee is paid
     point: int
     position: int  # in `ranked`, of the next corner to try
 
 
 class Pricing(NamedTuple):
-    gains: Floats  # [option]: what a vCPU earns, net of rent
-    fees: Floats  # [option]: what a placement costs, net of rent; never below 0 on an open node
+    gains: Floats  # [option]: what a vCPU earns, net of duals
+    # [option]: what a placement costs, net of duals; never below 0 on an open node.
+    fees: Floats
     best: Ints  # [i]: the corners of the best pattern
     steps: Records[Step]  # [depth]
     gaps: Floats  # [depth, scale, option, option]
@@ -59,8 +60,8 @@ def new_pricing(tables: Tables, rules: Rules) -> Pricing:
 
 
 NO_DEMAND, _UNDECIDED = -2, -1
-_WORK_A_CORNER = 4  # to value and to sort it
-_FEE_URGENCY = 100  # fees are small beside sales, but the ceiling misses nearly all of them
+_WORK_PER_CORNER = 4  # to value and to sort it
+_FEE_URGENCY = 100  # fees are small beside sales, but the bound misses nearly all of them
 
 
 @inlined
@@ -96,7 +97,7 @@ def best_pattern(
             if meter[0].work > until:
                 return np.inf
         i, p = step.point, step.position
-        others = step.ceiling - pricing.values[pricing.first[depth + 1, i]]
+        others = step.bound - pricing.values[pricing.first[depth + 1, i]]
         if p == pricing.end[i] or others + pricing.values[p] <= floor:
             trial[i], depth = _UNDECIDED, depth - 1
             continue
@@ -129,7 +130,7 @@ def _rank(rules: Rules, pricing: Pricing, demand: Floats, start: Ints, meter: Me
                     ranked[p], values[p], p = ranked[p - 1], values[p - 1], p - 1
                 ranked[p], values[p], end = q, value, end + 1
         pricing.end[i] = end
-    meter[0].work += _WORK_A_CORNER * end
+    meter[0].work += _WORK_PER_CORNER * end
     return points
 
 
@@ -142,10 +143,10 @@ def _fee(rules: Rules, pricing: Pricing, q: int, opened: int) -> float:
 
 @inlined
 def _look_ahead(rules: Rules, pricing: Pricing, depth: int, scales: int, meter: Meter) -> float:
-    """The step's ceiling. It takes on the access point that fees cost most, or else the best."""
+    """The step's bound. It takes on the access point that fees cost most, or else the best."""
     step, gaps = pricing.steps[depth], pricing.gaps[depth]
     values, ranked = pricing.values, pricing.ranked
-    step.ceiling, most_lost, most_urgent, looks = step.value, 0.0, -np.inf, 0
+    step.bound, most_lost, most_urgent, looks = step.value, 0.0, -np.inf, 0
     for i in range(len(pricing.trial)):
         if pricing.trial[i] != _UNDECIDED:
             continue
@@ -161,9 +162,9 @@ def _look_ahead(rules: Rules, pricing: Pricing, depth: int, scales: int, meter: 
                 paid = value
         if paid == -np.inf:
             return paid
-        step.ceiling, most_lost = step.ceiling + top, max(most_lost, top - paid)
+        step.bound, most_lost = step.bound + top, max(most_lost, top - paid)
         urgency = abs(top) + _FEE_URGENCY * (top - paid)
         if urgency > most_urgent:
             most_urgent, step.point, step.position = urgency, i, pricing.first[depth + 1, i]
     meter[0].work += looks * scales * gaps.shape[1] // 2
-    return step.ceiling - most_lost
+    return step.bound - most_lost

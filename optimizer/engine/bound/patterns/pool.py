@@ -1,8 +1,8 @@
-"""The patterns that have been found at the prices at hand, and the ceiling that all patterns set.
+"""The patterns that have been found at the prices at hand, and the bound that all patterns set.
 
-Within its quotas a service buys a mix of patterns. So at any rents of 0 or more, the rent on all
-the room plus each service's best pattern net of rent is at least what any plan earns. The stock
-only proposes rents, through `rents.py`: each ceiling comes from a search of all patterns.
+Within its quotas a service buys a mix of patterns. So at any dual prices of 0 or more, the worth of
+all the room plus each service's best pattern net of duals is at least what any plan earns. The pool
+only proposes dual prices, through `duals.py`: each bound comes from a search of all patterns.
 """
 
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats, Ints, Record, Records, new_records
+from edgefare.optimizer.engine.bound.duals import Choice, Columns, Duals, lowest_bound, new_duals
 from edgefare.optimizer.engine.bound.patterns.gaps import (
     OPEN,
     SCALES,
@@ -25,13 +26,12 @@ from edgefare.optimizer.engine.bound.patterns.pricing import (
     best_pattern,
     new_pricing,
 )
-from edgefare.optimizer.engine.bound.rents import Choice, Columns, Rents, lowest_ceiling, new_rents
 from edgefare.optimizer.engine.jit import NEVER, Meter, inlined, kernel
 from edgefare.optimizer.engine.tables import OFF, Tables, waivable_services
-from edgefare.optimizer.engine.tolerances import RENT_TIE
+from edgefare.optimizer.engine.tolerances import DUAL_TIE
 
 _SLOTS = 48  # for each service; more would slow each mix by more than they save in searching
-_MOST_WORK = 20_000_000  # for one ceiling, so that the search can be stopped in between
+_MAX_WORK = 20_000_000  # for one bound, so that the search can be stopped in between
 
 
 class Pattern(Record):
@@ -50,7 +50,7 @@ class Claim(Record):
     may_waive: bool
 
 
-class Stock(NamedTuple):
+class ColumnPool(NamedTuple):
     needs: Needs
     claims: Records[Claim]  # [k]
     gaps: Floats  # [k, scale, option, option]: what is known of the service's effective prices
@@ -60,11 +60,11 @@ class Stock(NamedTuple):
     pattern_gaps: Floats  # [pattern, scale, option, option]
     columns: Columns
     counts: Ints  # [k]: of open patterns
-    rents: Rents
+    duals: Duals
     pricing: Pricing
 
 
-def new_stock(tables: Tables, rules: Rules) -> Stock:
+def new_pool(tables: Tables, rules: Rules) -> ColumnPool:
     (services, points, nodes), needs = tables.eligible.shape, new_needs(tables)
     most, resources = services * _SLOTS, len(needs.room)
     square = len(SCALES), nodes + 1, nodes + 1
@@ -72,10 +72,10 @@ def new_stock(tables: Tables, rules: Rules) -> Stock:
         _SLOTS * np.arange(services + 1), new_records(Choice, most), np.zeros((most, resources))
     )
     columns.choices["service"] = np.arange(most) // _SLOTS
-    rents = new_rents(services, most, resources)
-    rents.basis["nodes"], rents.basis["resources"] = nodes, resources
-    rents.basis["keeps_all"], rents.resources["cap"] = True, np.inf
-    return Stock(
+    duals = new_duals(services, most, resources)
+    duals.basis["nodes"], duals.basis["resources"] = nodes, resources
+    duals.basis["keeps_all"], duals.resources["cap"] = True, np.inf
+    return ColumnPool(
         needs,
         new_records(Claim, services),
         np.zeros((services, *square)),
@@ -85,122 +85,122 @@ def new_stock(tables: Tables, rules: Rules) -> Stock:
         np.empty((most, *square)),
         columns,
         np.zeros(services, np.int64),
-        rents,
+        duals,
         new_pricing(tables, rules),
     )
 
 
-def clear_stock(tables: Tables, rules: Rules, stock: Stock, level: Ints) -> None:
+def clear_pool(tables: Tables, rules: Rules, pool: ColumnPool, level: Ints) -> None:
     """Start afresh at these prices."""
-    set_prices(tables, stock.needs, level)
-    stock.rents.resources["room"] = stock.needs.room
-    stock.gaps[:] = stock.asked[:] = asked_gaps(tables, level)
-    bits, is_off, claims = 2 << np.arange(len(level)), level == OFF, stock.claims
+    set_prices(tables, pool.needs, level)
+    pool.duals.resources["room"] = pool.needs.room
+    pool.gaps[:] = pool.asked[:] = asked_gaps(tables, level)
+    bits, is_off, claims = 2 << np.arange(len(level)), level == OFF, pool.claims
     claims["taken"] = tables.pairs["required"] @ bits
     claims["shut"] = (tables.pairs["barred"] | is_off) @ bits
     claims["may_keep_limit"], claims["may_waive"] = True, waivable_services(tables)
-    stock.patterns["closed_since"] = stock.patterns["last_used"] = 0
+    pool.patterns["closed_since"] = pool.patterns["last_used"] = 0
     rules.corners["closed_since"] = np.where(rules.corners["nodes"] & is_off @ bits, 0, OPEN)
     rules.corners["used_since"] = OPEN
 
 
 @kernel
-def mix_stock(tables: Tables, stock: Stock, cutoff: float, money: float, meter: Meter) -> float:
+def mix_pool(tables: Tables, pool: ColumnPool, cutoff: float, money: float, meter: Meter) -> float:
     """What the best mix of the open patterns earns before fixed costs, or else at most `cutoff`."""
-    columns = stock.columns
-    meter[0].work += len(stock.patterns)
-    for k in range(len(stock.counts)):
+    columns = pool.columns
+    meter[0].work += len(pool.patterns)
+    for k in range(len(pool.counts)):
         end = columns.start[k]
         for c in range(columns.start[k], columns.start[k + 1]):
-            if stock.patterns[c].closed_since == OPEN:
-                stock.rents.order[end], end = c, end + 1
-                _count_placements(tables, stock, k, c)
-        stock.counts[k] = end - columns.start[k]
-        if stock.counts[k] == 0:
+            if pool.patterns[c].closed_since == OPEN:
+                pool.duals.order[end], end = c, end + 1
+                _count_placements(tables, pool, k, c)
+        pool.counts[k] = end - columns.start[k]
+        if pool.counts[k] == 0:
             return -np.inf
-    return lowest_ceiling(columns, stock.rents, stock.counts, cutoff, money, NEVER, meter)
+    return lowest_bound(columns, pool.duals, pool.counts, cutoff, money, NEVER, meter)
 
 
 @inlined
-def _count_placements(tables: Tables, stock: Stock, k: int, c: int) -> None:
-    pattern, columns = stock.patterns[c], stock.columns
-    placed = pattern.placed | stock.claims[k].taken
+def _count_placements(tables: Tables, pool: ColumnPool, k: int, c: int) -> None:
+    pattern, columns = pool.patterns[c], pool.columns
+    placed = pattern.placed | pool.claims[k].taken
     for j in range(len(tables.nodes) if placed != pattern.counted else 0):
         more = (placed >> j + 1 & 1) - (pattern.counted >> j + 1 & 1)
         columns.choices[c].value -= more * tables.pairs[k, j].cost
         for r in range(columns.use.shape[1] if more else 0):
-            columns.use[c, r] += more * stock.needs.placing[k, j, r]
+            columns.use[c, r] += more * pool.needs.placing[k, j, r]
     pattern.counted = placed
 
 
 @inlined
-def restock(
-    tables: Tables, rules: Rules, stock: Stock, money: float, meter: Meter
+def refill_pool(
+    tables: Tables, rules: Rules, pool: ColumnPool, money: float, meter: Meter
 ) -> tuple[float, bool]:
-    """The ceiling at the present rents before fixed costs, and whether a pattern was added.
+    """The bound at the present dual prices before fixed costs, and whether a pattern was added.
 
-    The ceiling is inf if the search takes too long.
+    The bound is inf if the search takes too long.
     """
-    rent, pricing, until = stock.rents.rent, stock.pricing, meter[0].work + _MOST_WORK
-    ceiling, is_added = 0.0, False
-    for r in range(len(rent)):
-        ceiling += rent[r] * stock.needs.room[r]
-    for k in range(len(stock.counts)):
-        claim, top = stock.claims[k], _best_known(tables, stock, k, meter) + RENT_TIE * money
-        sure, idle = _set_charges(tables, stock, k)
-        copy_gaps(stock.gaps[k], pricing.gaps[0], rules.scales[k])
+    dual, pricing, until = pool.duals.dual, pool.pricing, meter[0].work + _MAX_WORK
+    bound, is_added = 0.0, False
+    for r in range(len(dual)):
+        bound += dual[r] * pool.needs.room[r]
+    for k in range(len(pool.counts)):
+        claim, top = pool.claims[k], _best_known(tables, pool, k, meter) + DUAL_TIE * money
+        sure, idle = _set_charges(tables, pool, k)
+        copy_gaps(pool.gaps[k], pricing.gaps[0], rules.scales[k])
         for waived in range(1 - claim.may_keep_limit, 1 + claim.may_waive):
             start = sure
-            for r in range(len(rent)):
-                start -= rent[r] * stock.needs.serving[k, waived, r]
+            for r in range(len(dual)):
+                start -= dual[r] * pool.needs.serving[k, waived, r]
             value = best_pattern(tables, rules, pricing, k, waived, top - start, until, meter)
             if value == np.inf:
                 return value, False
             if value > top - start:
                 top, is_added = value + start, True
-                _add_best(tables, rules, stock, k, waived, idle, meter)
-        ceiling += top
-    return ceiling, is_added
+                _add_best(tables, rules, pool, k, waived, idle, meter)
+        bound += top
+    return bound, is_added
 
 
 @inlined
-def _best_known(tables: Tables, stock: Stock, k: int, meter: Meter) -> float:
-    columns, rent, top = stock.columns, stock.rents.rent, -np.inf
+def _best_known(tables: Tables, pool: ColumnPool, k: int, meter: Meter) -> float:
+    columns, dual, top = pool.columns, pool.duals.dual, -np.inf
     for c in range(columns.start[k], columns.start[k + 1]):
-        if stock.patterns[c].closed_since == OPEN:
-            _count_placements(tables, stock, k, c)
+        if pool.patterns[c].closed_since == OPEN:
+            _count_placements(tables, pool, k, c)
             net = columns.choices[c].value
-            for r in range(len(rent)):
-                net -= rent[r] * columns.use[c, r]
+            for r in range(len(dual)):
+                net -= dual[r] * columns.use[c, r]
             top = max(top, net)
-            meter[0].work += len(rent) // 2
+            meter[0].work += len(dual) // 2
     return top
 
 
 @inlined
-def _set_charges(tables: Tables, stock: Stock, k: int) -> tuple[float, int]:
+def _set_charges(tables: Tables, pool: ColumnPool, k: int) -> tuple[float, int]:
     """Returns the value of the placements that are made anyway, and those that pay by themselves,
     as staying on a node does where moves are scarce."""
-    rent, needs, claim = stock.rents.rent, stock.needs, stock.claims[k]
+    dual, needs, claim = pool.duals.dual, pool.needs, pool.claims[k]
     sure, idle = 0.0, 0
     for j in range(len(tables.nodes)):
-        charge = rent[j] / tables.nodes[j].vcpu + rent[needs.budget[k]] * needs.spending[k, j]
+        charge = dual[j] / tables.nodes[j].vcpu + dual[needs.budget[k]] * needs.spending[k, j]
         fee = tables.pairs[k, j].cost
         for r in needs.shared:
-            fee += rent[r] * needs.placing[k, j, r]
+            fee += dual[r] * needs.placing[k, j, r]
         pays = fee < 0 and not claim.shut >> j + 1 & 1
         if pays or claim.taken >> j + 1 & 1:
             sure, fee, idle = sure - fee, 0.0, idle | pays << j + 1
-        stock.pricing.gains[j + 1], stock.pricing.fees[j + 1] = needs.margin[k, j] - charge, fee
+        pool.pricing.gains[j + 1], pool.pricing.fees[j + 1] = needs.margin[k, j] - charge, fee
     return sure, idle
 
 
 @inlined
 def _add_best(
-    tables: Tables, rules: Rules, stock: Stock, k: int, waived: int, idle: int, meter: Meter
+    tables: Tables, rules: Rules, pool: ColumnPool, k: int, waived: int, idle: int, meter: Meter
 ) -> None:
     """It takes the slot that has gone unused longest."""
-    patterns, columns, needs = stock.patterns, stock.columns, stock.needs
+    patterns, columns, needs = pool.patterns, pool.columns, pool.needs
     c: int = columns.start[k]
     for other in range(columns.start[k], columns.start[k + 1]):
         c = other if patterns[other].last_used < patterns[c].last_used else c
@@ -210,14 +210,14 @@ def _add_best(
     choice.value, choice.waived = 0.0, waived > 0
     for r in range(len(use)):
         use[r] = needs.serving[k, waived, r]
-    copy_gaps(stock.asked[k], stock.pattern_gaps[c], rules.scales[k])
-    for i in range(len(stock.pricing.best)):
-        q: int = stock.pricing.best[i]
-        stock.corners[c, i] = q
+    copy_gaps(pool.asked[k], pool.pattern_gaps[c], rules.scales[k])
+    for i in range(len(pool.pricing.best)):
+        q: int = pool.pricing.best[i]
+        pool.corners[c, i] = q
         if q == NO_DEMAND:
             continue
         corner = rules.corners[q]
-        assume(rules, stock.pattern_gaps[c], q, rules.scales[k], meter)
+        assume(rules, pool.pattern_gaps[c], q, rules.scales[k], meter)
         pattern.placed |= corner.nodes
         for option, share in ((corner.near, corner.share), (corner.far, 1 - corner.share)):
             if option:

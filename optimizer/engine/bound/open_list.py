@@ -1,4 +1,4 @@
-"""The open boxes of a tree, in a heap by their ceilings, and how two trees share them."""
+"""The open boxes of a tree, in a heap by their bounds, and how two trees share them."""
 
 from typing import NamedTuple
 
@@ -18,11 +18,11 @@ from edgefare.optimizer.engine.tables import Range, Tables
 
 NO_BOX = -1
 FRESH, LISTED, DIVING = range(3)  # the stages of a box's search
-_POOL_BYTES = 200_000_000  # bounds the memory for one tree's boxes
+_OPEN_LIST_BYTES = 200_000_000  # bounds the memory for one tree's boxes
 
 
-class Pool(Record):
-    parked: float  # the highest ceiling among boxes that were too large to search
+class OpenList(Record):
+    parked: float  # the highest bound among boxes that were too large to search
     size: int  # open boxes
     used: int  # slots that have ever been taken
     vacant: int  # those of them that are free again
@@ -36,14 +36,14 @@ class Pool(Record):
 
 
 class Box(Record):
-    ceiling: float
+    bound: float
     owed: bool  # its relaxation has yet to be solved
     node: int  # with `cut`, how to split it
     cut: int
 
 
 class Tree(NamedTuple):
-    pool: Records[Pool]  # one record
+    open_list: Records[OpenList]  # one record
     goal: Records[Goal]  # one record
     heap: Records[HeapItem]
     vacant: Ints
@@ -52,16 +52,17 @@ class Tree(NamedTuple):
     multipliers: NDArray[np.float32]  # [box, multiplier]
 
 
-_BYTES_A_NODE, _BYTES_A_MULTIPLIER, _BYTES_A_BOX = 6, 4, 64  # what a box takes in the arrays below
+# What a box takes in the arrays below.
+_BYTES_PER_NODE, _BYTES_PER_MULTIPLIER, _BYTES_PER_BOX = 6, 4, 64
 
 
 def new_tree(tables: Tables, roots: int, multipliers: int) -> Tree:
     nodes = len(tables.nodes)
     possible = (tables.price.shape[1] + 1) ** min(nodes, 32)
-    box_bytes = _BYTES_A_NODE * nodes + _BYTES_A_MULTIPLIER * multipliers + _BYTES_A_BOX
-    slots = min(possible, _POOL_BYTES // box_bytes) + roots + 2
+    box_bytes = _BYTES_PER_NODE * nodes + _BYTES_PER_MULTIPLIER * multipliers + _BYTES_PER_BOX
+    slots = min(possible, _OPEN_LIST_BYTES // box_bytes) + roots + 2
     return Tree(
-        new_records(Pool, 1),
+        new_records(OpenList, 1),
         new_records(Goal, 1),
         new_records(HeapItem, slots, np.empty),
         np.empty(slots, np.int64),
@@ -71,25 +72,26 @@ def new_tree(tables: Tables, roots: int, multipliers: int) -> Tree:
     )
 
 
-def plant(tree: Tree, roots: Records2D[Range], ceiling: float) -> None:
+def plant(tree: Tree, roots: Records2D[Range], bound: float) -> None:
     """Start afresh from these boxes."""
     count = len(roots)
-    tree.pool[0] = (-np.inf, count, count, 0, 0, NO_BOX, FRESH, 0, 0, False, False)
+    tree.open_list[0] = (-np.inf, count, count, 0, 0, NO_BOX, FRESH, 0, 0, False, False)
     tree.ranges[:count], tree.multipliers[:count] = roots, 0
-    tree.boxes[:count] = (ceiling, True, 0, 0)
-    tree.heap["key"][:count], tree.heap["item"][:count] = -ceiling, np.arange(count)
+    tree.boxes[:count] = (bound, True, 0, 0)
+    tree.heap["key"][:count], tree.heap["item"][:count] = -bound, np.arange(count)
 
 
-def highest_ceiling(tree: Tree) -> float:
-    pool, ceilings = tree.pool[0], tree.boxes["ceiling"]
+def highest_bound(tree: Tree) -> float:
+    open_list, bounds = tree.open_list[0], tree.boxes["bound"]
     highest = max(
-        pool["parked"], -np.inf if pool["current"] == NO_BOX else ceilings[pool["current"]]
+        open_list["parked"],
+        -np.inf if open_list["current"] == NO_BOX else bounds[open_list["current"]],
     )
-    return float(ceilings[tree.heap["item"][: pool["size"]]].max(initial=highest))
+    return float(bounds[tree.heap["item"][: open_list["size"]]].max(initial=highest))
 
 
 _IMBALANCE = 4  # sharing sorts both heaps, so it waits until one has this many times more
-_MOST_NEW_SLOTS = 999  # keeps one exchange of boxes short
+_MAX_NEW_SLOTS = 999  # keeps one exchange of boxes short
 
 
 def share(one: Tree, other: Tree) -> None:
@@ -98,10 +100,10 @@ def share(one: Tree, other: Tree) -> None:
     giver, taker = (one, other) if counts[0] >= counts[1] else (other, one)
     if max(counts) < 2 + _IMBALANCE * min(counts):
         return
-    given, taken = giver.pool[0], taker.pool[0]
+    given, taken = giver.open_list[0], taker.open_list[0]
     heap = np.sort(giver.heap[: given["size"]], order="key")  # sorted, an array is a heap
     free = np.append(
-        taker.vacant[: taken["vacant"]], np.arange(taken["used"], len(taker.heap))[:_MOST_NEW_SLOTS]
+        taker.vacant[: taken["vacant"]], np.arange(taken["used"], len(taker.heap))[:_MAX_NEW_SLOTS]
     )
     moved = np.arange(1, len(heap), 2)[: len(free)]
     source, target = heap["item"][moved], free[: len(moved)]
@@ -120,42 +122,49 @@ def share(one: Tree, other: Tree) -> None:
 
 
 def _promising(tree: Tree) -> int:
-    ceilings = tree.boxes["ceiling"][tree.heap["item"][: tree.pool["size"][0]]]
-    return int((ceilings > tree.goal["cutoff"][0]).sum())
+    bounds = tree.boxes["bound"][tree.heap["item"][: tree.open_list["size"][0]]]
+    return int((bounds > tree.goal["cutoff"][0]).sum())
 
 
 @inlined
 def vacate(tree: Tree, b: int) -> None:
-    tree.vacant[tree.pool[0].vacant] = b
-    tree.pool[0].vacant += 1
+    tree.vacant[tree.open_list[0].vacant] = b
+    tree.open_list[0].vacant += 1
 
 
-# A small pool holds every possible box; a larger one can run out.
-_SMALL_POOL, _NEARLY_FULL = 10_000, 0.9
-_DIVE_KEY = 1e30  # beyond any ceiling, so that the newest box comes first
+# A small open list holds every possible box; a larger one can run out.
+_SMALL_OPEN_LIST, _NEARLY_FULL = 10_000, 0.9
+_DIVE_KEY = 1e30  # beyond any bound, so that the newest box comes first
 
 
 @kernel
 def push(tree: Tree, b: int, dive: bool) -> None:
-    """Queue by ceiling; depth first if asked to, or when memory runs short."""
-    pool = tree.pool[0]
-    pool.visits += 1
-    dive = dive or (len(tree.heap) > _SMALL_POOL and pool.size > _NEARLY_FULL * len(tree.heap))
-    sift_up(tree.heap, pool.size, -_DIVE_KEY * pool.visits if dive else -tree.boxes[b].ceiling, b)
-    pool.size += 1
+    """Queue by bound; depth first if asked to, or when memory runs short."""
+    open_list = tree.open_list[0]
+    open_list.visits += 1
+    dive = dive or (
+        len(tree.heap) > _SMALL_OPEN_LIST and open_list.size > _NEARLY_FULL * len(tree.heap)
+    )
+    sift_up(
+        tree.heap,
+        open_list.size,
+        -_DIVE_KEY * open_list.visits if dive else -tree.boxes[b].bound,
+        b,
+    )
+    open_list.size += 1
 
 
 @inlined
 def park(tree: Tree, b: int) -> None:
-    tree.pool[0].parked = max(tree.pool[0].parked, tree.boxes[b].ceiling)
+    tree.open_list[0].parked = max(tree.open_list[0].parked, tree.boxes[b].bound)
     vacate(tree, b)
 
 
 @kernel
 def split(tree: Tree, b: int, dive: bool) -> bool:
-    """False if the box has no cut, or the pool no room."""
-    pool, box = tree.pool[0], tree.boxes[b]
-    if box.node < 0 or pool.size + 2 > len(tree.heap):
+    """False if the box has no cut, or the open list no room."""
+    open_list, box = tree.open_list[0], tree.boxes[b]
+    if box.node < 0 or open_list.size + 2 > len(tree.heap):
         return False
     box.owed = True
     twin = copy_of(tree, b)
@@ -168,13 +177,13 @@ def split(tree: Tree, b: int, dive: bool) -> bool:
 
 @kernel
 def copy_of(tree: Tree, b: int) -> int:
-    pool = tree.pool[0]
-    if pool.vacant:
-        pool.vacant -= 1
-        twin: int = tree.vacant[pool.vacant]
+    open_list = tree.open_list[0]
+    if open_list.vacant:
+        open_list.vacant -= 1
+        twin: int = tree.vacant[open_list.vacant]
     else:
-        twin = pool.used
-        pool.used += 1
+        twin = open_list.used
+        open_list.used += 1
     tree.boxes[twin] = tree.boxes[b]
     for j in range(tree.ranges.shape[1]):
         tree.ranges[twin, j] = tree.ranges[b, j]

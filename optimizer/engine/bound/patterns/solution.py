@@ -1,20 +1,20 @@
-"""The best mix of the patterns in stock, and the plan that follows if its loads become quotas."""
+"""The best mix of the patterns in the pool, and the plan in which its loads become quotas."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats
+from edgefare.optimizer.engine.bound.duals import member
 from edgefare.optimizer.engine.bound.knapsack import Goal, Knapsack, keep_plan
-from edgefare.optimizer.engine.bound.patterns.stock import Stock
-from edgefare.optimizer.engine.bound.rents import member
+from edgefare.optimizer.engine.bound.patterns.pool import ColumnPool
 from edgefare.optimizer.engine.jit import Meter, inlined
 from edgefare.optimizer.engine.response.settlement import Settlement, settle_apart
 from edgefare.optimizer.engine.tables import Decision, Tables
 from edgefare.optimizer.engine.tolerances import NOTHING_BOUGHT, WHOLE
 
 
-class Blend(NamedTuple):
+class MasterSolution(NamedTuple):
     loads: Floats  # [k, j]
     placed: Floats  # [k, j]: the weight of the patterns that have the placement
     waived: Floats  # [k], likewise
@@ -23,50 +23,55 @@ class Blend(NamedTuple):
     best: Decision
 
 
-def new_blend(tables: Tables, knapsack: Knapsack) -> Blend:
+def new_solution(tables: Tables, knapsack: Knapsack) -> MasterSolution:
     """Its finds go where the knapsack's do."""
     shape, plans = tables.pairs.shape, (knapsack.settlement, knapsack.trial, knapsack.best)
-    return Blend(np.zeros(shape), np.zeros(shape), np.zeros(shape[0]), *plans)
+    return MasterSolution(np.zeros(shape), np.zeros(shape), np.zeros(shape[0]), *plans)
 
 
 @inlined
-def tally(tables: Tables, stock: Stock, blend: Blend, meter: Meter) -> None:
+def tally(tables: Tables, pool: ColumnPool, solution: MasterSolution, meter: Meter) -> None:
     services, nodes = tables.pairs.shape
     for k in range(services):
-        blend.waived[k] = 0.0
+        solution.waived[k] = 0.0
         for j in range(nodes):
-            blend.placed[k, j] = blend.loads[k, j] = 0.0
-    for m in range(services + stock.rents.basis[0].size):
-        c, weight = member(stock.rents, m)
-        pattern, choice = stock.patterns[c], stock.columns.choices[c]
+            solution.placed[k, j] = solution.loads[k, j] = 0.0
+    for m in range(services + pool.duals.basis[0].size):
+        c, weight = member(pool.duals, m)
+        pattern, choice = pool.patterns[c], pool.columns.choices[c]
         k, pattern.last_used = choice.service, meter[0].work
-        blend.waived[k] += weight * choice.waived
+        solution.waived[k] += weight * choice.waived
         for j in range(nodes if weight > WHOLE else 0):
-            blend.placed[k, j] += weight * (pattern.counted >> j + 1 & 1)
-            blend.loads[k, j] += weight * stock.columns.use[c, j] * tables.nodes[j].vcpu
+            solution.placed[k, j] += weight * (pattern.counted >> j + 1 & 1)
+            solution.loads[k, j] += weight * pool.columns.use[c, j] * tables.nodes[j].vcpu
 
 
 @inlined
-def try_blend(
-    tables: Tables, stock: Stock, blend: Blend, fixed_cost: float, goal: Goal, meter: Meter
+def try_solution(
+    tables: Tables,
+    pool: ColumnPool,
+    solution: MasterSolution,
+    fixed_cost: float,
+    goal: Goal,
+    meter: Meter,
 ) -> None:
     """Keep the plan if it fits and beats the cutoff."""
-    trial, needs, (services, nodes) = blend.trial, stock.needs, tables.pairs.shape
+    trial, needs, (services, nodes) = solution.trial, pool.needs, tables.pairs.shape
     profit = -fixed_cost
     for j in range(nodes):
         total = 0.0
         for k in range(services):
-            total += blend.loads[k, j]
+            total += solution.loads[k, j]
         fitting = tables.nodes[j].vcpu / max(total, tables.nodes[j].vcpu)
         for k in range(services):
-            sells = blend.loads[k, j] > NOTHING_BOUGHT * tables.services[k].demand
-            stays = tables.pairs[k, j].may_idle and blend.placed[k, j] > 0.5
+            sells = solution.loads[k, j] > NOTHING_BOUGHT * tables.services[k].demand
+            stays = tables.pairs[k, j].may_idle and solution.placed[k, j] > 0.5
             trial.placed[k, j] = sells or stays
-            trial.quota[k, j] = blend.loads[k, j] * fitting * sells
+            trial.quota[k, j] = solution.loads[k, j] * fitting * sells
             profit -= tables.pairs[k, j].cost * trial.placed[k, j]
     for k in range(services):
-        trial.waived[k] = blend.waived[k] > 0.5
-    profit += settle_apart(tables, blend.settlement, trial, meter)
+        trial.waived[k] = solution.waived[k] > 0.5
+    profit += settle_apart(tables, solution.settlement, trial, meter)
     if profit <= goal.cutoff:
         return
     for r in needs.shared:
@@ -77,4 +82,4 @@ def try_blend(
                 taken += needs.placing[k, j, r] * trial.placed[k, j]
         if taken > needs.room[r]:
             return
-    keep_plan(trial, profit, goal, blend.best)
+    keep_plan(trial, profit, goal, solution.best)

@@ -14,17 +14,17 @@ from edgefare.optimizer.engine.tolerances import FIT
 from edgefare.optimizer.model.params import SurchargeSchedule
 
 
-class Mender(Surcharger):
-    def _cycle(self, start: Decision, course: SurchargeSchedule) -> Iterator[Tables]:
+class Repairer(Surcharger):
+    def _cycle(self, start: Decision, cooling: SurchargeSchedule) -> Iterator[Tables]:
         prices, stage = self._state.sheet, self._schedule
         self._load(start)
         make_plain(self._tables, prices)
-        prices.tenants["firm"], stage["brim"], stage["sham"] = (
+        prices.tenants["firm"], stage["brim"], stage["idle_penalty"] = (
             True,
             1,
             self._params.idle_surcharge_penalty,
         )
-        for number, tables in enumerate(self._cool(course), 1):
+        for number, tables in enumerate(self._cool(cooling), 1):
             yield tables
             is_due = number % self._params.refit_check_period == 0 or stage["progress"][0] >= 1
             if is_due and self._seems_to_fit():

@@ -1,0 +1,385 @@
+"""The least Lagrangian bound on picking one open choice for each service.
+
+At any dual prices of 0 or more, the worth of all the room plus each service's best choice net of
+duals is at least what any pick that fits can earn. A dual simplex looks for the best prices. Its
+steps prove nothing: every bound is worked out afresh from them, so rounding cannot make it false.
+
+Each service has a `key`, its best choice. The basis holds only the `extras` that tie with their
+keys, and as many `tight` resources, which the extras fill exactly.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.engine.arrays import Floats, Ints, Record, Records, new_records
+from edgefare.optimizer.engine.jit import ABANDON, Meter, inlined, kernel
+from edgefare.optimizer.engine.tolerances import DUAL_FEASIBILITY, DUAL_TIE, PIVOT
+
+_NONE = -1
+WORK_PER_CHOICE = 3  # for one look at it
+
+
+class Choice(Record):
+    value: float  # within a tie, the most that can be earned
+    service: int
+    waived: bool
+    tied: bool
+
+
+class Columns(NamedTuple):
+    start: Ints  # [k]: the service's first choice
+    choices: Records[Choice]
+    use: Floats  # [choice, resource], each scaled to about 1
+
+
+class Resource(Record):
+    room: float
+    floor: float  # with `cap`, the limits of its dual price
+    cap: float
+    load: float  # of the mix
+    committed: float  # the least that the open choices take
+    tight: bool
+
+
+class Buyer(Record):
+    key: int
+    top: float  # what the key earns net of duals
+    fall: float  # how fast that falls as the dual prices drift
+    weight: float  # of the key in the mix
+
+
+class Basis(Record):
+    nodes: int  # the first resources, which most choices use
+    resources: int
+    size: int
+    charged: int  # how many resources besides the nodes have a dual price, or are about to
+    keeps_all: bool  # a plan may mix a service's choices, so even a poor one can be part of it
+
+
+class Duals(NamedTuple):
+    basis: Records[Basis]  # one record
+    resources: Records[Resource]
+    dual: Floats  # [resource]
+    drift: Floats  # [resource]
+    charged: Ints
+    buyers: Records[Buyer]  # [k]
+    order: Ints  # each service's choices, the open ones first
+    net: Floats  # [position in `order`]: the choice's value net of duals
+    fall: Floats  # likewise
+    extras: Ints  # choices
+    tight: Ints  # resources
+    weights: Floats  # [extra]
+    factors: Floats  # [extra, tight]: L and U in one
+    scratch: Floats
+
+
+def new_duals(services: int, choices: int, resources: int) -> Duals:
+    return Duals(
+        new_records(Basis, 1),
+        new_records(Resource, resources),
+        np.zeros(resources),
+        np.zeros(resources),
+        np.zeros(resources, np.int64),
+        new_records(Buyer, services),
+        np.empty(choices, np.int64),
+        np.empty(choices),
+        np.empty(choices),
+        np.zeros(2 * resources, np.int64),
+        np.zeros(resources, np.int64),
+        np.zeros(resources),
+        np.zeros((resources + 1, resources)),
+        np.zeros(resources),
+    )
+
+
+_PIVOTS_PER_ROW = 6  # ties can make the steps go round in circles; any dual prices will do
+_PIVOTS_PER_SWEEP = 12  # then choices that have fallen behind are closed, to speed up the rest
+
+
+@kernel
+def lowest_bound(
+    columns: Columns,
+    duals: Duals,
+    counts: Ints,
+    cutoff: float,
+    money: float,
+    until: int,
+    meter: Meter,
+) -> float:
+    """Lower the bound from the present dual prices, at most to `cutoff`. `money` is its usual size.
+
+    `counts` has each service's open choices. Those that cannot beat the cutoff are closed.
+    It makes do with the dual prices that it has once the meter's work reaches `until`.
+    """
+    most = _PIVOTS_PER_ROW * (len(counts) + duals.basis[0].nodes)
+    pivots, done = 0, False
+    while True:
+        bound = _sweep(columns, duals, counts, cutoff, money, pivots == 0, meter)
+        if bound <= cutoff or done:
+            return bound
+        for _ in range(_PIVOTS_PER_SWEEP):
+            pivots += 1
+            _factor(columns, duals, meter)
+            _mix(columns, duals)
+            if _rekey(columns, duals) and pivots < most:
+                continue
+            row, extra, slope = _worst_violation(duals)
+            done = (
+                slope == 0 or pivots >= most or meter[0].limit == ABANDON or meter[0].work > until
+            )
+            if done:
+                if pivots == 1:
+                    return bound
+                break
+            _aim(columns, duals, row, extra)
+            farthest = (2 * (bound - cutoff) + DUAL_FEASIBILITY * money) / slope
+            bound -= slope * _step(columns, duals, counts, row, extra, farthest, money, meter)
+            if bound <= cutoff:
+                break
+
+
+@inlined
+def member(duals: Duals, m: int) -> tuple[int, float]:
+    """A choice in the mix, and its weight. The keys come first."""
+    services = len(duals.buyers)
+    if m < services:
+        return duals.buyers[m].key, duals.buyers[m].weight
+    return duals.extras[m - services], duals.weights[m - services]
+
+
+@inlined
+def _charge(columns: Columns, duals: Duals, c: int, rates: Floats) -> float:
+    use, total = columns.use[c], 0.0
+    for n in range(duals.basis[0].nodes):
+        total += use[n] * rates[n]
+    for s in range(duals.basis[0].charged):
+        r = np.uint64(duals.charged[s])
+        total += use[r] * rates[r]
+    return total
+
+
+@inlined
+def _list_charged(duals: Duals) -> None:
+    basis = duals.basis[0]
+    basis.charged = 0
+    for r in range(basis.nodes, basis.resources):
+        if duals.dual[r] != 0 or duals.drift[r] != 0:
+            duals.charged[basis.charged] = r
+            basis.charged += 1
+
+
+@inlined
+def _sweep(
+    columns: Columns,
+    duals: Duals,
+    counts: Ints,
+    cutoff: float,
+    money: float,
+    is_first: bool,
+    meter: Meter,
+) -> float:
+    """The exact bound. The first sweep also reads a basis off the dual prices."""
+    basis, order, net, bound = duals.basis[0], duals.order, duals.net, 0.0
+    for r in range(duals.basis[0].resources):
+        resource, duals.drift[r] = duals.resources[r], 0.0
+        duals.dual[r] = min(max(duals.dual[r], resource.floor), resource.cap)
+        bound += duals.dual[r] * resource.room
+        resource.tight = (
+            resource.floor < duals.dual[r] < resource.cap if is_first else resource.tight
+        )
+    _list_charged(duals)
+    for k in range(len(counts)):
+        buyer, first, top, key = duals.buyers[k], columns.start[k], -np.inf, _NONE
+        for p in range(first, first + counts[k]):
+            c: int = order[p]
+            net[p] = columns.choices[c].value - _charge(columns, duals, c, duals.dual)
+            top, key = max(top, net[p]), c if net[p] > top else key
+        buyer.top, buyer.key = top, key if is_first else buyer.key
+        bound += top
+        meter[0].work += WORK_PER_CHOICE * counts[k]
+    basis.size *= not is_first
+    spare = np.inf if basis.keeps_all else bound - cutoff
+    for k in range(len(counts) if bound > cutoff else 0):
+        buyer, p = duals.buyers[k], columns.start[k]
+        end, tied = p + counts[k], buyer.top - DUAL_TIE * money
+        while p < end:
+            if net[p] < min(buyer.top - spare, tied):
+                end -= 1
+                order[p], order[end], net[p] = order[end], order[p], net[end]
+                continue
+            if is_first and net[p] >= tied and order[p] != buyer.key:
+                duals.extras[basis.size] = order[p]
+                basis.size += basis.size + 1 < len(duals.extras)
+            p += 1
+        counts[k] = end - columns.start[k]
+    return bound
+
+
+@inlined
+def _key_of(columns: Columns, duals: Duals, c: int) -> int:
+    return duals.buyers[columns.choices[c].service].key
+
+
+@inlined
+def _factor(columns: Columns, duals: Duals, meter: Meter) -> None:
+    """LU from scratch. Extras and tight resources that find no pivot leave the basis."""
+    basis, tight, factors, use = duals.basis[0], duals.tight, duals.factors, columns.use
+    rows = size = 0
+    for r in range(duals.basis[0].resources):
+        if duals.resources[r].tight:
+            tight[rows] = r
+            rows += 1
+    for x in range(basis.size):
+        c, column = duals.extras[x], factors[size]
+        key, top = _key_of(columns, duals, c), size
+        for t in range(rows):
+            column[t] = use[c, tight[t]] - use[key, tight[t]]
+        for s in range(size):
+            for t in range(s + 1, rows if column[s] != 0 else 0):
+                column[t] -= factors[s, t] * column[s]
+        for t in range(size + 1, rows):
+            top = t if abs(column[t]) > abs(column[top]) else top
+        if size == rows or abs(column[top]) < PIVOT:
+            continue
+        tight[size], tight[top] = tight[top], tight[size]
+        for s in range(size + 1):
+            factors[s, size], factors[s, top] = factors[s, top], factors[s, size]
+        for t in range(size + 1, rows):
+            column[t] /= column[size]
+        duals.extras[size] = c
+        size += 1
+    for t in range(size, rows):
+        duals.resources[tight[t]].tight = False
+    basis.size = size
+    meter[0].work += size**3 // 4 + duals.basis[0].resources * (len(duals.buyers) + size) // 2
+
+
+@inlined
+def _mix(columns: Columns, duals: Duals) -> None:
+    """Give the extras the weights that fill the tight resources, and load all resources."""
+    size, weights, factors, use = duals.basis[0].size, duals.weights, duals.factors, columns.use
+    resources, count = duals.resources, duals.basis[0].resources
+    for r in range(count):
+        resources[r].load = 0.0
+    for buyer in duals.buyers:
+        buyer.weight = 1.0
+        for r in range(count):
+            resources[r].load += use[buyer.key, r]
+    for t in range(size):
+        row: int = duals.tight[t]
+        weights[t] = resources[row].room - resources[row].load
+    for x in range(size):
+        for t in range(x + 1, size):
+            weights[t] -= factors[x, t] * weights[x]
+    for x in range(size - 1, -1, -1):
+        weights[x] /= factors[x, x]
+        for t in range(x):
+            weights[t] -= factors[x, t] * weights[x]
+        c: int = duals.extras[x]
+        buyer = duals.buyers[columns.choices[c].service]
+        buyer.weight -= weights[x]
+        for r in range(count):
+            resources[r].load += weights[x] * (use[c, r] - use[buyer.key, r])
+
+
+@inlined
+def _rekey(columns: Columns, duals: Duals) -> bool:
+    """Make a key with a negative weight an extra, since only extras leave the basis."""
+    for x in range(duals.basis[0].size):
+        c: int = duals.extras[x]
+        buyer = duals.buyers[columns.choices[c].service]
+        if buyer.weight < -DUAL_FEASIBILITY and duals.weights[x] > 0:
+            duals.extras[x], buyer.key = buyer.key, c
+            return True
+    return False
+
+
+@inlined
+def _worst_violation(duals: Duals) -> tuple[int, int, float]:
+    row, extra, worst = _NONE, _NONE, DUAL_FEASIBILITY
+    for r in range(duals.basis[0].resources):
+        resource = duals.resources[r]
+        over = resource.load - resource.room
+        may_move = duals.dual[r] < resource.cap if over > 0 else duals.dual[r] > resource.floor
+        over = abs(over) * may_move
+        if over > worst and not resource.tight:
+            row, worst = r, over
+    for x in range(duals.basis[0].size):
+        if -duals.weights[x] > worst:
+            row, extra, worst = _NONE, x, -duals.weights[x]
+    return row, extra, worst * (worst > DUAL_FEASIBILITY)
+
+
+@inlined
+def _aim(columns: Columns, duals: Duals, row: int, extra: int) -> None:
+    """Set the drift that moves one row's dual, or frees one extra, and keeps other extras tied."""
+    size, pull, factors, use = duals.basis[0].size, duals.scratch, duals.factors, columns.use
+    for r in range(duals.basis[0].resources):
+        resource = duals.resources[r]
+        duals.drift[r] = (r == row) * (1.0 if resource.load > resource.room else -1.0)
+    for x in range(size):
+        c, pull[x] = duals.extras[x], x == extra
+        if row != _NONE:
+            pull[x] = duals.drift[row] * (use[_key_of(columns, duals, c), row] - use[c, row])
+        for t in range(x):
+            pull[x] -= factors[x, t] * pull[t]
+        pull[x] /= factors[x, x]
+    for x in range(size - 1, -1, -1):
+        for t in range(x + 1, size):
+            pull[x] -= factors[x, t] * pull[t]
+        duals.drift[duals.tight[x]] = pull[x]
+    _list_charged(duals)
+
+
+_NUDGE = 0.01  # in ties: too little to pass over a choice that is truly nearer
+
+
+@inlined
+def _step(
+    columns: Columns,
+    duals: Duals,
+    counts: Ints,
+    row: int,
+    extra: int,
+    farthest: float,
+    money: float,
+    meter: Meter,
+) -> float:
+    """Drift until a choice catches up with its key, or a dual reaches a limit. Says how far."""
+    basis, net, fall, nudge = duals.basis[0], duals.net, duals.fall, _NUDGE * DUAL_TIE * money
+    step, freed, entering = farthest, _NONE, _NONE
+    for r in range(duals.basis[0].resources):
+        resource, speed = duals.resources[r], abs(duals.drift[r])
+        way = abs((resource.cap if duals.drift[r] > 0 else resource.floor) - duals.dual[r])
+        if speed > PIVOT and way < step * speed:
+            step, freed = way / speed, r
+    nearest = step
+    for k in range(len(counts)):
+        buyer, first = duals.buyers[k], columns.start[k]
+        key_fall, top = _charge(columns, duals, buyer.key, duals.drift), buyer.top + nudge
+        buyer.fall = key_fall
+        for p in range(first, first + counts[k]):
+            fall[p] = _charge(columns, duals, duals.order[p], duals.drift)
+            gain = key_fall - fall[p]
+            # The nudge prefers, among equals, the choice that gains fastest: a safer pivot.
+            if top - net[p] < nearest * gain and gain > PIVOT:
+                nearest, freed, entering = max(top - net[p], 0.0) / gain, _NONE, duals.order[p]
+                step = max(buyer.top - net[p], 0.0) / gain
+        meter[0].work += WORK_PER_CHOICE * counts[k]
+    for k in range(len(counts)):
+        duals.buyers[k].top -= step * duals.buyers[k].fall
+        for p in range(columns.start[k], columns.start[k] + counts[k]):
+            net[p] -= step * fall[p]
+    for r in range(duals.basis[0].resources):
+        resource = duals.resources[r]
+        moved = duals.dual[r] + (np.inf if r == freed else step) * duals.drift[r]
+        duals.dual[r] = min(max(moved, resource.floor), resource.cap)
+        resource.tight = (resource.tight or r == row) and r != freed
+    if extra != _NONE:
+        basis.size -= 1
+        duals.extras[extra] = duals.extras[basis.size]
+    if entering != _NONE:
+        duals.extras[basis.size] = entering
+        basis.size += 1
+    return step

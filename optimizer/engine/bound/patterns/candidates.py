@@ -1,0 +1,138 @@
+"""Lists by their stakes the branchings that would cut off a master solution which is no plan.
+
+Both sides of any branching are searched, so the choice among them affects only the speed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgefare.optimizer.engine.arrays import Floats, Ints, Records, new_records
+from edgefare.optimizer.engine.bound.duals import member
+from edgefare.optimizer.engine.bound.patterns.branchings import (
+    CORNER,
+    GAP,
+    PLACEMENT,
+    WAIVER,
+    Branching,
+)
+from edgefare.optimizer.engine.bound.patterns.gaps import OPEN, Rules, permits, widest_conflict
+from edgefare.optimizer.engine.bound.patterns.pool import ColumnPool
+from edgefare.optimizer.engine.bound.patterns.pricing import NO_DEMAND
+from edgefare.optimizer.engine.bound.patterns.solution import MasterSolution
+from edgefare.optimizer.engine.jit import inlined, kernel
+from edgefare.optimizer.engine.tables import Tables
+from edgefare.optimizer.engine.tolerances import DEARER, FIT, WHOLE
+
+_MAX_BRANCHINGS = 6  # each is tried out before one is taken, and more repay their time no better
+
+
+class Candidates(NamedTuple):
+    listed: Ints  # one number: how many branchings
+    branchings: Records[Branching]  # the highest stake first; the last one is spare
+    members: Ints  # scratch: one service's patterns in the mix
+    weights: Floats
+
+
+def new_candidates(pool: ColumnPool) -> Candidates:
+    most, branchings = len(pool.duals.extras) + 1, new_records(Branching, _MAX_BRANCHINGS + 1)
+    return Candidates(np.zeros(1, np.int64), branchings, np.zeros(most, np.int64), np.zeros(most))
+
+
+# A placement's stake is its cost, and these shares of what its service shuns and what it sells.
+_SHUNNED_STAKE, _SOLD_STAKE = 0.1, 0.015
+_CORNER_STAKE = 0.01  # a branching on one corner rules out little, so it is the last resort
+
+
+@inlined
+def list_candidates(
+    tables: Tables, rules: Rules, pool: ColumnPool, solution: MasterSolution, candidates: Candidates
+) -> int:
+    """After `try_solution`. Returns their count."""
+    (services, nodes), top_price = tables.pairs.shape, tables.terms[0].top_price
+    candidates.listed[0] = 0
+    for k in range(services):
+        most, waived, shunned = top_price * tables.services[k].demand, solution.waived[k], 0.0
+        if WHOLE < waived < 1 - WHOLE:
+            _note(candidates, WAIVER, k, 0, most, waived > 0.5)
+            continue
+        for j in range(nodes):
+            shunned += top_price * abs(solution.loads[k, j] - solution.settlement.bought[k, j])
+        for j in range(nodes):
+            share = solution.placed[k, j]
+            if 0 < share < 1 - WHOLE and not pool.claims[k].taken >> j + 1 & 1:
+                stake = tables.pairs[k, j].cost + _SHUNNED_STAKE * shunned
+                stake += _SOLD_STAKE * top_price * solution.loads[k, j]
+                _note(candidates, PLACEMENT, k, j + 1, stake * min(share, 1 - share), share > 0.5)
+        if shunned > FIT * most:
+            size = _list_members(pool, candidates, k)
+            if not _note_gaps(rules, pool, candidates, k, size, shunned):
+                _note_corner(rules, pool, candidates, k, size, _CORNER_STAKE * shunned)
+    return int(candidates.listed[0])
+
+
+@kernel
+def _note(candidates: Candidates, kind: int, k: int, a: int, stake: float, passed: bool) -> int:
+    """Returns the branching's position."""
+    branchings, p = candidates.branchings, int(candidates.listed[0])
+    candidates.listed[0] = min(p + 1, _MAX_BRANCHINGS)
+    while p > 0 and branchings[p - 1].stake < stake:
+        branchings[p] = branchings[p - 1]
+        p -= 1
+    branching = branchings[p]
+    branching.kind, branching.service, branching.a, branching.stake = kind, k, a, stake
+    branching.passed, branching.is_second = passed, False
+    return p
+
+
+@inlined
+def _list_members(pool: ColumnPool, candidates: Candidates, k: int) -> int:
+    size = 0
+    for m in range(len(pool.counts) + pool.duals.basis[0].size):
+        c, weight = member(pool.duals, m)
+        if pool.columns.choices[c].service == k and weight > WHOLE:
+            candidates.members[size], candidates.weights[size] = c, weight
+            size += 1
+    return size
+
+
+@inlined
+def _note_gaps(
+    rules: Rules, pool: ColumnPool, candidates: Candidates, k: int, size: int, shunned: float
+) -> bool:
+    """One branching between two patterns that need different prices. False if there are none."""
+    members, weights, is_noted = candidates.members, candidates.weights, False
+    for x in range(size):
+        for y in range(x):
+            one, other = pool.pattern_gaps[members[x]], pool.pattern_gaps[members[y]]
+            width, scale, a, b = widest_conflict(one, other, rules.scales[k])
+            if width > DEARER:
+                stake, is_noted = shunned * min(weights[x], weights[y]), True
+                branching = candidates.branchings[
+                    _note(candidates, GAP, k, a, stake, weights[x] > weights[y])
+                ]
+                branching.b, branching.scale, branching.cut = b, scale, one[scale, a, b] + width / 2
+    return is_noted
+
+
+@inlined
+def _note_corner(
+    rules: Rules, pool: ColumnPool, candidates: Candidates, k: int, size: int, stake: float
+) -> None:
+    """Best one that the other patterns' prices rule out, or else one that they do not use."""
+    chosen, most = -1, -1.0
+    for x in range(size):
+        for i in range(pool.corners.shape[1]):
+            q: int = pool.corners[candidates.members[x], i]
+            if q == NO_DEMAND or rules.corners[q].used_since != OPEN:
+                continue
+            share, against = 0.0, 0.0
+            for y in range(size):
+                c, weight = candidates.members[y], candidates.weights[y]
+                share += weight * (pool.corners[c, i] == q)
+                against += weight * (not permits(rules, pool.pattern_gaps[c], q, rules.scales[k]))
+            score = (1.0 if against > 0 else 0.0) + share * (1 - share)
+            if score > most:
+                chosen, most = q, score
+    if chosen >= 0:
+        _note(candidates, CORNER, k, chosen, stake, True)
