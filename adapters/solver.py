@@ -23,7 +23,7 @@ START_SECONDS = 600
 STOP_SECONDS = 1.0
 POLL_SECONDS = 0.02
 # Seconds of work for a simulated period with a forecast, unless the job has a limit of its own.
-WORK_PER_ROUTE, MIN_WORK, FIRST_PLAN_FACTOR = 4e-5, 0.012, 10
+WORK_PER_ROUTE, MIN_WORK, FIRST_PLAN_FACTOR = 3.3e-5, 0.013, 10
 
 
 def solve_job(job: Job, stop: threading.Event | None = None) -> Plan:
