@@ -9,6 +9,9 @@ import json
 import threading
 import time
 from collections import Counter
+from contextlib import suppress
+
+import urllib3
 
 from benchmarks.daemon_scale import peak_megabytes
 from benchmarks.daemon_site import real_site
@@ -17,11 +20,12 @@ from tests.live.servers.processes import wait_for
 from tests.live.site import Site
 
 NODES, SERVICES, POINTS, LOSSES = 30, 20, 197, 4
+SECONDS_BETWEEN_LOSSES = 25
 
 
 def market() -> dict:
     """Each access point has a near node and a second one, and every service has demand there."""
-    node = {"vcpu": 200, "storage_gb": 100, "fixed_cost": 0.01, "variable_cost": 0}
+    node = {"vcpu": 56, "storage_gb": 100, "fixed_cost": 0.01, "variable_cost": 0}
     demand = {f"p{i}": 0.2 + i % 5 / 10 for i in range(POINTS)}
     return {
         "version": 1,
@@ -49,25 +53,29 @@ class Weights(threading.Thread):
         self.nodes: dict[str, set[str]] = {}
         self.routes_on: Counter[str] = Counter()
         self.changed_at = time.monotonic()
+        self.closing = threading.Event()
+        site.resources.callback(self.closing.set)
         self.start()
 
     def run(self) -> None:
-        path = f"{self._path}&allowWatchBookmarks=true&resourceVersion=0"
-        for line in self._site.kube.request("GET", path, preload_content=False):
-            route = json.loads(line)["object"]
-            if name := route["metadata"].get("name"):
-                refs = route["spec"]["rules"][0]["backendRefs"]
-                nodes = {ref["name"].split("-")[2] for ref in refs[:-1]}
-                self.routes_on.subtract(self.nodes.get(name, ()))
-                self.routes_on.update(nodes)
-                self.nodes[name], self.changed_at = nodes, time.monotonic()
+        path = f"{self._path}&resourceVersion=0&timeoutSeconds=3600"
+        while not self.closing.wait(0.1):  # the server ends a watch that falls behind
+            with suppress(OSError, urllib3.exceptions.HTTPError):
+                for line in self._site.kube.request("GET", path, preload_content=False):
+                    self._note(json.loads(line)["object"])
+
+    def _note(self, route: dict) -> None:
+        name, refs = route["metadata"]["name"], route["spec"]["rules"][0]["backendRefs"]
+        if (nodes := {ref["name"].split("-")[2] for ref in refs[:-1]}) != self.nodes.get(name):
+            self.routes_on.subtract(self.nodes.get(name, ()))
+            self.routes_on.update(nodes)
+            self.nodes[name], self.changed_at = nodes, time.monotonic()
 
     def await_quiet(self) -> None:
         def is_quiet() -> bool:
-            routed = sum(map(bool, list(self.nodes.values())))
-            return routed == SERVICES * POINTS and time.monotonic() - self.changed_at > 15
+            return len(self.nodes) == SERVICES * POINTS and time.monotonic() - self.changed_at > 5
 
-        wait_for(is_quiet, "all routes", 900, pause=1)
+        wait_for(is_quiet, "all routes", 400, pause=1)
 
 
 def main() -> None:
@@ -78,9 +86,14 @@ def main() -> None:
         for k in range(SERVICES):
             objects.add_template(f"s{k}")
         weights, started = Weights(site, objects), time.monotonic()
-        daemon = site.lead(routing="gateway-api", time_limit_seconds=10)
+        daemon = site.lead(routing="gateway-api", time_limit_seconds=10, max_moves=0)
         weights.await_quiet()
-        print(f"{len(weights.nodes)} routes after {weights.changed_at - started:.0f} s", flush=True)
+        routes, nodes, seconds = (
+            len(weights.nodes),
+            len(+weights.routes_on),
+            weights.changed_at - started,
+        )
+        print(f"{routes} routes to {nodes} nodes after {seconds:.0f} s", flush=True)
         for loss in range(LOSSES):
             [(node, routes)] = weights.routes_on.most_common(1)
             started, how = time.monotonic(), ("seen in the cluster", "told by an event")[loss % 2]
@@ -90,8 +103,7 @@ def main() -> None:
                 site.kube.set_ready(node, False)
             wait_for(lambda node=node: not weights.routes_on[node], "the weights", pause=0.02)
             print(f"{how}: {routes} routes in {time.monotonic() - started:.2f} s", flush=True)
-            time.sleep(15)
-            wait_for(lambda: time.monotonic() - weights.changed_at > 10, "quiet", 600, pause=1)
+            time.sleep(SECONDS_BETWEEN_LOSSES)
         print(f"peak memory of the daemon: {peak_megabytes(daemon.child.pid)} MB")
 
 

@@ -66,7 +66,10 @@ def main() -> None:
     log.handlers = [_Warnings()]
     log.setLevel(logging.NOTSET)
     try:
-        _with_bare_switches(typer.main.get_command(build_app()))()
+        try:
+            _with_bare_switches(typer.main.get_command(build_app()))()
+        finally:
+            sys.stdout.flush()
     except BrokenPipeError:
         # Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,16 +1,16 @@
-"""Takes the demand that Prometheus has measured to the daemon."""
+"""Takes what Prometheus has measured to the daemon."""
 
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from edgefare.adapters.files import load_trace
-from edgefare.adapters.prometheus.polling import past_demand
+from edgefare.adapters.prometheus.source import past_demand
 from edgefare.daemon.demand.tracking import PastDemand
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.wire import codec
 from edgefare.daemon.wire.bus import Bus, Writer
-from edgefare.daemon.wire.events import Demand
+from edgefare.daemon.wire.events import Event
 from edgefare.optimizer import Market
 
 # A forecast is seeded with two weeks at the default period. So that the start stays short, a large
@@ -23,7 +23,7 @@ SEED_SECONDS = 30
 def seed_for(settings: Settings, market: Market) -> PastDemand:
     if settings.forecast_seed_file:
         return [(moment.time, moment.demand) for moment in load_trace(settings.forecast_seed_file)]
-    if settings.prometheus_url and market.forecast:
+    if settings.prometheus_queries and market.forecast:
         period, services = settings.period_seconds, len(settings.prometheus_queries)
         series = services * max(len(market.access_points), 1)
         periods = min(SEED_PERIODS, SEED_FOR_SERVICES // services, SEED_FOR_SERIES // series)
@@ -40,9 +40,9 @@ class Courier:
         self._bus, self._market, self._dry_run = bus, market, dry_run
         self._writers: dict[str, Writer] = {}
         self._locks: dict[str, threading.Lock] = {}
-        self.kept: deque[Demand] = deque(maxlen=1_000_000)
+        self.kept: deque[Event] = deque(maxlen=1_000_000)
 
-    def deliver(self, told: list[Demand]) -> None:
+    def deliver(self, told: Sequence[Event]) -> None:
         if self._dry_run:
             self.kept += told
             return

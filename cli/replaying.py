@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -11,6 +12,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from edgefare.adapters.files import TracePeriod
+from edgefare.adapters.files.writing import check_writable, replacing, text_file
 from edgefare.adapters.report.focus import write_focus
 from edgefare.adapters.report.wording import money
 from edgefare.cli import backtest, backtest_plot, simulation
@@ -46,6 +48,7 @@ def report(
         raise InputError("--time-limit and --headroom should be positive numbers")
     if plot:
         backtest_plot.check_plot(plot)
+        check_writable(plot)
     start_logging("text", "error")
     if not (
         wanted.compare or wanted.policies or wanted.lag or wanted.headrooms or plot or wanted.bills
@@ -72,19 +75,22 @@ def report(
         ):
             run.rows.append(row)
             if as_json:
-                more = {
+                more: dict[str, Any] = {
                     "headroom": run.settings["demand_headroom"],
                     "outcome": row.outcome._asdict(),
                 }
-                _print_json(row.time, period, more | ({"policy": run.policy} if run.policy else {}))
-    if not as_json:
-        headings = ("Policy",) * wanted.policies + backtest.HEADINGS
-        terminal().print(table(headings, map(backtest.summary, runs)))
+                more |= {"policy": run.policy} if run.policy else {}
+                with suppress(*[BrokenPipeError] * bool(wanted.bills or plot)):
+                    _print_json(row.time, period, more)
     if wanted.bills:
-        with wanted.bills.open("w", encoding="utf-8", newline="") as file:
+        with text_file(wanted.bills) as file:
             write_focus(backtest.bills(runs[0], wanted.currency), file)
     if plot:
-        backtest_plot.plot(runs, plot)
+        with replacing(plot) as draft:
+            backtest_plot.plot(runs, draft)
+    if not as_json:  # after the files, since printing ends the command if a pipe has closed
+        headings = ("Policy",) * wanted.policies + backtest.HEADINGS
+        terminal().print(table(headings, map(backtest.summary, runs)))
 
 
 def _settings(wanted: Wanted) -> dict[str, Any]:

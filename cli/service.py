@@ -9,6 +9,7 @@ from edgefare.adapters.kafka import KafkaBus, LoginRefused
 from edgefare.adapters.kafka.election import TopicElection
 from edgefare.adapters.kubernetes import Api, LeaseElection
 from edgefare.adapters.kubernetes.checks import cluster_for
+from edgefare.adapters.kubernetes.pod_map import PodMap
 from edgefare.adapters.kubernetes.routing.router import GatewayRouter
 from edgefare.adapters.memory import MemoryBus, SimulatedCluster
 from edgefare.adapters.prometheus.polling import Poller
@@ -16,6 +17,7 @@ from edgefare.adapters.solver import ProcessSolver
 from edgefare.cli.logs import start_logging
 from edgefare.cli.measuring import Courier, seed_for
 from edgefare.cli.pages import serve
+from edgefare.daemon.ledger.trust import self_reported
 from edgefare.daemon.liveness import Liveness
 from edgefare.daemon.loop import Daemon, Ports
 from edgefare.daemon.ports import Cluster, Election
@@ -23,7 +25,7 @@ from edgefare.daemon.settings import Settings
 from edgefare.daemon.status import Status
 from edgefare.daemon.wire.bus import BusError
 from edgefare.daemon.wire.topics import Topic, all_topics, providers_in
-from edgefare.optimizer import InputError
+from edgefare.optimizer import InputError, Market
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +47,11 @@ def run_until_stopped(settings: Settings) -> None:
     # As the first process of a container, it would otherwise ignore the signal while it starts.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
 
+    def current_market() -> Market:
+        return market.file.market
+
+    if warning := self_reported(settings, market.file.market):
+        log.warning("%s; %s", *warning)
     with ExitStack() as resources:
         server = resources.enter_context(closing(serve(settings, status, clock, market)))
         log.info("serving %s%s", server.url, "; this is a dry run" if settings.dry_run else "")
@@ -55,11 +62,8 @@ def run_until_stopped(settings: Settings) -> None:
         if not settings.is_shadow:
             topics = all_topics(providers_in(market.file.market), settings.billing)
             _connect(bus, [] if settings.dry_run else topics)
-        courier = Courier(bus, lambda: market.file.market, settings.dry_run)
+        courier = Courier(bus, current_market, settings.dry_run)
         resources.callback(courier.close)
-        if settings.prometheus_url:
-            poller = Poller(settings, liveness, status, lambda: market.file.market, courier.deliver)
-            resources.callback(poller.close)
 
         def is_alive() -> bool:
             return liveness.is_progressing(clock.monotonic(), settings.stall_seconds)
@@ -84,6 +88,10 @@ def run_until_stopped(settings: Settings) -> None:
         events = MemoryBus(clock) if settings.is_shadow else bus
         ports = Ports(market, events, cluster, solver, election, clock, past, router, courier.kept)
         daemon = Daemon(settings, ports, liveness, status)
+        if settings.prometheus_url:
+            pods = PodMap(watched, current_market).current if api else None
+            sources = current_market, courier.deliver, daemon.wanted_readings, pods
+            resources.callback(Poller(settings, liveness, status, *sources).close)
         for stop in (signal.SIGTERM, signal.SIGINT):
             signal.signal(stop, lambda *_: daemon.stopping.set())
         daemon.run()

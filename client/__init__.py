@@ -2,10 +2,11 @@
 
 from edgefare.adapters.files import load_market
 from edgefare.client.answer import Answer, best_answer
-from edgefare.client.bill import BillCheck
+from edgefare.client.bill import BillCheck, InvoiceCheck
 from edgefare.client.connection import Client
 from edgefare.daemon.wire.bus import BusError
 from edgefare.daemon.wire.dead_letters import DeadLetter
+from edgefare.daemon.wire.events import MeasuredUse
 from edgefare.daemon.wire.records import Price, ServiceAllocation
 from edgefare.daemon.wire.usage import Usage
 
@@ -15,6 +16,8 @@ __all__ = [
     "BusError",
     "Client",
     "DeadLetter",
+    "InvoiceCheck",
+    "MeasuredUse",
     "Price",
     "ServiceAllocation",
     "Usage",

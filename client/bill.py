@@ -1,22 +1,21 @@
-"""Meters a service again from its own demand and allocations, and compares that with its bill."""
+"""Meters a service again from its own readings and allocations, and checks bills and invoices."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from datetime import datetime
 from decimal import Decimal
 from typing import NamedTuple
 
-from edgefare.daemon.wire.events import Demand
+import msgspec
+
+from edgefare.daemon.wire.events import Demand, MeasuredUse
+from edgefare.daemon.wire.invoice import Invoice, rounded, total_of
+from edgefare.daemon.wire.metering import Samples, Tariff, add_reading, metered
 from edgefare.daemon.wire.records import ServiceAllocation
-from edgefare.daemon.wire.usage import (
-    SECOND,
-    Charge,
-    Rules,
-    Tariff,
-    Usage,
-    metered,
-    microseconds,
-    netted,
-)
+from edgefare.daemon.wire.usage import SECOND, Rules, Usage, microseconds, netted
+
+Reading = tuple[Demand | MeasuredUse, float]
+"""With the time at which Kafka took it."""
 
 
 class BillCheck(NamedTuple):
@@ -30,32 +29,90 @@ class BillCheck(NamedTuple):
         return not self.disputed
 
 
+class InvoiceCheck(NamedTuple):
+    invoiced: Decimal
+    expected: Decimal
+    disputed: list[tuple[str, str]]
+    """The services and nodes whose lines differ from the ledger's records."""
+
+    @property
+    def agrees(self) -> bool:
+        return not self.disputed and self.invoiced == self.expected
+
+
 def check_bill(
-    usage: Iterable[Usage],
-    demand: Iterable[tuple[Demand, float]],
-    allocations: Iterable[ServiceAllocation],
+    usage: Iterable[Usage], readings: Iterable[Reading], allocations: Iterable[ServiceAllocation]
 ) -> BillCheck:
-    """All of one service. Each demand event comes with the time at which Kafka took it."""
-    tariffs = [Tariff.of(each) for each in allocations if each.published]
-    told = sorted(demand, key=lambda each: each[0].time)
-    charged: dict[tuple[datetime, Rules], list[Charge]] = {}
+    """All of one service, each in the order of its topic."""
+    tariffs: list[Tariff] = []
+    for tariff in [Tariff.of(each) for each in allocations if each.published]:
+        while tariffs and tariffs[-1].since >= tariff.since:
+            tariffs.pop()
+        tariffs.append(tariff)
+    slots = defaultdict[tuple[datetime, datetime], list[Usage]](list)
     for record in usage:
-        assert record.rules
-        charged.setdefault((record.start, record.rules), []).extend(record.charges)
-    billed, expected, disputed, position = Decimal(0), Decimal(0), [], 0
-    latest: dict[str, list[tuple[int, float]]] = {}
-    for (start, rules), charges in sorted(charged.items(), key=lambda item: item[0][0]):
-        begins = microseconds(start)
-        end = begins + rules.slot_seconds * SECOND
-        while position < len(told) and (time := microseconds(told[position][0].time)) < end:
-            event, arrived = told[position]
-            if arrived - time / SECOND <= rules.late_seconds:
-                latest[event.access_point] = [(time, event.vcpu)]
-            position += 1
-        while tariffs[1:] and tariffs[1].since <= begins:
-            del tariffs[0]
-        due = metered(begins, rules, latest, tariffs)
+        slots[record.start, record.end].append(record)
+    told, counted = list(readings), dict[tuple, dict[str, Samples]]()
+    billed, expected, disputed = Decimal(0), Decimal(0), []
+    for (start, end), records in sorted(slots.items()):
+        rules, span = records[-1].rules, (microseconds(start), microseconds(end))
+        assert rules
+        origin = span[0] % (rules.slot_seconds * SECOND) if rules.method == "last-reading" else 0
+        how = msgspec.structs.replace(rules, floor=0.0), origin, any(r.filled for r in records)
+        if how not in counted:
+            counted[how] = _counted(told, *how)
+        due = metered(*span, rules, counted[how], tariffs).charges
+        charges = [charge for record in records for charge in record.charges]
         billed += sum(charge.amount for charge in charges)
         expected += sum(charge.amount for charge in due)
         disputed += [start] * bool(netted(charges, less=due))
     return BillCheck(billed, expected, disputed)
+
+
+def check_invoice(invoice: Invoice, usage: Iterable[Usage]) -> InvoiceCheck:
+    """Adds up the customer's records that were booked in the invoice's month."""
+    hours = defaultdict[tuple[str, str, Decimal, str, bool], Decimal](Decimal)
+    for record in usage:
+        is_own = (record.provider, record.provider or record.service) == (
+            invoice.provider,
+            invoice.customer,
+        )
+        for charge in (
+            record.charges if is_own and invoice.start <= record.booked < invoice.end else ()
+        ):
+            what = charge.node, charge.price, charge.basis, record.start < invoice.start
+            hours[record.service, *what] += charge.vcpu_hours
+    due = {
+        (*key, used, rounded(used * key[2], invoice.currency))
+        for key, used in hours.items()
+        if used
+    }
+    lines = {
+        (
+            line.service,
+            line.node,
+            line.price,
+            line.basis,
+            line.is_correction,
+            line.vcpu_hours,
+            line.amount,
+        )
+        for line in invoice.lines
+    }
+    expected = sum((line[-1] for line in due), total_of((), invoice.currency))
+    return InvoiceCheck(invoice.total, expected, sorted({line[:2] for line in due ^ lines}))
+
+
+def _counted(
+    readings: list[Reading], rules: Rules, origin: int, with_late: bool
+) -> dict[str, Samples]:
+    """As the ledger keeps them. Its slots begin `origin` after a whole multiple of their length."""
+    found = defaultdict[str, Samples](list)
+    for event, arrived in readings:
+        time = microseconds(event.time)
+        is_source = isinstance(event, MeasuredUse) == (rules.source == "measured")
+        if is_source and (with_late or arrived - time / SECOND <= rules.late_seconds):
+            key = event.node if isinstance(event, MeasuredUse) else event.access_point
+            start = time - (time - origin) % (rules.slot_seconds * SECOND)
+            add_reading(found[key], time, event.vcpu, start, rules)
+    return found

@@ -1,7 +1,7 @@
 """A provider's connection to the market's topics."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import closing, suppress
+from contextlib import closing
 from datetime import UTC, datetime
 from itertools import chain
 from pathlib import Path
@@ -9,16 +9,26 @@ from typing import Self
 
 from msgspec import UNSET, UnsetType
 
+from edgefare.adapters.files.archive import read_json
 from edgefare.adapters.kafka import KafkaBus
 from edgefare.adapters.settings_file import load_settings
-from edgefare.client.bill import BillCheck, check_bill
+from edgefare.client.bill import BillCheck, InvoiceCheck, Reading, check_bill, check_invoice
+from edgefare.client.sources import Archived, Topics
 from edgefare.daemon.wire import codec, events
 from edgefare.daemon.wire.bus import Reader, Writer
-from edgefare.daemon.wire.dead_letters import DeadLetter, Rejected
+from edgefare.daemon.wire.dead_letters import DeadLetter
+from edgefare.daemon.wire.events import MeasuredUse
+from edgefare.daemon.wire.invoice import Invoice
 from edgefare.daemon.wire.published import current, following, parsed, whole_topic
 from edgefare.daemon.wire.reading import batches_to_end
 from edgefare.daemon.wire.records import Price, ServiceAllocation
-from edgefare.daemon.wire.topics import ProviderTopics, Topic, check_provider, usage_topic
+from edgefare.daemon.wire.topics import (
+    ProviderTopics,
+    Topic,
+    check_provider,
+    measured_topic,
+    usage_topic,
+)
 from edgefare.daemon.wire.usage import Usage
 
 
@@ -116,21 +126,55 @@ class Client:
             found = whole_topic(reader, Usage, self._settings.topic(topic))
             yield from (record for record in found if record.service == service)
 
-    def check_bill(self, service: str, start: datetime, end: datetime) -> BillCheck:
-        """Of the use in that span, from the demand and allocations that Kafka still holds."""
-        usage = [record for record in self.usage(service) if start <= record.start < end]
-        topic = self._own.allocations if self._own else Topic.ALLOCATIONS
-        with self._reader(topic) as reader:
-            found = whole_topic(reader, ServiceAllocation, self._settings.topic(topic))
-            allocations = [each for each in found if each.service == service]
-        demand = []
-        with self._reader(self._own.events if self._own else Topic.DEMAND) as reader:
-            for record in chain.from_iterable(batches_to_end(reader)):
-                with suppress(Rejected):
-                    event = codec.decode(record.topic, record.value, record.headers)
-                    if isinstance(event, events.Demand) and event.service == service:
-                        demand.append((event, record.arrived or event.time.timestamp()))
-        return check_bill(usage, demand, allocations)
+    def measured_use(self, service: str) -> Iterator[MeasuredUse]:
+        """The operator's measurements of the service that Kafka still holds."""
+        for event, _ in Topics(self._reader, self._settings.topic).events(
+            measured_topic(self._provider)
+        ):
+            if isinstance(event, MeasuredUse) and event.service == service:
+                yield event
+
+    def check_bill(
+        self, service: str, start: datetime, end: datetime, *, archive: Path | str | None = None
+    ) -> BillCheck:
+        """Of the use in that span, by the readings and allocations in Kafka or an `archive`."""
+        source, provider, own = self._source(archive, start, end), self._provider, self._own
+        booked = source.usage(usage_topic(provider), start, datetime.max.replace(tzinfo=UTC))
+        usage = [
+            record for record in booked if record.service == service and start <= record.start < end
+        ]
+        topics = {
+            "demand": own.events if own else Topic.DEMAND,
+            "measured": measured_topic(provider),
+        }
+        readings: list[Reading] = []
+        for kind in {record.rules.source for record in usage if record.rules}:
+            # A provider's copies are those that have counted, whenever they were made.
+            is_copy = kind == "measured" and provider
+            readings += [
+                (event, event.time.timestamp() if is_copy or not arrived else arrived)
+                for event, arrived in source.events(topics[kind])
+                if isinstance(event, events.Demand | MeasuredUse) and event.service == service
+            ]
+        told = source.allocations(own.allocations if own else Topic.ALLOCATIONS)
+        return check_bill(usage, readings, (each for each in told if each.service == service))
+
+    def check_invoice(self, file: Path | str, *, archive: Path | str | None = None) -> InvoiceCheck:
+        """Holds an invoice's JSON file against the usage records in Kafka, or in an `archive`."""
+        invoice = read_json(Path(file), Invoice)
+        span = invoice.start, invoice.end
+        return check_invoice(
+            invoice, self._source(archive, *span).usage(usage_topic(self._provider), *span)
+        )
+
+    def _source(
+        self, archive: Path | str | None, start: datetime, end: datetime
+    ) -> Topics | Archived:
+        return (
+            Archived(Path(archive), start, end)
+            if archive
+            else Topics(self._reader, self._settings.topic)
+        )
 
     def _reader(self, topic: str) -> closing[Reader]:
         return closing(KafkaBus(self._settings, [topic], create=False).reader([topic]))

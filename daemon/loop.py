@@ -18,6 +18,7 @@ from edgefare.daemon.ports import (
     MarketSource,
     Router,
     Solver,
+    Spans,
 )
 from edgefare.daemon.session.carryover import Carryover
 from edgefare.daemon.session.session import Session
@@ -25,7 +26,7 @@ from edgefare.daemon.settings import Settings
 from edgefare.daemon.status import Status
 from edgefare.daemon.wire.bus import Bus, BusError
 from edgefare.daemon.wire.dead_letters import Rejected
-from edgefare.daemon.wire.events import Demand
+from edgefare.daemon.wire.events import Event
 
 log = logging.getLogger(__name__)
 
@@ -48,8 +49,8 @@ class Ports:
     past_demand: PastDemand = ()
     """What a forecast learns from before the first event."""
     router: Router | None = None
-    measured: deque[Demand] | None = None
-    """Demand that does not come by the bus, as in a dry run."""
+    measured: deque[Event] | None = None
+    """Readings that do not come by the bus, as in a dry run."""
 
 
 class Daemon:
@@ -79,8 +80,15 @@ class Daemon:
         try:
             while not self.stopping.is_set():
                 self.step(BUSY_SECONDS if self._leader and self._leader.is_busy else IDLE_SECONDS)
+            if self._session and self._ports.election.term() == self._term:
+                with suppress(BusError):
+                    self._session.hand_over()
         finally:
             self.close()
+
+    def wanted_readings(self) -> Spans:
+        """What the ledger lacks. Any thread may ask."""
+        return session.wanted if (session := self._session) else {}
 
     def step(self, wait: float = IDLE_SECONDS) -> None:
         """One turn: take the events that have come, waiting up to `wait`, and do what is ready."""

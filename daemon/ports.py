@@ -5,6 +5,8 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
+from msgspec import Struct
+
 from edgefare.optimizer import Market, Pins, Plan
 from edgefare.optimizer.model.market import Node
 
@@ -19,6 +21,8 @@ Amounts = Mapping[str, int]
 """By resource, with Kubernetes' names. CPU is in millicores, and memory in bytes."""
 Demand = Mapping[str, dict[str, float]]
 """vCPU by service and access point."""
+Spans = Mapping[str, Sequence[tuple[float, float]]]
+"""By service, spans of time in seconds since 1970, in order."""
 Result = TypeVar("Result")
 
 CPU, CPU_LIMIT, MEMORY, PODS = "cpu", "limits.cpu", "memory", "pods"
@@ -180,6 +184,14 @@ class Cluster(Protocol):
         """Run a write without making the caller wait. Only a few run at a time."""
 
 
+class OwnPods(NamedTuple):
+    """This market's pods, each named by its namespace and its name."""
+
+    placement_of: Callable[[str, str], Pair | None]
+    """Its service and market node; None if it is not this market's."""
+    ready_since: Mapping[tuple[str, str], float]
+
+
 class Stream(NamedTuple):
     """The share of an access point's requests that goes to one pod."""
 
@@ -202,9 +214,28 @@ class Routing(NamedTuple):
     """The machines that are reported down. Routes that use them are written first."""
 
 
+class RouteMarks(Struct, frozen=True):
+    """Where a service's routes do not do what its allocation says."""
+
+    diverted: dict[str, tuple[str, ...]] = {}
+    """By access point, the nodes whose share the route gives to the cloud for lack of room."""
+    unrouted: tuple[str, ...] = ()
+    """The access points without a working route."""
+
+
+class RouteReport(NamedTuple):
+    """Each part is by service."""
+
+    faults: Mapping[str, str] = {}
+    stuck: frozenset[str] = frozenset()
+    """Their weights cannot be changed now."""
+    marks: Mapping[str, RouteMarks] | None = None
+    """None until the routing that was given last has been reviewed."""
+
+
 class Router(Protocol):
-    def steer(self, routing: Routing | None, may_write: Callable[[], bool]) -> Mapping[str, str]:
-        """Work towards this, or with None write nothing. Returns faults by service, at once."""
+    def steer(self, routing: Routing | None, may_write: Callable[[], bool]) -> RouteReport:
+        """Work towards this, or with None write nothing. It returns at once."""
 
     def is_drained(self, pair: Pair) -> bool:
         """Every gateway has dropped the pod, long enough ago that no request is on its way."""

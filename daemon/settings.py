@@ -8,9 +8,16 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from edgefare.daemon.wire.settings import KafkaSettings, matching
+from edgefare.daemon.wire.topics import MEASURED_USE, family
 from edgefare.optimizer.model.options import Method, Scheme, SolverName
 
 MAX_SECONDS = 366 * 86400
+# A restarted container has two series for a while, which add up. Two scrapes of one do not.
+KUBELET_QUERY = (
+    "sum by (namespace, pod) (max by (namespace, pod, container, id) (rate("
+    'container_cpu_usage_seconds_total{namespace=~"NAMESPACES", container!="", '
+    'container!="POD"}[2m])))'
+)
 
 Seconds = Annotated[float, Field(gt=0, le=MAX_SECONDS)]
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -105,7 +112,7 @@ class Settings(BaseSettings, KafkaSettings):
         Annotated[str, matching(r"https?://[^\s/@?#]+(/[^\s?#]*)?", "an address without a login")]
         | None
     ) = None
-    """The Prometheus that measures demand, for the services in `prometheus_queries`."""
+    """The Prometheus that answers `prometheus_queries` and `measured_use_query`."""
     prometheus_queries: Annotated[
         dict[str, DemandQuery], NoDecode, BeforeValidator(_from_json)
     ] = {}
@@ -127,10 +134,18 @@ class Settings(BaseSettings, KafkaSettings):
     """Meter what each service uses, and keep that on the topic `usage`."""
     currency: Annotated[str, matching("[A-Z]{3}", "a code such as EUR")] = "USD"
     """Of the market's prices. It only labels the bills."""
+    bill_from: Literal["demand", "measured"] = "demand"
+    """Bill the demand that is routed to each node, or the use on the topic `measured-use`."""
+    bill_floor: Share = 0.5
+    """Measured, a service that declares its own demand pays for at least this share of the plan."""
+    metering: Literal["last-reading", "time-weighted"] | None = None
+    """How readings count. By default a ledger keeps its method, and a new one weighs by time."""
+    measured_use_query: Annotated[str, Field(min_length=1)] | None = None
+    """PromQL for the vCPU of each pod, or `none`. To bill from it, the kubelet's by default."""
     meter_seconds: Annotated[int, Field(ge=1, le=3600)] = 60
     """Use is metered in slots of this length."""
     late_usage_seconds: Annotated[float, Field(gt=0, le=86400)] = 900
-    """Demand that reaches Kafka later than this after its own time is not billed."""
+    """A reading that reaches Kafka later than this after its own time can only fill a gap."""
 
     node_check_seconds: Seconds = 2
     """How often the market file, the lag and the age of demand are looked at."""
@@ -182,8 +197,14 @@ class Settings(BaseSettings, KafkaSettings):
 
     @model_validator(mode="after")
     def _parts_go_together(self) -> Self:
-        if bool(self.prometheus_url) != bool(self.prometheus_queries):
-            raise ValueError("prometheus_url and prometheus_queries go together")
+        if bool(self.prometheus_url) != bool(self.prometheus_queries or self.use_query):
+            raise ValueError(
+                "prometheus_url and prometheus_queries go together, or it and measured_use_query"
+            )
+        if self.use_query and not self.billing:
+            raise ValueError("measured_use_query needs billing")
+        if self.bill_from == "measured" and self.metering == "last-reading":
+            raise ValueError("bill_from: measured is always weighed by time; leave metering out")
         if bool(self.prometheus_username) != bool(self.prometheus_password_file):
             raise ValueError("prometheus_username and prometheus_password_file go together")
         if self.kafka_servers == "none" and not (self.dry_run and self.prometheus_url):
@@ -191,6 +212,20 @@ class Settings(BaseSettings, KafkaSettings):
         if self.routing != "none" and self.cluster == "none":
             raise ValueError("routing needs a cluster")
         return self
+
+    @property
+    def use_query(self) -> str | None:
+        """The query by which the daemon measures use itself, if it does."""
+        if self.measured_use_query:
+            return None if self.measured_use_query == "none" else self.measured_use_query
+        if self.billing and self.bill_from == "measured" and self.prometheus_url:
+            namespaces = dict.fromkeys([self.namespace, *self.template_namespaces])
+            return KUBELET_QUERY.replace("NAMESPACES", "|".join(namespaces))
+        return None
+
+    def can_do_without(self, topic: str) -> bool:
+        """ACLs from before measurements existed lack their topics, which is then no fault."""
+        return family(topic) == MEASURED_USE and self.bill_from == "demand" and not self.use_query
 
     @property
     def is_shadow(self) -> bool:

@@ -15,6 +15,7 @@ from edgefare.daemon.planning.period import Cause, Period
 from edgefare.daemon.planning.schedule import Hold
 from edgefare.daemon.planning.snapshot import Freshness
 from edgefare.daemon.ports import Demand
+from edgefare.daemon.wire.usage import SECOND
 from edgefare.optimizer import Plan
 from edgefare.optimizer.analysis.outcome import Outcome
 
@@ -65,6 +66,11 @@ class Status(IntakeStatus):
     service_surging: dict[str, bool] = field(default_factory=dict)
     route_failed: dict[str, bool] = field(default_factory=dict)
     billed: dict[str, Decimal] = field(default_factory=dict)
+    readings_lacking: dict[str, bool] = field(default_factory=dict)
+    metered_to: float | None = None
+    declared_vcpu: dict[str, float] = field(default_factory=dict)
+    measured_vcpu: dict[str, float] = field(default_factory=dict)
+    use_query_up: bool | None = None
     query_up: dict[str, bool | None] = field(default_factory=dict)
     """Each service's query of demand; None until this replica has run it."""
     freshness: Freshness = field(default_factory=lambda: Freshness({}, 0.0))
@@ -97,6 +103,13 @@ class Status(IntakeStatus):
         self.placements_pending = self.placements_backed_off = self.services_without_template = 0
         self.service_pending, self.service_backed_off, self.limits_lost = {}, {}, {}
         self.route_failed, self.service_surging, self.billed = {}, {}, {}
+        self.readings_lacking, self.declared_vcpu, self.measured_vcpu = {}, {}, {}
+        self.metered_to = None
+
+    def show_ledger(
+        self, billed: dict[str, Decimal], lacking: dict[str, bool], metered_to: int
+    ) -> None:
+        self.billed, self.readings_lacking, self.metered_to = billed, lacking, metered_to / SECOND
 
     def show_outcome(self, realised: Realised, accuracy: dict[str, Accuracy]) -> None:
         self.outcomes = (*self.outcomes[1 - HISTORY :], realised)

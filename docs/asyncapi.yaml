@@ -278,7 +278,7 @@ channels:
           kafka:
             key:
               type: string
-              description: service/start/booked
+              description: service/start/booked/sequence
   provider-usage:
     address: '{prefix}.usage.{provider}'
     parameters:
@@ -295,7 +295,54 @@ channels:
           kafka:
             key:
               type: string
-              description: service/start/booked
+              description: service/start/booked/sequence
+  measured-use:
+    address: '{prefix}.measured-use'
+    parameters:
+      prefix:
+        description: The setting topic_prefix.
+        default: edgefare
+    messages:
+      measured-use:
+        payload:
+          $ref: ./schemas/measured-use.json
+        bindings:
+          kafka:
+            key:
+              type: string
+              description: service/node
+      measured-use-binary-cloudevent:
+        headers:
+          type: object
+          properties:
+            ce_specversion:
+              type: string
+            ce_type:
+              type: string
+            ce_time:
+              type: string
+          required:
+          - ce_specversion
+        payload:
+          anyOf:
+          - $ref: ./schemas/measured-use.json#/definitions/MeasuredUse
+  provider-measured-use:
+    address: '{prefix}.measured-use.{provider}'
+    parameters:
+      prefix:
+        description: The setting topic_prefix.
+        default: edgefare
+      provider:
+        description: A service's `provider` in the market file.
+    messages:
+      measured-use:
+        payload:
+          $ref: ./schemas/measured-use.json
+        bindings:
+          kafka:
+            key:
+              type: string
+              description: service/node
 operations:
   demand:
     action: receive
@@ -349,3 +396,11 @@ operations:
     action: send
     channel:
       $ref: '#/channels/provider-usage'
+  measured-use:
+    action: receive
+    channel:
+      $ref: '#/channels/measured-use'
+  provider-measured-use:
+    action: send
+    channel:
+      $ref: '#/channels/provider-measured-use'

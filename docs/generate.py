@@ -28,6 +28,7 @@ from edgefare.daemon.wire.dead_letters import DeadLetter
 from edgefare.daemon.wire.lenient import NUMBER
 from edgefare.daemon.wire.spelling import camel_case
 from edgefare.daemon.wire.topics import (
+    MEASURED_USE,
     PROVIDER,
     SHARED,
     USAGE,
@@ -48,10 +49,11 @@ TOPICS: dict[str, tuple[str, tuple[Any, ...]]] = {
     Topic.PROVIDER_PRICES: ("service, node or cloud", events.ProviderEvent.__args__),
     Topic.CONTROL: ("kind/subject", events.ControlEvent.__args__),
     PROVIDER: ("service", SERVICE_EVENTS),
+    MEASURED_USE: ("service/node", (events.MeasuredUse,)),
     Topic.PRICES: ("node", (records.Price,)),
     Topic.ALLOCATIONS: ("service, or service/part-N", (records.ServiceAllocation, records.Part)),
     Topic.PLANS: ("period, or period/part", (records.PeriodRecord, records.Part)),
-    USAGE: ("service/start/booked", (Usage,)),
+    USAGE: ("service/start/booked/sequence", (Usage,)),
     Topic.DEAD_LETTERS: ("topic/partition/offset", (DeadLetter,)),
 }
 BEYOND_SCHEMA = (
@@ -88,10 +90,19 @@ def metric_table(metrics: Iterable[Metric]) -> str:
 def topic_rows() -> Iterator[tuple[str, ...]]:
     for topic in all_topics(["NAME"], billing=True):
         kind = family(topic)
-        key = TOPICS[kind][0] if kind in TOPICS else "memory, histories, period or lease"
+        key = (
+            TOPICS[kind][0]
+            if kind in TOPICS
+            else "memory and its parts, histories, period or lease"
+        )
         name = f"[`{topic}`](schemas/{kind}.json)" if kind in TOPICS else code([topic])
         configs = code(f"{name}={value}" for name, value in CONFIGS[kind].items())
-        yield name, key, " and ".join(sorted(needed_operations(topic))).capitalize(), configs
+        yield (
+            name,
+            key,
+            " and ".join(sorted(needed_operations(topic, Settings.isolated()))).capitalize(),
+            configs,
+        )
 
 
 def value_rows() -> Iterator[tuple[str, ...]]:
@@ -196,6 +207,10 @@ def asyncapi() -> dict[str, Any]:
     own = ("provider", "provider-allocations", "provider-dead-letters")
     channels |= dict(zip(own, ProviderTopics.of("{provider}"), strict=True))
     channels |= {USAGE: USAGE, "provider-usage": f"{USAGE}.{{provider}}"}
+    channels |= {
+        MEASURED_USE: MEASURED_USE,
+        "provider-measured-use": f"{MEASURED_USE}.{{provider}}",
+    }
 
     def operation(name: str) -> dict[str, Any]:
         action = "receive" if is_input(channels[name]) else "send"

@@ -7,6 +7,7 @@ from typing import Any
 from edgefare.adapters.files.containers import refusal
 from edgefare.adapters.files.documents import MAX_DEPTH, parse_document
 from edgefare.adapters.files.text import read_text
+from edgefare.adapters.files.writing import write_text
 from edgefare.optimizer.model.certificate import Certificate
 from edgefare.optimizer.model.errors import Fault, InputError
 
@@ -32,7 +33,7 @@ def load_certificate(path: Path) -> Certificate:
 
 def write_certificate(certificate: Certificate, path: Path) -> None:
     text = json.dumps(certificate.to_dict(), separators=(",", ":"), allow_nan=False)
-    path.write_text(text + "\n", encoding="utf-8")
+    write_text(path, text + "\n")
 
 
 def _is_too_deep(data: Any) -> bool:

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.wire.topics import (
-    INPUTS,
+    MEASURED_USE,
     PROVIDER,
+    USAGE,
     ProviderTopics,
     Topic,
     all_topics,
     family,
     is_input,
+    measured_topic,
     usage_topic,
 )
 
@@ -30,9 +32,10 @@ class Grant(NamedTuple):
         return shlex.join(words)
 
 
-def needed_operations(topic: str, measures: bool = False) -> set[str]:
-    """The daemon's. One that `measures` demand writes it too."""
-    if topic == Topic.STATE or (measures and family(topic) in (Topic.DEMAND, PROVIDER)):
+def needed_operations(topic: str, settings: Settings) -> set[str]:
+    """The daemon's. What it reads from Prometheus, it writes to Kafka."""
+    writes_demand = settings.prometheus_queries and family(topic) in (Topic.DEMAND, PROVIDER)
+    if topic == Topic.STATE or writes_demand or (topic == MEASURED_USE and settings.use_query):
         return {"READ", "WRITE"}
     return {"READ"} if is_input(topic) else {"WRITE"}
 
@@ -42,9 +45,14 @@ def daemon_grants(settings: Settings, principal: str, providers: Sequence[str]) 
     # DescribeConfigs is for `doctor`.
     upkeep = ("Create", "DescribeConfigs") if settings.create_topics else ("DescribeConfigs",)
     read, written = (
-        [t for t in topics if o in needed_operations(t, bool(settings.prometheus_url))]
-        for o in ("READ", "WRITE")
+        [t for t in topics if o in needed_operations(t, settings)] for o in ("READ", "WRITE")
     )
+    if settings.billing:  # the chart runs `edgefare archive` as the daemon's user
+        read += [
+            t
+            for t in topics
+            if family(t) in (USAGE, Topic.ALLOCATIONS, MEASURED_USE) and t not in read
+        ]
     return [
         _on_topics(settings, principal, ("Read",), read),
         _on_topics(settings, principal, ("Write",), written),
@@ -62,16 +70,21 @@ def provider_grants(settings: Settings, principal: str, provider: str) -> list[G
             settings,
             principal,
             ("Read",),
-            [Topic.PRICES, *own, *[usage_topic(provider)] * settings.billing],
+            [
+                Topic.PRICES,
+                *own,
+                *[usage_topic(provider), measured_topic(provider)] * settings.billing,
+            ],
         ),
     ]
 
 
 def operator_grants(settings: Settings, principal: str, providers: Sequence[str]) -> list[Grant]:
-    written = [*INPUTS, *(ProviderTopics.of(name).events for name in providers)]
+    topics = all_topics(providers, settings.billing)
+    written = list(filter(is_input, topics))
     return [
         _on_topics(settings, principal, ("Write",), written),
-        _on_topics(settings, principal, ("Read",), all_topics(providers, settings.billing)),
+        _on_topics(settings, principal, ("Read",), topics),
     ]
 
 

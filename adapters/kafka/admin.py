@@ -12,7 +12,7 @@ from kafka.protocol.admin import CreateTopicsRequest
 from edgefare.adapters.kafka.connection import RETRY_SECONDS, Connection
 from edgefare.adapters.kafka.errors import SEE_ACLS
 from edgefare.daemon.wire.bus import BusError
-from edgefare.daemon.wire.topics import INPUTS, PROVIDER, USAGE, Topic, family
+from edgefare.daemon.wire.topics import INPUTS, MEASURED_USE, PROVIDER, USAGE, Topic, family
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ _PUBLISHED = _COMPACTED | {"min.compaction.lag.ms": str(DAY_MS)}
 # uncompressed has the broker refuse one that would inflate to more than it takes in a record.
 _INPUT = {"message.timestamp.type": "LogAppendTime", "compression.type": "uncompressed"}
 CONFIGS: dict[str, dict[str, str]] = {
-    **dict.fromkeys((*INPUTS, PROVIDER), _INPUT),
+    **dict.fromkeys((*INPUTS, PROVIDER, MEASURED_USE), _INPUT),
     Topic.PRICES: _PUBLISHED,
     Topic.ALLOCATIONS: _PUBLISHED,
     Topic.STATE: _COMPACTED,

@@ -6,8 +6,14 @@ from contextlib import closing, suppress
 from typing import Any
 
 from kafka import errors
-from kafka.admin import ConfigResourceType
-from kafka.protocol.admin import DescribeConfigsRequest
+from kafka.admin import (
+    ACLOperation,
+    ACLPermissionType,
+    ACLResourcePatternType,
+    ConfigResourceType,
+    ResourceType,
+)
+from kafka.protocol.admin import DescribeAclsRequest, DescribeConfigsRequest
 from kafka.protocol.metadata import CoordinatorType, FindCoordinatorRequest
 from kafka.protocol.producer import EndTxnRequest
 
@@ -21,7 +27,14 @@ from edgefare.adapters.kafka.topic_rules import flaws
 from edgefare.adapters.kafka.writer import transaction_timeout_ms
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.wire.bus import BusError
-from edgefare.daemon.wire.topics import all_topics, family, is_input, providers_in
+from edgefare.daemon.wire.topics import (
+    MEASURED_USE,
+    Topic,
+    all_topics,
+    family,
+    is_input,
+    providers_in,
+)
 from edgefare.optimizer import InputError
 
 NOBODYS_PRODUCER_ID = 2**63 - 1
@@ -36,7 +49,11 @@ def check_kafka(settings: Settings) -> Iterator[Finding]:
             if settings.kafka_oauth_token_url and not settings.kafka_tls:
                 yield Finding("warning", "Kafka", "the token travels in the clear", "set kafka_tls")
             for topic in topics:
-                yield from _check_topic(connection, topic, found[topic])
+                for finding in _check_topic(connection, topic, found[topic]):
+                    is_harmless = finding.level == "fault" and settings.can_do_without(topic)
+                    yield finding._replace(level="warning") if is_harmless else finding
+            if settings.billing and settings.bill_from == "measured":
+                yield _check_writers_of_measurements(connection)
             yield _check_transactions(connection)
     except BusError as error:
         text, _, mend = str(error).partition("; ")
@@ -52,7 +69,7 @@ def _providers(settings: Settings) -> list[str]:
 
 def _check_topic(connection: Connection, topic: str, found: Described) -> list[Finding]:
     name = connection.settings.topic(topic)
-    needed = needed_operations(topic, bool(connection.settings.prometheus_url))
+    needed = needed_operations(topic, connection.settings)
     subject = f"topic {name}"
     if found.fault == MISSING:
         return [_check_creation(connection, topic)]
@@ -86,6 +103,43 @@ def _check_creation(connection: Connection, topic: str) -> Finding:
         text = f"is missing, and the daemon will create it without {dropped}"
         return Finding("warning", subject, f"{text}, which the broker refuses")
     return Finding("ok", subject, "is missing, and the daemon will create it")
+
+
+def _check_writers_of_measurements(connection: Connection) -> Finding:
+    settings = connection.settings
+    subject, mend = f"topic {settings.topic(MEASURED_USE)}", "`edgefare acls` prints the ACLs"
+
+    def writers(topic: str) -> set[str]:
+        request = DescribeAclsRequest(
+            resource_type_filter=ResourceType.TOPIC.value,
+            resource_name_filter=settings.topic(topic),
+            pattern_type_filter=ACLResourcePatternType.MATCH.value,
+            principal_filter=None,
+            host_filter=None,
+            operation=ACLOperation.ANY.value,
+            permission_type=ACLPermissionType.ALLOW.value,
+            min_version=1,
+        )
+        answer = connection.call("read the ACLs", request)
+        if answer.error_code:
+            raise errors.for_code(answer.error_code)()
+        writing = ACLOperation.WRITE.value, ACLOperation.ALL.value
+        return {
+            a.principal for each in answer.resources for a in each.acls if a.operation in writing
+        }
+
+    try:
+        allowed = writers(MEASURED_USE)
+        # The daemon and the operators are known by the other topics that they may write.
+        staff = (writers(Topic.STATE) | writers(Topic.CONTROL)) - {"User:*"}
+    except errors.SecurityDisabledError:
+        return Finding("warning", subject, "the broker has no ACLs, so a tenant can write it", mend)
+    except errors.KafkaError:
+        return Finding("ok", subject, "its writers cannot be listed; no tenant may be among them")
+    if others := sorted(allowed - staff):
+        text = f"{', '.join(others)} can write the figures that are billed"
+        return Finding("warning", subject, text, "take that right from any who is a tenant")
+    return Finding("ok", subject, "only the daemon and operators may write it")
 
 
 def _check_transactions(connection: Connection) -> Finding:

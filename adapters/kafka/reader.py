@@ -26,7 +26,7 @@ from edgefare.adapters.kafka.partition import (
     listed_offsets,
     offsets_request,
 )
-from edgefare.daemon.wire.bus import Gap, Incoming, Offsets, Place, Survey
+from edgefare.daemon.wire.bus import BusError, Gap, Incoming, Offsets, Place, Survey
 
 METADATA_SECONDS, METADATA_SECONDS_IN_TROUBLE = 3, 0.5
 # The shorter wait is for a fetch that leaves a partition out, which will want the next one.
@@ -87,6 +87,21 @@ class KafkaReader:
 
     def ends(self) -> Offsets:
         return self.survey().committed
+
+    def starts(self) -> Offsets:
+        found: Offsets = {}
+        for node, led in _by_leader(self._partitions.values()).items():
+            answer = self._scout.call(
+                "find the first records", offsets_request(led, EARLIEST, False), node
+            )
+            found |= {partition.place: n for partition, n in listed_offsets(led, answer).items()}
+        if lacking := [place for place in self._partitions if place[1] == 0 and place not in found]:
+            name = self._scout.settings.topic(lacking[0][0])
+            raise BusError(f"could not find the first record of {name}")
+        return found
+
+    def seek(self, place: Place, offset: int) -> None:
+        self._partitions[place].move_to(offset)
 
     def faults(self) -> dict[Place, str]:
         name = self._scout.settings.topic

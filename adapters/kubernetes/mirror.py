@@ -125,6 +125,13 @@ class Mirror:
             "placements", _placements, listed, self.pods.records(), self._nodes.records()
         )
 
+    def owned_and_nodes(self) -> tuple[dict[Key, Pair], dict[str, NodeFacts]]:
+        """This market's Deployments, and the cluster's nodes. Any thread may call it."""
+        listed = (item for cache in self.deployments.values() for item in cache.records().items())
+        return {key: facts.pair for key, facts in listed if facts.pair}, _by_name(
+            self._nodes.records()
+        )
+
     def services_with_templates(self) -> list[str]:
         listed = [cache.records() for cache in self.deployments.values()]
         return sorted(self._sorted_out(*listed)[1])

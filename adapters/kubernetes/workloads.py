@@ -1,6 +1,7 @@
 """Reads back what runs for a Deployment that this market owns."""
 
 from collections.abc import Sequence
+from datetime import datetime
 from typing import NamedTuple
 
 from edgefare.adapters.kubernetes import manifests, resources
@@ -43,6 +44,8 @@ class PodFacts(NamedTuple):
     """What the kubelet has given it. None if it does not say while a resize is pending."""
     resize_refused: bool
     as_neighbour: Neighbour
+    ready_since: float | None = None
+    """In seconds since 1970; None while it is not Ready."""
 
 
 def read_deployment(deployment: Object, market: str) -> DeploymentFacts:
@@ -77,6 +80,7 @@ def read_pod(pod: Object) -> PodFacts:
     )
     if not given and (pending or holds(pod, "PodResizeInProgress")):
         granted = None
+    since = condition_of(pod, "Ready").get("lastTransitionTime")
     kept = {
         key: metadata.get(key)
         for key in ("name", "namespace", "resourceVersion", "ownerReferences")
@@ -91,6 +95,7 @@ def read_pod(pod: Object) -> PodFacts:
         granted,
         pending.get("reason") == "Infeasible",
         read_neighbour(pod),
+        datetime.fromisoformat(since).timestamp() if since and holds(pod, "Ready") else None,
     )
 
 

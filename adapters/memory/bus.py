@@ -100,6 +100,12 @@ class MemoryReader:
             self._notice_gaps(place)
         return {place: self._bus.ends[place[0]] for place in self._readable()}
 
+    def starts(self) -> Offsets:
+        return {place: self._bus.starts[place[0]] for place in self._readable()}
+
+    def seek(self, place: Place, offset: int) -> None:
+        self._positions[place] = offset
+
     def faults(self) -> dict[Place, str]:
         faults = self._bus.faults
         return {p: f"{p[0]} {faults[p[0]]}" for p in self._positions if p[0] in faults}

@@ -46,7 +46,7 @@ def daemon_metrics(status: Status, period_seconds: float) -> Iterator[Metric]:
         Metric("route_failed", "1 while a route of it is amiss.", status.route_failed, service),
         Metric(
             "route_drain_timeouts_total",
-            "Pods that were ended or shrunk although a gateway might still use them.",
+            "Pods that were ended although a gateway might still use them.",
             status.drain_timeouts,
         ),
         Metric(
@@ -56,6 +56,21 @@ def daemon_metrics(status: Status, period_seconds: float) -> Iterator[Metric]:
             service,
         ),
         Metric("service_billed", "All that the ledger has charged it.", status.billed, service),
+        Metric(
+            "service_readings_lacking",
+            "1 if its last slot is unbilled, wholly or in part, or billed provisionally.",
+            status.readings_lacking,
+            service,
+        ),
+        Metric("ledger_timestamp_seconds", "How far the ledger has metered.", status.metered_to),
+        Metric(
+            "service_declared_vcpu",
+            "The part of its declared demand that the allocation sends to its pods.",
+            status.declared_vcpu,
+            service,
+        ),
+        Metric("service_measured_vcpu", "What its pods use.", status.measured_vcpu, service),
+        Metric("use_query_up", "1 if the query of use has given any.", status.use_query_up),
         *intake_metrics(status),
         Metric("placements_pending", "Workloads not yet as planned.", status.placements_pending),
         Metric(

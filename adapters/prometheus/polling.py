@@ -1,46 +1,46 @@
-"""Runs the demand queries: now and then for the leader, over the past, and for `doctor`."""
+"""Runs the queries of demand and of use for the leader, each apart from the others."""
 
 import logging
 import threading
 import time
-from collections.abc import Callable, Collection, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from datetime import UTC, datetime
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 
-from edgefare.adapters.finding import Finding
-from edgefare.adapters.prometheus.source import MOST_NAMES, DemandSource, QueryFailed
-from edgefare.daemon.demand.tracking import PastDemand
+from edgefare.adapters.prometheus.backfill import Backfill
+from edgefare.adapters.prometheus.source import DemandSource, points_of
+from edgefare.adapters.prometheus.use import UseSource
 from edgefare.daemon.liveness import Liveness
+from edgefare.daemon.ports import OwnPods, Spans
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.status import Status
-from edgefare.daemon.wire.events import Demand
+from edgefare.daemon.wire.events import Event
 from edgefare.optimizer import Market
-from edgefare.optimizer.model.errors import unknown
 
 log = logging.getLogger(__name__)
 
-WORKERS = 8
-LOOK_SECONDS = 0.1
+LOOK_SECONDS, BACKFILL_SECONDS = 0.1, 0.5
 
 
 class Poller:
-    """Each service's query runs apart, so a slow or failing one holds up no other."""
-
     def __init__(
         self,
         settings: Settings,
         liveness: Liveness,
         status: Status,
         market: Callable[[], Market],
-        deliver: Callable[[list[Demand]], None],
+        deliver: Callable[[Sequence[Event]], None],
+        wanted: Callable[[], Spans],
+        pods: Callable[[], OwnPods] | None,
     ) -> None:
-        """`deliver` takes one service's events, from any thread, and may raise `OSError`."""
-        self._settings, self._status, self._market = settings, status, market
-        self._source, self._deliver = DemandSource(settings), deliver
-        self._liveness = liveness
+        """`deliver` takes events for one topic, from any thread, and may raise `OSError`."""
+        self._settings, self._liveness, self._status = settings, liveness, status
+        self._market, self._deliver, self._wanted = market, deliver, wanted
+        self._demand, self._use = DemandSource(settings), UseSource(settings, market, pods)
+        self._backfill = Backfill(self._past, deliver, settings.prometheus_interval_seconds)
         self._faults: dict[str, str] = {}
         self._closing = threading.Event()
-        self._workers = ThreadPoolExecutor(len(settings.prometheus_queries), "query")
+        self._workers = ThreadPoolExecutor(len(settings.prometheus_queries) + 2, "query")
         status.query_up = dict.fromkeys(settings.prometheus_queries)
         threading.Thread(target=self._run, name="poller", daemon=True).start()
 
@@ -49,83 +49,63 @@ class Poller:
         self._workers.shutdown(wait=False, cancel_futures=True)
 
     def _run(self) -> None:
-        running: dict[str, Future[None]] = {}
-        due = 0.0
+        settings, interval = self._settings, self._settings.prometheus_interval_seconds
+        jobs: list[tuple[Callable[[], None], float]] = [
+            (partial(self._poll_demand, service), interval)
+            for service in settings.prometheus_queries
+        ]
+        jobs += [(self._poll_use, interval)] * bool(settings.use_query)
+        jobs += [(self._fill_gaps, BACKFILL_SECONDS)] * settings.billing
+        running: dict[int, tuple[Future[None], float]] = {}
         while not self._closing.wait(LOOK_SECONDS):
             if not self._liveness.leads:
                 self._status.query_up = dict.fromkeys(self._status.query_up)
-            elif time.monotonic() >= due:
-                due = time.monotonic() + self._settings.prometheus_interval_seconds
-                points = _points(self._market())
-                for service in self._settings.prometheus_queries:
-                    if service not in running or running[service].done():
-                        running[service] = self._workers.submit(self._poll, service, points)
+                self._status.use_query_up = None
+                self._backfill.start_over()
+                continue
+            for number, (job, seconds) in enumerate(jobs):
+                last, now = running.get(number), time.monotonic()
+                if last is None or (last[0].done() and now >= last[1]):
+                    running[number] = self._workers.submit(job), now + seconds
 
-    def _poll(self, service: str, points: Collection[str]) -> None:
-        now = datetime.now(UTC)
+    def _poll_demand(self, service: str) -> None:
+        def read() -> tuple[Sequence[Event], str]:
+            matched = self._demand.at(service, points_of(self._market()), time.time())
+            return matched.events(service), "; ".join(matched.remarks())
+
+        self._status.query_up[service] = self._poll(f"the query of {service}", read)
+
+    def _poll_use(self) -> None:
+        def read() -> tuple[Sequence[Event], str]:
+            found = self._use.at(self._settled_time())
+            return found, "" if found else "it has matched none of this market's pods"
+
+        self._status.use_query_up = self._poll("the query of use", read)
+
+    def _poll(self, subject: str, read: Callable[[], tuple[Sequence[Event], str]]) -> bool:
+        """Returns whether readings have been delivered."""
         try:
-            matched = self._source.at(service, points, now.timestamp())
-            told = [
-                Demand(1, now, service, point, vcpu)
-                for point, samples in matched.vcpu.items()
-                for vcpu in samples.values()
-            ]
-            if told:
-                self._deliver(told)
-            fault, is_up = "; ".join(matched.remarks()), bool(told)
+            found, fault = read()
+            if found:
+                self._deliver(found)
         except (OSError, ValueError) as error:
-            fault, is_up = str(error), False
-        if fault and fault != self._faults.get(service):
-            log.warning("the query of %s: %s", service, fault)
-        self._faults[service], self._status.query_up[service] = fault, is_up
+            found, fault = (), str(error)
+        if fault and fault != self._faults.get(subject):
+            log.warning("%s: %s", subject, fault)
+        self._faults[subject] = fault
+        return bool(found)
 
+    def _fill_gaps(self) -> None:
+        if self._settings.bill_from == "demand" or self._settings.use_query:
+            self._backfill.fill_one_piece(self._wanted(), self._settled_time())
 
-def past_demand(
-    settings: Settings, market: Market, seconds: float, step: float, patience: float | None = None
-) -> PastDemand:
-    """Up to now. A query that fails, or is not begun in time, is named in the log, and left out."""
-    source, points, end = DemandSource(settings), _points(market), time.time() // 1
-    by_time: dict[float, dict[tuple[str, str], float]] = {}
-    with ThreadPoolExecutor(WORKERS) as workers:
-        asked = {
-            service: workers.submit(
-                source.between, service, points, end - seconds // step * step, end, step
-            )
-            for service in settings.prometheus_queries
-        }
-        wait(asked.values(), patience)
-        workers.shutdown(cancel_futures=True)
-    for service, answer in asked.items():
-        try:
-            matched = answer.result()
-        except (QueryFailed, CancelledError) as error:
-            log.warning("the query of %s has no past: %s", service, str(error) or "no time is left")
-            continue
-        for remark in matched.remarks():
-            log.warning("the query of %s: %s", service, remark)
-        for point, samples in matched.vcpu.items():
-            for moment, vcpu in samples.items():
-                by_time.setdefault(moment, {})[service, point] = vcpu
-    return [(datetime.fromtimestamp(moment, UTC), by_time[moment]) for moment in sorted(by_time)]
+    def _past(self, service: str, start: float, end: float, step: float) -> Sequence[Event]:
+        if self._settings.bill_from == "measured":
+            return [use for use in self._use.between(start, end, step) if use.service == service]
+        return self._demand.between(service, points_of(self._market()), start, end, step).events(
+            service
+        )
 
-
-def check_queries(settings: Settings, market: Market) -> Iterator[Finding]:
-    source, listed = DemandSource(settings), [service.name for service in market.services]
-    for service in settings.prometheus_queries:
-        subject = f"query of {service}"
-        if service not in listed:
-            yield Finding("warning", subject, unknown("service", service, listed))
-        try:
-            matched = source.at(service, _points(market), time.time())
-        except QueryFailed as error:
-            yield Finding("fault", subject, *str(error).rsplit("; ", 1))
-            continue
-        yield from (Finding("warning", subject, remark) for remark in matched.remarks())
-        if vcpu := {point: sum(own.values()) for point, own in matched.vcpu.items()}:
-            shown = [f"{point} {vcpu[point]:.4g}" for point in sorted(vcpu)[:MOST_NAMES]]
-            text = f"{sum(vcpu.values()):.4g} vCPU at {len(vcpu)} access points: {', '.join(shown)}"
-            yield Finding("ok", subject, text + ", ..." * (len(vcpu) > MOST_NAMES))
-
-
-def _points(market: Market) -> set[str]:
-    return {point.name for point in market.access_points}
+    def _settled_time(self) -> float:
+        """Scrapes up to then have had an interval to arrive."""
+        return time.time() - self._settings.prometheus_interval_seconds

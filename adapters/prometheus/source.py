@@ -1,43 +1,24 @@
 """Reads demand from Prometheus, by one PromQL query for each service."""
 
+import logging
 import math
+import time
 from collections.abc import Collection, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
-from pathlib import Path
-from urllib.parse import urlencode
+from datetime import UTC, datetime
 
-import msgspec
-import urllib3
-
+from edgefare.adapters.prometheus.client import PrometheusClient, QueryFailed, TimeSeries
+from edgefare.daemon.demand.tracking import PastDemand
 from edgefare.daemon.settings import Settings
+from edgefare.daemon.wire.events import Demand
+from edgefare.optimizer import Market
 from edgefare.optimizer.model.market import MAX_AMOUNT
 
-# Prometheus refuses a range of more than 11,000 points.
-PAGE_POINTS = 10_000
-MOST_BYTES = 64 * 2**20
+log = logging.getLogger(__name__)
+
 MOST_NAMES = 5
-
-
-class QueryFailed(OSError):
-    """There is no reply that can be trusted. The demand is then unknown, and not zero."""
-
-
-class _Series(msgspec.Struct):
-    metric: dict[str, str]
-    value: tuple[float, str] | None = None
-    values: list[tuple[float, str]] = []
-
-
-class _Data(msgspec.Struct, rename="camel"):
-    result_type: str
-    result: msgspec.Raw
-
-
-class _Reply(msgspec.Struct):
-    status: str
-    data: _Data | None = None
-    error: str = ""
-    warnings: list[str] = []
+WORKERS = 8
 
 
 @dataclass
@@ -58,34 +39,31 @@ class Matched:
         if not self.vcpu:
             yield "it has matched nothing, which counts as missing"
 
+    def events(self, service: str) -> list[Demand]:
+        """In the order of their times."""
+        samples = sorted((t, point, v) for point, own in self.vcpu.items() for t, v in own.items())
+        return [
+            Demand(1, datetime.fromtimestamp(t, UTC), service, point, v) for t, point, v in samples
+        ]
+
 
 class DemandSource:
-    """No name is ever put into a query: each is sent as the operator wrote it."""
-
     def __init__(self, settings: Settings) -> None:
-        self._settings, ca_file = settings, settings.prometheus_ca_file
-        self._pool = urllib3.PoolManager(
-            maxsize=8, retries=False, ca_certs=str(ca_file) if ca_file else None
-        )
+        self._queries, self._client = settings.prometheus_queries, PrometheusClient(settings)
 
     def at(self, service: str, points: Collection[str], time: float) -> Matched:
-        return self._matched(service, points, self._ask("query", service, time=time))
+        return self._matched(service, points, self._client.at(self._queries[service].query, time))
 
     def between(
         self, service: str, points: Collection[str], start: float, end: float, step: float
     ) -> Matched:
-        series: list[_Series] = []
-        for first in range(0, int((end - start) // step) + 1, PAGE_POINTS):
-            page = start + first * step, min(start + (first + PAGE_POINTS - 1) * step, end)
-            series += self._ask("query_range", service, start=page[0], end=page[1], step=step)
-        return self._matched(service, points, series)
+        found = self._client.between(self._queries[service].query, start, end, step)
+        return self._matched(service, points, found)
 
-    def _matched(self, service: str, points: Collection[str], found: list[_Series]) -> Matched:
+    def _matched(self, service: str, points: Collection[str], found: list[TimeSeries]) -> Matched:
         """Series of one access point add up, and one that is unusable spoils the sum."""
-        query, matched = self._settings.prometheus_queries[service], Matched()
+        query, matched = self._queries[service], Matched()
         for series in found:
-            if series.metric.get("__name__", "").endswith("_total"):
-                raise QueryFailed("it returns a counter; take its rate(), which allows for resets")
             if (point := series.metric.get(query.label)) is None:
                 known = ", ".join(sorted(series.metric)) or "none"
                 raise QueryFailed(f"a series lacks the label {query.label}; its labels: {known}")
@@ -93,72 +71,44 @@ class DemandSource:
                 matched.strangers.add(point)
                 continue
             sums = matched.vcpu.setdefault(point, {})
-            for time, text in [series.value] if series.value else series.values:
-                vcpu = float(text) * query.factor
-                sums[time] = sums.get(time, 0.0) + (vcpu if vcpu >= 0 else math.nan)
+            for moment, value in series.samples():
+                vcpu = value * query.factor
+                sums[moment] = sums.get(moment, 0.0) + (vcpu if vcpu >= 0 else math.nan)
         for point, sums in list(matched.vcpu.items()):
             matched.vcpu[point] = {time: vcpu for time, vcpu in sums.items() if vcpu <= MAX_AMOUNT}
             matched.unusable += len(sums) - len(matched.vcpu[point])
         matched.vcpu = {point: sums for point, sums in matched.vcpu.items() if sums}
         return matched
 
-    def _ask(self, path: str, service: str, **times: float) -> list[_Series]:
-        settings = self._settings
-        form = {name: f"{seconds:.3f}" for name, seconds in times.items()}
-        form |= {"query": settings.prometheus_queries[service].query, "partial_response": "false"}
-        form["timeout"] = f"{settings.prometheus_timeout_seconds:.3f}"
-        status, body = self._post(path, form)
-        try:
-            reply = msgspec.json.decode(body, type=_Reply)
-            if reply.status != "success" or reply.data is None:
-                raise QueryFailed(f"Prometheus refuses it: {reply.error[:300]}")
-            if doubts := [text for text in reply.warnings if not text.startswith("PromQL info")]:
-                raise QueryFailed(f"the reply may be partial: {doubts[0][:300]}")
-            if reply.data.result_type not in ("vector", "matrix" if "step" in times else ""):
-                raise QueryFailed(f"it returns a {reply.data.result_type}, not an instant vector")
-            return msgspec.json.decode(reply.data.result, type=list[_Series])
-        except (ValueError, RecursionError):
-            hint = "the login" if status in (401, 403) else "prometheus_url"
-            raise QueryFailed(f"HTTP {status} with no reply of Prometheus; check {hint}") from None
 
-    def _post(self, path: str, form: dict[str, str]) -> tuple[int, bytes]:
-        """It follows no redirect, which could take the credentials elsewhere."""
-        settings = self._settings
-        try:
-            response = self._pool.urlopen(
-                "POST",
-                f"{str(settings.prometheus_url).rstrip('/')}/api/v1/{path}",
-                body=urlencode(form),
-                headers=self._login() | {"Content-Type": "application/x-www-form-urlencoded"},
-                timeout=settings.prometheus_timeout_seconds + 1,
-                redirect=False,
-                preload_content=False,
+def past_demand(
+    settings: Settings, market: Market, seconds: float, step: float, patience: float | None = None
+) -> PastDemand:
+    """Up to now. A query that fails, or is not begun in time, is named in the log, and left out."""
+    source, points, end = DemandSource(settings), points_of(market), time.time() // 1
+    by_time: dict[float, dict[tuple[str, str], float]] = {}
+    with ThreadPoolExecutor(WORKERS) as workers:
+        asked = {
+            service: workers.submit(
+                source.between, service, points, end - seconds // step * step, end, step
             )
-            body = response.read(MOST_BYTES + 1)
-        except urllib3.exceptions.HTTPError as error:
-            raise QueryFailed(f"cannot reach Prometheus: {error}") from None
-        except ValueError:  # its message would quote the header
-            raise QueryFailed("the login's file holds what cannot be sent") from None
-        if len(body) > MOST_BYTES:
-            response.close()
-            raise QueryFailed(f"the reply is over {MOST_BYTES // 2**20} MiB; sum by the label")
-        response.release_conn()
-        return response.status, body
-
-    def _login(self) -> dict[str, str]:
-        settings = self._settings
-        if settings.prometheus_token_file:
-            return {"Authorization": f"Bearer {_secret(settings.prometheus_token_file)}"}
-        if settings.prometheus_password_file:
-            password = _secret(settings.prometheus_password_file)
-            login = f"{settings.prometheus_username}:{password}"
-            return urllib3.make_headers(basic_auth=login)
-        return {}
+            for service in settings.prometheus_queries
+        }
+        wait(asked.values(), patience)
+        workers.shutdown(cancel_futures=True)
+    for service, answer in asked.items():
+        try:
+            matched = answer.result()
+        except (QueryFailed, CancelledError) as error:
+            log.warning("the query of %s has no past: %s", service, str(error) or "no time is left")
+            continue
+        for remark in matched.remarks():
+            log.warning("the query of %s: %s", service, remark)
+        for point, samples in matched.vcpu.items():
+            for moment, vcpu in samples.items():
+                by_time.setdefault(moment, {})[service, point] = vcpu
+    return [(datetime.fromtimestamp(moment, UTC), by_time[moment]) for moment in sorted(by_time)]
 
 
-def _secret(file: Path) -> str:
-    """Read each time, so that it can be rotated."""
-    try:
-        return file.read_text().strip()
-    except OSError as error:
-        raise QueryFailed(f"{file}: {error.strerror}") from None
+def points_of(market: Market) -> set[str]:
+    return {point.name for point in market.access_points}

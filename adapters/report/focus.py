@@ -7,6 +7,7 @@ from decimal import Decimal
 from typing import TextIO
 
 from edgefare.daemon.ledger.statements import Line, Statement
+from edgefare.daemon.wire.usage import BASES, FLOOR
 
 COSTS = ("BilledCost", "EffectiveCost", "ListCost", "ContractedCost")
 SELLERS = ("InvoiceIssuerName", "ProviderName", "PublisherName")
@@ -17,13 +18,19 @@ COLUMNS = (
     *("PricingQuantity", "PricingUnit", *COSTS, *SELLERS),
     *("ServiceCategory", "ServiceSubcategory", "ServiceName", "InvoiceId"),
     *("x_UnitPrice", "x_Node", "x_Period", "x_Provider", "x_FormatVersion"),
+    *("ListUnitPrice", "ContractedUnitPrice", "PricingCategory", "SkuId", "SkuPriceId"),
+    *("ConsumedQuantity", "ConsumedUnit", "x_Basis"),
 )
 
 
 def write_focus(statements: Iterable[Statement], file: TextIO) -> None:
+    write_rows((row(each, line) for each in statements for line in each.lines), file)
+
+
+def write_rows(rows: Iterable[dict[str, str]], file: TextIO) -> None:
     writer = csv.DictWriter(file, COLUMNS)
     writer.writeheader()
-    writer.writerows(_row(each, line) for each in statements for line in each.lines)
+    writer.writerows(rows)
 
 
 def plain(number: Decimal) -> str:
@@ -32,7 +39,7 @@ def plain(number: Decimal) -> str:
     return text if "." in text else f"{text}.0"
 
 
-def _row(statement: Statement, line: Line) -> dict[str, str]:
+def row(statement: Statement, line: Line) -> dict[str, str]:
     span = f"{_time(statement.start)}/{_time(statement.end)}"
     return {
         "BillingAccountId": _text(statement.service),
@@ -44,7 +51,8 @@ def _row(statement: Statement, line: Line) -> dict[str, str]:
         "ChargePeriodEnd": _time(line.end),
         "ChargeCategory": "Usage",
         "ChargeClass": "Correction" if line.is_correction else "",
-        "ChargeDescription": f"vCPU on {line.node}",
+        "ChargeDescription": f"vCPU on {line.node}"
+        + (f", {BASES[line.basis]}" if line.basis in BASES else ""),
         "ChargeFrequency": "Usage-Based",
         "PricingQuantity": plain(line.vcpu_hours),
         "PricingUnit": "Core-Hours",
@@ -59,6 +67,15 @@ def _row(statement: Statement, line: Line) -> dict[str, str]:
         "x_Period": str(line.period),
         "x_Provider": _text(statement.provider or ""),
         "x_FormatVersion": "1",
+        "ListUnitPrice": plain(line.price),
+        "ContractedUnitPrice": plain(line.price),
+        "PricingCategory": "Standard",
+        "SkuId": f"vcpu/{line.node}",
+        "SkuPriceId": f"vcpu/{line.node}/{plain(line.price)}",
+        # What is added to reach the floor is paid for, and not used.
+        "ConsumedQuantity": plain(Decimal(0) if line.basis == FLOOR else line.vcpu_hours),
+        "ConsumedUnit": "Core-Hours",
+        "x_Basis": line.basis,
     }
 
 

@@ -28,7 +28,7 @@ def demand(
     It takes the same settings as `run`, and has a time for each period.
     """
     from edgefare.adapters.files import load_market
-    from edgefare.adapters.prometheus.polling import past_demand
+    from edgefare.adapters.prometheus.source import past_demand
     from edgefare.optimizer import InputError
 
     settings = settings_from(config, context.args, market_file=market_file)

@@ -70,8 +70,10 @@ def _findings(settings: "Settings", doubts: list[str]) -> "Iterator[Finding]":
     from edgefare.adapters.finding import Finding
     from edgefare.adapters.kafka.checks import check_kafka
     from edgefare.adapters.kubernetes import Api
-    from edgefare.adapters.kubernetes.checks import check_cluster
-    from edgefare.adapters.prometheus.polling import check_queries
+    from edgefare.adapters.kubernetes.checks import check_cluster, cluster_for
+    from edgefare.adapters.kubernetes.pod_map import PodMap
+    from edgefare.adapters.prometheus.checks import check_queries, check_use_query
+    from edgefare.daemon.ledger.trust import self_reported
     from edgefare.optimizer import InputError
 
     yield Finding("ok", "settings", f"valid, for the market {settings.name}")
@@ -94,15 +96,21 @@ def _findings(settings: "Settings", doubts: list[str]) -> "Iterator[Finding]":
             yield from (Finding("warning", "market", doubt) for doubt in heard)
     except InputError as error:
         yield from (Finding("fault", "market", str(fault)) for fault in error.faults)
+    if market and (warning := self_reported(settings, market)):
+        yield Finding("warning", "billing", *warning)
     if market and settings.prometheus_url:
         yield from check_queries(settings, market)
     try:
         yield from () if settings.is_shadow else check_kafka(settings)
     except InputError as error:
         yield Finding("fault", "Kafka", str(error))
+    pods = None
     try:
         if settings.cluster != "none":
             api = Api(settings.kubeconfig, settings.namespace)
             yield from check_cluster(api, settings.name, market, settings)
+            pods = PodMap(cluster_for(api, settings), lambda: market).current if market else None
     except InputError as error:
         yield Finding("fault", "Kubernetes", *str(error).rsplit("; ", 1))
+    if market and settings.use_query:
+        yield check_use_query(settings, market, pods)

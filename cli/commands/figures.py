@@ -23,6 +23,7 @@ def figures(
     scheduler: sweeping.SchedulerOption = None,
 ) -> None:
     """Redraw the paper's figures, and its tables of times and model sizes. It resumes by itself."""
+    from edgefare.adapters.files.writing import write_text
     from edgefare.optimizer import solve
     from edgefare.research import experiments, tables
     from edgefare.research.figures import draw_results, draw_system
@@ -53,5 +54,5 @@ def figures(
                 "sizes.md": tables.sizes_table(times),
             }
     for name, text in written.items():
-        (out / name).write_text(text, encoding="utf-8")
+        write_text(out / name, text)
     print(*sorted([*out.glob("*.png"), *out.glob("*.md")]), sep="\n")

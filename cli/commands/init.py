@@ -44,6 +44,7 @@ def init(
     from edgefare.adapters.files.market import parse_market
     from edgefare.adapters.files.sources import Network
     from edgefare.adapters.files.starter import example_market, fitted_market
+    from edgefare.adapters.files.writing import write_text
     from edgefare.optimizer.model.errors import Fault, InputError
 
     solving.check_output(file, endings=(".yaml", ".yml"))
@@ -72,7 +73,7 @@ def init(
         parse_market(text, file)
     except InputError as error:
         raise InputError([*error.faults, Fault(str(file), "was not written")]) from None
-    file.write_text(text, encoding="utf-8")
+    write_text(file, text)
     print(f"Wrote {file}. Edit it, then: edgefare solve {shlex.quote(str(file))} --html plan.html")
 
 

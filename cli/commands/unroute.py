@@ -39,13 +39,12 @@ def unroute(
         owned = {"labelSelector": f"{OWNER}={settings.name}"}
         count = sum(len(api.items(path_of("httproutes", ns), **owned)) for ns in cluster.namespaces)
         with closing(GatewayRouter(api, cluster, settings)) as router:
-            faults = router.steer(nothing := Routing({}, (), frozenset()), always := lambda: True)
+            order = Routing({}, (), frozenset()), lambda: True
+            router.steer(*order)
             while not router.is_all_drained():
                 if time.monotonic() > deadline:
-                    cause = "a gateway is behind, or a daemon with routing on is still running"
-                    raise ClusterError(
-                        f"routes may still use pods: {min(faults.values(), default=cause)}"
-                    )
+                    guess = "a gateway is behind, or a daemon with routing on is still running"
+                    cause = min(router.steer(*order).faults.values(), default=guess)
+                    raise ClusterError(f"routes may still use pods: {cause}")
                 time.sleep(0.2)
-                faults = router.steer(nothing, always)
     typer.echo(f"{count} routes lead to the cloud alone. The pods can be removed.")

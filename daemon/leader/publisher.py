@@ -1,8 +1,10 @@
 """Publishes each period, and each service's allocation whenever what it can use changes."""
 
 import math
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from functools import partial
+from typing import Any
 
 import msgspec
 
@@ -11,7 +13,7 @@ from edgefare.daemon.planning.period import Period
 from edgefare.daemon.planning.snapshot import market_now
 from edgefare.daemon.planning.surges import Surges
 from edgefare.daemon.planning.terms import limits_lost
-from edgefare.daemon.ports import Clock
+from edgefare.daemon.ports import Clock, RouteMarks
 from edgefare.daemon.rollout.packing import reserved_millicores
 from edgefare.daemon.session.session import Session
 from edgefare.daemon.state.memory import Offer, Promise
@@ -23,7 +25,7 @@ from edgefare.optimizer import Market
 # A service that gains pod after pod is published at most this often until it has them all.
 PARTIAL_ARRIVAL_SECONDS = 1.0
 # A reading comes as one event for each access point, and should not be published for each.
-SURGE_SECONDS = 0.5
+REST_SECONDS = 0.5
 SURGE_NOTICE = "its demand would overfill a quota, so it is routed for the demand that was measured"
 
 
@@ -68,23 +70,31 @@ class Publisher:
             self._commit(period, news, now)
         return is_new or bool(news)
 
-    def hold_to_quotas(self, period: Period, now: float) -> None:
-        """Publish the services for which a surge of demand has begun or ended."""
-        state, news = self._state, dict[str, Promise | None]()
-        promises = state.memory.promises or {}
-        if state.settings.routing == "none" or state.paused:
-            return
-        for name in (state.newly_measured | self._surges.waiting(now)) & promises.keys():
-            if now - self._published_at.get(name, -math.inf) >= SURGE_SECONDS:
+    def publish_between_plans(
+        self, period: Period, marks: Mapping[str, RouteMarks] | None, now: float
+    ) -> None:
+        """Publish the services whose surge has begun or ended, or whose bill has a new basis."""
+        state, books, promises = self._state, self._session.books, self._state.memory.promises or {}
+        rested = {n for n in promises if now - self._published_at.get(n, -math.inf) >= REST_SECONDS}
+        news = {name for name in promises if books and not books.knows_allocation(name)}
+        if not (books and books.follows_routes):
+            marks = {}
+        for name in rested if marks is not None else ():
+            if (own := (marks or {}).get(name)) != state.memory.route_marks.pop(name, None):
+                news.add(name)
+            if own:
+                state.memory.route_marks[name] = own
+        if state.settings.routing != "none" and not state.paused:
+            for name in (state.newly_measured | self._surges.waiting(now)) & rested:
                 state.newly_measured.discard(name)
                 allocation_for = partial(
                     self._allocation, period, name, promises[name], period.time
                 )
                 told, surges = self.published(name), self._surges
                 if surges.hold(told, now) or surges.release(told, allocation_for, now):
-                    news[name] = promises[name]
+                    news.add(name)
         if news:
-            self._commit(period, dict(sorted(news.items())), now)
+            self._commit(period, {name: promises[name] for name in sorted(news)}, now)
 
     def _commit(self, period: Period, news: dict[str, Promise | None], now: float) -> None:
         state, is_new = self._state, period is not self._session.period
@@ -98,7 +108,7 @@ class Publisher:
             if name in memory.surges and record.waived and name not in memory.missed:
                 memory.missed.append(name)
             if books := self._session.books:
-                record = books.stamped(record, self._clock.now())
+                record = books.stamped(self._with_billing_terms(period, record))
             records.append(Outgoing(Topic.ALLOCATIONS, name, msgspec.json.encode(record)))
             if promise:
                 told[name], self._published[name], self._published_at[name] = promise, record, now
@@ -107,6 +117,16 @@ class Publisher:
                     by_name.pop(name, None)
         memory.promises = told
         self._session.save(period if is_new else None, records)
+
+    def _with_billing_terms(self, period: Period, record: ServiceAllocation) -> ServiceAllocation:
+        """With all else that a provider needs to work out its bill."""
+        memory, name, terms = self._state.memory, record.service, dict[str, Any]()
+        if name in memory.surges and record.vcpu:
+            terms["planned_vcpu"] = period.plan.services[name].vcpu
+        books = self._session.books
+        if books and books.follows_routes and (marks := memory.route_marks.get(name)):
+            terms |= msgspec.structs.asdict(marks)
+        return msgspec.structs.replace(record, **terms)
 
     def _allocation(
         self,

@@ -7,6 +7,7 @@ from edgefare.daemon.leader.publisher import Publisher
 from edgefare.daemon.leader.steering import Steering
 from edgefare.daemon.planning.period import Period
 from edgefare.daemon.planning.schedule import Hold
+from edgefare.daemon.planning.surges import load
 from edgefare.daemon.ports import Notice
 from edgefare.daemon.rollout.rollout import Rollout
 from edgefare.daemon.state import health
@@ -25,6 +26,7 @@ class Reporter:
         self._rollout, self._publisher = rollout, publisher
         self._hold: Hold | None = None
         self._pins_fault: str | None = None
+        self._use_shown_at = float("-inf")
         self._rollout_began: float | None = None
         self._limits_lost = status.limits_lost = publisher.limits_lost
 
@@ -73,6 +75,24 @@ class Reporter:
         status.services_without_template = len(rollout.patience.without_template)
         status.cluster_writes.update(rollout.writes.done)
         rollout.writes.done.clear()
+
+    def show_use(self, now: float) -> None:
+        """For each service that is measured on all its nodes: what it declares there, and uses."""
+        state, declared, measured = self._state, dict[str, float](), dict[str, float]()
+        if now - self._use_shown_at < state.settings.node_check_seconds:
+            return
+        self._use_shown_at, oldest = now, state.memory.time - state.settings.stale_after_seconds
+        for name in state.measured.keys() & (state.memory.promises or {}).keys():
+            told = self._publisher.published(name)
+            own = [state.measured[name].get(node) for node in told.vcpu]
+            if all(each and each.time.timestamp() >= oldest for each in own):
+                said = {
+                    point: series.vcpu
+                    for point, series in state.memory.demand.get(name, {}).items()
+                }
+                declared[name] = sum(load(told, told.demand | said).values())
+                measured[name] = sum(each.vcpu for each in own if each)
+        self._status.declared_vcpu, self._status.measured_vcpu = declared, measured
 
     def show_routes(self, steering: Steering) -> None:
         status, services = self._status, self._state.services

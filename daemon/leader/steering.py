@@ -1,9 +1,9 @@
 """Has the gateways follow what is published, and says when a pod may go."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from edgefare.daemon.leader.publisher import Publisher
-from edgefare.daemon.ports import Notice, Pair, Router, Routing, Traffic
+from edgefare.daemon.ports import Notice, Pair, RouteMarks, Router, Routing, Traffic
 from edgefare.daemon.rollout.steps import Step
 from edgefare.daemon.rollout.traffic import traffic
 from edgefare.daemon.state.overlay import State
@@ -20,7 +20,8 @@ class Steering:
         self._known: dict[str, tuple[ServiceAllocation, Traffic]] = {}
         self._draining_since: dict[Pair, float] = {}
         self._timed_out: set[Pair] = set()
-        self.faults: dict[str, str] = {}
+        self._stuck: frozenset[str] = frozenset()
+        self.faults: Mapping[str, str] = {}
         """By service, what is wrong with its routes."""
         self.notices: list[Notice] = []
         self.drain_timeouts = 0
@@ -30,15 +31,16 @@ class Steering:
         """What this leader knows as published may be outdated from now on."""
         self._is_closed = True
 
-    def steer(self, survey: Survey) -> None:
+    def steer(self, survey: Survey) -> Mapping[str, RouteMarks] | None:
         routing = None if self._state.paused else self._routing(survey)
-        faults = dict(self._router.steer(routing, self._may_write))
+        faults, self._stuck, marks = self._router.steer(routing, self._may_write)
         for name, fault in sorted(faults.items() - self.faults.items()):
             self.notices.append(Notice("RouteFailed", fault, warning=True, service=name))
         self.faults = faults
+        return marks
 
     def draining(self, steps: list[Step], survey: Survey, now: float) -> set[Pair]:
-        """The pods that may not yet be ended, or shrunk under a route that has failed.
+        """The pods that may not yet be ended, or shrunk while their weights are stuck.
 
         The wait is bounded, since other services may need the room.
         """
@@ -46,7 +48,7 @@ class Steering:
 
         def would_hurt(step: Step) -> bool:
             if step.action == "resize":
-                return step.pair[0] in self.faults and step.millicores < workloads[step.pair].size
+                return step.pair[0] in self._stuck and step.millicores < workloads[step.pair].size
             return step.ends_a_pod
 
         self._draining_since = {
@@ -57,7 +59,8 @@ class Steering:
         }
         limit = settings.route_drain_seconds + settings.ready_timeout_seconds
         overdue = {pair for pair, since in self._draining_since.items() if now - since >= limit}
-        for service, seat in sorted(overdue - self._timed_out):
+        ending = {step.pair for step in steps if step.ends_a_pod}
+        for service, seat in sorted(overdue & ending - self._timed_out):
             text = f"its pod on {seat} waits no longer, though a gateway may still send it requests"
             self.notices.append(Notice("DrainTimedOut", text, warning=True, service=service))
             self.drain_timeouts += 1

@@ -80,9 +80,9 @@ class Leader:
         if made := self._scheduler.advance(decision, survey, barred, now):
             self._begin_period(*made, survey, now)
         if period := self._session.period:
-            self._publisher.hold_to_quotas(period, now)
-            if self._steering:
-                self._steering.steer(survey)
+            marks = self._steering.steer(survey) if self._steering else {}
+            self._publisher.publish_between_plans(period, marks, now)
+            reporter.show_use(now)
         reporter.show_hold(*self._scheduler.why_held(survey, decision.due, now))
         reporter.show_rollout(self._course.pending if self._course else {}, now)
         if self._steering:

@@ -1,159 +1,208 @@
-"""Turns readings of demand and published allocations into usage records.
+"""Turns readings and published allocations into usage records, a bounded amount at a time.
 
 The ledger is saved in the transaction that publishes its records and the offsets of its readings,
 so each counts once, whatever happens to the daemon.
 """
 
 from bisect import bisect_left
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from decimal import Decimal
 
-from msgspec import Struct
+import msgspec
 
+from edgefare.daemon.ledger.accounts import Account, Ledger
+from edgefare.daemon.ledger.retention import Retention
 from edgefare.daemon.settings import Settings
+from edgefare.daemon.wire.metering import Tariff, add_reading, metered, slot_end
 from edgefare.daemon.wire.records import ServiceAllocation
-from edgefare.daemon.wire.usage import SECOND, Charge, Rules, Tariff, Usage, metered, moment, netted
+from edgefare.daemon.wire.usage import (
+    CLOCK_BACK,
+    CLOCK_FORWARD,
+    NO_DEMAND,
+    PROVISIONAL,
+    SECOND,
+    BillingGap,
+    Rules,
+    Usage,
+    moment,
+    netted,
+)
 
 # A slot stays open this long after its end, so that a reading under way needs no correction.
 GRACE_SECONDS = 1
-# After an outage, so that no turn of the loop and no transaction grows long.
-MOST_SLOTS_AT_ONCE = 20
-# How much longer slots can be corrected while their topic is unreadable or throttled.
-UNREAD_SECONDS = 86_400
+# The work of one turn, counted in series metered. A record takes about as long as some of those.
+WORK_PER_TURN, WORK_PER_RECORD = 2500, 30
 
 
-class Account(Struct):
-    """Of one service, as far back as a late reading can reach."""
+class Meter:
+    """Its records gather in `ledger.unpublished`."""
 
-    provider: str | None = None
-    readings: dict[str, list[tuple[int, float]]] = {}
-    """By access point, the last of each slot."""
-    tariffs: list[Tariff] = []
-    charged: dict[int, list[Charge]] = {}
-    """By the start of the slot."""
-    has_late_reading: bool = False
-    total: Decimal = Decimal(0)
+    def __init__(self, ledger: Ledger, settings: Settings) -> None:
+        self._ledger, self._settings = ledger, settings
+        self.retention = Retention(ledger)
+        self._has_work = self._must_close = False
 
+    def note_reading(self, service: str, key: str, time: int, vcpu: float, arrived: float) -> bool:
+        """`key` is the access point or the node. Returns whether the reading counts."""
+        ledger, rules = self._ledger, self._ledger.rules
+        account = ledger.accounts.get(service) or Account()
+        origin = ledger.metered_to if rules.method == "last-reading" else 0
+        start = time - (time - origin) % ledger.slot
+        if is_late := arrived - time / SECOND > rules.late_seconds:
+            if not (self.fills_gaps(service) and start in account.open_until):
+                return False
+        elif not self.retention.keeps(account, start):
+            return False
+        ledger.accounts[service] = account
+        series = account.readings.setdefault(key, [])
+        add_reading(series, time, vcpu, start, rules)
+        self.retention.note_change(service, time)
+        if time < ledger.metered_to:
+            after = bisect_left(series, (time + 1,))
+            until = series[after][0] if after < len(series) else ledger.metered_to
+            until = min(until, time + round(rules.hold_seconds * SECOND), ledger.metered_to)
+            for slot in range(start, until + 1, ledger.slot):
+                if slot in account.charged:
+                    account.outdated[slot] = is_late or account.outdated.get(slot, False)
+        return True
 
-class Ledger(Struct):
-    rules: Rules
-    metered_to: int
-    accounts: dict[str, Account] = {}
-    undelivered: list[Usage] = []
-    """Copies for providers whose topics could not be written."""
-    is_shut: bool = False
+    def fills_gaps(self, service: str) -> bool:
+        """Whether the service's readings are the operator's own, and may come at any time."""
+        rules = self._ledger.rules
+        is_operators = rules.source == "measured" or service in self._settings.prometheus_queries
+        return rules.method == "time-weighted" and is_operators
 
-    @property
-    def slot(self) -> int:
-        return self.rules.slot_seconds * SECOND
+    def publication_time(self, service: str, now: float) -> int:
+        """Never before what has been metered or published, even if the clock is set back."""
+        ledger = self._ledger
+        tariffs = ledger.accounts[service].tariffs if service in ledger.accounts else []
+        return max(round(now * SECOND), ledger.metered_to, *(each.since for each in tariffs[-1:]))
 
+    def note_allocation(self, allocation: ServiceAllocation, provider: str | None) -> None:
+        account = self._ledger.accounts.setdefault(allocation.service, Account())
+        tariff = Tariff.of(allocation)
+        if account.tariffs and account.tariffs[-1].since == tariff.since:
+            account.tariffs.pop()
+        account.tariffs.append(tariff)
+        if allocation.demand:  # one that has left is still billed to its last provider
+            account.provider = provider
 
-def opened(ledger: Ledger | None, settings: Settings, now: float) -> Ledger:
-    """Under new rules, what is already charged stays as it is."""
-    rules = Rules(settings.meter_seconds, settings.stale_after_seconds, settings.late_usage_seconds)
-    start = int(now // rules.slot_seconds) * rules.slot_seconds * SECOND
-    if ledger is None:
-        return Ledger(rules, start)
-    if ledger.is_shut:
-        ledger.metered_to, ledger.is_shut = max(start, ledger.metered_to), False
-    if ledger.rules != rules:
-        ledger.rules = rules
-        for account in ledger.accounts.values():
-            account.charged = {}
-    return ledger
+    def is_behind(self, now: float) -> bool:
+        return (
+            slot_end(self._ledger.metered_to, self._ledger.rules) <= (now - GRACE_SECONDS) * SECOND
+        )
 
+    def advance(self, now: float, members: Collection[str], unread: Collection[str | None]) -> None:
+        """At the end of a slot, correct earlier ones, close it, and forget what is old.
 
-def shut(ledger: Ledger) -> None:
-    """The time without billing is never billed, and what has been booked stays."""
-    ledger.is_shut = True
-    for service, account in ledger.accounts.items():
-        ledger.accounts[service] = Account(account.provider, total=account.total)
+        `unread` names the providers whose readings are held up; None stands for the shared topic.
+        """
+        ledger, time = self._ledger, round(now * SECOND)
+        if not (self._has_work or self.is_behind(now)):
+            return
+        work = 0 if self._must_close and self.is_behind(now) else self._correct_some(time)
+        # So that corrections which never end cannot keep a slot open.
+        self._must_close = work >= WORK_PER_TURN / 2
+        while work < WORK_PER_TURN / 2 and self.is_behind(now):
+            work += self._close(slot_end(ledger.metered_to, ledger.rules), time, members, unread)
+        self._has_work = work >= WORK_PER_TURN / 2 or not self.retention.forget(time, WORK_PER_TURN)
 
+    def _correct_some(self, now: int) -> int:
+        work = 0
+        for service, account in self._ledger.accounts.items():
+            for start in sorted(account.outdated):
+                if work >= WORK_PER_TURN:
+                    return work
+                work += self._correct(service, account, start, now)
+        return work
 
-def note_reading(
-    ledger: Ledger, service: str, point: str, time: int, vcpu: float, arrived: float
-) -> None:
-    if arrived - time / SECOND > ledger.rules.late_seconds:
-        return
-    if (account := ledger.accounts.get(service)) is None:
-        account = ledger.accounts[service] = Account()
-    series, start = (
-        account.readings.setdefault(point, []),
-        time - (time - ledger.metered_to) % ledger.slot,
-    )
-    place = bisect_left(series, (start,))
-    if place == len(series) or series[place][0] >= start + ledger.slot:
-        series.insert(place, (time, vcpu))
-    elif series[place][0] <= time:
-        series[place] = time, vcpu
-    account.has_late_reading |= time < ledger.metered_to
-
-
-def publication_time(ledger: Ledger, service: str, now: float) -> int:
-    """Never before what has been metered or published, even if the clock is set back."""
-    tariffs = ledger.accounts[service].tariffs if service in ledger.accounts else []
-    return max(round(now * SECOND), ledger.metered_to, *(each.since for each in tariffs[-1:]))
-
-
-def note_allocation(ledger: Ledger, allocation: ServiceAllocation, provider: str | None) -> None:
-    account = ledger.accounts.setdefault(allocation.service, Account())
-    account.tariffs.append(Tariff.of(allocation))
-    if allocation.demand:  # one that has left is still billed to its last provider
-        account.provider = provider
-
-
-def close_slots(
-    ledger: Ledger, settings: Settings, now: float, unread: Collection[str | None]
-) -> list[Usage]:
-    """The records of the slots that have ended, and corrections of earlier ones.
-
-    `unread` names the providers whose readings are held up; None stands for the shared topic.
-    """
-    records: list[Usage] = []
-    for _ in range(MOST_SLOTS_AT_ONCE):
-        if ledger.metered_to + ledger.slot > (now - GRACE_SECONDS) * SECOND:
-            break
+    def follow_clock(self, before: int, after: int, members: Collection[str]) -> None:
+        """The clock has been set from `before` to `after`. Each moment is still metered once."""
+        ledger = self._ledger
+        if ledger.rules.method == "last-reading":  # its clients expect each slot once, and whole
+            ledger.list_gap(CLOCK_BACK, after, before)
+            return
+        while ledger.metered_to < before:
+            self._close(min(slot_end(ledger.metered_to, ledger.rules), before), before, members, ())
         for service, account in ledger.accounts.items():
-            records += _book(ledger, service, account, settings, now)
-        ledger.metered_to += ledger.slot
-        for account in ledger.accounts.values():
-            reach = ledger.rules.late_seconds + UNREAD_SECONDS * (account.provider in unread)
-            _forget(account, ledger.metered_to - round(reach * SECOND) - 2 * ledger.slot)
-    return records
+            for start in sorted(account.outdated):
+                self._correct(service, account, start, before)
+            account.readings = {
+                key: [(min(series[-1][0], before) - before + after, series[-1][1])]
+                for key, series in account.readings.items()
+                if series
+            }
+            account.tariffs = [
+                msgspec.structs.replace(t, since=after) for t in account.tariffs[-1:]
+            ]
+            account.charged, account.unbilled, account.open_until = {}, {}, {}
+        ledger.list_gap(CLOCK_FORWARD, before, after)
+        ledger.min_booked = max(ledger.min_booked, ledger.metered_to)
+        ledger.metered_to = ledger.clock = after
+        self.retention.note_all_changed()
 
+    def _close(
+        self, end: int, now: int, members: Collection[str], unread: Collection[str | None]
+    ) -> int:
+        ledger, start, work = self._ledger, self._ledger.metered_to, WORK_PER_RECORD
+        for service, account in ledger.accounts.items():
+            is_member = service in members and bool(account.tariffs or account.unlisted_gaps)
+            if is_member or any(tariff.held for tariff in account.tariffs):
+                record, is_lacking = self._book(service, account, start, end, now)
+                # A slot without use is recorded too, as it shows how far the ledger is complete.
+                gaps, account.unlisted_gaps = (*account.unlisted_gaps, *record.gaps), []
+                ledger.unpublished.append(msgspec.structs.replace(record, gaps=gaps))
+                if is_lacking or account.provider in unread:
+                    self.retention.hold_open(service, account, start, now)
+                work += WORK_PER_RECORD + len(account.readings)
+        ledger.metered_to = end
+        return work
 
-def _book(
-    ledger: Ledger, service: str, account: Account, settings: Settings, now: float
-) -> Iterator[Usage]:
-    starts = [*(account.charged if account.has_late_reading else ()), ledger.metered_to]
-    account.has_late_reading = False
-    for start in starts:
-        charges = metered(start, ledger.rules, account.readings, account.tariffs)
-        news = netted(charges, less=account.charged.get(start, ()))
-        account.charged[start], is_correction = charges, start < ledger.metered_to
-        # A slot without use is recorded too, as it shows how far the ledger is complete.
-        if news or (not is_correction and any(tariff.held for tariff in account.tariffs)):
-            record = Usage(
-                version=1,
-                time=moment(round(now * SECOND)),
-                market=settings.name,
-                service=service,
-                start=moment(start),
-                end=moment(start + ledger.slot),
-                booked=moment(ledger.metered_to),
-                currency=settings.currency,
-                charges=tuple(news),
-                rules=ledger.rules,
-                provider=account.provider,
-                correction=is_correction,
-            )
-            account.total += record.amount
-            yield record
+    def _correct(self, service: str, account: Account, start: int, now: int) -> int:
+        is_filled = account.outdated.pop(start)
+        if start in account.charged and self.retention.can_correct(account, start):
+            end = slot_end(start, self._ledger.rules)
+            record, is_lacking = self._book(service, account, start, end, now)
+            if record.charges or record.gaps:
+                record = msgspec.structs.replace(record, correction=True, filled=is_filled)
+                self._ledger.unpublished.append(record)
+            if not is_lacking:
+                self.retention.note_filled(account, start, now)
+        return WORK_PER_RECORD + len(account.readings)
 
+    def _book(
+        self, service: str, account: Account, start: int, end: int, now: int
+    ) -> tuple[Usage, bool]:
+        """Meter a slot. Returns what has changed, and whether readings are lacking altogether."""
+        ledger, rules, span = self._ledger, self._rules_for(service), (moment(start), moment(end))
+        charges, unbilled = metered(start, end, rules, account.readings, account.tariffs)
+        before = account.unbilled.pop(start, {})
+        changes = {c: unbilled.get(c, 0) - before.get(c, 0) for c in sorted({*unbilled, *before})}
+        record = Usage(
+            version=1,
+            time=moment(now),
+            market=self._settings.name,
+            service=service,
+            start=span[0],
+            end=span[1],
+            booked=moment(max(ledger.metered_to, ledger.min_booked)),
+            currency=self._settings.currency,
+            charges=tuple(netted(charges, less=account.charged.get(start, ()))),
+            rules=rules,
+            provider=account.provider,
+            gaps=tuple(
+                BillingGap(c, *span, Decimal(time) / SECOND) for c, time in changes.items() if time
+            ),
+        )
+        account.charged[start] = charges
+        if unbilled:
+            account.unbilled[start] = unbilled
+        account.total += record.amount
+        self.retention.note_change(service, start)
+        return record, NO_DEMAND in unbilled or any(c.basis == PROVISIONAL for c in charges)
 
-def _forget(account: Account, oldest: int) -> None:
-    account.charged = {start: own for start, own in account.charged.items() if start >= oldest}
-    while account.tariffs[1:] and account.tariffs[1].since <= oldest:
-        del account.tariffs[0]
-    for series in account.readings.values():
-        del series[: max(bisect_left(series, (oldest,)) - 1, 0)]
+    def _rules_for(self, service: str) -> Rules:
+        """The floor is for those who declare their own demand."""
+        rules = self._ledger.rules
+        is_exempt = rules.floor and service in self._settings.prometheus_queries
+        return msgspec.structs.replace(rules, floor=0.0) if is_exempt else rules

@@ -5,16 +5,17 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from decimal import Decimal
 
-from edgefare.daemon.wire.usage import Usage
+from edgefare.daemon.wire.usage import STATE_LOST, BillingGap, Usage, merged
 
 
-@dataclass
+@dataclass(slots=True)
 class Line:
-    """One node at one price in one period."""
+    """One node at one price in one period, or with the period 0 in all."""
 
     node: str
     period: int
     price: Decimal
+    basis: str
     is_correction: bool
     """Of use before the statement's span."""
     start: datetime
@@ -35,6 +36,7 @@ class Statement:
     start: datetime
     end: datetime
     lines: list[Line] = field(default_factory=list)
+    gaps: list[BillingGap] = field(default_factory=list)
 
     @property
     def total(self) -> Decimal:
@@ -42,23 +44,58 @@ class Statement:
 
 
 def statements(
-    records: Iterable[Usage], start: datetime, end: datetime
+    records: Iterable[Usage], start: datetime, end: datetime, *, by_period: bool = True
 ) -> tuple[list[Statement], datetime | None]:
-    """Of what was booked in the span, and the time up to which nothing more can be booked."""
-    found: dict[tuple[str, str, str], Statement] = {}
-    lines: dict[tuple, Line] = {}
-    complete_to = None
+    """Of what was booked in the span, and the time up to which nothing more can be booked.
+
+    `records` are in the order of their topic. Those just after the span may list gaps in it.
+    """
+    found: dict[tuple[str, str, str], tuple[Statement, dict[tuple, Line]]] = {}
+    complete_to: datetime | None = None
+    lost_state: BillingGap | None = None
     for record in records:
-        complete_to = max(complete_to or record.end, record.end)
-        account = record.service, record.provider or "", record.currency
-        for charge in record.charges if start <= record.booked < end else ():
-            if account not in found:
-                parties = record.market, record.service, record.provider, record.currency
-                found[account] = Statement(*parties, start, end)
-            what = charge.node, charge.period, charge.price, record.start < start
-            if (line := lines.get((account, what))) is None:
-                line = lines[account, what] = Line(*what, record.start, record.end)
-                found[account].lines.append(line)
+        if record.sequence == 0 and record.since and complete_to and complete_to < record.since:
+            seconds = Decimal((record.since - complete_to).total_seconds())
+            lost_state = BillingGap(STATE_LOST, complete_to, record.since, seconds)
+        reach = max(record.end, record.booked)
+        complete_to = max(complete_to or reach, reach)
+        is_inside = start <= record.booked < end
+        listed = record.gaps
+        if lost_state and record.start == lost_state.end and not record.correction:
+            listed = (lost_state, *listed)
+        gaps = _gaps_in(record, listed, start, end) if listed else []
+        if not (gaps or (is_inside and record.charges)):
+            continue
+        if (account := (record.service, record.provider or "", record.currency)) not in found:
+            parties = record.market, record.service, record.provider, record.currency
+            found[account] = Statement(*parties, start, end), {}
+        statement, lines = found[account]
+        statement.gaps += gaps
+        if len(statement.gaps) % 1000 == 999:
+            statement.gaps = merged(statement.gaps)
+        for charge in record.charges if is_inside else ():
+            period = charge.period if by_period else 0
+            what = charge.node, period, charge.price, charge.basis, record.start < start
+            if (line := lines.get(what)) is None:
+                line = lines[what] = Line(*what, record.start, record.end)
             line.start, line.end = min(line.start, record.start), max(line.end, record.end)
             line.vcpu_hours += charge.vcpu_hours
-    return [found[account] for account in sorted(found)], complete_to
+    for statement, lines in found.values():
+        statement.lines = [line for line in lines.values() if line.vcpu_hours]
+        unfilled = (gap for gap in merged(statement.gaps) if gap.seconds > 0)
+        statement.gaps = sorted(unfilled, key=lambda gap: gap.start)
+    return [found[account][0] for account in sorted(found)], complete_to
+
+
+def _gaps_in(
+    record: Usage, gaps: Iterable[BillingGap], start: datetime, end: datetime
+) -> list[BillingGap]:
+    """A slot's own gaps count where they were booked. Those from before it are cut to the span."""
+    found = []
+    for gap in gaps:
+        if gap.start >= record.start:
+            found += [gap] * (start <= record.booked < end and gap.end > start)
+        elif (span := (max(gap.start, start), min(gap.end, end)))[0] < span[1]:
+            seconds = min(gap.seconds, Decimal(str((span[1] - span[0]).total_seconds())))
+            found.append(BillingGap(gap.cause, *span, seconds))
+    return found

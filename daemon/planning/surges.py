@@ -77,7 +77,7 @@ class Surges:
         if _fits(allocation_for(None), peak, 1e-6):
             del surges[name]
         else:
-            before, after = _load(published, peak), _load(allocation_for(peak), peak)
+            before, after = load(published, peak), load(allocation_for(peak), peak)
             quotas = (published.quota or {}).items()
             if all(after[node] - before[node] <= MIN_GAIN * quota for node, quota in quotas):
                 return False
@@ -117,20 +117,20 @@ class Surges:
         return allocation.demand | known
 
 
-def _load(allocation: ServiceAllocation, demand: Mapping[str, float]) -> Counter[str]:
+def load(allocation: ServiceAllocation, demand: Mapping[str, float]) -> Counter[str]:
     """By node, the vCPU that the allocation's shares send there when they meet `demand`."""
-    load: Counter = Counter()
+    sent: Counter = Counter()
     for point, flows in allocation.routing.items():
         if planned := allocation.demand.get(point):
-            load.update(
+            sent.update(
                 {node: vcpu / planned * demand.get(point, 0.0) for node, vcpu in flows.items()}
             )
-    return load
+    return sent
 
 
 def _fits(allocation: ServiceAllocation, demand: Mapping[str, float], tolerance: float) -> bool:
     quota = allocation.quota or {}
     return all(
         vcpu <= quota.get(node, 0.0) * (1 + tolerance) + 1e-6
-        for node, vcpu in _load(allocation, demand).items()
+        for node, vcpu in load(allocation, demand).items()
     )

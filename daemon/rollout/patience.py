@@ -1,8 +1,8 @@
 """Gives up on pods that do not start and templates that have gone, each for its own service."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
-from edgefare.daemon.ports import Notice, Pair
+from edgefare.daemon.ports import Notice, Pair, machine_of
 from edgefare.daemon.rollout.packing import Pods
 from edgefare.daemon.state import health
 from edgefare.daemon.state.overlay import State
@@ -48,8 +48,12 @@ class Patience:
                     held.pop(name, None)
                 del memory.failed_digests[name]
 
-    def review_pods(self, sizes: Pods, survey: Survey, now: float) -> Iterator[Notice]:
+    def review_pods(
+        self, sizes: Pods, survey: Survey, draining: Collection[Pair], now: float
+    ) -> Iterator[Notice]:
+        """A pod is not late while it may be waiting for the room of one that is `draining`."""
         memory, view = self._state.memory, survey.view
+        crowded = {machine_of(seat) for _, seat in draining}
         timeout = self._state.settings.ready_timeout_seconds
         barred, waiting, proven = health.backed_off(self._state, now), {}, set()
         for pair, (node, _) in sizes.items():
@@ -58,6 +62,8 @@ class Patience:
                 health.forgive(memory.backoffs.get(pair[0], {}), node, now)
                 if template and workload.template_digest == template.digest:
                     proven.add(pair[0])
+            elif workload is None and machine_of(pair[1]) in crowded:
+                continue
             elif template and (pair[0], node) not in barred:
                 key = pair, workload.template_digest if workload else ""
                 waiting[key] = self._waiting.get(key, now)

@@ -108,7 +108,9 @@ class Rollout:
         if frozen or now < self.writes.paused_until:
             self.patience.start_over()
         elif self._state.settings.places:
-            self.writes.announce(list(self.patience.review_pods(course.sizes, survey, now)))
+            self.writes.announce(
+                list(self.patience.review_pods(course.sizes, survey, draining, now))
+            )
             self.writes.start(course.steps, now, draining)
 
     def _of_members(self, promises: dict[str, Promise]) -> dict[str, Promise]:

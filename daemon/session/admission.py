@@ -5,7 +5,7 @@ from edgefare.daemon.wire import codec
 from edgefare.daemon.wire.bus import Incoming
 from edgefare.daemon.wire.dead_letters import Rejected
 from edgefare.daemon.wire.events import Event
-from edgefare.daemon.wire.topics import SHARED, Topic, provider_of
+from edgefare.daemon.wire.topics import MEASURED_USE, SHARED, Topic, provider_of
 
 # Every language's unset time lies before 1971: the years 1, 1601, 1753, 1900 and 1970.
 YEAR_SECONDS = 365 * 86400
@@ -20,7 +20,7 @@ def admitted(record: Incoming, state: State, arrived: float) -> Event:
     if event.time.year < 1971 and arrived - event.time.timestamp() > YEAR_SECONDS:
         raise Rejected("invalid", f"`time` is unset: it lies in the year {event.time.year}")
     name = getattr(event, "service", None)
-    if name is None or record.topic == Topic.CONTROL:
+    if name is None or record.topic in (Topic.CONTROL, MEASURED_USE):
         return event
     listed = state.listed.get(name)
     owner = listed.provider if listed else None

@@ -1,61 +1,147 @@
-"""Keeps the ledger of a leader, and addresses its records."""
+"""A leader's ledger: feeds the meter, and addresses its records."""
 
 import logging
+from collections import deque
 from collections.abc import Callable, Collection
 from decimal import Decimal
 
 import msgspec
 
-from edgefare.daemon.ledger import meter
+from edgefare.daemon.ledger import accounts
+from edgefare.daemon.ledger.clock import LedgerClock
+from edgefare.daemon.ledger.meter import Meter
+from edgefare.daemon.ledger.numbering import numbered
+from edgefare.daemon.ports import Clock, Spans
+from edgefare.daemon.session.carryover import Carryover
 from edgefare.daemon.state.overlay import State
 from edgefare.daemon.wire.bus import Outgoing
+from edgefare.daemon.wire.events import Demand, MeasuredUse
 from edgefare.daemon.wire.records import ServiceAllocation
-from edgefare.daemon.wire.topics import USAGE, provider_of, usage_topic
-from edgefare.daemon.wire.usage import Usage, moment
+from edgefare.daemon.wire.topics import USAGE, measured_topic, provider_of, usage_topic
+from edgefare.daemon.wire.usage import PROVISIONAL, SECOND, Usage, microseconds, moment
 
 log = logging.getLogger(__name__)
 
-MOST_UNDELIVERED = 5000
+MAX_UNDELIVERED = 5000
+# The ledger follows a jump of the clock only when it is this near to the present, in slots.
+MAX_SLOTS_BEHIND = 3
 
 
 class Books:
-    def __init__(self, state: State, is_writable: Callable[[str], bool], now: float) -> None:
+    def __init__(
+        self, state: State, is_writable: Callable[[str], bool], clock: Clock, carryover: Carryover
+    ) -> None:
         self._state, self._is_writable = state, is_writable
-        self._ledger = meter.opened(state.memory.ledger, state.settings, now)
-        state.memory.ledger = state.open_ledger = self._ledger
+        self.ledger = accounts.opened(state.memory.ledger, state.settings, clock.now())
+        self.meter = Meter(self.ledger, state.settings)
+        self._clock = LedgerClock(clock, self.ledger, carryover.clock_origins)
+        self._measurements: deque[Outgoing] = deque(maxlen=20 * MAX_UNDELIVERED)
+        """Copies for providers."""
+        self.needs_saving = False
+        """It has changed in a way that the next commit must hold."""
+        state.memory.ledger, state.on_reading = self.ledger, self._note_reading
+        if self.ledger.rules.method == "last-reading" and not carryover.has_warned_of_method:
+            carryover.has_warned_of_method = True
+            log.warning(
+                "the ledger bills each slot by its last reading, which a tenant can time to cut "
+                "its bill; set `metering: time-weighted` once the providers' clients are upgraded"
+            )
+
+    @property
+    def follows_routes(self) -> bool:
+        return (self.ledger.rules.method, self.ledger.rules.source) == ("time-weighted", "demand")
 
     def totals(self) -> dict[str, Decimal]:
-        return {service: account.total for service, account in self._ledger.accounts.items()}
+        return {service: account.total for service, account in self.ledger.accounts.items()}
 
-    def stamped(self, allocation: ServiceAllocation, now: float) -> ServiceAllocation:
+    def lacking(self) -> dict[str, bool]:
+        """By service, whether its last slot was unbilled or provisional for want of readings."""
+        found, ledger = {}, self.ledger
+        for service in ledger.accounts.keys() & self._state.services.keys():
+            account, start = ledger.accounts[service], ledger.metered_to - ledger.slot
+            is_provisional = any(c.basis == PROVISIONAL for c in account.charged.get(start, ()))
+            found[service] = is_provisional or start in account.unbilled
+        return found
+
+    def wanted(self) -> Spans:
+        """The spans that the operator's own measurements could fill."""
+        return {
+            service: [(start / SECOND, end / SECOND) for start, end in spans]
+            for service, account in self.ledger.accounts.items()
+            if self.meter.fills_gaps(service)
+            if (spans := self.meter.retention.wanted(account, self.ledger.clock))
+        }
+
+    def knows_allocation(self, service: str) -> bool:
+        return service in self.ledger.accounts and bool(self.ledger.accounts[service].tariffs)
+
+    def stamped(self, allocation: ServiceAllocation) -> ServiceAllocation:
         """With the time from which it is billed. It has to be published in the next commit."""
-        time = meter.publication_time(self._ledger, allocation.service, now)
+        time = self.meter.publication_time(allocation.service, self._clock.now())
         allocation = msgspec.structs.replace(allocation, published=moment(time))
-        listed = self._state.listed.get(allocation.service)
-        meter.note_allocation(self._ledger, allocation, listed.provider if listed else None)
+        name, provider = allocation.service, self._provider(allocation.service)
+        known = self.ledger.accounts.get(name)
+        self.needs_saving |= (
+            not self.knows_allocation(name) or not known or known.provider != provider
+        )
+        self.meter.note_allocation(allocation, provider)
         return allocation
 
-    def due(self, now: float, held_up: Collection[str]) -> list[Outgoing]:
-        """These have to be published in the next commit. Without its topic, metering waits."""
+    def advance(self, held_up: Collection[str]) -> bool:
+        """Meter a little. Returns whether to commit. Without their topic, metering waits."""
         if not self._is_writable(USAGE):
-            return []
-        ledger = self._ledger
-        unread = set(map(provider_of, held_up))
-        records = meter.close_slots(ledger, self._state.settings, now, unread)
-        copies, ledger.undelivered = ledger.undelivered + [r for r in records if r.provider], []
-        outgoing = [_addressed(USAGE, record) for record in records]
-        for record in copies:
-            if self._is_writable(topic := usage_topic(record.provider)):
-                outgoing.append(_addressed(topic, record))
-            else:
-                ledger.undelivered.append(record)
-        if dropped := ledger.undelivered[:-MOST_UNDELIVERED]:
+            return False
+        ledger, unread = self.ledger, set(map(provider_of, held_up))
+        unread = unread if ledger.rules.source == "demand" else set()
+        self.meter.advance(self._clock.now(), self._state.services, unread)
+        waiting = {usage_topic(record.provider) for record in ledger.undelivered}
+        self.needs_saving |= bool(ledger.unpublished) or any(map(self._is_writable, waiting))
+        return self.needs_saving
+
+    def note_time(self) -> None:
+        self.ledger.clock = round(self._clock.now() * SECOND)
+
+    def take_records(self) -> list[Outgoing]:
+        """These have to be published in the next commit."""
+        ledger, outgoing, self.needs_saving = self.ledger, list[Outgoing](), False
+        due = [(usage_topic(record.provider), record) for record in ledger.undelivered]
+        if self._is_writable(USAGE):
+            due += numbered(ledger, ledger.unpublished)
+            ledger.unpublished = []
+        ledger.undelivered = [record for topic, record in due if not self._is_writable(topic)]
+        outgoing += (_addressed(topic, record) for topic, record in due if self._is_writable(topic))
+        if dropped := ledger.undelivered[:-MAX_UNDELIVERED]:
             log.warning("%d copies of usage records cannot reach their providers", len(dropped))
-            del ledger.undelivered[:-MOST_UNDELIVERED]
+            del ledger.undelivered[:-MAX_UNDELIVERED]
+        for _ in range(len(self._measurements)):
+            copy = self._measurements.popleft()
+            (outgoing if self._is_writable(copy.topic) else self._measurements).append(copy)
         return outgoing
+
+    def _note_reading(self, event: Demand | MeasuredUse, arrived: float) -> None:
+        ledger, is_measured = self.ledger, isinstance(event, MeasuredUse)
+        if self._clock.has_jumped(arrived):
+            before = round(self._clock.now() * SECOND)
+            if before - ledger.metered_to > MAX_SLOTS_BEHIND * ledger.slot:
+                return
+            after = round(self._clock.follow_jump() * SECOND)
+            log.warning("the clock has been set by %+.0f s", (after - before) / SECOND)
+            self.meter.follow_clock(before, after, self._state.services)
+            self.needs_saving = True
+        key = event.node if isinstance(event, MeasuredUse) else event.access_point
+        reading = event.service, key, microseconds(event.time), event.vcpu, arrived
+        is_billed = is_measured == (ledger.rules.source == "measured")
+        counts = not is_billed or self.meter.note_reading(*reading)
+        if is_measured and counts and (provider := self._provider(event.service)):
+            copy = measured_topic(provider), f"{event.service}/{key}", msgspec.json.encode(event)
+            self._measurements.append(Outgoing(*copy))
+
+    def _provider(self, service: str) -> str | None:
+        return listed.provider if (listed := self._state.listed.get(service)) else None
 
 
 def _addressed(topic: str, record: Usage) -> Outgoing:
     """No two share a key, so that a topic which is compacted by mistake loses none."""
-    key = f"{record.service}/{record.start.timestamp():.0f}/{record.booked.timestamp():.0f}"
+    times = (f"{time.timestamp():.0f}" for time in (record.start, record.booked))
+    key = "/".join([record.service, *times, str(record.sequence)])
     return Outgoing(topic, key, msgspec.json.encode(record))

@@ -20,3 +20,6 @@ class Carryover:
     """How far events have been counted. A new session reads some of them again."""
     last_gaps: dict[tuple[Place, bool], object] = field(default_factory=dict)
     """What tells each partition's last gaps apart, as a new session may meet them again."""
+    clock_origins: dict[int, float] = field(default_factory=dict)
+    """For `LedgerClock`."""
+    has_warned_of_method: bool = False

@@ -16,7 +16,14 @@ from edgefare.daemon.wire import events
 from edgefare.daemon.wire.bus import Bus, Incoming, Offsets, Place, Survey
 from edgefare.daemon.wire.dead_letters import EXCERPT_BYTES, DeadLetter, Rejected
 from edgefare.daemon.wire.reading import POLL_SECONDS, QUIET_POLLS_BEFORE_ASKING
-from edgefare.daemon.wire.topics import INPUTS, SHARED, ProviderTopics, Topic, providers_in
+from edgefare.daemon.wire.topics import (
+    INPUTS,
+    MEASURED_USE,
+    ProviderTopics,
+    Topic,
+    provider_of,
+    providers_in,
+)
 
 log = logging.getLogger(__name__)
 
@@ -73,8 +80,9 @@ class Intake:
         )
 
     def held_up(self) -> set[str]:
-        """The topics whose events may be waiting, unread, for long."""
-        return {topic for topic, _ in self._reader.faults()} | set(self._allowances.throttled)
+        """The topics whose demand may be waiting, unread, for long."""
+        topics = {topic for topic, _ in self._reader.faults()} | self._allowances.throttled
+        return topics & {Topic.DEMAND, *self._own}
 
     def catch_up(self, *, demand: bool = True) -> None:
         self._follow_file()
@@ -92,7 +100,7 @@ class Intake:
         state = self._state
         self._file, self._providers = state.file, providers_in(state.file)
         self._own = [ProviderTopics.of(name).events for name in self._providers]
-        self.topics: list[str] = [*INPUTS, *self._own]
+        self.topics: list[str] = [*INPUTS, *self._own, *[MEASURED_USE] * state.settings.billing]
         self._status.count_for(self.topics)
         rate = state.settings.max_provider_events_per_second
         self._allowances = Allowances(self._own, rate, self._clock.monotonic())
@@ -175,7 +183,7 @@ class Intake:
                 refusal = str(rejection)
             if topic == Topic.CONTROL:
                 self._answer(record, refusal)
-            elif topic not in SHARED:
+            elif provider_of(topic):
                 self._allowances.spend(topic, record.weight())
             self.offsets[place] = record.offset + 1
             if uncounted:
@@ -194,7 +202,7 @@ class Intake:
         topic, time = record.topic, datetime.fromtimestamp(now, UTC)
         letter = DeadLetter.of(record, self._state.settings.topic(topic), rejection, time)
         self.dead_letters.append((topic, letter))
-        if topic not in SHARED:
+        if provider_of(topic):
             self._allowances.spend(topic, DEAD_LETTER_WEIGHT - 1)
         if (moment := self._clock.monotonic()) >= self._logged_at.get(topic, moment):
             self._logged_at[topic] = moment + LOG_EVERY_SECONDS

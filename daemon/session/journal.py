@@ -1,6 +1,7 @@
 """The daemon's saved state: its memory, demand histories and last period, on a compacted topic."""
 
 import logging
+from collections.abc import Callable, Collection
 from datetime import UTC, datetime
 from typing import Literal
 
@@ -8,17 +9,21 @@ import msgspec
 
 from edgefare.daemon.demand.history import History
 from edgefare.daemon.planning.period import Period
+from edgefare.daemon.session import layout
+from edgefare.daemon.session.layout import MEMORY, Documents
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.state.memory import Memory
 from edgefare.daemon.wire.bus import Bus, Incoming, Outgoing
-from edgefare.daemon.wire.parts import Assembler, split
+from edgefare.daemon.wire.parts import Assembler, compressed, split
 from edgefare.daemon.wire.reading import batches_to_end
 from edgefare.daemon.wire.topics import Topic
 from edgefare.optimizer import InputError
 
 log = logging.getLogger(__name__)
 
-MEMORY, HISTORIES, PERIOD = "memory", "histories", "period"
+HISTORIES, PERIOD = "histories", "period"
+# A memory of up to this size is written whole at every commit.
+MAX_WHOLE_BYTES = 24_000
 
 
 class SavedHistories(msgspec.Struct):
@@ -28,34 +33,31 @@ class SavedHistories(msgspec.Struct):
     by_service: dict[str, History]
 
 
-def documents(memory: Memory, period: Period | None) -> dict[str, bytes]:
-    found = {MEMORY: msgspec.json.encode(msgspec.structs.replace(memory, histories={}))}
-    if memory.histories:
-        found[HISTORIES] = msgspec.json.encode(SavedHistories(1, memory.histories))
-    return found | ({PERIOD: period.document} if period else {})
-
-
-def as_records(named: dict[str, bytes], now: float) -> list[Outgoing]:
-    time = datetime.fromtimestamp(now, UTC)
-    return [part for name, data in named.items() for part in split(Topic.STATE, name, data, time)]
-
-
-def read_memory(document: bytes, settings: Settings) -> Memory:
+def read_memory(
+    document: bytes, settings: Settings, parts: dict[str, bytes] | None = None
+) -> Memory:
+    """Without the `parts`, a split memory lacks its readings and its ledger."""
     try:
-        return msgspec.json.decode(document, type=Memory)
-    except (ValueError, RecursionError) as error:
+        memory = msgspec.json.decode(document, type=Memory)
+        if memory.is_split and parts is not None:
+            layout.join(memory, parts)
+    except (ValueError, KeyError, RecursionError) as error:
         topic = settings.topic(Topic.STATE)
         raise InputError(f"{topic}: this release cannot read the state: {error}") from None
+    return memory
 
 
 class Journal:
-    """Follows the topic, and keeps the newest of each document."""
+    """Follows the topic, keeps the newest of each document, and tells what a commit must write."""
 
     def __init__(self, bus: Bus, settings: Settings) -> None:
         self._settings = settings
         self._reader = bus.reader([Topic.STATE])
         self._assembler = Assembler()
         self._documents: dict[str, bytes] = {}
+        self._keys: dict[str, set[str]] = {}
+        """The keys under which each part of a split memory lies."""
+        self._has_written_parts = self.is_split = False
 
     def catch_up(self) -> None:
         if self._settings.dry_run and not self._reader.ends():
@@ -71,33 +73,114 @@ class Journal:
         document = self._documents.get(PERIOD)
         return Period.from_document(document) if document else None
 
+    def writer(self) -> str | None:
+        """The process that has saved the state last."""
+        document = self._documents.get(MEMORY)
+        return self._own(read_memory(document, self._settings)).writer if document else None
+
     def memory(self, now: float) -> Memory:
-        name, topic = self._settings.name, self._settings.topic(Topic.STATE)
-        namespace = self._settings.namespace if self._settings.places else None
         if MEMORY not in self._documents:
-            return Memory(version=1, time=now, market=name, since=now, namespace=namespace)
-        memory = read_memory(self._documents[MEMORY], self._settings)
+            return self._own(Memory(version=1, time=now, market=self._settings.name, since=now))
+        memory = self._own(read_memory(self._documents[MEMORY], self._settings, self._documents))
+        self.is_split = memory.is_split
         if HISTORIES in self._documents:
             try:
                 saved = msgspec.json.decode(self._documents[HISTORIES], type=SavedHistories)
                 memory.histories = saved.by_service
             except ValueError as error:
                 log.warning("the forecast starts anew, as its history cannot be read: %s", error)
-        memory.namespace = memory.namespace or namespace
-        if memory.market != name or namespace not in (None, memory.namespace):
-            where = f" in the namespace {memory.namespace!r}" if memory.namespace else ""
-            raise InputError(
-                f"topic_prefix: {topic} belongs to the market {memory.market!r}{where}; "
-                "give each market a prefix of its own"
-            )
         return memory
+
+    def forget_saved(self) -> None:
+        """The topic has been made anew, and holds nothing."""
+        self._documents, self._keys, self._has_written_parts = {}, {}, False
+
+    @property
+    def can_defer_readings(self) -> bool:
+        return self.is_split and self._has_written_parts
+
+    def records(
+        self,
+        memory: Memory,
+        period: Period | None,
+        take_slots: Callable[[bool], Collection[tuple[str, int]]] | None,
+        *,
+        with_readings: bool,
+        as_whole: bool = False,
+    ) -> list[Outgoing]:
+        """Those that bring the topic up to date. It counts them as written.
+
+        `take_slots` gives the ledger's slots that have changed, or if told so all of them.
+        """
+        parts, found = self._keys.keys(), Documents()
+        document = layout.whole(memory) if as_whole or not self.is_split else b""
+        self.is_split = not as_whole and (self.is_split or len(document) > MAX_WHOLE_BYTES)
+        changed_slots = None
+        if take_slots and with_readings:
+            changed_slots = take_slots(self.is_split and not self._has_written_parts)
+        if not self.is_split:
+            found = dict.fromkeys(parts) | {MEMORY: document}
+        elif not self._has_written_parts:  # any part that it does not write now is left over
+            found = dict.fromkeys(parts) | layout.always_saved(memory, ())
+            found |= layout.with_readings(memory, changed_slots, ())
+        else:
+            found = layout.always_saved(memory, parts)
+            found |= layout.with_readings(memory, changed_slots, parts) if with_readings else {}
+        self._has_written_parts = self.is_split
+        if memory.histories and with_readings:
+            found[HISTORIES] = msgspec.json.encode(SavedHistories(1, memory.histories))
+        if period:
+            found[PERIOD] = period.document
+        time = datetime.fromtimestamp(memory.time, UTC)
+        return [record for name, data in found.items() for record in self._write(name, data, time)]
 
     def close(self) -> None:
         self._reader.close()
 
+    def _write(self, name: str, document: bytes | None, time: datetime) -> list[Outgoing]:
+        if document == self._documents.get(name) and name != MEMORY:
+            return []
+        is_part, records = layout.is_part(name), []
+        if document is None:
+            del self._documents[name]
+        else:
+            self._documents[name] = document
+            packs = is_part or (name == MEMORY and self.is_split)
+            records = (compressed if packs else split)(Topic.STATE, name, document, time)
+        if is_part:
+            keys = {record.key for record in records}
+            records += (
+                Outgoing(Topic.STATE, key, None) for key in self._keys.pop(name, set()) - keys
+            )
+            if keys:
+                self._keys[name] = keys
+        return records
+
+    def _own(self, memory: Memory) -> Memory:
+        settings = self._settings
+        namespace = settings.namespace if settings.places else None
+        memory.namespace = memory.namespace or namespace
+        if memory.market != settings.name or namespace not in (None, memory.namespace):
+            where = f" in the namespace {memory.namespace!r}" if memory.namespace else ""
+            raise InputError(
+                f"topic_prefix: {settings.topic(Topic.STATE)} belongs to the market "
+                f"{memory.market!r}{where}; give each market a prefix of its own"
+            )
+        return memory
+
     def _keep(self, batch: list[Incoming]) -> set[str]:
-        whole = dict(filter(None, map(self._assembler.add, batch)))
-        self._documents |= {
-            name: whole[name] for name in whole.keys() & {MEMORY, HISTORIES, PERIOD}
-        }
-        return set(whole)
+        names = set()
+        for record in batch:
+            # The key of a part is its name, followed by the number of its piece.
+            key = (record.key or b"").decode(errors="replace")
+            if layout.is_part(part := key.rpartition("/")[0]):
+                keys = self._keys.setdefault(part, set())
+                (keys.add if record.value else keys.discard)(key)
+                if not keys:
+                    del self._keys[part]
+                    self._documents.pop(part, None)
+            whole = self._assembler.add(record)
+            if whole and (whole[0] in (MEMORY, HISTORIES, PERIOD) or whole[0] in self._keys):
+                self._documents[whole[0]] = whole[1]
+                names.add(whole[0])
+        return names

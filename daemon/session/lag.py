@@ -52,10 +52,15 @@ class LagReport:
                     text = "%s: a producer's transaction at offset %d is still open, and hides %d"
                     log.warning(text, self._name(place), transaction[1], hidden)
         self._open, self._status.lag, self._status.uncommitted = held, lag, uncommitted
-        faults = reader.faults()
+        optional = set(filter(self._settings.can_do_without, topics))
+        faults = {
+            place: fault for place, fault in reader.faults().items() if place[0] not in optional
+        }
         self._faults.note({self._name(place): fault for place, fault in faults.items()})
         troubled = {topic for topic, _ in faults}
-        self._status.readable = {str(topic): topic not in troubled for topic in topics}
+        self._status.readable = {
+            str(topic): topic not in troubled for topic in topics if topic not in optional
+        }
 
     def show_throttled(self, topics: Sequence[str], throttled: Collection[str]) -> None:
         for topic in throttled:

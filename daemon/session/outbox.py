@@ -58,7 +58,7 @@ class Outbox:
         self._owners |= {name: s.provider for name, s in state.listed.items() if s.provider}
         topics = all_topics(providers_in(state.file), state.settings.billing)
         # A provider that has left the file is still told that its services are gone.
-        ledger = state.open_ledger
+        ledger = state.memory.ledger if state.settings.billing else None
         payers = {own.provider for own in ledger.accounts.values()} if ledger else ()
         former = self._owed.union(map(usage_topic, payers)).difference(topics)
         found = self._writer.prepare([*topics, *former])
@@ -68,9 +68,10 @@ class Outbox:
         outputs = {topic: found[topic] for topic in found if not is_input(topic)}
         self._owed |= {t for t in outputs if outputs[t].id != self._topics.get(t, outputs[t]).id}
         self._topics = outputs
-        faults = {state.settings.topic(t): each.fault for t, each in outputs.items() if each.fault}
+        needed = {t: each for t, each in outputs.items() if not state.settings.can_do_without(t)}
+        faults = {state.settings.topic(t): each.fault for t, each in needed.items() if each.fault}
         self._faults.note({name: f"{name} {fault}" for name, fault in faults.items()})
-        self._status.writable = {str(topic): not each.fault for topic, each in outputs.items()}
+        self._status.writable = {str(topic): not each.fault for topic, each in needed.items()}
         return any(map(self.usable, self._owed))
 
     def owes(self, topic: str) -> bool:
@@ -154,8 +155,8 @@ class Outbox:
 
     def _posted(self, source: str, letter: DeadLetter) -> Outgoing:
         topic: str = Topic.DEAD_LETTERS
-        if source not in SHARED:
-            own = ProviderTopics.of(provider_of(source) or "").dead_letters
+        if provider := provider_of(source):
+            own = ProviderTopics.of(provider).dead_letters
             if self.usable(own):
                 topic = own
             else:

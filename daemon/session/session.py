@@ -8,26 +8,27 @@ together, so starting over neither loses nor repeats anything.
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 
-from edgefare.daemon.ledger.meter import shut
+from edgefare.daemon.ledger.accounts import shut
 from edgefare.daemon.planning.period import Period
-from edgefare.daemon.ports import Clock
+from edgefare.daemon.ports import Clock, Spans
 from edgefare.daemon.session.books import Books
 from edgefare.daemon.session.carryover import Carryover
 from edgefare.daemon.session.intake import Intake
-from edgefare.daemon.session.journal import HISTORIES, Journal, as_records, documents
+from edgefare.daemon.session.journal import Journal
 from edgefare.daemon.session.outbox import Outbox
 from edgefare.daemon.settings import Settings
-from edgefare.daemon.state.memory import Memory
 from edgefare.daemon.state.overlay import State
 from edgefare.daemon.status import Status
 from edgefare.daemon.wire.bus import Bus, Outgoing
-from edgefare.daemon.wire.topics import Topic
+from edgefare.daemon.wire.topics import Topic, carries_readings
 from edgefare.optimizer import InputError, Market
 
 # Reading stops until this many are written, so a flood cannot fill the memory.
 MAX_DEAD_LETTERS = 2000
 DEAD_LETTER_DELAY_SECONDS = 1.0
 ANSWERS_KEPT = 10
+# A split memory saves its readings with each slot of the ledger, or else after this much.
+READINGS_SECONDS, MAX_UNSAVED_READINGS = 75, 100_000
 MAX_DISPLACEMENTS, RIVALRY_SECONDS = 3, 3600
 
 
@@ -48,13 +49,12 @@ class Session:
         self._settings, self._status, self._clock, self._proceed = settings, status, clock, proceed
         self._carryover = carryover
         self._outbox: Outbox | None = None
-        self._saved_histories: bytes | None = None
         with ExitStack() as resources:
             self._journal = resources.enter_context(closing(Journal(bus, settings)))
             self._journal.catch_up()
             if writes:
                 # Both refuse before they fence the other daemon.
-                self._stop_if_rivalled(self._journal.memory(clock.now()))
+                self._stop_if_rivalled(self._journal.writer())
                 proceed()
                 writer = resources.enter_context(closing(bus.sole_writer()))
                 self._journal.catch_up()  # The old leader could write until just now.
@@ -66,17 +66,20 @@ class Session:
             else:
                 carryover.wrote_last, status.writable = False, {}
             self.books: Books | None = None
+            self.wanted: Spans = {}
+            """What the ledger lacks. It is replaced whole, as another thread reads it."""
             if not settings.billing and self.state.memory.ledger:
                 shut(self.state.memory.ledger)
             elif settings.billing and (writes or settings.dry_run):
                 usable = self._outbox.usable if self._outbox else lambda _: True
-                self.books = Books(self.state, usable, clock.now())
+                self.books = Books(self.state, usable, clock, carryover)
             hooks = self._after_batch, self._upkeep
             self.intake = resources.enter_context(
                 closing(Intake(bus, self.state, status, carryover, clock, *hooks))
             )
             self._resources = resources.pop_all()
         self._saved_at, self._saved_offsets = clock.monotonic(), dict(self.intake.offsets)
+        self._readings_saved_at = self._saved_at
         status.show(self.period)
 
     def follow_leader(self) -> None:
@@ -87,43 +90,84 @@ class Session:
     def save(self, period: Period | None = None, published: Sequence[Outgoing] = ()) -> None:
         """Commit the memory and the dead letters, and with them a new `period` and `published`."""
         self._proceed()
-        memory, intake = self.state.memory, self.intake
+        self._commit(period, published)
+
+    def hand_over(self) -> None:
+        """Save the memory in one piece, which is all that an earlier release can take over."""
+        if self._outbox and self._journal.is_split:
+            self._commit(None, (), as_whole=True)
+
+    def meter(self) -> None:
+        if self.books and self.books.advance(self.intake.held_up()):
+            self.save()
+
+    def _commit(
+        self, period: Period | None, published: Sequence[Outgoing], as_whole: bool = False
+    ) -> None:
+        memory, intake, outbox, books = self.state.memory, self.intake, self._outbox, self.books
         memory.time, memory.writer = self._clock.now(), self._carryover.process
         memory.obeyed = memory.obeyed or []
-        memory.note_read(intake.offsets)
-        if outbox := self._outbox:
+        routed, kept = [], period
+        if outbox:
             routed = outbox.route(published, self.period)
             outbox.look()
-            kept = period or (self.period if outbox.owes(Topic.STATE) else None)
-            named = documents(memory, kept)
-            histories = named.get(HISTORIES)
-            if histories == self._saved_histories and not outbox.owes(Topic.STATE):
-                named.pop(HISTORIES, None)
-            outbox.commit(intake.dead_letters, routed, as_records(named, memory.time))
-            self._saved_histories = histories
+            if outbox.owes(Topic.STATE):
+                self._journal.forget_saved()
+                kept = period or self.period
+        with_readings = as_whole or self._are_readings_due()
+        offsets = {
+            place: offset
+            if with_readings or not carries_readings(place[0])
+            else self._saved_offsets.get(place, 0)
+            for place, offset in intake.offsets.items()
+        }
+        memory.note_read(offsets)
+        if books:
+            books.note_time()
+            routed += books.take_records() if with_readings else ()
+        slots = books.meter.retention.take_unsaved if books else None
+        if outbox:
+            saved = self._journal.records(
+                memory, kept, slots, with_readings=with_readings, as_whole=as_whole
+            )
+            outbox.commit(intake.dead_letters, routed, saved)
             self._carryover.wrote_last = True
+        elif slots:
+            slots(False)
         # Every answer has now been saved once, which is all that `control` needs.
         del memory.refusals[:-ANSWERS_KEPT], memory.obeyed[:-ANSWERS_KEPT]
         intake.dead_letters.clear()
         intake.pressing = False
-        self._saved_at, self._saved_offsets = self._clock.monotonic(), dict(intake.offsets)
-        if self.books:
-            self._status.billed = self.books.totals()
+        self._saved_at, self._saved_offsets = self._clock.monotonic(), offsets
+        if with_readings:
+            self._readings_saved_at = self._saved_at
+        if books and with_readings:
+            self._status.show_ledger(books.totals(), books.lacking(), books.ledger.metered_to)
+            self.wanted = books.wanted()
         if period:
             self.period = period
             self._status.show(period)
 
-    def meter(self) -> None:
-        if self.books and (records := self.books.due(self._clock.now(), self.intake.held_up())):
-            self.save(published=records)
+    def _are_readings_due(self) -> bool:
+        """Dead letters are saved with their offsets, or a takeover would write them again."""
+        intake, waited = self.intake, self._clock.monotonic() - self._readings_saved_at
+        unsaved = sum(n - self._saved_offsets.get(place, 0) for place, n in intake.offsets.items())
+        return (
+            not self._journal.can_defer_readings
+            or bool(
+                intake.pressing or intake.dead_letters or (self.books and self.books.needs_saving)
+            )
+            or waited >= max(READINGS_SECONDS, self._settings.checkpoint_seconds)
+            or unsaved >= MAX_UNSAVED_READINGS
+        )
 
     def close(self) -> None:
         self._resources.close()
 
-    def _stop_if_rivalled(self, memory: Memory) -> None:
+    def _stop_if_rivalled(self, writer: str | None) -> None:
         """Two that share no election, as one with a cluster and one without, would take turns."""
         own, now = self._carryover, self._clock.monotonic()
-        if not own.wrote_last or memory.writer == own.process:
+        if not own.wrote_last or writer == own.process:
             return
         own.wrote_last = False
         own.displaced_at = (*(t for t in own.displaced_at if now - t < RIVALRY_SECONDS), now)
@@ -140,7 +184,9 @@ class Session:
     def _after_batch(self) -> None:
         self._proceed()
         waited, letters = self._clock.monotonic() - self._saved_at, len(self.intake.dead_letters)
-        moved = any(n != self._saved_offsets.get(p, 0) for p, n in self.intake.offsets.items())
+        moved = [p for p, n in self.intake.offsets.items() if n != self._saved_offsets.get(p, 0)]
+        if waited >= self._settings.checkpoint_seconds and not self._are_readings_due():
+            moved = [place for place in moved if not carries_readings(place[0])]
         if (
             self.intake.pressing
             or letters >= MAX_DEAD_LETTERS

@@ -7,7 +7,8 @@ from msgspec import Struct, field
 from edgefare.daemon.demand.accuracy import Accuracy
 from edgefare.daemon.demand.history import History
 from edgefare.daemon.demand.series import Series, Stamped
-from edgefare.daemon.ledger.meter import Ledger
+from edgefare.daemon.ledger.accounts import Ledger
+from edgefare.daemon.ports import RouteMarks
 from edgefare.daemon.state.positions import Positions
 
 
@@ -98,3 +99,6 @@ class Memory(Positions, kw_only=True):
     """By service, the measured demand that it is published for in place of the plan's."""
     missed: list[str] = field(default_factory=list)
     """The services whose delay limit or budget a surge has broken since the last assessment."""
+    route_marks: dict[str, RouteMarks] = field(default_factory=dict)
+    is_split: bool = False
+    """Its large fields are saved as documents of their own."""

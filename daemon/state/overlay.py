@@ -1,5 +1,6 @@
 """The market file with the events laid over it. Each field follows its own newest event."""
 
+from collections.abc import Callable
 from typing import Any
 
 from msgspec import UNSET
@@ -7,7 +8,6 @@ from msgspec import UNSET
 from edgefare.daemon.demand.series import Series
 from edgefare.daemon.demand.tracking import track
 from edgefare.daemon.demand.window import add_to_window, estimate
-from edgefare.daemon.ledger.meter import Ledger, note_reading
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.state import overrides
 from edgefare.daemon.state.memory import Fact, Facts, Memory
@@ -24,7 +24,6 @@ from edgefare.daemon.state.overrides import (
 from edgefare.daemon.wire import events
 from edgefare.daemon.wire.dead_letters import Rejected
 from edgefare.daemon.wire.events import Event
-from edgefare.daemon.wire.usage import microseconds
 from edgefare.optimizer import Market
 from edgefare.optimizer.model.market import Cloud
 from edgefare.optimizer.model.market_faults import MAX_ROUTES, MAX_SIZES
@@ -40,8 +39,10 @@ class State:
     def __init__(self, file: Market, memory: Memory, settings: Settings) -> None:
         self.memory = memory
         self.settings = settings
-        self.open_ledger: Ledger | None = None
-        """Only the replica that meters keeps readings for it."""
+        self.on_reading: Callable[[events.Demand | events.MeasuredUse, float], None] | None = None
+        """The replica that meters is told of each, with its time of arrival."""
+        self.measured: dict[str, dict[str, events.MeasuredUse]] = {}
+        """By service and node, the newest measurement. It is only shown, and not saved."""
         self.newly_measured: set[str] = set()
         """The services with a reading that has not yet been held against their quotas."""
         self.use(file)
@@ -83,6 +84,8 @@ class State:
             raise Rejected("future", f"its time is {time - arrived:,.0f} s ahead of its arrival")
         if isinstance(event, events.Demand):
             return self._apply_demand(event, time, arrived)
+        if isinstance(event, events.MeasuredUse):
+            return self._apply_measurement(event, arrived)
         if isinstance(event, events.ControlEvent):
             self._obey(event, arrived)
             self.memory.requests += 1
@@ -109,9 +112,8 @@ class State:
         self._require_service(service)
         if event.access_point not in self.points:
             raise _unknown("access point", event.access_point)
-        if self.open_ledger:
-            reading = event.access_point, microseconds(event.time), event.vcpu, arrived
-            note_reading(self.open_ledger, service, *reading)
+        if self.on_reading:
+            self.on_reading(event, arrived)
         by_point = memory.demand.setdefault(service, {})
         series = by_point.get(event.access_point)
         is_newest = series is None or not (
@@ -136,6 +138,20 @@ class State:
         if settings.demand_estimate == "last":
             return is_newest
         return add_to_window(series, time, event.vcpu, settings.demand_window_seconds) or is_newest
+
+    def _apply_measurement(self, event: events.MeasuredUse, arrived: float) -> bool:
+        """A service that has just left may still be measured, and owes for that time."""
+        if event.service not in (self.memory.ledger.accounts if self.memory.ledger else ()):
+            self._require_service(event.service)
+        if event.node not in self.nodes:
+            raise _unknown("node", event.node)
+        if self.on_reading:
+            self.on_reading(event, arrived)
+        by_node = self.measured.setdefault(event.service, {})
+        is_newest = event.node not in by_node or by_node[event.node].time < event.time
+        if is_newest or arrived < by_node[event.node].time.timestamp():  # the clock was set back
+            by_node[event.node] = event
+        return is_newest
 
     def _obey(self, event: events.ControlEvent, arrived: float) -> None:
         """An operator's events count in the order of their arrival, whatever the sender's clock."""
@@ -252,6 +268,7 @@ class State:
         held: tuple[dict[str, Any], ...] = (
             *(memory.backoffs, memory.service_backoffs, memory.bad_templates),
             *(memory.failed_digests, memory.histories, memory.accuracy, memory.surges),
+            *(memory.route_marks, self.measured),
         )
         for records in held:
             for name in records.keys() - self.services.keys():

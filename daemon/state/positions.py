@@ -3,7 +3,7 @@
 from msgspec import Struct, field
 
 from edgefare.daemon.wire.bus import Offsets
-from edgefare.daemon.wire.topics import INPUTS, PROVIDER, family
+from edgefare.daemon.wire.topics import INPUTS, is_input
 
 
 # Structs and not tuples, since a struct passes over the elements that a later release adds.
@@ -44,7 +44,7 @@ class Positions(Struct, kw_only=True):
         return {
             (saved.topic, saved.partition): saved.offset
             for saved in (*self.offsets, *self.provider_offsets)
-            if saved.topic in INPUTS or family(saved.topic) == PROVIDER
+            if is_input(saved.topic)
         }
 
     def note_read(self, offsets: Offsets) -> None:

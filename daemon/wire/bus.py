@@ -107,6 +107,12 @@ class Reader(Protocol):
     def ends(self) -> Offsets:
         """The survey's committed ends."""
 
+    def starts(self) -> Offsets:
+        """Where the partitions begin. Above 0, their oldest records have been deleted."""
+
+    def seek(self, place: Place, offset: int) -> None:
+        """Read on from there."""
+
     def faults(self) -> dict[Place, str]:
         """Why partitions cannot be read, as last seen. A whole topic's fault stands at 0."""
 

@@ -9,7 +9,7 @@ from edgefare.daemon.wire import envelopes, events, lenient
 from edgefare.daemon.wire.bus import Headers, Outgoing
 from edgefare.daemon.wire.dead_letters import Rejected
 from edgefare.daemon.wire.events import EVENT_TYPES, ControlEvent, Demand, Event, NodeStatus
-from edgefare.daemon.wire.topics import PROVIDER, ProviderTopics, Topic, family
+from edgefare.daemon.wire.topics import MEASURED_USE, PROVIDER, ProviderTopics, Topic, family
 from edgefare.optimizer import InputError
 
 MAX_EVENT_BYTES = 256 * 1024
@@ -63,6 +63,8 @@ def encode(event: Event, provider: str | None = None) -> Outgoing:
         return Outgoing(ProviderTopics.of(provider).events, "".join(subject), value)
     if isinstance(event, Demand):
         return Outgoing(Topic.DEMAND, f"{event.service}/{event.access_point}", value)
+    if isinstance(event, events.MeasuredUse):
+        return Outgoing(MEASURED_USE, "/".join(subject), value)
     if isinstance(event, NodeStatus):
         return Outgoing(Topic.NODE_STATUS, event.node, value)
     if isinstance(event, ControlEvent):

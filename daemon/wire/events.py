@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from msgspec import UNSET, Meta, Struct, UnsetType
 
-from edgefare.daemon.wire.topics import Topic
+from edgefare.daemon.wire.topics import MEASURED_USE, Topic
 from edgefare.optimizer.model.market import MAX_AMOUNT
 
 Name = Annotated[str, Meta(min_length=1, max_length=253)]
@@ -25,6 +25,14 @@ class Demand(Event, frozen=True):
 
     service: Name
     access_point: Name
+    vcpu: Amount
+
+
+class MeasuredUse(Event, frozen=True):
+    """The vCPU that a service is using on a node, as the operator measures it."""
+
+    service: Name
+    node: Name
     vcpu: Amount
 
 
@@ -121,9 +129,10 @@ class ClearOverrides(Event, frozen=True, tag_field="kind", tag="clear-overrides"
 
 ProviderEvent = CloudPrice | NodeRent | ServiceTerms | ServiceJoin | ServiceLeave
 ControlEvent = Pause | Drain | PinPrice | PinPlacement | Replan | ClearOverrides
-EVENT_TYPES: dict[Topic, Any] = {
+EVENT_TYPES: dict[str, Any] = {
     Topic.DEMAND: Demand,
     Topic.NODE_STATUS: NodeStatus,
     Topic.PROVIDER_PRICES: ProviderEvent,
     Topic.CONTROL: ControlEvent,
+    MEASURED_USE: MeasuredUse,
 }

@@ -20,6 +20,11 @@ def split(topic: str, name: str, document: bytes, time: datetime) -> list[Outgoi
     """The document itself under the key `name` if it fits, or else parts under `name/N`."""
     if len(document) <= PART_BYTES:
         return [Outgoing(topic, name, document)]
+    return compressed(topic, name, document, time)
+
+
+def compressed(topic: str, name: str, document: bytes, time: datetime) -> list[Outgoing]:
+    """As parts under `name/N`, even if there is only one."""
     parts = _parts(name, document, time)
     return [Outgoing(topic, f"{name}/{number}", part) for number, part in enumerate(parts)]
 

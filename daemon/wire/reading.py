@@ -1,6 +1,6 @@
 """Reading a topic up to where it ends now."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from edgefare.daemon.wire.bus import BusError, Incoming, Offsets, Reader
 
@@ -16,12 +16,15 @@ def behind(reader: Reader, ends: Offsets) -> Offsets:
     return {place: max(0, end - positions.get(place, 0)) for place, end in ends.items()}
 
 
-def batches_to_end(reader: Reader) -> Iterator[list[Incoming]]:
+def batches_to_end(
+    reader: Reader, limits: Mapping[str, int] | None = None, ends: Offsets | None = None
+) -> Iterator[list[Incoming]]:
     """Batches, some of them empty, until all that had been written at the call has been read.
 
     The daemon writes to partition 0, so only a fault there is waited for, and then raised.
+    `limits` are those of each poll. With `ends`, it need not ask where the topics end.
     """
-    ends, quiet, rounds = reader.ends(), 0, 0
+    ends, quiet, rounds = ends or reader.ends(), 0, 0
     while True:
         faults = reader.faults()
         stuck = [fault for (_, partition), fault in faults.items() if partition == 0]
@@ -34,7 +37,7 @@ def batches_to_end(reader: Reader) -> Iterator[list[Incoming]]:
         rounds = rounds or bool(stuck)
         if stuck and rounds > ROUNDS_OF_PATIENCE:
             raise BusError(f"could not read: {stuck[0]}")
-        batch = reader.poll(POLL_SECONDS)
+        batch = reader.poll(POLL_SECONDS, limits)
         quiet = 0 if batch else quiet + 1
         if quiet > QUIET_POLLS_BEFORE_ASKING:
             ends, quiet, rounds = reader.ends(), 0, rounds + bool(stuck)

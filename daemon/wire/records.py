@@ -49,6 +49,9 @@ class ServiceAllocation(Record, frozen=True, omit_defaults=True):
     terms: Terms | None = None
     notices: tuple[str, ...] = ()
     published: Time | None = None
+    planned_vcpu: dict[str, float] | None = None
+    diverted: dict[str, tuple[str, ...]] = {}
+    unrouted: tuple[str, ...] = ()
 
 
 class RecordedPins(Struct, frozen=True):

@@ -27,6 +27,8 @@ PROVIDER = "provider"
 """The family of the topics on which providers speak."""
 USAGE = "usage"
 """The ledger, and the family of the providers' copies. They exist only with billing."""
+MEASURED_USE = "measured-use"
+"""The operator's measurements, and the family of the providers' copies. Likewise."""
 
 
 class ProviderTopics(NamedTuple):
@@ -49,8 +51,13 @@ def usage_topic(provider: str | None) -> str:
     return f"{USAGE}.{provider}" if provider else USAGE
 
 
+def measured_topic(provider: str | None) -> str:
+    return f"{MEASURED_USE}.{provider}" if provider else MEASURED_USE
+
+
 def all_topics(providers: Sequence[str], billing: bool = False) -> list[str]:
-    ledgers = map(usage_topic, [None, *providers] if billing else ())
+    readers = [None, *providers] if billing else []
+    ledgers = [*map(usage_topic, readers), *map(measured_topic, readers)]
     return [*Topic, *(topic for name in providers for topic in ProviderTopics.of(name)), *ledgers]
 
 
@@ -70,4 +77,8 @@ def provider_of(topic: str) -> str | None:
 
 
 def is_input(topic: str) -> bool:
-    return topic in INPUTS or family(topic) == PROVIDER
+    return topic in INPUTS or carries_readings(topic)
+
+
+def carries_readings(topic: str) -> bool:
+    return topic in (Topic.DEMAND, MEASURED_USE) or family(topic) == PROVIDER

@@ -1,21 +1,44 @@
-"""The ledger's records, and the rule by which they are metered. Providers check bills by it too."""
+"""The ledger's records. `metering` has the rules by which they are made."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
-from itertools import zip_longest
-from typing import Self
+from typing import Literal, Self
 
 from msgspec import Struct
 
 from edgefare.daemon.wire.events import Time
-from edgefare.daemon.wire.records import Record, ServiceAllocation
+from edgefare.daemon.wire.records import Record
 
 SECOND = 10**6
 """Times are whole microseconds since 1970, so that spans add up exactly."""
+DAY = timedelta(days=1)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _VCPU, _NINE_PLACES = Decimal("1e-6"), Decimal("1e-9")
+
+MeteringMethod = Literal["last-reading", "time-weighted"]
+BilledFrom = Literal["demand", "measured"]
+
+FLOOR, PROVISIONAL, UNROUTED = "floor", "provisional", "unrouted"
+BASES = {
+    FLOOR: "raised to the least share of the planned vCPU",
+    PROVISIONAL: "provisional: not measured, so billed as planned",
+    UNROUTED: "billed as published, though no route worked",
+}
+"""What a charge rests on, if not on use."""
+
+NO_DEMAND, SOME_DEMAND = "no-demand", "some-demand"
+BILLING_OFF, CLOCK_FORWARD, CLOCK_BACK = "billing-off", "clock-forward", "clock-back"
+STATE_LOST = "state-lost"
+CAUSES = {
+    NO_DEMAND: "no reading of its demand was recent enough",
+    SOME_DEMAND: "some access points had no recent reading; the others are billed",
+    BILLING_OFF: "billing was switched off",
+    CLOCK_FORWARD: "the clock was set forward, so this time did not pass",
+    CLOCK_BACK: "the clock was set back, and this time passed twice but is billed once",
+    STATE_LOST: "the daemon had lost its state, and began a new ledger",
+}
+"""Why time is not billed."""
 
 
 def microseconds(time: datetime) -> int:
@@ -26,7 +49,12 @@ def moment(time: int) -> datetime:
     return _EPOCH + timedelta(microseconds=time)
 
 
-class Charge(Struct, frozen=True):
+def day_of(time: datetime) -> datetime:
+    """The midnight, in UTC, at which its day begins."""
+    return _EPOCH + (time - _EPOCH) // DAY * DAY
+
+
+class Charge(Struct, frozen=True, omit_defaults=True, gc=False):
     """Use of one node at one price. `amount` is the product of the two before it, unrounded."""
 
     node: str
@@ -34,22 +62,56 @@ class Charge(Struct, frozen=True):
     vcpu_hours: Decimal
     price: Decimal
     amount: Decimal
+    basis: str = ""
 
     @classmethod
-    def of(cls, node: str, period: int, vcpu: float, span: int, price: float) -> Self:
-        hours = (Decimal(repr(vcpu)).quantize(_VCPU) * span / (3600 * SECOND)).quantize(
-            _NINE_PLACES
-        )
+    def of(
+        cls, node: str, period: int, vcpu: float, span: int, price: float, basis: str = ""
+    ) -> Self:
+        vcpu_time = Decimal(repr(vcpu)).quantize(_VCPU) * span
+        hours = (vcpu_time / (3600 * SECOND)).quantize(_NINE_PLACES)
         rate = Decimal(repr(price)).quantize(_NINE_PLACES).normalize()
-        return cls(node, period, hours, rate, hours * rate)
+        return cls(node, period, hours, rate, hours * rate, basis)
+
+
+class BillingGap(Struct, frozen=True, gc=False):
+    """So many `seconds` between `start` and `end` are not billed. Below 0, they now are."""
+
+    cause: str
+    start: Time
+    end: Time
+    seconds: Decimal
 
 
 class Rules(Struct, frozen=True):
     slot_seconds: int
     hold_seconds: float
-    """A reading of demand counts for this long at most."""
+    """A reading counts for this long at most."""
     late_seconds: float
-    """One that reaches Kafka later than this after its own time does not count."""
+    """One that reaches Kafka later than this after its own time counts only to fill a gap."""
+    method: MeteringMethod = "last-reading"
+    source: BilledFrom = "demand"
+    floor: float = 0.0
+    """The share of the planned vCPU that is billed at least."""
+
+
+class Totals(Struct, frozen=True):
+    """One service's records of a day, added up. Its charges have the period 0."""
+
+    service: str
+    provider: str | None
+    currency: str
+    charges: tuple[Charge, ...]
+    gaps: tuple[BillingGap, ...]
+
+
+class DaySummary(Struct, frozen=True):
+    """All that a topic's records have booked on one day, so that a statement need not read them."""
+
+    start: Time
+    oldest: Time
+    """The earliest `start` among them."""
+    totals: tuple[Totals, ...]
 
 
 class Usage(Record, frozen=True, omit_defaults=True):
@@ -65,65 +127,44 @@ class Usage(Record, frozen=True, omit_defaults=True):
     rules: Rules | None = None
     provider: str | None = None
     correction: bool = False
+    gaps: tuple[BillingGap, ...] = ()
+    filled: bool = False
+    """Readings that came too late for anything but a gap have counted."""
+    sequence: int | None = None
+    """Its number on its topic, from 0, by which lost records show."""
+    previous: Time | None = None
+    """When the record before it on its topic was booked."""
+    since: Time | None = None
+    """When the ledger began, if that is known."""
+    day_before: DaySummary | None = None
 
     @property
     def amount(self) -> Decimal:
         return sum((charge.amount for charge in self.charges), Decimal(0))
 
 
-class Tariff(Struct, array_like=True):
-    """What metering needs of an allocation."""
-
-    since: int
-    period: int
-    prices: dict[str, float]
-    held: dict[str, float]
-    shares: dict[str, dict[str, float]]
-    """By node and access point, the share of the demand that is routed there."""
-
-    @classmethod
-    def of(cls, allocation: ServiceAllocation) -> Self:
-        assert allocation.published
-        shares: dict[str, dict[str, float]] = {}
-        for point, flows in allocation.routing.items():
-            for node, vcpu in flows.items() if allocation.demand.get(point) else ():
-                shares.setdefault(node, {})[point] = vcpu / allocation.demand[point]
-        held = allocation.vcpu if allocation.quota is None else allocation.quota
-        since = microseconds(allocation.published)
-        return cls(since, allocation.period, allocation.prices, held, shares)
-
-
-Readings = Mapping[str, Sequence[tuple[int, float]]]
-"""By access point, times and vCPU in order."""
-
-
-def metered(
-    start: int, rules: Rules, readings: Readings, tariffs: Sequence[Tariff]
-) -> list[Charge]:
-    """One slot. Each access point's last reading before its end stands for all of it."""
-    end, demand = start + rules.slot_seconds * SECOND, {}
-    for point, series in readings.items():
-        time, vcpu = next((each for each in reversed(series) if each[0] < end), (0, 0.0))
-        demand[point] = vcpu if start - time <= rules.hold_seconds * SECOND else 0.0
-    charges = []
-    for tariff, following in zip_longest(tariffs, tariffs[1:]):
-        span = min(following.since if following else end, end) - max(tariff.since, start)
-        for node, shares in tariff.shares.items() if span > 0 else ():
-            routed = math.fsum(share * demand.get(point, 0.0) for point, share in shares.items())
-            vcpu = min(routed, tariff.held[node])
-            charges.append(Charge.of(node, tariff.period, vcpu, span, tariff.prices[node]))
-    return netted(charges)
-
-
 def netted(charges: Sequence[Charge], less: Sequence[Charge] = ()) -> list[Charge]:
-    """One charge for each period, node and price, where that is not nothing."""
-    hours: dict[tuple[int, str, Decimal], Decimal] = {}
+    """One charge for each period, node, price and basis, where that is not nothing."""
+    hours: dict[tuple[int, str, Decimal, str], Decimal] = {}
     for sign, some in ((1, charges), (-1, less)):
         for charge in some:
-            key = charge.period, charge.node, charge.price
+            key = charge.period, charge.node, charge.price, charge.basis
             hours[key] = hours.get(key, Decimal(0)) + sign * charge.vcpu_hours
     return [
-        Charge(node, period, used, price, used * price)
-        for (period, node, price), used in sorted(hours.items())
+        Charge(node, period, used, price, used * price, basis)
+        for (period, node, price, basis), used in sorted(hours.items())
         if used
     ]
+
+
+def merged(gaps: Iterable[BillingGap]) -> list[BillingGap]:
+    """Gaps of one cause that touch become one. Those that then add up to nothing are dropped."""
+    runs: list[BillingGap] = []
+    for gap in sorted(gaps, key=lambda gap: (gap.cause, gap.start)):
+        if runs and (last := runs[-1]).cause == gap.cause and gap.start <= last.end:
+            runs[-1] = BillingGap(
+                gap.cause, last.start, max(last.end, gap.end), last.seconds + gap.seconds
+            )
+        else:
+            runs.append(gap)
+    return [gap for gap in runs if gap.seconds]

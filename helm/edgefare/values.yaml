@@ -50,6 +50,13 @@ settings:
   max_moves: 4
   log_format: json
 
+# With `settings.billing`: a CronJob copies each closed day of the ledger to a volume of yours.
+archive:
+  # A PersistentVolumeClaim. Without one, nothing is archived.
+  existingClaim: ""
+  # In UTC. Kafka may drop a day's allocations a day after they were published.
+  schedule: "10 0 * * *"
+
 resources:
   requests: {cpu: "1", memory: 512Mi}
   # No CPU limit: a throttled solve finds a worse plan in its time.

@@ -42,6 +42,16 @@ class TroubledBusContract:
         with closing(bus.reader([Topic.DEMAND])) as reader:
             assert (values(reader), reader.gaps()) == ([b"3"], [])
 
+    def test_a_reader_finds_the_start_and_can_go_back_and_forth(self, bus, keeper):
+        with closing(bus.writer()) as writer:
+            write(writer, Topic.DEMAND, b"0", b"1", b"2", b"3")
+        keeper.trim(Topic.DEMAND, 1)
+        with closing(bus.reader([Topic.DEMAND])) as reader:
+            assert reader.starts() == {DEMAND: 1}
+            for offset, rest in ((3, [b"3"]), (1, [b"1", b"2", b"3"]), (2, [b"2", b"3"])):
+                reader.seek(DEMAND, offset)
+                assert values(reader) == rest
+
     def test_a_topic_that_is_made_anew_is_read_from_its_start(self, bus, keeper):
         with closing(bus.reader([Topic.DEMAND])) as running:
             with closing(bus.writer()) as writer:

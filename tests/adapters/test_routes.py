@@ -146,6 +146,8 @@ def deployment(*ports, seat="a"):
         ([8443], CloudPort(443, 8443, "https"), None, (8443, 8443, "https")),
         ([8080], CloudPort(443, 443, "kubernetes.io/wss"), None, (8080, 8080, "kubernetes.io/ws")),
         ([8080], CloudPort(80, 80, "kubernetes.io/h2c"), None, (8080, 8080, "kubernetes.io/h2c")),
+        ([8443], CloudPort(443, 8443, None, True), 443, (8443, 8443, "https")),
+        ([8080], CloudPort(443, 8080, None, True), None, (8080, 8080, None)),
         ([8080], CloudPort(80), 80, (80, 8080, None)),
         ([8080], CloudPort(443), 443, (8080, 8080, None)),
     ],

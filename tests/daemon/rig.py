@@ -67,7 +67,7 @@ class Rig:
         self.send("demand", ago, service=service, access_point=point, vcpu=vcpu)
 
     def records(self, topic):
-        return [json.loads(record.value) for record in self.bus.logs[Topic(topic)]]
+        return [json.loads(record.value) for record in self.bus.logs[topic]]
 
     def allocation(self, service):
         return [each for each in self.records("allocations") if each["service"] == service][-1]

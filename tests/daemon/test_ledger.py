@@ -1,4 +1,4 @@
-"""Each use is billed once, at the price that was published then, and within what was held."""
+"""Each use is billed once, at its price and within what was held. Most cases use `last-reading`."""
 
 import csv
 import io
@@ -17,7 +17,7 @@ from edgefare.daemon.wire import codec
 from edgefare.daemon.wire.events import Demand
 from edgefare.daemon.wire.records import ServiceAllocation
 from edgefare.daemon.wire.usage import Usage
-from tests.daemon.billing import independent_sum
+from tests.daemon.billing import independent_sum, weighted_sum
 from tests.daemon.markets import small_market
 from tests.daemon.rig import START, Rig
 from tests.daemon.test_providers import divided_market
@@ -32,11 +32,12 @@ def decoded(rig, topic, kind):
 
 
 def billed(rig, start, end, topic="usage"):
-    return statements(decoded(rig, topic, Usage), at(start), at(end))[0]
+    found, _ = statements(decoded(rig, topic, Usage), at(start), at(end))
+    return [statement for statement in found if statement.lines]
 
 
 def running(market=None, **settings):
-    rig = Rig(market, billing=True, max_stale_share=1, **settings)
+    rig = Rig(market, billing=True, max_stale_share=1, **{"metering": "last-reading"} | settings)
     rig.step()
     return rig
 
@@ -84,10 +85,11 @@ def test_a_providers_topic_that_fails_stops_no_bill_and_gets_its_copies_later():
     assert not billed(rig, 0, 120, "usage.acme")
 
 
+@pytest.mark.parametrize("metering", ["last-reading", "time-weighted"])
 @pytest.mark.parametrize("seed", range(12))
-def test_the_bills_equal_an_independent_sum_through_restarts(seed):
-    dice = random.Random(seed)
-    rig = running(small_market() | {"quotas": seed % 2 == 1}, node_recovery_seconds=0)
+def test_the_bills_equal_an_independent_sum_through_restarts(seed, metering):
+    dice, market = random.Random(seed), small_market() | {"quotas": seed % 2 == 1}
+    rig = running(market, node_recovery_seconds=0, metering=metering)
     for _ in range(60):
         service, point = dice.choice([("video", "coast"), ("video", "city"), ("games", "coast")])
         rig.demand(round(dice.uniform(0, 25), 3), dice.choice([0, 0, 200]), service, point)
@@ -101,7 +103,11 @@ def test_the_bills_equal_an_independent_sum_through_restarts(seed):
     end = int(max(record.end for record in usage).timestamp())
     for statement in (found := billed(rig, 0, 10**6)):
         name, records = statement.service, (rig.records("demand"), rig.records("allocations"))
-        assert Fraction(statement.total) == independent_sum(name, *records, int(START), end, 60)
+        if metering == "last-reading":
+            assert Fraction(statement.total) == independent_sum(name, *records, int(START), end, 60)
+        else:
+            expected = weighted_sum(name, *records, int(START), end, 60)
+            assert float(statement.total) == pytest.approx(expected, rel=1e-6)
         own = [record for record in usage if record.service == name]
         demand = [
             (e, e.time.timestamp()) for e in decoded(rig, "demand", Demand) if e.service == name

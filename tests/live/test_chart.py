@@ -271,6 +271,25 @@ def test_routes_need_more_rights_only_when_they_are_on(site):
         assert resource in routed and resource not in plain
 
 
+def test_the_archive_runs_daily_on_the_daemons_settings(site):
+    values = open_market(site, site.prefix) | {"settings": {"billing": True}}
+    assert "Nothing archives" in helm(site, "install", site.name, CHART, values=values)
+    helm(site, "upgrade", site.name, CHART, values=values | {"archive": {"existingClaim": "books"}})
+    [job] = site.kube.items(f"/apis/batch/v1/namespaces/{site.name}/cronjobs")
+    pod = job["spec"]["jobTemplate"]["spec"]["template"]
+    daemon, _, environment = run_pod(site, site.name)
+    daemon.await_metric("edgefare_profit", pytest.approx(PROFIT))
+
+    [container], ours = pod["spec"]["containers"], pods_of(site, site.name)[0]["spec"]
+    assert pod["spec"]["volumes"][-1]["persistentVolumeClaim"] == {"claimName": "books"}
+    assert container["volumeMounts"][-1]["mountPath"] == container["args"][-1]
+    assert container["env"] == ours["containers"][0]["env"] and job["spec"]["schedule"].endswith(
+        "* * *"
+    )
+    command = [*EDGEFARE, *container["args"][:-1], site.folder / "books"]
+    subprocess.run(command, env=environment, check=True)
+
+
 def test_a_market_file_and_client_certificates_reach_the_pod_as_given(site):
     text = (EXAMPLE / "market.yaml").read_text()
     kafka = LEAST["kafka"] | {"tls": {"clientSecret": "user"}}

@@ -6,7 +6,8 @@ from contextlib import closing
 
 import pytest
 
-from edgefare.adapters.prometheus.source import DemandSource, QueryFailed
+from edgefare.adapters.prometheus.client import QueryFailed
+from edgefare.adapters.prometheus.source import DemandSource
 from edgefare.daemon.settings import Settings
 from tests.daemon.markets import small_market
 from tests.live.focus import broken_rules

@@ -41,6 +41,9 @@ HEALTHY = {
     'demand_query_up{service="video"}': "1x60",
     'route_failed{service="video"}': "0x60",
     "route_drain_timeouts_total{}": "1x60",
+    'service_readings_lacking{service="video"}': "0x55 1x5",
+    'service_declared_vcpu{service="video"}': "10x60",
+    'service_measured_vcpu{service="video"}': "9x60",
 }
 # An hour in which just one thing is wrong, the alert for it, and that alert's own labels.
 TROUBLES = [
@@ -77,6 +80,13 @@ TROUBLES = [
     ({'demand_query_up{service="video"}': "1x50 0x10"}, "QueryFailing", {"service": "video"}),
     ({'route_failed{service="video"}': "1x60"}, "RouteFailed", {"service": "video"}),
     ({"route_drain_timeouts_total{}": "1x55 2x5"}, "DrainTimedOut", {}),
+    (
+        {'service_readings_lacking{service="video"}': "1x60"},
+        "ReadingsLacking",
+        {"service": "video"},
+    ),
+    ({'service_measured_vcpu{service="video"}': "14x60"}, "UseAboveDemand", {"service": "video"}),
+    ({'service_measured_vcpu{service="video"}': "7x60"}, "UseBelowDemand", {"service": "video"}),
 ]
 
 
@@ -109,6 +119,8 @@ def test_promtool_shows_each_alert_firing_and_quiet(tmp_path):
 def watched(site):
     leader, standby = site.lead(billing=True), site.start()
     site.replan()  # so that a period has finished
+    site.send("measured-use", service="games", node=site.west, vcpu=6)
+    leader.await_metric("edgefare_service_measured_vcpu", 6)
     standby.wait_for(lambda: standby.get("/readyz")[0] == 200, "the standby")
     with closing(Prometheus(site.folder, [leader.address, standby.address], [RULES])) as prometheus:
         wait_for(lambda: prometheus.query("count(count_over_time(up[1m]) > 3)") == [2], "scrapes")

@@ -13,7 +13,7 @@ import pytest
 
 from edgefare.adapters.files import load_market, load_trace
 from edgefare.client import Client
-from tests.daemon.billing import independent_sum, seconds
+from tests.daemon.billing import seconds, weighted_sum
 from tests.daemon.markets import small_market
 from tests.live import traffic
 from tests.live.focus import broken_rules
@@ -130,7 +130,8 @@ def assert_the_bills_are_right(site):
         total = sum(
             Fraction(row["BilledCost"]) for row in rows if row["BillingAccountId"] == service
         )
-        assert total == independent_sum(service, demand, site.records("allocations"), start, end, 2)
+        expected = weighted_sum(service, demand, site.records("allocations"), start, end, 2)
+        assert float(total) == pytest.approx(expected, rel=1e-5)
         with Client(site.broker.address, topic_prefix=site.name) as client:
             assert client.check_bill(service, *span) == (total, total, []) and total > 0
     assert text.count("Total: ") == 2 and "Provisional" not in text

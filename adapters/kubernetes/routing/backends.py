@@ -20,6 +20,8 @@ class CloudPort(NamedTuple):
     number: int | None
     target: int | str | None = None
     app_protocol: str | None = None
+    is_tls: bool = False
+    """By its number or its name, as gateways tell where there is no appProtocol."""
 
 
 @lru_cache(maxsize=16_384)
@@ -34,8 +36,11 @@ def cloud_port(route: Object, services: Mapping[Key, Object]) -> CloudPort:
         service = services.get((first.namespace, first.name)) if first.is_service else None
         for port in service["spec"].get("ports") or () if service else ():
             if port["port"] == first.port and port.get("protocol", "TCP") == "TCP":
-                return CloudPort(first.port, port.get("targetPort"), port.get("appProtocol"))
-        return CloudPort(first.port)
+                is_tls = first.port == HTTPS_PORT or port.get("name", "").startswith("https")
+                return CloudPort(
+                    first.port, port.get("targetPort"), port.get("appProtocol"), is_tls
+                )
+        return CloudPort(first.port, is_tls=first.port == HTTPS_PORT)
     return CloudPort(None)
 
 
@@ -92,6 +97,9 @@ def port_of(service: Object | None) -> int | None:
 def _app_protocol(deployment: Object, target: int, cloud: CloudPort) -> str | None:
     """A cloud on a TLS port says nothing of TLS on another port of the pod."""
     names = [p.get("name") for p in declared_ports(deployment) if p["containerPort"] == target]
+    looks_like_tls = target == 8443 or any(str(name).startswith("https") for name in names)
+    if cloud.is_tls and looks_like_tls and not cloud.app_protocol:
+        return "https"
     if target == cloud.number or (cloud.target and cloud.target in (target, *names)):
         return cloud.app_protocol
     return _WITHOUT_TLS.get((cloud.app_protocol or "").lower(), cloud.app_protocol)

@@ -5,11 +5,12 @@ A copy is made in two steps. Its *base* leads to the cloud alone, with the templ
 change when the template is gone or unsafe.
 """
 
-import json
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
+
+import msgspec
 
 from edgefare.adapters.kubernetes import manifests
 from edgefare.adapters.kubernetes.api import GATEWAY_API, Object
@@ -19,6 +20,7 @@ from edgefare.adapters.kubernetes.objects import (
     CLOUD_WEIGHTS,
     COPIED_KEYS,
     FORMAT,
+    IGNORE_POLICIES,
     OWNER,
     SERVICE,
     labels,
@@ -38,6 +40,7 @@ MAX_BACKENDS_PER_RULE, MAX_BACKENDS = 16, 128
 # A rule's weights add up to about this, so a change of less than a thousandth writes nothing.
 WHOLE = 1000
 _KIND = {"apiVersion": f"{GATEWAY_API}/v1", "kind": "HTTPRoute"}
+_Weight = Annotated[int, msgspec.Meta(ge=0, le=1_000_000)]
 
 Place = tuple[str, str]
 """A service and an access point."""
@@ -67,6 +70,8 @@ def base_from_template(
     )
     copied = without_tracking(labels(template)), without_tracking(notes(template))
     metadata = existing["metadata"] if existing else {"name": route_name(market, *place)}
+    if IGNORE_POLICIES in notes(template):  # for when the copy stands in for its template
+        copied[1][IGNORE_POLICIES] = notes(template)[IGNORE_POLICIES]
     own_labels = {
         OWNER: market,
         SERVICE: labels(template)[SERVICE],
@@ -86,8 +91,8 @@ def base_from_template(
 def base_from_copy(copy: Object, template: Object | None) -> Object:
     """A copy from before the cloud's weights were recorded takes them from the `template`."""
     recorded: list[list[int]] = []
-    with suppress(KeyError, ValueError, TypeError):
-        recorded = [list(map(int, each)) for each in json.loads(notes(copy)[CLOUD_WEIGHTS])]
+    with suppress(KeyError, ValueError):
+        recorded = msgspec.json.decode(notes(copy)[CLOUD_WEIGHTS], type=list[list[_Weight]])
     recorded = recorded or (_weights(template) if template else [])
     restored = []
     for number, rule in enumerate(rules(copy)):
@@ -95,8 +100,8 @@ def base_from_copy(copy: Object, template: Object | None) -> Object:
         weights = recorded[number] if number < len(recorded) else []
         if len(weights) != len(refs):
             weights = [ref.get("weight", 1) for ref in refs]
-            if not any(weights) and len(refs) < len(backend_refs(rule)):
-                weights = [1] * len(refs)
+        if not any(weights) and len(refs) < len(backend_refs(rule)):
+            weights = [1] * len(refs)
         refs = [ref | {"weight": weight} for ref, weight in zip(refs, weights, strict=True)]
         restored.append(rule | {"backendRefs": refs} if backend_refs(rule) else rule)
     return _base(copy["metadata"], copy["spec"] | {"rules": restored}, keeps_all_listeners(copy))
@@ -147,7 +152,7 @@ def edge_backends(route: Object) -> dict[str, EdgeBackend]:
 def _base(metadata: Object, spec: Object, all_listeners: bool) -> Object:
     base = _KIND | {"spec": spec}
     annotations = {k: v for k, v in metadata.get("annotations", {}).items() if k != ALL_LISTENERS}
-    annotations[CLOUD_WEIGHTS] = json.dumps(_weights(base), separators=(",", ":"))
+    annotations[CLOUD_WEIGHTS] = msgspec.json.encode(_weights(base)).decode()
     if all_listeners:
         annotations[ALL_LISTENERS] = "true"
     return base | {"metadata": metadata | {"annotations": annotations}}

@@ -69,7 +69,8 @@ class DrainTracker:
 def _backends_in_use(route: Route, before: dict[str, float] | None) -> dict[str, float]:
     generation = route.whole["metadata"]["generation"]
     if before is None:
-        before = {_UNKNOWN: generation} if generation > 1 else {}
+        # A route that no gateway has ever reported on has sent no requests.
+        before = {_UNKNOWN: generation} if 0 < route.observed < generation else {}
     dropped = {name: min(since, generation) for name, since in before.items()}
     kept = {name: since for name, since in dropped.items() if route.observed < since}
     return kept | dict.fromkeys(route.edge, math.inf)

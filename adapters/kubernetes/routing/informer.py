@@ -1,5 +1,6 @@
 """Keeps copies of all the objects on which routing depends."""
 
+import time
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -26,14 +27,16 @@ from edgefare.adapters.kubernetes.routing.gateways import Gateway, read_gateway
 from edgefare.adapters.kubernetes.routing.policies import Policy
 from edgefare.adapters.kubernetes.routing.route_templates import is_template
 from edgefare.adapters.kubernetes.templates import templates_by_service
-from edgefare.daemon.ports import Pair
+from edgefare.daemon.ports import ClusterError, Pair
+
+POLICY_RETRY_SECONDS = 30
 
 
 class Route(NamedTuple):
     whole: Object
     is_owned: bool
     place: Place | None
-    """None unless it is this market's copy, with the name and the annotations of one."""
+    """None unless it is this market's copy, with the name that goes with its marks."""
     edge: dict[str, EdgeBackend]
     observed: int
     """The newest generation that all its gateways have seen; 0 if one has seen none."""
@@ -49,6 +52,8 @@ class Snapshot(NamedTuple):
     deployments: Mapping[Pair, Object]
     serving: frozenset[Pair]
     """The placements that have a Ready pod on a Ready machine."""
+    policy_fault: str | None = None
+    """Why `policies` may be outdated or incomplete."""
 
     def templates(self, market: str) -> dict[str, Object]:
         others = [r.whole for r in self.routes.values() if not r.is_owned and is_template(r.whole)]
@@ -68,6 +73,9 @@ class RouteInformer:
         """With `routes_only` it reads no other kind, and the cluster may lack the Gateway API."""
         self._mirror, self._routes_only = mirror, routes_only
         self._all: list[Cache] = []
+        self._watches = False
+        self._known_policies: dict[tuple, dict[Key, Policy]] = {}
+        self._policy_faults: dict[tuple, tuple[str, float]] = {}
         self._merged: dict[str, tuple[list, dict]] = {}
 
         def cache(path: str, read: Callable[[Object], Record], **more: Any) -> Cache[Record]:
@@ -96,7 +104,9 @@ class RouteInformer:
     def watch(self) -> None:
         if not self._routes_only:
             self._mirror.watch()
-        for cache in self._all:
+        self._watches = True
+        needed: list[Cache] = [*self._routes.values(), *self._services.values(), *self._gateways]
+        for cache in needed:
             cache.watch()
 
     def close(self) -> None:
@@ -105,13 +115,18 @@ class RouteInformer:
 
     def snapshot(self) -> Snapshot:
         """Each part is the same object until it changes, which makes comparing snapshots cheap."""
-        found = [policy for each in self._policies.values() for policy in each.records().values()]
+        self._read_policies()
+        deployments, serving = (
+            ({}, frozenset[Pair]()) if self._routes_only else self._mirror.placements()
+        )
         return Snapshot(
             self._merge("routes", list(self._routes.values())),
             self._merge("services", list(self._services.values())),
             self._merge("gateways", self._gateways),
-            found,
-            *(({}, frozenset()) if self._routes_only else self._mirror.placements()),
+            [policy for each in self._known_policies.values() for policy in each.values()],
+            deployments,
+            serving,
+            min((fault for fault, _ in self._policy_faults.values()), default=None),
         )
 
     def note_write(self, resource: str, stored: Object, deleted: bool) -> None:
@@ -121,6 +136,19 @@ class RouteInformer:
     def forbidden_namespaces(self) -> list[str]:
         """Those whose routes this account may not list, as far as it has tried."""
         return [namespace for namespace, cache in self._routes.items() if cache.is_forbidden]
+
+    def _read_policies(self) -> None:
+        """A kind that cannot be read must not keep weight on a dead pod, so it raises nothing."""
+        for key, cache in self._policies.items():
+            if key not in self._policy_faults or time.monotonic() >= self._policy_faults[key][1]:
+                try:
+                    if self._watches:
+                        cache.watch()
+                    self._known_policies[key] = cache.records()
+                    self._policy_faults.pop(key, None)
+                except ClusterError as error:
+                    fault = f"the kind {key[0].kind} cannot be read: {error}"
+                    self._policy_faults[key] = fault, time.monotonic() + POLICY_RETRY_SECONDS
 
     def _merge(self, name: str, caches: Sequence[Cache[Record]]) -> dict[Key, Record]:
         parts, known = [cache.records() for cache in caches], self._merged.get(name)
@@ -134,7 +162,8 @@ def read_route(route: Object, market: str) -> Route:
     without_bookkeeping(route).setdefault("spec", {})
     if labels(route).get(OWNER) != market:
         return Route(route, False, None, {}, 0, None)
-    place = notes(route).get(SERVICE, ""), notes(route).get(ACCESS_POINT, "")
+    marks = labels(route) | notes(route)
+    place = marks.get(SERVICE, ""), marks.get(ACCESS_POINT, "")
     is_copy = all(place) and route["metadata"]["name"] == route_name(market, *place)
     return Route(route, True, place if is_copy else None, edge_backends(route), *_status(route))
 

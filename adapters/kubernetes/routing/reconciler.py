@@ -15,7 +15,7 @@ from edgefare.adapters.kubernetes.routing.copies import WHOLE, EdgeBackend, Plac
 from edgefare.adapters.kubernetes.routing.gateways import CannotAttach, Gateway
 from edgefare.adapters.kubernetes.routing.informer import Route, Snapshot
 from edgefare.adapters.kubernetes.routing.writer import Target, Urgency, Write
-from edgefare.daemon.ports import Routing, Stream, Traffic, machine_of
+from edgefare.daemon.ports import RouteMarks, Routing, Stream, Traffic, machine_of
 from edgefare.daemon.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -33,6 +33,8 @@ class Review:
     writes: dict[Target, Write] = field(default_factory=dict)
     faults: dict[str, str] = field(default_factory=dict)
     """By service, the first thing that is wrong with its routes."""
+    marks: dict[str, RouteMarks] = field(default_factory=dict)
+    stuck: set[str] = field(default_factory=set)
     again_at: float = math.inf
     """When time alone changes the result."""
 
@@ -51,7 +53,8 @@ class Safety(NamedTuple):
     def of(cls, template: Object, snapshot: Snapshot) -> "Safety":
         return cls(
             route_templates.why_not_copied(template)
-            or policies.missed_by_copies(template, snapshot.policies),
+            or policies.missed_by_copies(template, snapshot.policies)
+            or snapshot.policy_fault,
             route_templates.why_cloud_only(template)
             or policies.missed_by_edge(template, snapshot.policies),
         )
@@ -67,6 +70,15 @@ class _Inputs(NamedTuple):
     """Empty if the copy is not to follow its template, and only its weights change."""
     streams: Sequence[Stream]
     seats: Seats
+    """Of those streams alone, so that another pod's fate leaves this route as it is."""
+
+
+class _Outcome(NamedTuple):
+    thing: Object | None
+    """What to write, unless the route is that already."""
+    fault: str | None
+    works: bool = False
+    diverted: tuple[str, ...] = ()
 
 
 class Reconciler:
@@ -74,8 +86,7 @@ class Reconciler:
         self, settings: Settings, is_current: Callable[[Target, Object, Object], bool]
     ) -> None:
         self._settings, self._market, self._is_current = settings, settings.name, is_current
-        self._known: dict[Key, tuple[_Inputs, Object | None, str | None]] = {}
-        """Each route's inputs, what was to be written for them, and any fault."""
+        self._known: dict[Key, tuple[_Inputs, _Outcome]] = {}
         self._serving_since: dict[str, float] = {}
         self._unwanted_since: dict[Key, float] = {}
 
@@ -153,12 +164,16 @@ class Reconciler:
             }
         elif owned:
             source = copies.base_from_copy(next(iter(owned.values())).whole, template)
+            safety = safety._replace(
+                cloud_only=safety.cloud_only or Safety.of(source, snapshot).cloud_only
+            )
         seats: Seats = {}
         if source and service in routing.traffic and not safety.cloud_only:
             seats = self._edge_services(service, source, owned, snapshot, review, now)
         alive = {name for seat, (name, _) in seats.items() if machine_of(seat) not in routing.lost}
 
         places = {key: route.place[1] for key, route in owned.items() if route.place} | followed
+        working, diverted = set(), {}
         for key, point in places.items():
             existing = snapshot.routes.get(key)
             is_wanted = key in followed or bool(safety.not_copied and point in gateways)
@@ -167,17 +182,26 @@ class Reconciler:
                 review.writes["httproutes", key] = write
                 continue
             parents = gateways[point] if key in followed else ()
-            streams = traffic.streams.get(point, ())
-            inputs = _Inputs((service, point), existing, template, parents, streams, seats)
+            streams = [s for s in traffic.streams.get(point, ()) if s.seat in seats]
+            used = {stream.seat: seats[stream.seat] for stream in streams}
+            inputs = _Inputs((service, point), existing, template, parents, streams, used)
             if (known := self._known.get(key)) is None or known[0] != inputs:
-                known = self._known[key] = inputs, *self._route(key, inputs)
-            _, thing, fault = known
+                known = self._known[key] = inputs, self._route(key, inputs)
+            thing, fault, works, cut_nodes = known[1]
             review.fault(service, fault)
+            if works and (seats or service not in review.faults):
+                working.add(point)
+            if cut_nodes:
+                diverted[point] = cut_nodes
+            if existing and existing.refusal:
+                review.stuck.add(service)
             if thing and not (
                 existing and self._is_current(("httproutes", key), thing, existing.whole)
             ):
                 vcpu = traffic.demand.get(point, 0.0)
                 review.writes["httproutes", key] = _ranked(service, thing, existing, alive, vcpu)
+        if (unrouted := traffic.streams.keys() - working) or diverted:
+            review.marks[service] = RouteMarks(diverted, tuple(sorted(unrouted)))
 
     def _is_expired(self, key: Key, is_wanted: bool, review: Review, now: float) -> bool:
         """A copy outlasts its template or Gateway for a while, as those may be made anew."""
@@ -204,10 +228,8 @@ class Reconciler:
         weighted = {name for route in owned.values() for name in route.edge}
         for pair in [pair for pair in snapshot.deployments if pair[0] == service]:
             name, deployment = backends.backend_name(self._market, pair), snapshot.deployments[pair]
-            target, existing = (
-                ("services", (namespace, name)),
-                snapshot.services.get((namespace, name)),
-            )
+            key = namespace, name
+            target, existing = ("services", key), snapshot.services.get(key)
             if deployment["metadata"]["namespace"] != namespace:
                 review.fault(service, "its HTTPRoute is not in the namespace of its pods")
             elif existing and labels(existing).get(OWNER) != self._market:
@@ -228,11 +250,12 @@ class Reconciler:
                         review.again_at = min(review.again_at, warm_at)
         return seats
 
-    def _route(self, key: Key, inputs: _Inputs) -> tuple[Object | None, str | None]:
-        """What to write, if anything, and what is wrong."""
-        (place, existing, template, gateways, _, seats), fault = inputs, None
+    def _route(self, key: Key, inputs: _Inputs) -> _Outcome:
+        (place, existing, template, gateways, streams, seats), fault = inputs, None
         if existing and not existing.is_owned:
-            return None, f"the HTTPRoute {key[1]} is not this market's, and has its copy's name"
+            return _Outcome(
+                None, f"the HTTPRoute {key[1]} has a copy's name, and is not this market's"
+            )
         stored, base = existing.whole if existing else None, None
         if template and gateways:
             try:
@@ -240,8 +263,8 @@ class Reconciler:
             except CannotAttach as error:
                 fault = f"its route at {place[1]} cannot be attached: {error}"
         if not (base := base or (stored and copies.base_from_copy(stored, template))):
-            return None, fault
-        streams = [stream for stream in inputs.streams if stream.seat in seats]
+            return _Outcome(None, fault)
+        offered = {stream.node for stream in streams}
         if len(streams) > (room := copies.room_for_pods(base)):
             fault = fault or f"its route at {place[1]} can take {room} of {len(streams)} pods"
             streams = within(streams, room)
@@ -255,7 +278,12 @@ class Reconciler:
         if existing and existing.refusal:
             fault = fault or f"its route at {place[1]} is refused: {existing.refusal}"
         is_current = stored and self._is_current(("httproutes", key), thing, stored)
-        return None if is_current else thing, fault
+        # A template that leaves no room for any pod has no working route to them.
+        works = bool(room and any(route_templates.steered_rules(base))) and not (
+            existing and existing.refusal
+        )
+        diverted = sorted(offered - {stream.node for stream in streams}) if works else []
+        return _Outcome(None if is_current else thing, fault, works, tuple(diverted))
 
 
 def _ranked(

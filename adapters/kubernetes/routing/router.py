@@ -8,7 +8,7 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 from edgefare.adapters.kubernetes.api import Api
@@ -18,15 +18,16 @@ from edgefare.adapters.kubernetes.routing.copies import edge_backends
 from edgefare.adapters.kubernetes.routing.drain import DrainState, DrainTracker
 from edgefare.adapters.kubernetes.routing.informer import RouteInformer, Snapshot
 from edgefare.adapters.kubernetes.routing.reconciler import Reconciler, Review
-from edgefare.adapters.kubernetes.routing.writer import RETRY_SECONDS, RouteWriter
-from edgefare.daemon.ports import ClusterError, Pair, Routing
+from edgefare.adapters.kubernetes.routing.writer import RETRY_SECONDS, Refusal, RouteWriter
+from edgefare.daemon.ports import ClusterError, Pair, RouteMarks, RouteReport, Routing
 from edgefare.daemon.settings import Settings
 
 log = logging.getLogger(__name__)
 
 TICK_SECONDS = 0.05
-# Changes of routes alone are mostly our own writes, and are reviewed at most this often.
-ROUTE_REVIEW_SECONDS = 0.25
+# Only a new routing, or a pod that starts or stops serving, is reviewed at once. Other changes
+# are mostly our own writes, and wait this long after the last review.
+ROUTINE_SECONDS = 0.25
 
 
 class _Order(NamedTuple):
@@ -37,7 +38,7 @@ class _Order(NamedTuple):
 class _Result(NamedTuple):
     order: _Order | None
     """That for which it was found."""
-    faults: Mapping[str, str]
+    report: RouteReport
     drain: DrainState | None = None
 
 
@@ -58,7 +59,8 @@ class GatewayRouter:
         self._reconciler = Reconciler(settings, self._writer.is_current)
         self._tracker = DrainTracker(settings.route_drain_seconds)
         self._order: _Order | None = None
-        self._result = _Result(None, {})
+        self._result = _Result(None, RouteReport())
+        self._is_active = False
         self._reviewed: tuple[object, object] = None, None
         """The inputs that call for a review at once, and those that can wait."""
         self._reviewed_at = self._review_at = -math.inf
@@ -72,10 +74,11 @@ class GatewayRouter:
         self._informer.close()
         self._writer.close()
 
-    def steer(self, routing: Routing | None, may_write: Callable[[], bool]) -> Mapping[str, str]:
+    def steer(self, routing: Routing | None, may_write: Callable[[], bool]) -> RouteReport:
         if (order := _Order(routing, may_write)) != self._order:
             self._order = order
-        return self._result.faults
+        reviewed, report, _ = self._result
+        return report if reviewed is self._order else report._replace(marks=None)
 
     def is_drained(self, pair: Pair) -> bool:
         order, _, drain = self._result
@@ -103,7 +106,9 @@ class GatewayRouter:
                     log.exception("cannot steer the routes")
                 services = order.routing.traffic if order and order.routing else ()
                 fault = f"the routes cannot be read: {error}"
-                self._result = _Result(order, dict.fromkeys(services, fault))
+                self._result = _Result(
+                    order, RouteReport(dict.fromkeys(services, fault), frozenset(services))
+                )
                 self._reviewed, pause = (None, None), RETRY_SECONDS
 
     def _tick(self, order: _Order | None, now: float) -> None:
@@ -111,14 +116,17 @@ class GatewayRouter:
         is_paused = bool(order and not order.routing)
         may_write = order.may_write if order and leads else self._holds_lease
         if is_paused or not may_write():
-            if self._reviewed != (None, None):
+            if is_paused and not leads and not self._holds_lease():
+                self._order = None  # another leader may end the pause
+            if self._is_active:
                 self._stand_by(now)
             return
+        self._is_active = True
         ended, running = self._writer.ended, self._writer.running()
         snapshot = self._informer.snapshot()
-        urgent, routine = (order, leads, snapshot[1:]), (snapshot.routes, ended)
+        urgent, routine = (order, leads, snapshot.serving), (snapshot, ended)
         if routine != self._reviewed[1]:
-            self._review_at = min(self._review_at, self._reviewed_at + ROUTE_REVIEW_SECONDS)
+            self._review_at = min(self._review_at, self._reviewed_at + ROUTINE_SECONDS)
         if urgent == self._reviewed[0] and now < self._review_at:
             self._writer.start_next()
             return
@@ -128,13 +136,11 @@ class GatewayRouter:
             review = self._drop_backends(snapshot)
         self._writer.replace(review.writes, may_write, now)
         refusals = self._writer.refusals()
-        for refusal in refusals:
-            review.fault(refusal.service, refusal.message)
         writes = [*review.writes.values(), *running, *self._writer.running()]
         about = {name for write in writes for name in edge_backends(write.thing)}
         drain = self._tracker.update(snapshot.routes, about, now)
-        self._result = _Result(order if leads else None, review.faults, drain)
-        self._reviewed, self._reviewed_at = (urgent, routine), now
+        self._result = _Result(order if leads else None, _report(review, refusals, order), drain)
+        self._reviewed, self._reviewed_at = (urgent, routine), time.monotonic()
         self._review_at = min(
             [review.again_at, *(r.retry_at for r in refusals if r.retry_at > now)]
         )
@@ -157,9 +163,21 @@ class GatewayRouter:
         self._writer.replace({}, lambda: False, now)
         self._tracker = DrainTracker(self._settings.route_drain_seconds)
         self._reconciler = Reconciler(self._settings, self._writer.is_current)
-        self._result, self._reviewed = _Result(None, self._result.faults), (None, None)
+        self._result, self._reviewed = _Result(None, self._result.report), (None, None)
+        self._is_active = False
 
     def _log_once(self, level: int, text: str) -> None:
         if text not in self._logged:
             self._logged.add(text)
             log.log(level, "%s", text)
+
+
+def _report(review: Review, refusals: list[Refusal], order: _Order | None) -> RouteReport:
+    """While one of a service's writes is refused, none of its routes counts as working."""
+    traffic = order.routing.traffic if order and order.routing else {}
+    for service, message, _ in refusals:
+        review.fault(service, message)
+        review.stuck.add(service)
+        if service in traffic:
+            review.marks[service] = RouteMarks(unrouted=tuple(sorted(traffic[service].streams)))
+    return RouteReport(review.faults, frozenset(review.stuck), review.marks)

@@ -20,7 +20,9 @@ log = logging.getLogger(__name__)
 
 WRITERS, WRITERS_PER_SERVICE, MAX_THREADS = 8, 4, 128
 # A write that takes longer, as behind a webhook that hangs, no longer counts against WRITERS.
-SLOW_SECONDS = 0.25
+SLOW_SECONDS = 1.0
+# It is sooner while no write ends at all. Writes that are merely slow must not bring on more.
+STALLED_SECONDS = 0.25
 # Writes that have failed before may take only this many of their service's writers.
 RETRIES_PER_SERVICE = 2
 RETRY_SECONDS = 2.0
@@ -65,8 +67,8 @@ class RouteWriter:
         self._running: dict[Target, tuple[Write, float]] = {}
         self._ended_at: dict[Target, float] = {}
         self._refused: dict[Target, Refusal] = {}
-        self._admitted: dict[Target, tuple[object, object]] = {}
-        self._paused_until = -math.inf
+        self._admitted: dict[Target, list[tuple[object, object]]] = {}
+        self._paused_until = self._last_end = -math.inf
         self.ended = 0
         """How many writes have ended, well or not."""
 
@@ -76,8 +78,11 @@ class RouteWriter:
 
     def is_current(self, target: Target, wanted: Object, existing: Object) -> bool:
         """What an admission webhook made of a write is no drift, or writes would never end."""
-        both = _content(wanted), _content(existing)
-        return both[0] == both[1] or self._admitted.get(target) == both
+        admitted = self._admitted.get(target, ())
+        return all(
+            ours == theirs or (ours, theirs) in admitted
+            for ours, theirs in _pairs(wanted, existing)
+        )
 
     def replace(
         self, writes: Mapping[Target, Write], may_write: Callable[[], bool], seen_at: float
@@ -112,7 +117,8 @@ class RouteWriter:
             return list(self._refused.values())
 
     def _most_urgent_queue(self, now: float) -> deque[tuple[Target, Write]] | None:
-        if sum(now - began < SLOW_SECONDS for _, began in self._running.values()) >= WRITERS:
+        limit = STALLED_SECONDS if now - self._last_end >= STALLED_SECONDS else SLOW_SECONDS
+        if sum(now - began < limit for _, began in self._running.values()) >= WRITERS:
             return None
         busy = Counter(write.service for write, _ in self._running.values())
         ready = [
@@ -135,7 +141,7 @@ class RouteWriter:
             log.exception("could not write %s", target[1][1])
             fault = error
         with self._lock:
-            now = self._ended_at[target] = time.monotonic()
+            now = self._last_end = self._ended_at[target] = time.monotonic()
             del self._running[target]
             self._refused.pop(target, None)
             if fault:
@@ -153,10 +159,13 @@ class RouteWriter:
         with refusals(creating=method == "POST"):
             stored = self._api.call(method, path, unchanged if method == "DELETE" else thing)
         self._admitted.pop(target, None)
-        if method == "PUT" and _content(stored) != _content(thing):
-            self._admitted[target] = _content(thing), _content(stored)
+        if method == "PUT" and (changed := [p for p in _pairs(thing, stored) if p[0] != p[1]]):
+            self._admitted[target] = changed
         self._note_write(resource, thing if method == "DELETE" else stored, method == "DELETE")
 
 
-def _content(thing: Object) -> object:
-    return thing["spec"], labels(thing), notes(thing), thing["metadata"].get("ownerReferences")
+def _pairs(one: Object, other: Object) -> list[tuple[object, object]]:
+    """The parts that the daemon sets, each as the two objects have it."""
+    owners = one["metadata"].get("ownerReferences"), other["metadata"].get("ownerReferences")
+    marks = [(labels(one), labels(other)), (notes(one), notes(other))]
+    return [(one["spec"], other["spec"]), *marks, owners]

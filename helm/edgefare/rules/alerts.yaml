@@ -134,3 +134,28 @@ groups:
         annotations:
           summary: A pod was ended although a gateway may still have sent it requests.
           runbook: docs/runbook.md#edgefaredraintimedout
+      - alert: EdgefareReadingsLacking
+        expr: max by (market, service) (edgefare_service_readings_lacking{market=~".+"}) == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: A service's use is unbilled, or billed provisionally, for want of readings.
+          runbook: docs/runbook.md#edgefarereadingslacking
+      - alert: EdgefareUseAboveDemand
+        expr: >-
+          max by (market, service) (edgefare_service_measured_vcpu{market=~".+"})
+          > 1.25 * max by (market, service) (edgefare_service_declared_vcpu) + 0.5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: A service uses much more than the demand that it declares.
+          runbook: docs/runbook.md#edgefareuseabovedemand
+      - alert: EdgefareUseBelowDemand
+        expr: >-
+          max by (market, service) (edgefare_service_declared_vcpu{market=~".+"})
+          > 1.25 * max by (market, service) (edgefare_service_measured_vcpu) + 0.5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: A service uses much less than the demand that it declares.
+          runbook: docs/runbook.md#edgefareusebelowdemand

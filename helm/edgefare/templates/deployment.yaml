@@ -1,6 +1,4 @@
 {{- $name := include "edgefare.name" . }}
-{{- $kafka := .Values.kafka }}
-{{- $secrets := or $kafka.tls.caSecret $kafka.tls.clientSecret $kafka.sasl.secret }}
 {{- $port := .Values.settings.http_port | default 9464 }}
 {{- $alone := eq (toString .Values.settings.cluster) "none" }}
 apiVersion: apps/v1
@@ -29,14 +27,7 @@ spec:
         {{- end }}
     spec:
       serviceAccountName: {{ $name }}
-      enableServiceLinks: false
       terminationGracePeriodSeconds: 45
-      securityContext:
-        runAsNonRoot: true
-        runAsUser: 65532
-        runAsGroup: 65532
-        fsGroup: 65532
-        seccompProfile: {type: RuntimeDefault}
       topologySpreadConstraints:
         - maxSkew: 1
           topologyKey: kubernetes.io/hostname
@@ -44,25 +35,10 @@ spec:
           labelSelector:
             matchLabels:
               {{- include "edgefare.selector" . | nindent 14 }}
-      {{- range $key := list "nodeSelector" "tolerations" "affinity" "priorityClassName" }}
-      {{- with get $.Values $key }}
-      {{ $key }}: {{ toJson . }}
-      {{- end }}
-      {{- end }}
-      {{- with .Values.image.pullSecrets }}
-      imagePullSecrets:
-        {{- range . }}
-        - name: {{ quote . }}
-        {{- end }}
-      {{- end }}
+      {{- include "edgefare.pod" . | nindent 6 }}
       containers:
         - name: edgefare
-          image: "{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}"
-          imagePullPolicy: {{ .Values.image.pullPolicy }}
           args: [run]
-          env:
-            # A variable, so that `edgefare doctor` and `edgefare control` work in the pod too.
-            - {name: EDGEFARE_CONFIG, value: /etc/edgefare/settings/settings.json}
           ports:
             - {name: http, containerPort: {{ $port }}}
           startupProbe:
@@ -76,46 +52,4 @@ spec:
             httpGet: {path: /readyz, port: http}
             periodSeconds: 5
             timeoutSeconds: 5
-          resources: {{ toJson .Values.resources }}
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
-          volumeMounts:
-            - {name: settings, mountPath: /etc/edgefare/settings, readOnly: true}
-            - {name: market, mountPath: /etc/edgefare/market, readOnly: true}
-            {{- if $secrets }}
-            - {name: kafka, mountPath: /etc/edgefare/kafka, readOnly: true}
-            {{- end }}
-            - {name: tmp, mountPath: /tmp}
-      volumes:
-        - name: settings
-          configMap: {name: {{ $name }}-settings}
-        - name: market
-          configMap:
-            name: {{ .Values.market.existingConfigMap | default (printf "%s-market" $name) | quote }}
-        {{- if $secrets }}
-        - name: kafka
-          projected:
-            defaultMode: 0440
-            sources:
-              {{- with $kafka.tls.caSecret }}
-              - secret:
-                  name: {{ quote . }}
-                  items: [{key: {{ quote $kafka.tls.caKey }}, path: ca.crt}]
-              {{- end }}
-              {{- with $kafka.tls.clientSecret }}
-              - secret:
-                  name: {{ quote . }}
-                  items:
-                    - {key: {{ quote $kafka.tls.certKey }}, path: user.crt}
-                    - {key: {{ quote $kafka.tls.keyKey }}, path: user.key}
-              {{- end }}
-              {{- with $kafka.sasl.secret }}
-              - secret:
-                  name: {{ quote . }}
-                  items: [{key: {{ quote $kafka.sasl.passwordKey }}, path: password}]
-              {{- end }}
-        {{- end }}
-        - name: tmp
-          emptyDir: {sizeLimit: 256Mi}
+          {{- include "edgefare.container" . | nindent 10 }}

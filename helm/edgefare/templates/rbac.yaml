@@ -55,7 +55,8 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ $role }}}
 subjects:
   - {kind: ServiceAccount, name: {{ $name }}, namespace: {{ $.Release.Namespace | quote }}}
-{{- if $routes }}
+{{- $installed := lookup "rbac.authorization.k8s.io/v1" "Role" $namespace (trimAll "\"" $role) }}
+{{- if or $routes (contains "httproutes" (toJson $installed.rules)) }}
 {{- /* These two stay when routing is switched off or rolled back, so that the daemon can still lead its routes to the cloud. */}}
 {{- range $kind := list "Role" "RoleBinding" }}
 ---

@@ -1,0 +1,58 @@
+"""Fills the ledger's gaps from what Prometheus still holds, a bounded piece at a time."""
+
+import logging
+import time
+from collections.abc import Callable, Sequence
+
+from edgefare.daemon.ports import Spans
+from edgefare.daemon.wire.events import Event
+
+log = logging.getLogger(__name__)
+
+# A piece has about this many readings, so that it stays within a provider's limit on events.
+READINGS_PER_PIECE = 1000
+RETRY_SECONDS = 30
+
+Fetch = Callable[[str, float, float, float], Sequence[Event]]
+"""Takes a service, a start, an end and a step."""
+
+
+class Backfill:
+    """Each moment is asked for once. What Prometheus lacks stays a gap."""
+
+    def __init__(
+        self, fetch: Fetch, deliver: Callable[[Sequence[Event]], None], step: float
+    ) -> None:
+        self._fetch, self._deliver, self._step = fetch, deliver, step
+        self._asked_to: dict[str, float] = {}
+        self._not_before: dict[str, float] = {}
+        self._series: dict[str, int] = {}
+        """How many series each service has had, by which its next piece is sized."""
+
+    def start_over(self) -> None:
+        self._asked_to.clear()
+
+    def fill_one_piece(self, wanted: Spans, until: float) -> None:
+        """Of the service that has waited longest. Nothing after `until` is asked for."""
+        now = time.monotonic()
+        for service in sorted(wanted, key=lambda name: self._not_before.get(name, 0.0)):
+            asked_to = self._asked_to.get(service, 0.0)
+            spans = [(max(start, asked_to), min(end, until)) for start, end in wanted[service]]
+            span = next((span for span in spans if span[0] < span[1]), None)
+            if span and now >= self._not_before.get(service, 0.0):
+                self._not_before[service] = now
+                self._fill(service, *span)
+                return
+
+    def _fill(self, service: str, start: float, end: float) -> None:
+        steps = max(READINGS_PER_PIECE // self._series.get(service, 100), 1)
+        last = start + min(steps - 1, int((end - start - 1e-3) // self._step)) * self._step
+        try:
+            if found := self._fetch(service, start, max(last, start), self._step):
+                self._deliver(found)
+        except (OSError, ValueError) as error:
+            log.warning("cannot fill a gap of %s yet: %s", service, error)
+            self._not_before[service] = time.monotonic() + RETRY_SECONDS
+            return
+        self._series[service] = max(len(found) // (round((last - start) / self._step) + 1), 1)
+        self._asked_to[service] = last + self._step

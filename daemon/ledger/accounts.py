@@ -1,0 +1,117 @@
+"""The ledger's working state, in the form in which it is saved. Times are in microseconds."""
+
+from decimal import Decimal
+
+from msgspec import Struct
+
+from edgefare.daemon.settings import Settings
+from edgefare.daemon.wire.metering import Samples, Tariff
+from edgefare.daemon.wire.usage import (
+    BILLING_OFF,
+    SECOND,
+    BillingGap,
+    Charge,
+    Rules,
+    Totals,
+    Usage,
+    moment,
+)
+
+
+class Account(Struct, omit_defaults=True):
+    """Of one service, as far back as its slots can be corrected."""
+
+    provider: str | None = None
+    readings: dict[str, Samples] = {}
+    tariffs: list[Tariff] = []
+    charged: dict[int, list[Charge]] = {}
+    unbilled: dict[int, dict[str, int]] = {}
+    open_until: dict[int, int] = {}
+    """These three are by the start of the slot. An open slot is still waiting for readings."""
+    outdated: dict[int, bool] = {}
+    """The slots to meter again, and whether a reading has come only to fill a gap."""
+    has_late_reading: bool = False
+    """What an earlier release saved in place of `outdated`."""
+    unlisted_gaps: list[BillingGap] = []
+    """They go onto its next record."""
+    total: Decimal = Decimal(0)
+
+
+class Day(Struct):
+    """What has been booked so far on one day."""
+
+    start: int
+    oldest: int
+    is_whole: bool
+    """Nothing was booked on it before this count began."""
+    totals: list[Totals] = []
+
+
+class Ledger(Struct):
+    rules: Rules
+    metered_to: int
+    accounts: dict[str, Account] = {}
+    undelivered: list[Usage] = []
+    """Copies for providers whose topics could not be written."""
+    is_shut: bool = False
+    unpublished: list[Usage] = []
+    since: int | None = None
+    """When it began; None if that was under an earlier release."""
+    clock: int = 0
+    """The time when it was last metered."""
+    clock_changes: int = 0
+    min_booked: int = 0
+    """After the clock was set back, nothing is booked before this."""
+    last_records: dict[str, tuple[int, int]] = {}
+    """By topic, the number of the last record, and when it was booked."""
+    day: Day | None = None
+
+    @property
+    def slot(self) -> int:
+        return self.rules.slot_seconds * SECOND
+
+    def list_gap(self, cause: str, start: int, end: int) -> None:
+        gap = BillingGap(cause, moment(start), moment(end), Decimal(end - start) / SECOND)
+        for account in self.accounts.values() if start < end else ():
+            account.unlisted_gaps.append(gap)
+
+
+def opened(ledger: Ledger | None, settings: Settings, now: float) -> Ledger:
+    """A ledger keeps its method unless the settings name one. What it has charged stays."""
+    is_measured = settings.bill_from == "measured"
+    kept = ledger.rules.method if ledger and not is_measured else "time-weighted"
+    rules = Rules(
+        settings.meter_seconds,
+        settings.stale_after_seconds,
+        settings.late_usage_seconds,
+        settings.metering or kept,
+        settings.bill_from,
+        settings.bill_floor if is_measured else 0.0,
+    )
+    start = int(now // rules.slot_seconds) * rules.slot_seconds * SECOND
+    if ledger is None:
+        return Ledger(rules, start, since=start)
+    if ledger.is_shut:
+        ledger.list_gap(BILLING_OFF, ledger.metered_to, round(now * SECOND))
+        ledger.metered_to, ledger.is_shut = max(start, ledger.metered_to), False
+    for account in ledger.accounts.values():
+        if account.has_late_reading:
+            account.outdated, account.has_late_reading = (
+                dict.fromkeys(account.charged, False),
+                False,
+            )
+        if ledger.rules != rules:
+            account.charged, account.unbilled, account.open_until, account.outdated = {}, {}, {}, {}
+        if ledger.rules.source != rules.source:
+            account.readings = {}
+    ledger.rules = rules
+    return ledger
+
+
+def shut(ledger: Ledger) -> None:
+    """The time without billing is never billed, and what has been booked stays."""
+    ledger.is_shut = True
+    for service, own in ledger.accounts.items():
+        ledger.accounts[service] = Account(
+            own.provider, unlisted_gaps=own.unlisted_gaps, total=own.total
+        )

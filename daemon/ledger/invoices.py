@@ -1,0 +1,100 @@
+"""Makes a month's invoices from its statements: one for each provider, or service without one."""
+
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from typing import Literal
+from zoneinfo import ZoneInfo
+
+from msgspec import Struct
+
+from edgefare.daemon.ledger.statements import Statement
+from edgefare.daemon.wire.events import Time
+from edgefare.daemon.wire.invoice import Invoice, InvoiceLine, rounded, total_of
+from edgefare.optimizer import InputError
+
+
+class Month(Struct, frozen=True):
+    """The terms on which a month is closed."""
+
+    version: Literal[1]
+    name: str
+    """As in 2026-06."""
+    time_zone: str
+    currency: str
+    start: Time
+    end: Time
+    first_number: int
+    count: int = 0
+    """How many invoices it has."""
+    is_incomplete: bool = False
+
+
+def month_after(name: str) -> str:
+    year, month = map(int, name.split("-"))
+    return f"{year + month // 12:04}-{month % 12 + 1:02}"
+
+
+def next_to_close(name: str, zone: str, currency: str, last: Month | None) -> Month:
+    """It begins where the `last` one ended, so a change of time zone skips and repeats nothing."""
+    if last and name != month_after(last.name):
+        raise InputError(
+            f"{last.name} was closed last, so {month_after(last.name)} comes next, not {name}"
+        )
+    start, end = (
+        datetime.strptime(each, "%Y-%m").replace(tzinfo=ZoneInfo(zone)).astimezone(UTC)
+        for each in (name, month_after(name))
+    )
+    number = last.first_number + last.count if last else 1
+    return Month(1, name, zone, currency, last.end if last else start, end, number)
+
+
+def invoices(month: Month, statements: Iterable[Statement]) -> list[Invoice]:
+    by_customer: dict[tuple[str, str | None], list[Statement]] = {}
+    for statement in statements:
+        if statement.currency != month.currency:
+            raise InputError(
+                f"{statement.service} was billed in {statement.currency} during {month.name}, "
+                f"not in {month.currency}; Edgefare converts no currency"
+            )
+        customer = statement.provider or statement.service, statement.provider
+        by_customer.setdefault(customer, []).append(statement)
+    made = []
+    for number, customer in enumerate(sorted(by_customer, key=str), month.first_number):
+        own = by_customer[customer]
+        lines = [line for statement in own for line in _lines(statement)]
+        invoice = Invoice(
+            1,
+            f"{own[0].market}-{number:06}",
+            own[0].market,
+            *customer,
+            month.name,
+            month.time_zone,
+            month.start,
+            month.end,
+            month.currency,
+            tuple(lines),
+            total_of(lines, month.currency),
+            {statement.service: tuple(statement.gaps) for statement in own if statement.gaps},
+            month.is_incomplete,
+        )
+        made.append(invoice)
+    return made
+
+
+def _lines(statement: Statement) -> list[InvoiceLine]:
+    """A line of the month's own use spans the month, so it is the same however it was summed."""
+    ordered = sorted(statement.lines, key=lambda x: (x.is_correction, x.node, x.price, x.basis))
+    return [
+        InvoiceLine(
+            statement.service,
+            line.node,
+            line.price,
+            line.basis,
+            line.is_correction,
+            line.start if line.is_correction else statement.start,
+            line.end if line.is_correction else statement.end,
+            line.vcpu_hours,
+            rounded(line.amount, statement.currency),
+        )
+        for line in ordered
+    ]

@@ -1,0 +1,131 @@
+"""Reads a span of the ledger without reading the rest, and finds the records that are lost.
+
+Records are booked in order, so a span is found by searching the offsets.
+"""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from edgefare.daemon.wire.bus import Reader
+from edgefare.daemon.wire.published import parsed
+from edgefare.daemon.wire.reading import batches_to_end
+from edgefare.daemon.wire.usage import DAY, DaySummary, Usage, day_of
+
+# The search ends when this few offsets are left.
+SCAN_OFFSETS = 100
+LONG_AGO = datetime(1, 1, 2, tzinfo=UTC)
+
+
+class Loss(NamedTuple):
+    """Records that were booked from `start` to `end`, both included, may be missing."""
+
+    start: datetime
+    end: datetime
+
+
+class UsageReader:
+    def __init__(self, reader: Reader, topic: str, name: str) -> None:
+        """`name` is the topic's with its prefix, for messages."""
+        self._reader, self._place, self._name = reader, (topic, 0), name
+        self._last = reader.ends().get(self._place, 0)
+        self._first = reader.starts().get(self._place, 0)
+        self._probes: dict[int, datetime] = {}
+        """By offset, when the first record from there on was booked."""
+        self.losses: set[Loss] = set()
+        """Those found so far, in or near the spans that were read."""
+
+    def first(self) -> Usage | None:
+        return next(self._from(self._first, 1), None)
+
+    def span(self, start: datetime, end: datetime, *, summaries: bool = False) -> Iterator[Usage]:
+        """What was booked in the span, and then the first slot after it, if there is one yet.
+
+        With `summaries`, one record for each service stands for a whole day where it can.
+        """
+        position, day = start, day_of(start - DAY.resolution) + DAY
+        if first := self.first():
+            self._check(first, None, is_first=True)
+            day = max(day, day_of(first.booked))
+        elif self._first:
+            self.losses.add(Loss(LONG_AGO, datetime.now(UTC)))
+        while summaries and day + DAY <= end and (next_day := self.first_from(day + DAY)):
+            summary = next_day.day_before
+            # A correction of use before the span has to be told apart, which takes its record.
+            if summary and summary.start == day and summary.oldest >= start:
+                if position < day:
+                    yield from (r for r in self._records(position, day) if r.booked < day)
+                yield from _as_records(summary, next_day)
+                position = day + DAY
+            day = max(day + DAY, day_of(next_day.booked))
+        yield from self._records(position, end)
+
+    def complete_to(self) -> datetime | None:
+        """Nothing more can be booked before this. None if the topic has no record."""
+        count, offset = SCAN_OFFSETS, self._last
+        while offset > self._first:
+            offset, count = max(self._last - count, self._first), 10 * count
+            if reach := max((max(r.end, r.booked) for r in self._from(offset)), default=None):
+                return reach
+        return None
+
+    def losses_in(self, start: datetime, end: datetime) -> list[Loss]:
+        return sorted(loss for loss in self.losses if loss.start < end and loss.end >= start)
+
+    def _records(self, start: datetime, end: datetime) -> Iterator[Usage]:
+        before, after = None, None
+        for record in self._from(self._offset_before(start)):
+            if before:
+                self._check(record, before)
+            before = record
+            if record.booked >= end and (after := after or record.booked) < record.booked:
+                return
+            if record.booked >= start:
+                yield record
+
+    def _check(self, record: Usage, before: Usage | None, is_first: bool = False) -> None:
+        earliest = before.booked if before else record.since or LONG_AGO
+        if record.previous:
+            if not before or before.sequence is None or before.sequence + 1 != record.sequence:
+                self.losses.add(Loss(earliest, record.previous))
+        elif is_first and self._first and not record.since:  # it is from before records had numbers
+            self.losses.add(Loss(earliest, record.booked))
+
+    def first_from(self, time: datetime) -> Usage | None:
+        records = self._from(self._offset_before(time), SCAN_OFFSETS)
+        return next((record for record in records if record.booked >= time), None)
+
+    def _offset_before(self, time: datetime) -> int:
+        """Shortly before the first record that was booked then or later."""
+        probes, halves = self._probes, False
+        low = max((n for n, booked in probes.items() if booked < time), default=self._first)
+        high = min((n for n, booked in probes.items() if booked >= time), default=self._last)
+        while high - low > SCAN_OFFSETS:
+            width, share = high - low, 0.5
+            # Records come at a steady rate, so interpolating is quick. Halving is a fallback.
+            if not halves and low in probes and high in probes:
+                share = (time - probes[low]) / (probes[high] - probes[low])
+            margin = SCAN_OFFSETS // 2
+            offset = min(max(low + round(width * share) - margin // 2, low + margin), high - margin)
+            if record := next(self._from(offset, 1), None):
+                probes[offset] = record.booked
+            low, high = (offset, high) if record and record.booked < time else (low, offset)
+            halves = not halves and high - low > width / 2
+        return low
+
+    def _from(self, offset: int, weight: int | None = None) -> Iterator[Usage]:
+        self._reader.seek(self._place, offset)
+        limits = {self._place[0]: weight} if weight else None
+        for batch in batches_to_end(self._reader, limits, {self._place: self._last}):
+            for record in batch:
+                if record.value and record.partition == 0:
+                    yield parsed(record.value, Usage, self._name, record)
+
+
+def _as_records(summary: DaySummary, carrier: Usage) -> Iterator[Usage]:
+    times = summary.start, summary.start + DAY, summary.start
+    for own in summary.totals:
+        head = carrier.time, carrier.market, own.service
+        yield Usage(
+            1, *head, *times, own.currency, own.charges, provider=own.provider, gaps=own.gaps
+        )
