@@ -105,6 +105,7 @@ def turns(nodes: int, services: int, points: int) -> str:
     def run(seconds: int, names: list[str]) -> None:
         for _ in range(seconds // READING_SECONDS):
             rig.bus.writer().write(readings(names))
+            rig.step()
             for _ in range(3):
                 rig.step(READING_SECONDS / 3)
             rig.bus.trim("demand", rig.bus.ends["demand"])

@@ -16,7 +16,7 @@ from tests.live import traffic
 
 def main(market_file: str, trace_file: str, period: str = "5", rate: str = "300") -> bool:
     market = load_market(market_file)
-    trace = load_trace(trace_file, market)
+    trace = [each.demand for each in load_trace(trace_file, market)]
     with real_site() as site:
         result = traffic.run(site, market, trace, float(period), float(rate))
     gaps = result.share_gaps.values()

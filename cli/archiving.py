@@ -47,13 +47,23 @@ def archive_closed_days(
         if last and last.market != first.market:
             raise InputError(f"{folder}: is the archive of {last.market}, not of {first.market}")
         day = last.start + DAY if last else day_of(first.booked)
-        while ledger.first_from(day + DAY):
+        while next_day := ledger.first_from(day + DAY):
             (final := archive.folder_of(day)).parent.mkdir(parents=True, exist_ok=True)
             with replacing(final) as draft:
                 records = list(ledger.span(day, day + DAY))
-                _write_usage(draft, [record for record in records if record.booked < day + DAY])
+                _write_usage(draft, [record for record in records if day_of(record.booked) == day])
                 later = (record for record in records if record.booked >= day + DAY)
-                following = tuple(r for r in later if any(gap.start < r.start for gap in r.gaps))
+                following = tuple(
+                    record
+                    for record in later
+                    if record.since == record.start
+                    or any(g.start < record.start for g in record.gaps)
+                )
+                summary = (
+                    next_day.day_before
+                    if next_day.day_before and next_day.day_before.start == day
+                    else None
+                )
                 positions, trimmed = dict(last.positions if last else {}), []
                 for topic in [topic for topic in topics if family(topic) in EVIDENCE]:
                     copy = _TopicCopy(bus, topic, settings, positions.get(topic), day + DAY)
@@ -62,7 +72,14 @@ def archive_closed_days(
                     trimmed += [topic] * copy.has_lost
                 losses = ledger.losses_in(day if last else LONG_AGO, day + DAY)
                 last = DayIndex(
-                    1, first.market, day, tuple(losses), tuple(trimmed), positions, following
+                    1,
+                    first.market,
+                    day,
+                    tuple(losses),
+                    tuple(trimmed),
+                    positions,
+                    following,
+                    summary,
                 )
                 (draft / INDEX).write_bytes(as_json(last))
             yield last

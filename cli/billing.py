@@ -44,7 +44,10 @@ def summed(source: LedgerSource, start: datetime, end: datetime, *, by_period: b
     def records() -> Iterator[Usage]:
         for day in [day for day in days if start - DAY < day.start < end]:
             assert source.archive
-            yield from Archive(source.archive).usage(day.start)
+            if day.summary and not by_period and day.summary.serves(start, end):
+                yield from day.summary.as_records(day.market)
+            else:
+                yield from Archive(source.archive).usage(day.start)
             yield from day.following if day.start + DAY >= end else ()
         if archived_to < end:
             with closing(source.open_reader()) as reader:
@@ -52,7 +55,8 @@ def summed(source: LedgerSource, start: datetime, end: datetime, *, by_period: b
                     UsageReader(reader, source.topic, source.name),
                     max(start, archived_to),
                 )
-                yield from ledger.span(rest, end, summaries=not by_period)
+                found = ledger.span(rest, end, summaries=not by_period)
+                yield from (record for record in found if not start <= record.booked < rest)
                 losses.extend(ledger.losses_in(rest, end))
                 reach.extend(filter(None, [ledger.complete_to()]))
 

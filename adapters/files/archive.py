@@ -20,7 +20,7 @@ from msgspec import Raw, Struct
 
 from edgefare.daemon.wire.events import Time
 from edgefare.daemon.wire.topics import USAGE, family, provider_of
-from edgefare.daemon.wire.usage import DAY, Usage
+from edgefare.daemon.wire.usage import DAY, DaySummary, Usage
 from edgefare.daemon.wire.usage_reader import Loss
 from edgefare.optimizer import InputError
 
@@ -45,7 +45,8 @@ class DayIndex(Struct, frozen=True):
     """Topics that had lost evidence before it was archived."""
     positions: dict[str, TopicPosition]
     following: tuple[Usage, ...] = ()
-    """The first records after the day, if they list gaps that began before them."""
+    """The first records after the day, if they tell of gaps that began before them."""
+    summary: DaySummary | None = None
 
 
 class ArchivedRecord(Struct, array_like=True):

@@ -12,13 +12,14 @@ log = logging.getLogger(__name__)
 # A piece has about this many readings, so that it stays within a provider's limit on events.
 READINGS_PER_PIECE = 1000
 RETRY_SECONDS = 30
+FIRST_ROUND_SECONDS = 60
 
 Fetch = Callable[[str, float, float, float], Sequence[Event]]
 """Takes a service, a start, an end and a step."""
 
 
 class Backfill:
-    """Each moment is asked for once. What Prometheus lacks stays a gap."""
+    """What Prometheus lacks is asked for again after ever longer waits, as it may arrive late."""
 
     def __init__(
         self, fetch: Fetch, deliver: Callable[[Sequence[Event]], None], step: float
@@ -26,15 +27,23 @@ class Backfill:
         self._fetch, self._deliver, self._step = fetch, deliver, step
         self._asked_to: dict[str, float] = {}
         self._not_before: dict[str, float] = {}
+        self._rounds: dict[str, tuple[float, float]] = {}
+        """By service, when to begin again from its oldest gap, and the wait before that."""
         self._series: dict[str, int] = {}
         """How many series each service has had, by which its next piece is sized."""
 
     def start_over(self) -> None:
-        self._asked_to.clear()
+        self._rounds = {}
 
     def fill_one_piece(self, wanted: Spans, until: float) -> None:
         """Of the service that has waited longest. Nothing after `until` is asked for."""
         now = time.monotonic()
+        self._rounds = {name: own for name, own in self._rounds.items() if name in wanted}
+        for service in wanted:
+            again_at, wait = self._rounds.get(service, (now, FIRST_ROUND_SECONDS / 2))
+            if now >= again_at:
+                self._rounds[service] = now + 2 * wait, 2 * wait
+                self._asked_to.pop(service, None)
         for service in sorted(wanted, key=lambda name: self._not_before.get(name, 0.0)):
             asked_to = self._asked_to.get(service, 0.0)
             spans = [(max(start, asked_to), min(end, until)) for start, end in wanted[service]]

@@ -54,8 +54,9 @@ class Leader:
 
     @property
     def is_busy(self) -> bool:
-        """An answer may come at any moment, from the solver or the cluster."""
-        return self._planner.is_busy or bool(self._rollout.writes.under_way)
+        """The ledger has work left, or an answer may come at any moment from solver or cluster."""
+        is_metering = self._session.books and self._session.books.needs_saving
+        return self._planner.is_busy or bool(self._rollout.writes.under_way or is_metering)
 
     def turn(self, steady_time: Callable[[], float]) -> None:
         state, rollout, reporter = self._state, self._rollout, self._reporter

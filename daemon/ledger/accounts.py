@@ -1,8 +1,9 @@
 """The ledger's working state, in the form in which it is saved. Times are in microseconds."""
 
+from bisect import bisect_left
 from decimal import Decimal
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.wire.metering import Samples, Tariff
@@ -24,17 +25,25 @@ class Account(Struct, omit_defaults=True):
     provider: str | None = None
     readings: dict[str, Samples] = {}
     tariffs: list[Tariff] = []
-    charged: dict[int, list[Charge]] = {}
+    # Not under the name that the second release reads: it would meter them again by its own rule.
+    charged: dict[int, list[Charge]] = field(default_factory=dict, name="slots")
     unbilled: dict[int, dict[str, int]] = {}
     open_until: dict[int, int] = {}
     """These three are by the start of the slot. An open slot is still waiting for readings."""
     outdated: dict[int, bool] = {}
     """The slots to meter again, and whether a reading has come only to fill a gap."""
+    earlier_charged: dict[int, list[Charge]] = field(default_factory=dict, name="charged")
     has_late_reading: bool = False
-    """What an earlier release saved in place of `outdated`."""
+    """What the second release saved in place of `charged` and `outdated`."""
     unlisted_gaps: list[BillingGap] = []
     """They go onto its next record."""
     total: Decimal = Decimal(0)
+
+    def provider_before(self, time: int) -> str | None:
+        """A service can change hands, and its earlier use stays with the earlier provider."""
+        count = bisect_left(self.tariffs, time, key=lambda tariff: tariff.since)
+        recorded = self.tariffs[max(count - 1, 0)].provider if self.tariffs else None
+        return self.provider if recorded is None else recorded or None
 
 
 class Day(Struct):
@@ -70,6 +79,12 @@ class Ledger(Struct):
     def slot(self) -> int:
         return self.rules.slot_seconds * SECOND
 
+    def payers(self) -> set[str]:
+        """The providers that may still be billed, or get a correction."""
+        accounts = self.accounts.values()
+        names = {tariff.provider for own in accounts for tariff in own.tariffs}
+        return set(filter(None, names.union(own.provider for own in accounts)))
+
     def list_gap(self, cause: str, start: int, end: int) -> None:
         gap = BillingGap(cause, moment(start), moment(end), Decimal(end - start) / SECOND)
         for account in self.accounts.values() if start < end else ():
@@ -82,7 +97,7 @@ def opened(ledger: Ledger | None, settings: Settings, now: float) -> Ledger:
     kept = ledger.rules.method if ledger and not is_measured else "time-weighted"
     rules = Rules(
         settings.meter_seconds,
-        settings.stale_after_seconds,
+        _hold_seconds(settings),
         settings.late_usage_seconds,
         settings.metering or kept,
         settings.bill_from,
@@ -95,17 +110,31 @@ def opened(ledger: Ledger | None, settings: Settings, now: float) -> Ledger:
         ledger.list_gap(BILLING_OFF, ledger.metered_to, round(now * SECOND))
         ledger.metered_to, ledger.is_shut = max(start, ledger.metered_to), False
     for account in ledger.accounts.values():
+        account.charged, account.earlier_charged = account.earlier_charged | account.charged, {}
         if account.has_late_reading:
             account.outdated, account.has_late_reading = (
                 dict.fromkeys(account.charged, False),
                 False,
             )
-        if ledger.rules != rules:
+        if not _can_meter_again(ledger.rules, rules):
             account.charged, account.unbilled, account.open_until, account.outdated = {}, {}, {}, {}
         if ledger.rules.source != rules.source:
             account.readings = {}
     ledger.rules = rules
     return ledger
+
+
+def _hold_seconds(settings: Settings) -> float:
+    """The daemon knows how often its own measurements are due, and so misses them sooner."""
+    if settings.bill_from == "measured" and settings.use_query:
+        return min(settings.stale_after_seconds, max(4 * settings.prometheus_interval_seconds, 20))
+    return settings.stale_after_seconds
+
+
+def _can_meter_again(before: Rules, after: Rules) -> bool:
+    """Clients of `last-reading` take a correction under other rules for another slot."""
+    kept = [(rules.slot_seconds, rules.method, rules.source) for rules in (before, after)]
+    return before == after or (kept[0] == kept[1] and after.method == "time-weighted")
 
 
 def shut(ledger: Ledger) -> None:

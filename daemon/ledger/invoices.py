@@ -1,6 +1,6 @@
 """Makes a month's invoices from its statements: one for each provider, or service without one."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Literal
 from zoneinfo import ZoneInfo
@@ -48,15 +48,17 @@ def next_to_close(name: str, zone: str, currency: str, last: Month | None) -> Mo
     return Month(1, name, zone, currency, last.end if last else start, end, number)
 
 
-def invoices(month: Month, statements: Iterable[Statement]) -> list[Invoice]:
-    by_customer: dict[tuple[str, str | None], list[Statement]] = {}
+def invoices(month: Month, statements: Sequence[Statement]) -> list[Invoice]:
+    """If the currency was changed during the month, a customer gets an invoice in each."""
+    currencies = sorted({statement.currency for statement in statements})
+    if currencies and month.currency not in currencies:
+        raise InputError(
+            f"{month.name} was billed in {' and '.join(currencies)}, not in {month.currency}; "
+            "Edgefare converts no currency"
+        )
+    by_customer: dict[tuple[str, str | None, str], list[Statement]] = {}
     for statement in statements:
-        if statement.currency != month.currency:
-            raise InputError(
-                f"{statement.service} was billed in {statement.currency} during {month.name}, "
-                f"not in {month.currency}; Edgefare converts no currency"
-            )
-        customer = statement.provider or statement.service, statement.provider
+        customer = statement.provider or statement.service, statement.provider, statement.currency
         by_customer.setdefault(customer, []).append(statement)
     made = []
     for number, customer in enumerate(sorted(by_customer, key=str), month.first_number):
@@ -66,14 +68,14 @@ def invoices(month: Month, statements: Iterable[Statement]) -> list[Invoice]:
             1,
             f"{own[0].market}-{number:06}",
             own[0].market,
-            *customer,
+            *customer[:2],
             month.name,
             month.time_zone,
             month.start,
             month.end,
-            month.currency,
+            own[0].currency,
             tuple(lines),
-            total_of(lines, month.currency),
+            total_of(lines, own[0].currency),
             {statement.service: tuple(statement.gaps) for statement in own if statement.gaps},
             month.is_incomplete,
         )

@@ -11,7 +11,7 @@ from decimal import Decimal
 import msgspec
 
 from edgefare.daemon.ledger.accounts import Account, Ledger
-from edgefare.daemon.ledger.retention import Retention
+from edgefare.daemon.ledger.retention import Retention, slots_in
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.wire.metering import Tariff, add_reading, metered, slot_end
 from edgefare.daemon.wire.records import ServiceAllocation
@@ -40,6 +40,9 @@ class Meter:
     def __init__(self, ledger: Ledger, settings: Settings) -> None:
         self._ledger, self._settings = ledger, settings
         self.retention = Retention(ledger)
+        # The daemon's own measurements are an interval old when it asks, and it asks once in each.
+        is_polled = settings.bill_from == "measured" and settings.use_query
+        self._grace = GRACE_SECONDS + (2 * settings.prometheus_interval_seconds if is_polled else 0)
         self._has_work = self._must_close = False
 
     def note_reading(self, service: str, key: str, time: int, vcpu: float, arrived: float) -> bool:
@@ -49,7 +52,7 @@ class Meter:
         origin = ledger.metered_to if rules.method == "last-reading" else 0
         start = time - (time - origin) % ledger.slot
         if is_late := arrived - time / SECOND > rules.late_seconds:
-            if not (self.fills_gaps(service) and start in account.open_until):
+            if not (self.fills_gaps(service) and self.retention.is_open(account, start)):
                 return False
         elif not self.retention.keeps(account, start):
             return False
@@ -61,8 +64,8 @@ class Meter:
             after = bisect_left(series, (time + 1,))
             until = series[after][0] if after < len(series) else ledger.metered_to
             until = min(until, time + round(rules.hold_seconds * SECOND), ledger.metered_to)
-            for slot in range(start, until + 1, ledger.slot):
-                if slot in account.charged:
+            for bucket in range(start, until + 1, ledger.slot):
+                for slot in slots_in(account, bucket, bucket + ledger.slot):
                     account.outdated[slot] = is_late or account.outdated.get(slot, False)
         return True
 
@@ -83,29 +86,30 @@ class Meter:
         tariff = Tariff.of(allocation)
         if account.tariffs and account.tariffs[-1].since == tariff.since:
             account.tariffs.pop()
-        account.tariffs.append(tariff)
         if allocation.demand:  # one that has left is still billed to its last provider
             account.provider = provider
+        tariff.provider = account.provider or ""
+        account.tariffs.append(tariff)
 
     def is_behind(self, now: float) -> bool:
-        return (
-            slot_end(self._ledger.metered_to, self._ledger.rules) <= (now - GRACE_SECONDS) * SECOND
-        )
+        return slot_end(self._ledger.metered_to, self._ledger.rules) <= (now - self._grace) * SECOND
 
-    def advance(self, now: float, members: Collection[str], unread: Collection[str | None]) -> None:
+    def advance(self, now: float, members: Collection[str], unread: Collection[str | None]) -> bool:
         """At the end of a slot, correct earlier ones, close it, and forget what is old.
 
         `unread` names the providers whose readings are held up; None stands for the shared topic.
+        Returns False if there was nothing to do.
         """
         ledger, time = self._ledger, round(now * SECOND)
         if not (self._has_work or self.is_behind(now)):
-            return
+            return False
         work = 0 if self._must_close and self.is_behind(now) else self._correct_some(time)
         # So that corrections which never end cannot keep a slot open.
         self._must_close = work >= WORK_PER_TURN / 2
         while work < WORK_PER_TURN / 2 and self.is_behind(now):
             work += self._close(slot_end(ledger.metered_to, ledger.rules), time, members, unread)
         self._has_work = work >= WORK_PER_TURN / 2 or not self.retention.forget(time, WORK_PER_TURN)
+        return True
 
     def _correct_some(self, now: int) -> int:
         work = 0
@@ -116,6 +120,12 @@ class Meter:
                 work += self._correct(service, account, start, now)
         return work
 
+    def can_follow_clock(self, now: float) -> bool:
+        """Only then is that little work."""
+        ledger = self._ledger
+        is_current = (now - self._grace) * SECOND - ledger.metered_to <= 2 * ledger.slot
+        return is_current and not any(account.outdated for account in ledger.accounts.values())
+
     def follow_clock(self, before: int, after: int, members: Collection[str]) -> None:
         """The clock has been set from `before` to `after`. Each moment is still metered once."""
         ledger = self._ledger
@@ -124,18 +134,8 @@ class Meter:
             return
         while ledger.metered_to < before:
             self._close(min(slot_end(ledger.metered_to, ledger.rules), before), before, members, ())
-        for service, account in ledger.accounts.items():
-            for start in sorted(account.outdated):
-                self._correct(service, account, start, before)
-            account.readings = {
-                key: [(min(series[-1][0], before) - before + after, series[-1][1])]
-                for key, series in account.readings.items()
-                if series
-            }
-            account.tariffs = [
-                msgspec.structs.replace(t, since=after) for t in account.tariffs[-1:]
-            ]
-            account.charged, account.unbilled, account.open_until = {}, {}, {}
+        for account in ledger.accounts.values():
+            _move_to(account, before, after, ledger.slot)
         ledger.list_gap(CLOCK_FORWARD, before, after)
         ledger.min_booked = max(ledger.min_booked, ledger.metered_to)
         ledger.metered_to = ledger.clock = after
@@ -189,7 +189,7 @@ class Meter:
             currency=self._settings.currency,
             charges=tuple(netted(charges, less=account.charged.get(start, ()))),
             rules=rules,
-            provider=account.provider,
+            provider=account.provider_before(end),
             gaps=tuple(
                 BillingGap(c, *span, Decimal(time) / SECOND) for c, time in changes.items() if time
             ),
@@ -206,3 +206,21 @@ class Meter:
         rules = self._ledger.rules
         is_exempt = rules.floor and service in self._settings.prometheus_queries
         return msgspec.structs.replace(rules, floor=0.0) if is_exempt else rules
+
+
+def _move_to(account: Account, before: int, after: int, slot: int) -> None:
+    """Carry the newest readings and tariff to the new time. Whole slots before both times stay."""
+    cut = min(before, after)
+    for key, series in account.readings.items():
+        if series:
+            time, vcpu = series[-1]
+            moved = max(min(time, before) - before + after, after - after % slot)
+            account.readings[key] = [
+                *series[: bisect_left(series, (min(cut, moved),))],
+                (moved, vcpu),
+            ]
+    newest = [msgspec.structs.replace(tariff, since=after) for tariff in account.tariffs[-1:]]
+    account.tariffs = [tariff for tariff in account.tariffs if tariff.since < cut] + newest
+    for by_start in (account.charged, account.unbilled, account.open_until):
+        for start in [start for start in by_start if start >= cut - cut % slot]:
+            del by_start[start]

@@ -47,7 +47,11 @@ class Retention:
 
     def keeps(self, account: Account, start: int) -> bool:
         """Whether a reading in this slot can matter."""
-        return start >= self._recent() - self._reach() or start in account.open_until
+        return start >= self._recent() - self._reach() or self.is_open(account, start)
+
+    def is_open(self, account: Account, bucket: int) -> bool:
+        starts = slots_in(account, bucket, bucket + self._ledger.slot) if account.open_until else ()
+        return any(start in account.open_until for start in starts)
 
     def hold_open(self, service: str, account: Account, start: int, now: int) -> None:
         """With the slots before it that the last reading has covered, for want of a newer one."""

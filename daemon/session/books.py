@@ -23,8 +23,7 @@ from edgefare.daemon.wire.usage import PROVISIONAL, SECOND, Usage, microseconds,
 log = logging.getLogger(__name__)
 
 MAX_UNDELIVERED = 5000
-# The ledger follows a jump of the clock only when it is this near to the present, in slots.
-MAX_SLOTS_BEHIND = 3
+RECORDS_PER_COMMIT = 100
 
 
 class Books:
@@ -93,10 +92,14 @@ class Books:
             return False
         ledger, unread = self.ledger, set(map(provider_of, held_up))
         unread = unread if ledger.rules.source == "demand" else set()
-        self.meter.advance(self._clock.now(), self._state.services, unread)
+        # A commit gets a turn of its own, and as a rule holds all that a slot's end has brought.
+        is_full = len(ledger.unpublished) >= RECORDS_PER_COMMIT
+        is_busy = not is_full and self.meter.advance(
+            self._clock.now(), self._state.services, unread
+        )
         waiting = {usage_topic(record.provider) for record in ledger.undelivered}
         self.needs_saving |= bool(ledger.unpublished) or any(map(self._is_writable, waiting))
-        return self.needs_saving
+        return self.needs_saving and not is_busy
 
     def note_time(self) -> None:
         self.ledger.clock = round(self._clock.now() * SECOND)
@@ -120,21 +123,33 @@ class Books:
 
     def _note_reading(self, event: Demand | MeasuredUse, arrived: float) -> None:
         ledger, is_measured = self.ledger, isinstance(event, MeasuredUse)
-        if self._clock.has_jumped(arrived):
-            before = round(self._clock.now() * SECOND)
-            if before - ledger.metered_to > MAX_SLOTS_BEHIND * ledger.slot:
-                return
+        jump, now = self._clock.jump(arrived), self._clock.now()
+        if jump and self._clock.may_follow(jump) and self.meter.can_follow_clock(now):
+            log.warning("the clock has been set by %+.0f s", jump)
             after = round(self._clock.follow_jump() * SECOND)
-            log.warning("the clock has been set by %+.0f s", (after - before) / SECOND)
-            self.meter.follow_clock(before, after, self._state.services)
-            self.needs_saving = True
+            self.meter.follow_clock(round(now * SECOND), after, self._state.services)
+            self.needs_saving, jump = True, 0.0
+        # Until the ledger follows a jump, readings are moved to its own time.
+        time = microseconds(event.time) - round(jump * SECOND)
         key = event.node if isinstance(event, MeasuredUse) else event.access_point
-        reading = event.service, key, microseconds(event.time), event.vcpu, arrived
-        is_billed = is_measured == (ledger.rules.source == "measured")
-        counts = not is_billed or self.meter.note_reading(*reading)
-        if is_measured and counts and (provider := self._provider(event.service)):
-            copy = measured_topic(provider), f"{event.service}/{key}", msgspec.json.encode(event)
-            self._measurements.append(Outgoing(*copy))
+        counts = is_measured != (ledger.rules.source == "measured") or self.meter.note_reading(
+            event.service, key, time, event.vcpu, arrived - jump
+        )
+        if is_measured and counts:
+            account = ledger.accounts.get(event.service)
+            known = account and account.tariffs
+            provider = (
+                account.provider_before(time + 1)
+                if account and known
+                else self._provider(event.service)
+            )
+            if provider:
+                copy = (
+                    measured_topic(provider),
+                    f"{event.service}/{key}",
+                    msgspec.json.encode(event),
+                )
+                self._measurements.append(Outgoing(*copy))
 
     def _provider(self, service: str) -> str | None:
         return listed.provider if (listed := self._state.listed.get(service)) else None

@@ -13,16 +13,17 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from edgefare.daemon.demand.series import Series
+from edgefare.daemon.demand.series import Bucket, Series
 from edgefare.daemon.ledger.accounts import Account, Ledger
 from edgefare.daemon.ledger.retention import slots_in
+from edgefare.daemon.session.columns import pack, unpack
 from edgefare.daemon.state.memory import Fact, FileField, Memory
 from edgefare.daemon.wire.metering import Tariff
-from edgefare.daemon.wire.usage import Charge
+from edgefare.daemon.wire.usage import SECOND, Charge
 
 MEMORY, LEDGER, SLOT, TARIFF, DEMAND = "memory", "ledger", "slot", "tariff", "demand"
 # Fields of the memory with a document for each of their keys, and with one in all.
-_BY_KEY: dict[str, Any] = {DEMAND: Series, "surges": float, "delays": Fact}
+_BY_KEY: dict[str, Any] = {"surges": float, "delays": Fact}
 _FILE_FIELDS = "file_fields"
 
 Documents = dict[str, bytes | None]
@@ -30,16 +31,26 @@ Documents = dict[str, bytes | None]
 
 
 class _Slot(Struct, array_like=True):
-    """One service's part of the ledger for one slot. Columns compress better than rows."""
+    """One service's part of the ledger for one slot, as MessagePack."""
 
     keys: list[str]
     counts: list[int]
-    times: list[int]
+    seconds: bytes
     """From the slot's start."""
-    vcpu: list[float]
+    vcpu: bytes
     charged: dict[int, list[Charge]]
     unbilled: dict[int, dict[str, int]]
     open_until: dict[int, int]
+
+
+class _Demand(Struct, array_like=True):
+    """One service's newest readings, as MessagePack."""
+
+    points: list[str]
+    times: bytes
+    arrivals: bytes
+    vcpu: bytes
+    buckets: list[list[Bucket]]
 
 
 def whole(memory: Memory) -> bytes:
@@ -52,14 +63,14 @@ def always_saved(memory: Memory, saved: Collection[str]) -> Documents:
     A tariff never changes, so those that are `saved` are not encoded again.
     """
     encode, ledger = msgspec.json.encode, memory.ledger
-    emptied: dict[str, Any] = {name: {} for name in (*_BY_KEY, _FILE_FIELDS, "histories")}
+    emptied: dict[str, Any] = {name: {} for name in (*_BY_KEY, DEMAND, _FILE_FIELDS, "histories")}
     # An earlier release that takes over meters on from there, and so bills nothing twice.
     brief = ledger and Ledger(ledger.rules, ledger.metered_to, clock=ledger.clock)
     found: Documents = {
         MEMORY: encode(replace(memory, **emptied, ledger=brief, is_split=True)),
         _FILE_FIELDS: encode(memory.file_fields),
     }
-    for field in _BY_KEY.keys() - {DEMAND}:
+    for field in _BY_KEY:
         found |= _by_key(memory, field, saved)
     for service, account in ledger.accounts.items() if ledger else ():
         for tariff in account.tariffs:
@@ -75,7 +86,9 @@ def with_readings(
     memory: Memory, changed: Collection[tuple[str, int]] | None, saved: Collection[str]
 ) -> Documents:
     """The other parts. `changed` has the ledger's services and buckets; None if it is shut."""
-    found, ledger = _by_key(memory, DEMAND, saved), memory.ledger
+    found: Documents = dict.fromkeys(_of_kind(saved, DEMAND))
+    found |= {f"{DEMAND}/{service}": _demand(own) for service, own in memory.demand.items()}
+    ledger = memory.ledger
     if ledger is None or changed is None:
         found |= dict.fromkeys(_of_kind(saved, SLOT))
     if ledger is None:
@@ -89,7 +102,7 @@ def with_readings(
     found[LEDGER] = msgspec.json.encode(replace(ledger, accounts=accounts, clock=0))
     for service, bucket in changed or ():
         slot = _slot(ledger.accounts[service], bucket, bucket + ledger.slot)
-        found[f"{SLOT}/{bucket}/{service}"] = msgspec.json.encode(slot) if slot else None
+        found[f"{SLOT}/{bucket}/{service}"] = slot
     return found
 
 
@@ -99,8 +112,12 @@ def join(memory: Memory, documents: Mapping[str, bytes]) -> None:
     memory.file_fields = decode(documents.get(_FILE_FIELDS, b"{}"), type=dict[str, FileField])
     for field, kind in _BY_KEY.items():
         for name in _of_kind(documents, field):
-            own = decode(documents[name], type=dict[str, kind])  # type: ignore[valid-type]
-            getattr(memory, field)[name.partition("/")[2]] = own
+            values = decode(documents[name], type=dict[str, kind])  # type: ignore[valid-type]
+            getattr(memory, field)[name.partition("/")[2]] = values
+    for name in _of_kind(documents, DEMAND):
+        own = msgspec.msgpack.decode(documents[name], type=_Demand)
+        series = map(Series, *map(unpack, (own.times, own.arrivals, own.vcpu)), own.buckets)
+        memory.demand[name.partition("/")[2]] = dict(zip(own.points, series, strict=True))
     if memory.ledger is None:
         return
     ledger = replace(decode(documents[LEDGER], type=Ledger), clock=memory.ledger.clock)
@@ -114,12 +131,12 @@ def join(memory: Memory, documents: Mapping[str, bytes]) -> None:
         if kind == TARIFF:
             account.tariffs.append(decode(document, type=Tariff))
         else:
-            _add_slot(account, int(time), decode(document, type=_Slot))
+            _add_slot(account, int(time), msgspec.msgpack.decode(document, type=_Slot))
     memory.ledger = ledger
 
 
 def is_part(name: str) -> bool:
-    return name.partition("/")[0] in (LEDGER, SLOT, TARIFF, _FILE_FIELDS, *_BY_KEY)
+    return name.partition("/")[0] in (LEDGER, SLOT, TARIFF, DEMAND, _FILE_FIELDS, *_BY_KEY)
 
 
 def _tariff_name(service: str, tariff: Tariff) -> str:
@@ -137,21 +154,38 @@ def _by_key(memory: Memory, field: str, saved: Collection[str]) -> Documents:
     return dict.fromkeys(_of_kind(saved, field)) | found
 
 
-def _slot(account: Account, bucket: int, end: int) -> _Slot | None:
-    starts = slots_in(account, bucket, end)
-    by_start = account.charged, account.unbilled, account.open_until
-    slot = _Slot([], [], [], [], *({s: own[s] for s in starts if s in own} for own in by_start))  # type: ignore[arg-type]
+def _demand(by_point: dict[str, Series]) -> bytes:
+    own = by_point.values()
+    columns = [s.time for s in own], [s.arrived for s in own], [s.vcpu for s in own]
+    times, arrivals, vcpu = map(pack, columns)
+    return msgspec.msgpack.encode(
+        _Demand(list(by_point), times, arrivals, vcpu, [s.buckets for s in own])
+    )
+
+
+def _slot(account: Account, bucket: int, end: int) -> bytes | None:
+    starts, counts, readings = slots_in(account, bucket, end), {}, []
     for key, series in account.readings.items():
         if inside := series[bisect_left(series, (bucket,)) : bisect_left(series, (end,))]:
-            slot.keys.append(key)
-            slot.counts.append(len(inside))
-            slot.times += [time - bucket for time, _ in inside]
-            slot.vcpu += [vcpu for _, vcpu in inside]
-    return slot if slot.keys or starts else None
+            counts[key] = len(inside)
+            readings += inside
+    if not (readings or starts):
+        return None
+    slot = _Slot(
+        list(counts),
+        list(counts.values()),
+        pack([(time - bucket) / SECOND for time, _ in readings]),
+        pack([vcpu for _, vcpu in readings]),
+        {start: account.charged[start] for start in starts},
+        {start: account.unbilled[start] for start in starts if start in account.unbilled},
+        {start: account.open_until[start] for start in starts if start in account.open_until},
+    )
+    return msgspec.msgpack.encode(slot)
 
 
 def _add_slot(account: Account, bucket: int, slot: _Slot) -> None:
-    readings = zip((bucket + time for time in slot.times), slot.vcpu, strict=True)
+    times = (bucket + round(seconds * SECOND) for seconds in unpack(slot.seconds))
+    readings = zip(times, unpack(slot.vcpu), strict=True)
     for key, count in zip(slot.keys, slot.counts, strict=True):
         account.readings.setdefault(key, []).extend(next(readings) for _ in range(count))
     account.charged |= slot.charged

@@ -27,6 +27,7 @@ from edgefare.daemon.wire.topics import (
     all_topics,
     family,
     is_input,
+    measured_topic,
     provider_of,
     providers_in,
     usage_topic,
@@ -59,8 +60,9 @@ class Outbox:
         topics = all_topics(providers_in(state.file), state.settings.billing)
         # A provider that has left the file is still told that its services are gone.
         ledger = state.memory.ledger if state.settings.billing else None
-        payers = {own.provider for own in ledger.accounts.values()} if ledger else ()
-        former = self._owed.union(map(usage_topic, payers)).difference(topics)
+        payers = ledger.payers() if ledger else ()
+        theirs = (topic for name in payers for topic in (usage_topic(name), measured_topic(name)))
+        former = self._owed.union(theirs).difference(topics)
         found = self._writer.prepare([*topics, *former])
         for topic, (until, _) in self._suspended.items():
             if now < until and topic in found and not found[topic].fault:

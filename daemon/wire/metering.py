@@ -44,6 +44,8 @@ class Tariff(Struct, array_like=True):
     planned: dict[str, float] | None = None
     unrouted: tuple[str, ...] = ()
     """Nodes to which some route does not work."""
+    provider: str | None = None
+    """Who pays: empty for a service without a provider, and None if that is not recorded."""
 
     @classmethod
     def of(cls, allocation: ServiceAllocation) -> Self:
@@ -149,19 +151,22 @@ def _by_demand(
         for time, vcpu in _steps(readings.get(point, []), span, rules)
     ]
     load, used = dict.fromkeys(tariff.shares, 0.0), dict.fromkeys(tariff.shares, 0.0)
-    demand, counted_to = dict[str, float](), begin
+    since, demand, counted_to = dict.fromkeys(tariff.shares, begin), dict[str, float](), begin
+
+    def add(node: str, time: int, vcpu: float) -> None:
+        used[node] += min(max(load[node], 0.0), tariff.held[node]) * (time - since[node])
+        since[node], load[node] = time, load[node] + vcpu
+
     for time, point, vcpu in [*sorted(changes, key=lambda change: change[:2]), (end, "", None)]:
-        if time > counted_to:
-            for node, routed in load.items():
-                used[node] += min(max(routed, 0.0), tariff.held[node]) * (time - counted_to)
-            if len(demand) < len(routes):
-                unbilled[SOME_DEMAND if demand else NO_DEMAND] += time - counted_to
-            counted_to = time
-        change = (vcpu or 0.0) - demand.pop(point, 0.0)
+        if len(demand) < len(routes):
+            unbilled[SOME_DEMAND if demand else NO_DEMAND] += time - counted_to
+        counted_to, change = time, (vcpu or 0.0) - demand.pop(point, 0.0)
         if vcpu is not None:
             demand[point] = vcpu
         for node, share in routes.get(point, ()):
-            load[node] += share * change
+            add(node, time, share * change)
+    for node in load:
+        add(node, end, 0.0)
     for node, total in used.items():
         basis, length = UNROUTED if node in tariff.unrouted else "", end - begin
         yield Charge.of(node, tariff.period, total / length, length, tariff.prices[node], basis)

@@ -1,6 +1,6 @@
 """The ledger's records. `metering` has the rules by which they are made."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import Literal, Self
@@ -112,6 +112,16 @@ class DaySummary(Struct, frozen=True):
     oldest: Time
     """The earliest `start` among them."""
     totals: tuple[Totals, ...]
+
+    def serves(self, start: datetime, end: datetime) -> bool:
+        """A statement tells corrections of use before its span apart, which takes their records."""
+        return start <= self.oldest and self.start + DAY <= end
+
+    def as_records(self, market: str) -> Iterator["Usage"]:
+        start, end = self.start, self.start + DAY
+        for own in self.totals:
+            head = end, market, own.service, start, end, start
+            yield Usage(1, *head, own.currency, own.charges, provider=own.provider, gaps=own.gaps)
 
 
 class Usage(Record, frozen=True, omit_defaults=True):

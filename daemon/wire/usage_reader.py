@@ -10,7 +10,7 @@ from typing import NamedTuple
 from edgefare.daemon.wire.bus import Reader
 from edgefare.daemon.wire.published import parsed
 from edgefare.daemon.wire.reading import batches_to_end
-from edgefare.daemon.wire.usage import DAY, DaySummary, Usage, day_of
+from edgefare.daemon.wire.usage import DAY, Usage, day_of
 
 # The search ends when this few offsets are left.
 SCAN_OFFSETS = 100
@@ -39,7 +39,7 @@ class UsageReader:
         return next(self._from(self._first, 1), None)
 
     def span(self, start: datetime, end: datetime, *, summaries: bool = False) -> Iterator[Usage]:
-        """What was booked in the span, and then the first slot after it, if there is one yet.
+        """What was booked in the span, between the record before it and the first slot after it.
 
         With `summaries`, one record for each service stands for a whole day where it can.
         """
@@ -51,14 +51,14 @@ class UsageReader:
             self.losses.add(Loss(LONG_AGO, datetime.now(UTC)))
         while summaries and day + DAY <= end and (next_day := self.first_from(day + DAY)):
             summary = next_day.day_before
-            # A correction of use before the span has to be told apart, which takes its record.
-            if summary and summary.start == day and summary.oldest >= start:
+            if summary and summary.start == day and summary.serves(start, end):
                 if position < day:
-                    yield from (r for r in self._records(position, day) if r.booked < day)
-                yield from _as_records(summary, next_day)
+                    records = self._records(position, day, with_previous=position == start)
+                    yield from (record for record in records if record.booked < day)
+                yield from summary.as_records(next_day.market)
                 position = day + DAY
             day = max(day + DAY, day_of(next_day.booked))
-        yield from self._records(position, end)
+        yield from self._records(position, end, with_previous=position == start)
 
     def complete_to(self) -> datetime | None:
         """Nothing more can be booked before this. None if the topic has no record."""
@@ -72,11 +72,13 @@ class UsageReader:
     def losses_in(self, start: datetime, end: datetime) -> list[Loss]:
         return sorted(loss for loss in self.losses if loss.start < end and loss.end >= start)
 
-    def _records(self, start: datetime, end: datetime) -> Iterator[Usage]:
+    def _records(self, start: datetime, end: datetime, with_previous: bool) -> Iterator[Usage]:
         before, after = None, None
         for record in self._from(self._offset_before(start)):
             if before:
                 self._check(record, before)
+                if with_previous and before.booked < start <= record.booked:
+                    yield before
             before = record
             if record.booked >= end and (after := after or record.booked) < record.booked:
                 return
@@ -120,12 +122,3 @@ class UsageReader:
             for record in batch:
                 if record.value and record.partition == 0:
                     yield parsed(record.value, Usage, self._name, record)
-
-
-def _as_records(summary: DaySummary, carrier: Usage) -> Iterator[Usage]:
-    times = summary.start, summary.start + DAY, summary.start
-    for own in summary.totals:
-        head = carrier.time, carrier.market, own.service
-        yield Usage(
-            1, *head, *times, own.currency, own.charges, provider=own.provider, gaps=own.gaps
-        )

@@ -41,7 +41,7 @@ def independent_sum(service, demand, allocations, start, end, slot, hold=900):
 
 
 def _spans(service, allocations, readings, start, end, slot, hold):
-    """Each stretch in which nothing changes: its slot, allocation, length, and the readings then."""
+    """Each stretch in which nothing changes: its slot, allocation, length and readings."""
     told = [each for each in allocations if each["service"] == service]
     published = [seconds(each["published"]) for each in told]
     readings = sorted(readings, key=lambda reading: reading[0])

@@ -64,17 +64,17 @@ def play(seed):
     records = [record for record in rig.decoded("usage", Usage) if record.service == "games"]
     gaps = Counter()
     for gap in (gap for record in records for gap in record.gaps):
-        gaps[gap.cause] += float(gap.seconds)
+        gaps[gap.cause] += gap.seconds
     billed = sum(float(charge.vcpu_hours) for r in records for charge in r.charges) * 3600 / 6
     slots = sum((r.end - r.start).total_seconds() for r in records if not r.correction)
     unmetered = rig.clock.now() - [r for r in records if not r.correction][-1].end.timestamp()
     assert slots == pytest.approx(rig.clock.monotonic() - START - unmetered, abs=0.001)
-    assert billed + gaps["no-demand"] == pytest.approx(slots, abs=0.01)
+    assert billed + float(gaps["no-demand"]) == pytest.approx(slots, abs=0.01)
     assert gaps.keys() <= {"no-demand", "clock-forward"} and min(gaps.values(), default=0) >= 0
     statement = rig.statement(-(10**6))
     assert statement.total == sum(record.amount for record in records) == rig.status.billed["games"]
-    listed = sum(float(gap.seconds) for gap in statement.gaps if gap.cause == "no-demand")
-    assert listed == pytest.approx(gaps["no-demand"]) and not rig.summed(-(10**6), 10**6).losses
+    listed = sum(gap.seconds for gap in statement.gaps if gap.cause == "no-demand")
+    assert listed == gaps["no-demand"] and not rig.summed(-(10**6), 10**6).losses
 
 
 @pytest.mark.parametrize("batch", range(BATCHES))

@@ -1,5 +1,6 @@
 """What is billed is what was used, and time that is not billed is listed."""
 
+import json
 import logging
 
 import pytest
@@ -10,8 +11,10 @@ from edgefare.daemon.ports import RouteMarks, RouteReport
 from edgefare.daemon.wire.bus import Outgoing
 from edgefare.daemon.wire.events import MeasuredUse
 from edgefare.daemon.wire.usage import Usage
+from edgefare.optimizer import Market
 from tests.daemon.ledger_rig import QUERIED, LedgerRig
 from tests.daemon.markets import small_market
+from tests.daemon.rig import START
 from tests.daemon.test_providers import divided_market
 
 
@@ -167,6 +170,9 @@ def test_a_ledger_whose_state_is_lost_lists_the_time_between():
     rig.restart()
     rig.keep(rig.declare, 6, 2)
     assert rig.gaps() == [("state-lost", 600)] and not rig.summed(0, 10**6).losses
+    assert [(gap.cause, gap.seconds) for gap in rig.statement(300, 600).gaps] == [
+        ("state-lost", 300)
+    ]
 
 
 @pytest.mark.parametrize(
@@ -175,7 +181,7 @@ def test_a_ledger_whose_state_is_lost_lists_the_time_between():
         (4.5, {}, {"": 0.75}),
         (60, {}, {"": 1}),
         (0.6, {}, {"": 0.1, "floor": 0.4}),
-        (0.6, QUERIED, {"": 0.1}),
+        (0.6, QUERIED | {"measured_use_query": "none"}, {"": 0.1}),
         (0, {"bill_floor": 1}, {"floor": 1}),
     ],
 )
@@ -257,3 +263,77 @@ def test_the_operator_is_warned_of_figures_that_a_tenant_can_write(caplog):
     with caplog.at_level(logging.WARNING):
         LedgerRig(metering="last-reading")
     assert "set `metering: time-weighted`" in caplog.text
+
+
+def unmeasured(minutes=30):
+    rig = LedgerRig(bill_from="measured", stale_after_seconds=60)
+    rig.step(60 * minutes + 2)
+    rig.step()
+    return rig
+
+
+def measure_the_past(rig, minutes=30):
+    for minute in range(minutes):
+        rig.measure(4, ago=rig.clock.now() - START - 60 * minute)
+    rig.step(3600)
+    rig.step()
+
+
+def test_a_correction_goes_to_the_provider_of_its_time():
+    rig = unmeasured()
+    rig.source.market = Market.from_dict(divided_market(games="acme"))
+    rig.step(3)
+    rig.send("control", kind="replan")
+    rig.step(58)
+    measure_the_past(rig)
+    assert {r.provider for r in rig.decoded("usage", Usage) if r.correction} == {"bolt"}
+    assert not rig.records("measured-use.acme") and len(rig.records("measured-use.bolt")) == 30
+
+
+@pytest.mark.parametrize("upset", ["setting", "back", "forward"])
+def test_provisional_slots_stay_open_through_small_upsets(upset):
+    rig = unmeasured()
+    if upset == "setting":
+        rig.change(stale_after_seconds=61)
+    else:
+        rig.clock.error = 6 if upset == "forward" else -6
+        rig.declare(1)
+    rig.step()
+    measure_the_past(rig)
+    assert rig.hours()[""] >= 4 * 29 / 60
+
+
+def test_a_slot_that_begins_off_the_hour_is_corrected_too():
+    rig = unmeasured(1)
+    rig.change(meter_seconds=3600)
+    rig.step(3600)
+    measure_the_past(rig, 60)
+    assert rig.hours()[""] == pytest.approx(4 * 59 / 60)
+
+
+def test_a_clock_that_leaps_ahead_and_is_put_right_leaves_the_month_whole():
+    rig = LedgerRig()
+    for error, minutes in ((0, 3), (90 * 86_400, 2), (0, 5)):
+        rig.clock.error = error
+        rig.keep(rig.declare, 6, minutes)
+    rig.step(2)
+    assert rig.hours(0, 600) == {"": pytest.approx(1)} and not rig.gaps()
+
+
+def test_a_step_of_the_clock_discards_no_backlog():
+    rig = LedgerRig()
+    rig.daemon.close()
+    for _ in range(60):
+        rig.declare(6)
+        rig.clock.sleep(60)
+    rig.clock.error = -10
+    rig.keep(rig.declare, 6, 3)
+    assert rig.hours(0, 3600) == {"": pytest.approx(6)}
+
+
+def test_an_earlier_release_finds_no_slot_to_meter_again_by_its_own_rule():
+    rig = unmeasured(2)
+    rig.daemon._session.hand_over()
+    [*_, memory] = (record for record in rig.bus.logs["state"] if record.key == b"memory")
+    account = json.loads(memory.value)["ledger"]["accounts"]["games"]
+    assert account["slots"] and not account.get("charged")

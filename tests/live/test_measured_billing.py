@@ -9,9 +9,13 @@ import time
 from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import msgspec
 import pytest
 
-from edgefare.client import Client
+from edgefare.cli.billing import close_month
+from edgefare.client import Client, Usage
+from edgefare.daemon.ledger.invoices import Month
+from edgefare.daemon.ledger.statements import statements
 from edgefare.daemon.settings import Settings
 from tests.daemon.billing import measured_sum, seconds
 from tests.daemon.markets import small_market
@@ -69,6 +73,18 @@ class _Counters(BaseHTTPRequestHandler):
 
 def span_flags(start, end):
     return "--from", datetime.fromtimestamp(start, UTC), "--to", datetime.fromtimestamp(end, UTC)
+
+
+def an_invoice(site, start, end):
+    """For the test's span in place of a month. Returns its FOCUS file."""
+    span = span_flags(start, end)[1::2]
+    month = Month(1, "2027-01", "Europe/Berlin", "USD", *span, first_number=1)
+    usage = (msgspec.convert(record, Usage) for record in site.records("usage"))
+    close_month(site.folder, month, statements(usage, *span, by_period=False)[0])
+    files = site.folder / "invoices/2027-01" / f"{site.name}-000001"
+    with Client(site.broker.address, topic_prefix=site.name, provider="over-co") as client:
+        assert client.check_invoice(files.with_suffix(".json")).agrees
+    return files.with_suffix(".csv")
 
 
 def test_tenants_that_misreport_are_billed_what_they_used(bare_site):
@@ -176,6 +192,7 @@ def test_tenants_that_misreport_are_billed_what_they_used(bare_site):
     text = site.command("bills", *span_flags(start, time.time()), "--focus", file).stdout
     assert "floor" in text and "floor" in {row["x_Basis"] for row in csv.DictReader(file.open())}
     assert not broken_rules(file)
+    assert not broken_rules(an_invoice(site, start, end))
     Keeper(site).trim("usage", 3 * len(site.records("usage")) // 4)
     assert "are lost" in site.command("bills", *span_flags(start - 60, end), status=1).stderr
 

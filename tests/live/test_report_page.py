@@ -41,8 +41,8 @@ def europe():
     return source, solve(source.market, "avg"), solve(source.market, "flat")
 
 
-def measured(report, width, folder):
-    pages, asked = {"/": FRAME % width, "/report": report}, []
+def measured(report, width, folder, frame=FRAME):
+    pages, asked = {"/": frame % width, "/report": report}, []
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):

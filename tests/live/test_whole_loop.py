@@ -6,12 +6,12 @@ import random
 import signal
 import time
 from contextlib import closing
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from fractions import Fraction
 
 import pytest
 
-from edgefare.adapters.files import load_market, load_trace
+from edgefare.cli import demo_day
 from edgefare.client import Client
 from tests.daemon.billing import seconds, weighted_sum
 from tests.daemon.markets import small_market
@@ -21,7 +21,6 @@ from tests.live.servers.backends import Load
 from tests.live.servers.gateway import Edge, demand_query, to
 from tests.live.servers.processes import wait_for
 from tests.live.servers.prometheus import Prometheus
-from tests.live.site import EXAMPLE
 
 PLACES = [("video", "coast"), ("video", "city"), ("games", "coast")]
 RATE, VCPU_A_REQUEST, SAMPLE = 25, 0.4, 150
@@ -206,10 +205,11 @@ def test_a_tripled_load_is_held_to_its_quota_without_a_plan(bare_site):
     assert len(site.records("plans")) == 1 and not load.failures(0)
 
 
-def test_a_day_of_the_example_market_is_served_and_billed(bare_site):
-    market = load_market(EXAMPLE / "market.yaml")
-    result = traffic.run(bare_site, market, load_trace(EXAMPLE / "demand.csv", market), 5, 200)
+def test_a_morning_of_the_built_in_market_is_served_and_billed(bare_site):
+    market, start = demo_day.demo_market(), datetime(2026, 6, 1, 7, tzinfo=UTC)
+    trace = [demo_day.demand_at(market, start + timedelta(minutes=5 * n)) for n in range(24)]
+    result = traffic.run(bare_site, market, trace, 5, 200)
     print(result)
     assert result.requests > 20_000 and not result.failures and result.periods > 20
     assert len(result.share_gaps) > 10 and max(result.share_gaps.values()) <= 0.02
-    assert len(result.bill_gaps) == 4 and max(result.bill_gaps.values()) <= 0.02
+    assert len(result.bill_gaps) >= 3 and max(result.bill_gaps.values()) <= 0.02

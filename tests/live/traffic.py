@@ -67,11 +67,12 @@ def with_plain_names(market, trace):
                 each["excluded"] = {
                     point[p]: [node[n] for n in out] for p, out in each["excluded"].items()
                 }
-    demand = [{(new["services"][s], point[p]): v for (s, p), v in t.demand.items()} for t in trace]
+    demand = [{(new["services"][s], point[p]): v for (s, p), v in each.items()} for each in trace]
     return market, demand, {short: name for name, short in new["services"].items()}
 
 
 def run(site, market, trace, period_seconds, requests_per_second):
+    """`trace` has vCPU by service and access point, for each period."""
     market, demand, names = with_plain_names(market.to_dict(), trace)
     market |= {"quotas": True, "forecast": market.get("forecast") or {"risk": 0.01}}
     for service in market["services"]:
