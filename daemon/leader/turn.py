@@ -54,8 +54,9 @@ class Leader:
 
     @property
     def is_busy(self) -> bool:
-        """An answer may come at any moment, from the solver or the cluster."""
-        return self._planner.is_busy or bool(self._rollout.writes.under_way)
+        """The ledger has work left, or an answer may come at any moment from solver or cluster."""
+        is_metering = self._session.books and self._session.books.needs_saving
+        return self._planner.is_busy or bool(self._rollout.writes.under_way or is_metering)
 
     def turn(self, steady_time: Callable[[], float]) -> None:
         state, rollout, reporter = self._state, self._rollout, self._reporter
@@ -80,9 +81,9 @@ class Leader:
         if made := self._scheduler.advance(decision, survey, barred, now):
             self._begin_period(*made, survey, now)
         if period := self._session.period:
-            self._publisher.hold_to_quotas(period, now)
-            if self._steering:
-                self._steering.steer(survey)
+            marks = self._steering.steer(survey) if self._steering else {}
+            self._publisher.publish_between_plans(period, marks, now)
+            reporter.show_use(now)
         reporter.show_hold(*self._scheduler.why_held(survey, decision.due, now))
         reporter.show_rollout(self._course.pending if self._course else {}, now)
         if self._steering:

@@ -1,0 +1,193 @@
+"""How the daemon's memory is divided into documents, so that only what has changed is written.
+
+A small memory is the one document `memory`, as every release reads it. A large one is *split*.
+Its readings, and the offsets that cover them, are then saved only now and then: after a takeover
+the newer ones are read from their topics again.
+"""
+
+from bisect import bisect_left
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+from msgspec.structs import replace
+
+from edgefare.daemon.demand.series import Bucket, Series
+from edgefare.daemon.ledger.accounts import Account, Ledger
+from edgefare.daemon.ledger.retention import slots_in
+from edgefare.daemon.session.columns import pack, unpack
+from edgefare.daemon.state.memory import Fact, FileField, Memory
+from edgefare.daemon.wire.metering import Tariff
+from edgefare.daemon.wire.usage import SECOND, Charge
+
+MEMORY, LEDGER, SLOT, TARIFF, DEMAND = "memory", "ledger", "slot", "tariff", "demand"
+# Fields of the memory with a document for each of their keys, and with one in all.
+_BY_KEY: dict[str, Any] = {"surges": float, "delays": Fact}
+_FILE_FIELDS = "file_fields"
+
+Documents = dict[str, bytes | None]
+"""By name. None withdraws one."""
+
+
+class _Slot(Struct, array_like=True):
+    """One service's part of the ledger for one slot, as MessagePack."""
+
+    keys: list[str]
+    counts: list[int]
+    seconds: bytes
+    """From the slot's start."""
+    vcpu: bytes
+    charged: dict[int, list[Charge]]
+    unbilled: dict[int, dict[str, int]]
+    open_until: dict[int, int]
+
+
+class _Demand(Struct, array_like=True):
+    """One service's newest readings, as MessagePack."""
+
+    points: list[str]
+    times: bytes
+    arrivals: bytes
+    vcpu: bytes
+    buckets: list[list[Bucket]]
+
+
+def whole(memory: Memory) -> bytes:
+    return msgspec.json.encode(replace(memory, histories={}, is_split=False))
+
+
+def always_saved(memory: Memory, saved: Collection[str]) -> Documents:
+    """The parts of a split memory that go into every commit, unless they are as before.
+
+    A tariff never changes, so those that are `saved` are not encoded again.
+    """
+    encode, ledger = msgspec.json.encode, memory.ledger
+    emptied: dict[str, Any] = {name: {} for name in (*_BY_KEY, DEMAND, _FILE_FIELDS, "histories")}
+    # An earlier release that takes over meters on from there, and so bills nothing twice.
+    brief = ledger and Ledger(ledger.rules, ledger.metered_to, clock=ledger.clock)
+    found: Documents = {
+        MEMORY: encode(replace(memory, **emptied, ledger=brief, is_split=True)),
+        _FILE_FIELDS: encode(memory.file_fields),
+    }
+    for field in _BY_KEY:
+        found |= _by_key(memory, field, saved)
+    for service, account in ledger.accounts.items() if ledger else ():
+        for tariff in account.tariffs:
+            # The last may have been replaced within its microsecond.
+            if (name := _tariff_name(service, tariff)) not in saved or tariff is account.tariffs[
+                -1
+            ]:
+                found[name] = encode(tariff)
+    return found
+
+
+def with_readings(
+    memory: Memory, changed: Collection[tuple[str, int]] | None, saved: Collection[str]
+) -> Documents:
+    """The other parts. `changed` has the ledger's services and buckets; None if it is shut."""
+    found: Documents = dict.fromkeys(_of_kind(saved, DEMAND))
+    found |= {f"{DEMAND}/{service}": _demand(own) for service, own in memory.demand.items()}
+    ledger = memory.ledger
+    if ledger is None or changed is None:
+        found |= dict.fromkeys(_of_kind(saved, SLOT))
+    if ledger is None:
+        return found
+    kept = {_tariff_name(name, t) for name, own in ledger.accounts.items() for t in own.tariffs}
+    found |= {name: None for name in _of_kind(saved, TARIFF) if name not in kept}
+    emptied: dict[str, Any] = {
+        name: {} for name in ("readings", "charged", "unbilled", "open_until")
+    }
+    accounts = {name: replace(own, **emptied, tariffs=[]) for name, own in ledger.accounts.items()}
+    found[LEDGER] = msgspec.json.encode(replace(ledger, accounts=accounts, clock=0))
+    for service, bucket in changed or ():
+        slot = _slot(ledger.accounts[service], bucket, bucket + ledger.slot)
+        found[f"{SLOT}/{bucket}/{service}"] = slot
+    return found
+
+
+def join(memory: Memory, documents: Mapping[str, bytes]) -> None:
+    """Put the parts of a split memory back into it. Raises `ValueError` for one that is damaged."""
+    decode = msgspec.json.decode
+    memory.file_fields = decode(documents.get(_FILE_FIELDS, b"{}"), type=dict[str, FileField])
+    for field, kind in _BY_KEY.items():
+        for name in _of_kind(documents, field):
+            values = decode(documents[name], type=dict[str, kind])  # type: ignore[valid-type]
+            getattr(memory, field)[name.partition("/")[2]] = values
+    for name in _of_kind(documents, DEMAND):
+        own = msgspec.msgpack.decode(documents[name], type=_Demand)
+        series = map(Series, *map(unpack, (own.times, own.arrivals, own.vcpu)), own.buckets)
+        memory.demand[name.partition("/")[2]] = dict(zip(own.points, series, strict=True))
+    if memory.ledger is None:
+        return
+    ledger = replace(decode(documents[LEDGER], type=Ledger), clock=memory.ledger.clock)
+    parts = [
+        (name.split("/", 2), documents[name])
+        for kind in (TARIFF, SLOT)
+        for name in _of_kind(documents, kind)
+    ]
+    for (kind, time, service), document in sorted(parts, key=lambda part: int(part[0][1])):
+        account = ledger.accounts.setdefault(service, Account())
+        if kind == TARIFF:
+            account.tariffs.append(decode(document, type=Tariff))
+        else:
+            _add_slot(account, int(time), msgspec.msgpack.decode(document, type=_Slot))
+    memory.ledger = ledger
+
+
+def is_part(name: str) -> bool:
+    return name.partition("/")[0] in (LEDGER, SLOT, TARIFF, DEMAND, _FILE_FIELDS, *_BY_KEY)
+
+
+def _tariff_name(service: str, tariff: Tariff) -> str:
+    return f"{TARIFF}/{tariff.since}/{service}"
+
+
+def _of_kind(names: Collection[str], kind: str) -> list[str]:
+    return [name for name in names if name.startswith(f"{kind}/")]
+
+
+def _by_key(memory: Memory, field: str, saved: Collection[str]) -> Documents:
+    found = {
+        f"{field}/{key}": msgspec.json.encode(own) for key, own in getattr(memory, field).items()
+    }
+    return dict.fromkeys(_of_kind(saved, field)) | found
+
+
+def _demand(by_point: dict[str, Series]) -> bytes:
+    own = by_point.values()
+    columns = [s.time for s in own], [s.arrived for s in own], [s.vcpu for s in own]
+    times, arrivals, vcpu = map(pack, columns)
+    return msgspec.msgpack.encode(
+        _Demand(list(by_point), times, arrivals, vcpu, [s.buckets for s in own])
+    )
+
+
+def _slot(account: Account, bucket: int, end: int) -> bytes | None:
+    starts, counts, readings = slots_in(account, bucket, end), {}, []
+    for key, series in account.readings.items():
+        if inside := series[bisect_left(series, (bucket,)) : bisect_left(series, (end,))]:
+            counts[key] = len(inside)
+            readings += inside
+    if not (readings or starts):
+        return None
+    slot = _Slot(
+        list(counts),
+        list(counts.values()),
+        pack([(time - bucket) / SECOND for time, _ in readings]),
+        pack([vcpu for _, vcpu in readings]),
+        {start: account.charged[start] for start in starts},
+        {start: account.unbilled[start] for start in starts if start in account.unbilled},
+        {start: account.open_until[start] for start in starts if start in account.open_until},
+    )
+    return msgspec.msgpack.encode(slot)
+
+
+def _add_slot(account: Account, bucket: int, slot: _Slot) -> None:
+    times = (bucket + round(seconds * SECOND) for seconds in unpack(slot.seconds))
+    readings = zip(times, unpack(slot.vcpu), strict=True)
+    for key, count in zip(slot.keys, slot.counts, strict=True):
+        account.readings.setdefault(key, []).extend(next(readings) for _ in range(count))
+    account.charged |= slot.charged
+    account.unbilled |= slot.unbilled
+    account.open_until |= slot.open_until
