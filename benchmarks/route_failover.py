@@ -6,10 +6,12 @@ No gateway runs: the time is until the API server holds no route with weight on 
 """
 
 import json
+import os
 import threading
 import time
 from collections import Counter
 from contextlib import suppress
+from pathlib import Path
 
 import urllib3
 
@@ -78,6 +80,14 @@ class Weights(threading.Thread):
         wait_for(is_quiet, "all routes", 400, pause=1)
 
 
+def cpu_seconds(processes: dict[str, int]) -> dict[str, float]:
+    def used(pid: int) -> float:
+        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    return {name: used(pid) for name, pid in processes.items()}
+
+
 def main() -> None:
     with real_site() as site:
         site.open_market(market())
@@ -94,15 +104,19 @@ def main() -> None:
             weights.changed_at - started,
         )
         print(f"{routes} routes to {nodes} nodes after {seconds:.0f} s", flush=True)
+        processes = {"daemon": daemon.child.pid} | site.kube.process_ids()
         for loss in range(LOSSES):
             [(node, routes)] = weights.routes_on.most_common(1)
             started, how = time.monotonic(), ("seen in the cluster", "told by an event")[loss % 2]
+            before = cpu_seconds(processes)
             if loss % 2:
                 site.send("node-status", node=node, status="down")
             else:
                 site.kube.set_ready(node, False)
             wait_for(lambda node=node: not weights.routes_on[node], "the weights", pause=0.02)
-            print(f"{how}: {routes} routes in {time.monotonic() - started:.2f} s", flush=True)
+            seconds, after = time.monotonic() - started, cpu_seconds(processes)
+            used = ", ".join(f"{name} {after[name] - before[name]:.2f}" for name in processes)
+            print(f"{how}: {routes} routes in {seconds:.2f} s (CPU s: {used})", flush=True)
             time.sleep(SECONDS_BETWEEN_LOSSES)
         print(f"peak memory of the daemon: {peak_megabytes(daemon.child.pid)} MB")
 

@@ -74,6 +74,7 @@ def spans(trace: Sequence[TracePeriod]) -> list[float]:
 def replay(market: Market, trace: Sequence[TracePeriod], **settings: Any) -> Iterator[Period]:
     """A period for each time of the trace. Demand that a time leaves out holds, however long."""
     steady = {"period_seconds": usual_gap_seconds(trace), "max_stale_share": 1, "cluster": "none"}
+    steady["failure_time_limit_seconds"] = MAX_SECONDS  # in virtual time, nobody waits for a solve
     if market.quotas and not market.forecast:
         steady["work_limit_seconds"] = brisk_work(market)
     simulation = Simulation(market, Settings.isolated(**steady | settings), trace[0].time)

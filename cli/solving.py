@@ -72,16 +72,14 @@ def check_output(
     path: Path | None, inputs: Iterable[Path] = (), endings: Sequence[str] = ()
 ) -> None:
     """Refuse a file that could not or should not be written, before the work that fills it."""
+    from edgefare.adapters.files.writing import check_writable
     from edgefare.optimizer.model.errors import InputError
 
     if path is None:
         return
     if endings and path.suffix not in endings:
         raise InputError(f"{path}: the name should end in {' or '.join(endings)}")
-    if path.is_dir() or not path.parent.is_dir():
-        raise InputError(
-            f"{path}: {'is a folder' if path.is_dir() else 'its folder does not exist'}"
-        )
+    check_writable(path)
     if path.exists() and any(read.exists() and path.samefile(read) for read in inputs):
         raise InputError(f"{path}: is one of the market's own files")
 

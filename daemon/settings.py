@@ -81,7 +81,7 @@ class Settings(BaseSettings, KafkaSettings):
     time_limit_seconds: Seconds = 60
     """The most that one solve may take."""
     failure_time_limit_seconds: Seconds = 10
-    """The same, when services are waiting to leave a failed node or pod."""
+    """The same, for the first plan and when services are waiting to leave a failed node or pod."""
     work_limit_seconds: Seconds | None = None
     """Ends a search after about this much work of one core, so that its plan can be repeated."""
     solver_grace_seconds: Seconds = 30

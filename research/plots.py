@@ -7,6 +7,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from edgefare.adapters.files.writing import replacing
 from edgefare.optimizer import InputError
 from edgefare.research.study import Run, Study
 from edgefare.research.sweep import Table
@@ -47,7 +48,8 @@ def panels(path: Path, count: int, columns: int, footnote: str = "") -> Iterator
     yield axes
     if footnote:
         figure.supxlabel(footnote, fontsize=8, color="#626c7d")
-    figure.savefig(path, dpi=110)
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=110)
 
 
 def axis_label(name: str) -> str:

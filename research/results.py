@@ -4,6 +4,7 @@ import csv
 import io
 from pathlib import Path
 
+from edgefare.adapters.files.writing import text_file
 from edgefare.optimizer import InputError
 from edgefare.research.study import MEASURES, Measures, Run, Study
 
@@ -26,10 +27,8 @@ class Results:
 
     def tidy(self) -> None:
         """Write the rows in order. The old file stays whole until the new one is."""
-        draft = self.path.with_name(f".{self.path.name}.new")
-        with draft.open("w", newline="", encoding="utf-8") as file:
+        with text_file(self.path) as file:
             csv.writer(file).writerows([self.header, *map(self._cells, sorted(self.rows))])
-        draft.replace(self.path)
 
     def _cells(self, run: Run) -> list[object]:
         numbers = (

@@ -54,7 +54,7 @@ def bills(
     topic_prefix: Prefix = None,
 ) -> None:
     """Print each service's statement for a span of time. It fails if records of it are lost."""
-    from edgefare.adapters.files.writing import check_writable, text_file
+    from edgefare.adapters.files.writing import text_file
     from edgefare.adapters.kafka import KafkaBus
     from edgefare.adapters.report.focus import write_focus
     from edgefare.cli import billing
@@ -67,9 +67,7 @@ def bills(
     start, end = start or datetime(now.year, now.month, 1, tzinfo=UTC), end or now
     if end <= start:
         raise InputError("--to should be after --from")
-    if focus:
-        check_output(focus, endings=(".csv",))
-        check_writable(focus)
+    check_output(focus, endings=(".csv",))
     if folder and not folder.is_dir():
         raise InputError(f"{folder}: is not a folder")
     bus = KafkaBus(settings, [topic], create=False)

@@ -138,13 +138,14 @@ def solve(
         )
     # Files first, since printing ends the command if a pipe closes early.
     if html:
+        from edgefare.adapters.files.writing import write_text
         from edgefare.adapters.report import render_page
 
         name, folder = market_file.stem, market_file.resolve().parent.name
         title = folder if name == "market" and folder else name
         notice = f"What if: {', '.join(changes)}" if changes else None
         page = render_page(market, plan, title=title, notice=notice, geography=source.geography)
-        html.write_text(page, encoding="utf-8")
+        write_text(html, page)
         solving.announce(f"Wrote {html}")
     if model_file:
         from edgefare.adapters.files.models import write_model

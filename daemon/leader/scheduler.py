@@ -12,6 +12,9 @@ from edgefare.daemon.ports import Clock, Pair
 from edgefare.daemon.session.session import Session
 from edgefare.daemon.state.survey import Survey
 
+# So long the first plan waits for the first answer to each of `prometheus_queries`.
+FIRST_READING_SECONDS = 5
+
 
 class Decision(NamedTuple):
     due: Cause | None
@@ -26,13 +29,18 @@ class Scheduler:
     ) -> None:
         self._session, self._state = session, session.state
         self._planner, self._lookout = planner, lookout
-        self._next_at = now
+        self._next_at = self._began = now
+        self._unmeasured: set[str] = set()
+        """Services whose first reading from Prometheus came too late for the first plan."""
         if last := session.period:
             period = self._state.settings.period_seconds
             self._next_at += period - min(abs(clock.now() - last.time.timestamp()), period)
 
     def decide(self, survey: Survey, barred: set[Pair], has_shrunk: bool, now: float) -> Decision:
-        last, is_time = self._session.period, now >= self._next_at
+        last = self._session.period
+        if last is None and not self._planner.is_busy:
+            self._unmeasured = self._without_readings()
+        is_time = now >= self._next_at or bool(self._unmeasured - self._without_readings())
         due = schedule.cause(self._state, last, survey, barred, has_shrunk, is_time)
         hold, _ = self._hold(survey, due, now)
         return Decision(due, hold, hold in FREEZING or not survey.is_current)
@@ -49,10 +57,10 @@ class Scheduler:
             self._lookout.check_freshness(self._state)
             return self._hold(survey, decision.due, now)[0] is None
 
-        due = None if decision.hold else decision.due
+        is_early = self._unmeasured and now < self._began + FIRST_READING_SECONDS
+        due = None if decision.hold or (is_early and not self._session.period) else decision.due
         if made := self._planner.advance(due, survey, barred, may_start, now):
-            self._state.memory.requests_served = made[0].requests
-            self._next_at = made[0].began + self._state.settings.period_seconds
+            self._schedule_after(*made, now)
         return made
 
     def why_held(self, survey: Survey, due: Cause | None, now: float) -> tuple[Hold | None, str]:
@@ -60,6 +68,19 @@ class Scheduler:
         if hold is None and (failure := self._planner.failure):
             return Hold.SOLVER_FAILED, f"no plan was found: {failure.fault}"
         return hold, detail
+
+    def _schedule_after(self, attempt: Attempt, period: Period, now: float) -> None:
+        settings = self._state.settings
+        self._state.memory.requests_served = attempt.requests
+        is_rough = attempt.is_worth_improving(period.plan, settings.time_limit_seconds, now)
+        self._next_at = now if is_rough else attempt.began + settings.period_seconds
+        if self._session.period:
+            self._unmeasured &= self._without_readings()
+
+    def _without_readings(self) -> set[str]:
+        state = self._state
+        queried = state.settings.prometheus_queries.keys() & state.services.keys()
+        return {name for name in queried if not state.memory.demand.get(name)}
 
     def _hold(self, survey: Survey, due: Cause | None, now: float) -> tuple[Hold | None, str]:
         last, freshness = self._session.period, self._lookout.freshness

@@ -64,6 +64,11 @@ class Attempt:
         serving = self._job.previous.prices.keys() if self._job.previous else set()
         return {node.name for node in self._job.market.nodes} & serving
 
+    def is_worth_improving(self, plan: Plan, time_limit: float, now: float) -> bool:
+        """A first plan whose search was ended by less than the usual `time_limit`."""
+        was_cut = self._number == 1 and self._time_limit < time_limit
+        return was_cut and plan.status != "optimal" and now - self.began > self._time_limit / 2
+
     def poll(self, now: float) -> Period | None:
         """The period, once its plan is there; `InputError` or `SolveError` if none will be."""
         refuse_contracts(self._job.market)
@@ -95,7 +100,8 @@ class Attempt:
         self._unavailable = barred | fitting.unfit_pairs(market, survey, running)
         self._unavailable |= {(name, node) for name in grounded for node in state.nodes} - running
         self._time_limit = settings.time_limit_seconds
-        if self.cause.is_urgent:
+        # Nothing is published before the first plan, so that is made quickly and then improved.
+        if self.cause.is_urgent or not (previous or settings.work_limit_seconds):
             self._time_limit = min(self._time_limit, settings.failure_time_limit_seconds)
         return Job(
             market=market,

@@ -226,3 +226,16 @@ def test_a_write_that_fails_part_way_leaves_the_old_file_and_names_it(tmp_path):
     )
     assert done.returncode == 1 and "b.csv: was not written: File too large" in done.stderr
     assert [path.read_text() for path in tmp_path.glob("*.csv")] == ["good"]
+
+
+def test_a_page_that_fails_part_way_leaves_the_old_one(tmp_path):
+    (market := tmp_path / "market.json").write_text(json.dumps(small_market()))
+    (page := tmp_path / "plan.html").write_text("good")
+    done = subprocess.run(
+        [sys.executable, "-m", "edgefare.cli", "solve", market, "--html", page],
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000)),
+    )
+    assert done.returncode == 1 and "plan.html: was not written: File too large" in done.stderr
+    assert page.read_text() == "good"

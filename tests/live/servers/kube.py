@@ -2,6 +2,7 @@
 
 import json
 import secrets
+from pathlib import Path
 
 import urllib3
 
@@ -95,6 +96,9 @@ class Kube:
         self.call(
             "PATCH", f"/api/v1/nodes/{node}/status", {"status": {"conditions": _ready(ready)}}
         )
+
+    def process_ids(self):
+        return {Path(each.command[0]).name: each.child.pid for each in self._processes}
 
     def _start(self, name, **flags):
         words = [f"--{flag.replace('_', '-')}={value}" for flag, value in flags.items()]
