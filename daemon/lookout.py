@@ -29,6 +29,7 @@ class Lookout:
         self.freshness = Freshness({}, 0.0)
 
     def check_freshness(self, state: State) -> None:
+        state.forget_implausible(self._clock.now())
         self.freshness = self._status.freshness = freshness(state, self._clock.now())
 
     def lay_file_under(self, state: State) -> None:
@@ -57,7 +58,10 @@ class Lookout:
         return found
 
     def _look_at_cluster(self, state: State) -> tuple[Sites, ClusterView]:
+        bound = state.memory.namespaces
+        bound |= {name: own.namespace for name, own in state.listed.items() if own.namespace}
         try:
+            self._cluster.bind(bound)
             self._seen = (
                 self._cluster.sites(state.file.nodes),
                 self._cluster.view(list(state.services)),
@@ -70,7 +74,12 @@ class Lookout:
                 log.warning("cannot see the cluster: %s", error)
             self._cluster_up = False
         else:
-            self._cluster_up = True
+            self._cluster_up, view = True, self._seen[1]
+            for name in view.templates.keys() - bound.keys():
+                if (namespace := view.templates[name].namespace) and any(
+                    service == name for service, _ in view.workloads
+                ):
+                    bound[name] = namespace
         return self._seen
 
     def _reload(self, session: Session) -> None:

@@ -96,6 +96,10 @@ class Template:
     """What each pod takes of the namespace's ResourceQuota beyond its size."""
     limit_ratio: float = 0.0
     """The CPU limit over the request; 0 without a limit."""
+    scales_out: bool = False
+    """A placement is many pods of one size, which share its requests evenly."""
+    has_fallback: bool = False
+    """An earlier template is known to have worked, and new pods can be made from it."""
 
 
 @dataclass(frozen=True)
@@ -137,6 +141,13 @@ class Workload:
         return max(self.size + self.replaced_millicores, self.granted_millicores or 0)
 
 
+class Notice(NamedTuple):
+    reason: str
+    message: str
+    warning: bool = False
+    service: str | None = None
+
+
 @dataclass(frozen=True)
 class ClusterView:
     templates: Mapping[str, Template]
@@ -144,13 +155,10 @@ class ClusterView:
     """Only those that this market owns."""
     quotas: Mapping[str, Amounts] = field(default_factory=dict)
     """By namespace, what its ResourceQuotas leave for this market's pods."""
-
-
-class Notice(NamedTuple):
-    reason: str
-    message: str
-    warning: bool = False
-    service: str | None = None
+    warnings: frozenset[Notice] = frozenset()
+    """About the templates, for as long as they hold."""
+    terminating: Mapping[tuple[str, str], float] = field(default_factory=dict)
+    """By machine and name, this market's pods that are ending, with their grace periods."""
 
 
 class Cluster(Protocol):
@@ -159,10 +167,16 @@ class Cluster(Protocol):
     def sites(self, nodes: Sequence[Node]) -> Mapping[str, tuple[Machine, ...]]:
         """The machines of each of the market's nodes. Like `view`, it answers from memory."""
 
+    def bind(self, namespaces: Mapping[str, str]) -> None:
+        """By service, the only namespace in which its templates count from now on."""
+
     def view(self, services: Sequence[str]) -> ClusterView: ...
 
     def deploy(self, pair: Pair, millicores: int, surge: bool) -> None:
         """Create or rewrite a workload from its template. `surge`: there is room for two pods."""
+
+    def fall_back(self, pair: Pair, millicores: int) -> None:
+        """Create a workload from the earlier template that worked."""
 
     def resize(self, pair: Pair, millicores: int) -> bool:
         """Change the pod in place, or return False if the cluster cannot."""

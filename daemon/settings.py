@@ -127,6 +127,15 @@ class Settings(BaseSettings, KafkaSettings):
     """For basic authentication."""
     prometheus_password_file: Path | None = None
     """The password of that user."""
+    prometheus_headers: Annotated[
+        dict[
+            Annotated[str, matching("[-A-Za-z0-9_]+", "a header's name")],
+            Annotated[str, matching("[!-~][ -~]*", "printable ASCII")],
+        ],
+        NoDecode,
+        BeforeValidator(_from_json),
+    ] = {}
+    """Sent with each query, such as Mimir's `X-Scope-OrgID`. They are not kept secret."""
     prometheus_ca_file: Path | None = None
     """The server's certificate authority, in PEM; by default the system's."""
 
@@ -152,7 +161,7 @@ class Settings(BaseSettings, KafkaSettings):
     node_recovery_seconds: Annotated[float, Field(ge=0, le=86400)] = 60
     """A failed node must stay up this long to be used; doubled by each further failure."""
     max_failed_share: Share = 0.5
-    """The plan is held when more than this share of the nodes, and more than one, fail at once."""
+    """The plan is held if more than this share, of all nodes and of those in use, fail at once."""
     failure_window_seconds: Seconds = 120
     """Failures within this time count as at once."""
 

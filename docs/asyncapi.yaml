@@ -134,6 +134,7 @@ channels:
           - $ref: ./schemas/control.json#/definitions/PinPrice
           - $ref: ./schemas/control.json#/definitions/PinPlacement
           - $ref: ./schemas/control.json#/definitions/Replan
+          - $ref: ./schemas/control.json#/definitions/Retry
           - $ref: ./schemas/control.json#/definitions/ClearOverrides
   prices:
     address: '{prefix}.prices'

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-from edgefare.adapters.kubernetes.api import Api, ApiError, Object
+from edgefare.adapters.kubernetes.api import TIMEOUT_SECONDS, Api, ApiError, Object
 from edgefare.daemon.ports import ClusterError
 
 log = logging.getLogger(__name__)
@@ -104,6 +104,9 @@ class Cache(Generic[Record]):
 
     def _list(self) -> None:
         found, position, is_forbidden = dict[Key, Record](), "", False
+        with self._lock:
+            # The list will have these writes, whatever their versions were before a restore.
+            earlier = set(self._written.items())
         try:
             for page in self._api.pages(self._path, **self._query):
                 found |= {_key(thing): self._read(thing) for thing in page["items"] or ()}
@@ -114,7 +117,9 @@ class Cache(Generic[Record]):
             is_forbidden = error.status == 403
         with self._lock:
             self.is_forbidden = is_forbidden
-            self._written = {k: v for k, v in self._written.items() if v > _number(position)}
+            self._written = {
+                k: v for k, v in self._written.items() - earlier if v > _number(position)
+            }
             found = {key: record for key, record in found.items() if key not in self._written}
             found |= {
                 key: self._records[key] for key in self._written.keys() & self._records.keys()
@@ -134,6 +139,8 @@ class Cache(Generic[Record]):
             except ClusterError as error:
                 self._fault = (self._fault[0] if self._fault else time.monotonic(), error)
                 pause = (isinstance(error, ApiError) and error.retry_after) or RETRY_SECONDS
+                if not (isinstance(error, ApiError) and error.status == 429):
+                    relist_at = 0  # the server may be back with an earlier state
             except Exception as error:
                 log.exception("cannot follow %s", self._path)
                 self._fault, relist_at, pause = (0, ClusterError(repr(error))), 0, FORBIDDEN_SECONDS
@@ -161,8 +168,17 @@ class Cache(Generic[Record]):
                 raise
             self._position = ""  # a role that may list and not watch is served by polling
             return POLL_SECONDS if error.status == 403 else 0
+        if time.monotonic() - began < 0.9 * seconds and self._has_gone_back():
+            self._position = ""
         self._fault = None
         return max(RETRY_SECONDS - (time.monotonic() - began), 0)
+
+    def _has_gone_back(self) -> bool:
+        """After etcd is restored, a watch from the old position tells nothing, and no error."""
+        if self._closing.is_set():
+            return False
+        newest = self._api.call("GET", self._path, None, timeout=TIMEOUT_SECONDS, limit="1")
+        return _version(newest) < _number(self._position)
 
 
 def _key(thing: Object) -> Key:

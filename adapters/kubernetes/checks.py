@@ -42,6 +42,7 @@ MOST_NAMES = 8
 
 def survey_of(cluster: KubernetesCluster, market: Market) -> Survey:
     """As a daemon that had heard no event would see it."""
+    cluster.bind({own.name: own.namespace for own in market.services if own.namespace})
     sites, view = cluster.sites(market.nodes), cluster.view([s.name for s in market.services])
     up = frozenset(n for n, site in sites.items() if any(m.ready and not m.cordoned for m in site))
     return Survey(sites, view, up, up, frozenset())
@@ -125,13 +126,17 @@ def _check_market(
     ]
     candidates = templates.templates_by_service(listed, name)
     for service in services:
-        subject = f"template of {service}"
+        subject, home = f"template of {service}", cluster.mirror.bound.get(service)
+        rivals = choice.rivals if (choice := cluster.mirror.choices.get(service)) else []
+        yield from _check_namespace(subject, home, rivals, cluster.namespaces)
         if not (blueprint := cluster.mirror.blueprints.get(service)):
-            label = f"{SERVICE}: {service}"
-            mend = f"create a Deployment in {api.namespace} with replicas: 0 and the label {label}"
+            label, home = f"{SERVICE}: {service}", home or api.namespace
+            mend = f"create a Deployment in {home} with replicas: 0 and the label {label}"
             yield Finding("fault", subject, "there is none", mend)
             continue
-        found = list(_template_faults(subject, blueprint, len(candidates.get(service, ()))))
+        found = list(
+            _template_faults(subject, blueprint, len(candidates.get(service, ())) - len(rivals))
+        )
         found += _trial(api, name, service, blueprint, survey)
         yield from found or [Finding("ok", subject, blueprint.deployment["metadata"]["name"])]
         if not blueprint.summary.fault:
@@ -141,6 +146,20 @@ def _check_market(
         yield Finding(
             "warning", f"template {candidates[service][0]['metadata']['name']}", text, mend
         )
+
+
+def _check_namespace(
+    subject: str, home: str | None, rivals: list[str], watched: list[str]
+) -> Iterator[Finding]:
+    if home and home not in watched:
+        text = f"its namespace {home} is not watched"
+        yield Finding("fault", subject, text, "add it to template_namespaces")
+    elif not home and len(watched) > 1:
+        text = "it has no namespace, so until it has run, any watched one can claim it"
+        yield Finding("warning", subject, text, "give it a namespace in the market")
+    for rival in rivals:
+        text = f"the Deployment {rival} is ignored: it is not in the service's namespace"
+        yield Finding("warning", subject, text, "remove its label, or change the namespace")
 
 
 def _check_nodes(market: Market, survey: Survey, known: list[str]) -> Iterator[Finding]:

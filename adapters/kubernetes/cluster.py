@@ -11,6 +11,7 @@ from edgefare.adapters.kubernetes.api import Api, ApiError, Object, TimedOut, ow
 from edgefare.adapters.kubernetes.mirror import Mirror
 from edgefare.adapters.kubernetes.objects import (
     FINGERPRINT,
+    MAX_POD_CPU,
     OWNER,
     PLACEMENT,
     PREVIOUS_TEMPLATE,
@@ -29,6 +30,7 @@ from edgefare.daemon.ports import (
     Throttled,
     ViewOutdated,
     WorkloadRefused,
+    machine_of,
 )
 from edgefare.optimizer.model.market import Node
 
@@ -73,6 +75,10 @@ class KubernetesCluster:
     def sites(self, nodes: Sequence[Node]) -> Mapping[str, tuple[Machine, ...]]:
         return self.synced().sites(nodes)
 
+    def bind(self, namespaces: Mapping[str, str]) -> None:
+        if namespaces != self.mirror.bound:
+            self.mirror.bound = dict(namespaces)
+
     def view(self, services: Sequence[str]) -> ClusterView:
         return self.synced().view(services)
 
@@ -89,15 +95,26 @@ class KubernetesCluster:
         made = manifests.from_template(
             blueprint.deployment, blueprint.spec, self._market, pair, existing
         )
+        if MAX_POD_CPU in notes(blueprint.deployment):
+            self._join_pool(made, pair)
         if existing and notes(existing).get(TEMPLATE) != notes(made)[TEMPLATE]:
             is_unproven = PREVIOUS_TEMPLATE in notes(existing) and workloads.is_rolling(existing)
             key = PREVIOUS_TEMPLATE if is_unproven else TEMPLATE
             notes(made)[PREVIOUS_TEMPLATE] = notes(existing).get(key, "")
-        self._write(manifests.finish(made, millicores, surge, blueprint.summary.recreate))
+        self._write(self._finished(made, pair, millicores, surge, blueprint.summary.recreate))
+
+    def fall_back(self, pair: Pair, millicores: int) -> None:
+        if not (sound := self.mirror.fallbacks.get(pair[0])):
+            raise ViewOutdated("no earlier template is known")
+        made = manifests.sibling(sound, self._market, pair)
+        if manifests.pool_of(made):
+            self._join_pool(made, pair)
+        self._write(self._finished(made, pair, millicores, True, _recreates(made)))
 
     def resize(self, pair: Pair, millicores: int) -> bool:
         deployment = self._deployment(pair)
-        if (pod := self._current_pod(deployment)) is None:
+        pod = self._current_pod(deployment)
+        if pod is None or workloads.restarts_on_resize(deployment, pod):
             return False
         patch = {
             "metadata": {"resourceVersion": pod.brief["metadata"]["resourceVersion"]},
@@ -153,8 +170,7 @@ class KubernetesCluster:
 
     def replace(self, pair: Pair, millicores: int, surge: bool) -> None:
         deployment = manifests.with_new_pod(self._deployment(pair))
-        recreate = deployment["spec"].get("strategy", {}).get("type") == "Recreate"
-        self._write(manifests.finish(deployment, millicores, surge, recreate))
+        self._write(self._finished(deployment, pair, millicores, surge, _recreates(deployment)))
 
     def remove(self, pair: Pair) -> None:
         deployment = self._deployment(pair)
@@ -197,6 +213,17 @@ class KubernetesCluster:
             self.mirror.watch()
         return self.mirror
 
+    def _join_pool(self, deployment: Object, pair: Pair) -> None:
+        machine = machine_of(pair[1])
+        node = next((n for n, own in self.mirror.members.items() if machine in own), machine)
+        manifests.join_pool(deployment, self._market, pair[0], node)
+
+    def _finished(
+        self, deployment: Object, pair: Pair, millicores: int, surge: bool, recreate: bool
+    ) -> Object:
+        injected = self.mirror.injected.get(pair[0], 0)
+        return manifests.finish(deployment, millicores, surge, recreate, injected)
+
     def _deployment(self, pair: Pair) -> Object:
         if not (facts := self.mirror.owned.get(pair)):
             raise ViewOutdated("the Deployment has gone")
@@ -230,6 +257,10 @@ class KubernetesCluster:
                 )
         self.mirror.deployments[namespace].note_write(stored)
         return stored
+
+
+def _recreates(deployment: Object) -> bool:
+    return deployment["spec"].get("strategy", {}).get("type") == "Recreate"
 
 
 @contextmanager

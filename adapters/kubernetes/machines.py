@@ -48,7 +48,7 @@ def read_node(node: Object) -> NodeFacts:
         selectors.barring_taints(node),
         dict(resources.amounts(node.get("status", {}).get("allocatable"))),
         holds(node, "Ready"),
-        bool(node["spec"].get("unschedulable")),
+        selectors.is_cordoned(node),
     )
 
 

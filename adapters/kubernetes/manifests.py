@@ -7,15 +7,19 @@ from edgefare.adapters.kubernetes import resources
 from edgefare.adapters.kubernetes.api import Object
 from edgefare.adapters.kubernetes.objects import (
     CONTAINER,
+    FAILED_TEMPLATE,
     FINGERPRINT,
     FORMAT,
     KEEPING_SIZE,
     LIMIT_RATIO,
+    MAX_POD_CPU,
     NODE,
     OWNER,
     PLACEMENT,
+    POOL,
     PREVIOUS_TEMPLATE,
     REPLACEMENTS,
+    RESTARTED_AT,
     REVISION,
     SERVICE,
     SIZE,
@@ -28,6 +32,7 @@ from edgefare.daemon.ports import Pair, machine_of
 
 # No others: with a deployment tool's tracking label, that tool would prune the copy.
 COPIED_LABELS = tuple(f"app.kubernetes.io/{k}" for k in ("name", "component", "part-of", "version"))
+_REQUIRED = "requiredDuringSchedulingIgnoredDuringExecution"
 
 
 def name_for(market: str, pair: Pair) -> str:
@@ -50,7 +55,8 @@ def main_container(spec: Object, annotations: dict[str, str]) -> Object:
 def template_digest(template: Object) -> str:
     pod = template["spec"]["template"]
     copied = [labels(template).get(key) for key in COPIED_LABELS]
-    return digest([pod, main_container(pod["spec"], notes(template))["name"], copied])
+    pooled = [POOL] * (MAX_POD_CPU in notes(template))  # its pods then have a further label
+    return digest([pod, main_container(pod["spec"], notes(template))["name"], copied, *pooled])
 
 
 def from_template(
@@ -63,7 +69,7 @@ def from_template(
     name = name_for(market, pair)
     selector = {OWNER: market, PLACEMENT: name}
     pod = copy.deepcopy(template["spec"]["template"] | {"spec": spec})
-    pod["metadata"]["labels"] = labels(pod) | selector
+    pod["metadata"]["labels"] = {k: v for k, v in labels(pod).items() if k != POOL} | selector
     pod["metadata"]["annotations"] = notes(pod) | {SERVICE: pair[0]}
     _pin(pod["spec"], machine_of(pair[1]))
     main = main_container(pod["spec"], notes(template))
@@ -86,8 +92,11 @@ def from_template(
         LIMIT_RATIO: repr(resources.limit_ratio(main)),
     }
     metadata["annotations"].pop(KEEPING_SIZE, None)
+    metadata["annotations"].pop(FAILED_TEMPLATE, None)
     if existing and notes(existing).get(TEMPLATE) == metadata["annotations"][TEMPLATE]:
-        notes(pod)[REVISION] = notes(existing["spec"]["template"]).get(REVISION, "")
+        before = notes(existing["spec"]["template"])
+        notes(pod)[REVISION] = before.get(REVISION, "")
+        notes(pod).update({key: before[key] for key in before.keys() & {RESTARTED_AT}})
     spec = {
         "replicas": 1,
         "minReadySeconds": template["spec"].get("minReadySeconds", 0),
@@ -96,6 +105,15 @@ def from_template(
         "template": pod,
     }
     return {"apiVersion": "apps/v1", "kind": "Deployment", "metadata": metadata, "spec": spec}
+
+
+def pool_of(deployment: Object) -> str | None:
+    return labels(deployment["spec"]["template"]).get(POOL)
+
+
+def join_pool(deployment: Object, market: str, service: str, node: str) -> None:
+    """Label its pods like the service's others on that market node, for one Service to select."""
+    labels(deployment["spec"]["template"])[POOL] = name_for(market, (service, f"#{node}"))
 
 
 def with_new_pod(existing: Object) -> Object:
@@ -132,6 +150,7 @@ def reverted(existing: Object, replica_set: Object) -> Object:
     deployment = _copy(existing)
     pod = deployment["spec"]["template"] = copy.deepcopy(replica_set["spec"]["template"])
     del labels(pod)["pod-template-hash"]
+    notes(deployment)[FAILED_TEMPLATE] = notes(existing).get(TEMPLATE, "")
     for key in (TEMPLATE, CONTAINER, LIMIT_RATIO):
         notes(deployment)[key] = notes(replica_set)[key]
     for key in (PREVIOUS_TEMPLATE, SIZE):
@@ -139,10 +158,32 @@ def reverted(existing: Object, replica_set: Object) -> Object:
     return stamped(unpaused(deployment))
 
 
-def finish(deployment: Object, millicores: int, surge: bool, recreate: bool = False) -> Object:
-    """Set the size and the strategy."""
+def sibling(existing: Object, market: str, pair: Pair) -> Object:
+    """A new Deployment with the same pods, for another seat. `finish` completes it."""
+    deployment, name = unpaused(_copy(existing)), name_for(market, pair)
+    kept = (FORMAT, SERVICE, TEMPLATE, CONTAINER, LIMIT_RATIO)
+    deployment.pop("status", None)
+    deployment["metadata"] = {
+        "name": name,
+        "namespace": existing["metadata"]["namespace"],
+        "labels": labels(existing) | {PLACEMENT: name},
+        "annotations": {k: v for k, v in notes(existing).items() if k in kept} | {NODE: pair[1]},
+    }
     pod = deployment["spec"]["template"]
-    _set_cpu(deployment, resized(deployment, pod["spec"], millicores)["resources"])
+    deployment["spec"]["selector"]["matchLabels"][PLACEMENT] = labels(pod)[PLACEMENT] = name
+    notes(pod).pop(REVISION, None)
+    required = pod["spec"]["affinity"]["nodeAffinity"][_REQUIRED]
+    for term in required["nodeSelectorTerms"]:
+        term["matchFields"][-1]["values"] = [machine_of(pair[1])]
+    return deployment
+
+
+def finish(
+    deployment: Object, millicores: int, surge: bool, recreate: bool = False, injected: int = 0
+) -> Object:
+    """Set the size and the strategy. A webhook will add containers with `injected` millicores."""
+    pod = deployment["spec"]["template"]
+    _set_cpu(deployment, resized(deployment, pod["spec"], millicores - injected)["resources"])
     notes(deployment)[SIZE] = str(millicores)
     if not notes(pod).get(REVISION):
         pod["metadata"]["annotations"] = notes(pod) | {REVISION: ""}
@@ -195,7 +236,7 @@ def _pin(spec: Object, node: str) -> None:
     """Terms are alternatives, so the node has to be added to each of the user's own."""
     spec.pop("nodeName", None)
     affinity = spec.setdefault("affinity", {}).setdefault("nodeAffinity", {})
-    required = affinity.setdefault("requiredDuringSchedulingIgnoredDuringExecution", {})
+    required = affinity.setdefault(_REQUIRED, {})
     for term in required.setdefault("nodeSelectorTerms", [{}]):
         pin = {"key": "metadata.name", "operator": "In", "values": [node]}
         term["matchFields"] = [*term.get("matchFields", ()), pin]

@@ -5,12 +5,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
-from edgefare.adapters.kubernetes import admission, machines, templates, workloads
+from edgefare.adapters.kubernetes import admission, machines, ownership, templates, workloads
 from edgefare.adapters.kubernetes.api import Api, Object, path_of
 from edgefare.adapters.kubernetes.cache import Cache, Key
 from edgefare.adapters.kubernetes.machines import DaemonSet, Neighbour, NodeFacts
 from edgefare.adapters.kubernetes.objects import OWNER, SERVICE
-from edgefare.adapters.kubernetes.templates import Blueprint
+from edgefare.adapters.kubernetes.templates import Blueprint, Choice
 from edgefare.adapters.kubernetes.workloads import DeploymentFacts, PodFacts
 from edgefare.daemon.ports import ClusterView, Machine, Pair, Template, Workload
 from edgefare.optimizer.model.market import Node
@@ -64,7 +64,16 @@ class Mirror:
         self.blueprints: Mapping[str, Blueprint] = {}
         self.owned: Mapping[Pair, DeploymentFacts] = {}
         self.pods_by_placement: Mapping[Key, list[PodFacts]] = {}
-        """These three are what the latest `view` saw."""
+        self.choices: Mapping[str, Choice] = {}
+        """These four are what the latest `view` saw."""
+        self.members: dict[str, list[str]] = {}
+        """Each market node's machines, as the latest `sites` saw them."""
+        self.bound: Mapping[str, str] = {}
+        """By service, the only namespace in which its objects count. Any thread may read it."""
+        self.injected: Mapping[str, int] = {}
+        """By service, the millicores of the containers that were last added to its pods."""
+        self.fallbacks: Mapping[str, Object] = {}
+        """By service, the last Deployment that was seen to work with an earlier template."""
 
     def watch(self) -> None:
         for cache in self._caches:
@@ -89,52 +98,60 @@ class Mirror:
 
     def sites(self, market_nodes: Sequence[Node]) -> Mapping[str, tuple[Machine, ...]]:
         found = self.machines()
-        members = self._memo("members", machines.members, market_nodes, self.nodes())
-        return self._memo("sites", _sites, members, found)
+        self.members = self._memo("members", machines.members, market_nodes, self.nodes())
+        return self._memo("sites", _sites, self.members, found)
 
     def view(self, services: Sequence[str]) -> ClusterView:
         listed = [cache.records() for cache in self.deployments.values()]
         pods, nodes = self.pods.records(), self.nodes()
-        self.owned, candidates = self._memo("deployments", self._sorted_out, *listed)
+        self.owned, choices = self._memo(
+            "deployments", ownership.sorted_out, listed, self._market, self.bound
+        )
         self.pods_by_placement = self._memo("pods", _by_placement, pods)
-        chosen = {name: candidates[name][0] for name in services if name in candidates}
+        self.choices = {name: choices[name] for name in services if name in choices}
+        chosen = {name: own.template for name, own in self.choices.items() if own.template}
+        injected = self._memo("injected", _injected, self.owned, self.pods_by_placement)
+        self.injected = {n: own for n, own in {**self.injected, **injected}.items() if n in chosen}
         ranges = {namespace: cache.records() for namespace, cache in self._ranges.items()}
         quotas = {namespace: cache.records() for namespace, cache in self._quotas.items()}
         classes = self._runtime_classes.records()
         self.blueprints, hard = self._memo(
-            "blueprints", _blueprints, chosen, ranges, quotas, classes
+            "blueprints", _blueprints, chosen, ranges, quotas, classes, self.injected
         )
         neighbours = self._neighbours(pods)
         barred = self._memo("barred", _node_obstacles, self.blueprints, nodes)
         sources = self.blueprints, barred, nodes, neighbours, self._daemons_on(nodes)
+        running = self._memo(
+            "workloads", _workloads, self.owned, self.pods_by_placement, self.blueprints
+        )
+        self.fallbacks = self._memo(
+            "fallbacks", _fallbacks, self.fallbacks, self.owned, running, self.blueprints
+        )
         return ClusterView(
-            self._memo("templates", _templates, *sources),
-            self._memo(
-                "workloads", _workloads, self.owned, self.pods_by_placement, self.blueprints
-            ),
-            self._memo("quotas", _quotas_left, hard, neighbours),
+            self._memo("templates", _templates, *sources, set(self.fallbacks)),
+            running,
+            self._memo("quotas", _quotas_left, hard, neighbours, self._market),
+            self._memo("warnings", templates.warnings, self.choices),
+            self._memo("terminating", _terminating, pods),
         )
 
-    def placements(self) -> tuple[dict[Pair, Object], frozenset[Pair]]:
-        """This market's Deployments, and those with a Ready pod on a Ready machine.
-
-        It shares no memo with `view`, so that another thread may call it.
-        """
+    def placements(self) -> ownership.Placements:
+        """It shares no memo with `view`, so that another thread may call it."""
         listed = [cache.records() for cache in self.deployments.values()]
-        return self._memo(
-            "placements", _placements, listed, self.pods.records(), self._nodes.records()
-        )
+        sources = listed, self.bound, self.pods.records(), self._nodes.records()
+        return self._memo("placements", ownership.placements, *sources)
 
     def owned_and_nodes(self) -> tuple[dict[Key, Pair], dict[str, NodeFacts]]:
         """This market's Deployments, and the cluster's nodes. Any thread may call it."""
         listed = (item for cache in self.deployments.values() for item in cache.records().items())
-        return {key: facts.pair for key, facts in listed if facts.pair}, _by_name(
-            self._nodes.records()
-        )
+        owned = {
+            k: own.pair for k, own in listed if own.pair and ownership.is_at_home(own, self.bound)
+        }
+        return owned, _by_name(self._nodes.records())
 
     def services_with_templates(self) -> list[str]:
         listed = [cache.records() for cache in self.deployments.values()]
-        return sorted(self._sorted_out(*listed)[1])
+        return sorted(ownership.sorted_out(listed, self._market, {})[1])
 
     def _memo(self, name: str, work: Callable[..., Value], *sources: Any) -> Value:
         """The same object for as long as the result is equal, which makes comparing it cheap."""
@@ -157,18 +174,44 @@ class Mirror:
         daemon_sets = list(self._daemon_sets.records().values())
         return self._memo("daemons", machines.daemon_sets_by_node, nodes, daemon_sets)
 
-    def _sorted_out(
-        self, *listed: dict[Key, DeploymentFacts]
-    ) -> tuple[dict[Pair, DeploymentFacts], dict[str, list[Object]]]:
-        living = [
-            f
-            for each in listed
-            for f in each.values()
-            if "deletionTimestamp" not in f.whole["metadata"]
-        ]
-        others = [facts.whole for facts in living if not facts.pair]
-        owned = {facts.pair: facts for facts in living if facts.pair}
-        return owned, templates.templates_by_service(others, self._market)
+
+def _injected(
+    owned: dict[Pair, DeploymentFacts], pods: dict[Key, list[PodFacts]]
+) -> dict[str, int]:
+    found: dict[str, int] = {}
+    for (service, _), facts in owned.items():
+        own = pods.get((facts.whole["metadata"]["namespace"], facts.whole["metadata"]["name"]), ())
+        if pod := workloads.current_pod(facts.whole, own):
+            found[service] = max(found.get(service, 0), workloads.injected(facts.whole, pod))
+    return found
+
+
+def _fallbacks(
+    known: Mapping[str, Object],
+    owned: dict[Pair, DeploymentFacts],
+    running: dict[Pair, Workload],
+    blueprints: dict[str, Blueprint],
+) -> dict[str, Object]:
+    """They are remembered, since a lost node's Deployments go before their successors are made."""
+    sound = {
+        pair[0]: owned[pair].whole
+        for pair, workload in running.items()
+        if workload.settled and not workload.drifted and pair[0] in blueprints
+        if workload.template_digest != blueprints[pair[0]].summary.digest
+    }
+    return {
+        name: deployment
+        for name, deployment in {**known, **sound}.items()
+        if name in blueprints and blueprints[name].namespace == deployment["metadata"]["namespace"]
+    }
+
+
+def _terminating(pods: dict[Key, PodFacts]) -> dict[tuple[str, str], float]:
+    return {
+        (pod.as_neighbour.node, name): pod.grace_seconds
+        for (_, name), pod in pods.items()
+        if pod.as_neighbour.node and pod.grace_seconds is not None
+    }
 
 
 def _scheduling_of(runtime_class: Object) -> Object:
@@ -192,29 +235,12 @@ def _by_placement(pods: dict[Key, PodFacts]) -> dict[Key, list[PodFacts]]:
     return found
 
 
-def _placements(
-    listed: list[dict[Key, DeploymentFacts]], pods: dict[Key, PodFacts], nodes: dict[Key, NodeFacts]
-) -> tuple[dict[Pair, Object], frozenset[Pair]]:
-    owned = {
-        key: (facts.pair, facts.whole)
-        for each in listed
-        for key, facts in each.items()
-        if facts.pair and "deletionTimestamp" not in facts.whole["metadata"]
-    }
-    up = {name for (_, name), node in nodes.items() if node.ready}
-    ready = {
-        (namespace, pod.placement)
-        for (namespace, _), pod in pods.items()
-        if pod.is_living and pod.ready and pod.as_neighbour.node in up
-    }
-    return dict(owned.values()), frozenset(owned[key][0] for key in ready & owned.keys())
-
-
 def _blueprints(
     chosen: dict[str, Object],
     ranges: dict[str, dict[Key, list[Object]]],
     quotas: dict[str, dict[Key, Object]],
     runtime_classes: dict[Key, Object],
+    injected: Mapping[str, int],
 ) -> tuple[dict[str, Blueprint], dict[str, dict[str, int]]]:
     """And each namespace's hard limits."""
     found, hard = {}, {}
@@ -225,7 +251,7 @@ def _blueprints(
         limits = [limit for each in ranges[namespace].values() for limit in each]
         for name, template in own.items():
             found[name] = templates.blueprint(
-                template, limits, hard[namespace], _by_name(runtime_classes)
+                template, limits, hard[namespace], _by_name(runtime_classes), injected.get(name, 0)
             )
     return found, hard
 
@@ -242,6 +268,7 @@ def _templates(
     nodes: dict[str, NodeFacts],
     neighbours: list[Neighbour],
     daemon_sets: dict[str, list[DaemonSet]],
+    with_fallback: set[str],
 ) -> dict[str, Template]:
     apart, repelling = templates.kept_apart(blueprints), [pod for pod in neighbours if pod.avoids]
     found = {}
@@ -251,7 +278,10 @@ def _templates(
         )
         exclusive = own.summary.exclusive | apart[name]
         found[name] = replace(
-            own.summary, exclusive=exclusive, obstacles=dict(crowded) | barred[name]
+            own.summary,
+            exclusive=exclusive,
+            obstacles=dict(crowded) | barred[name],
+            has_fallback=name in with_fallback,
         )
     return found
 
@@ -273,10 +303,18 @@ def _workloads(
 
 
 def _quotas_left(
-    hard: dict[str, dict[str, int]], neighbours: list[Neighbour]
+    hard: dict[str, dict[str, int]], neighbours: list[Neighbour], market: str
 ) -> dict[str, dict[str, int]]:
-    return {
-        namespace: admission.left_by(own, (pod for pod in neighbours if pod.namespace == namespace))
-        for namespace, own in hard.items()
-        if own
-    }
+    found = {}
+    for namespace, own in hard.items():
+        if own:
+            pods = [pod for pod in neighbours if pod.namespace == namespace]
+            found[namespace] = admission.left_by(own, [*pods, *_next_daemon_pod(pods, market)])
+    return found
+
+
+def _next_daemon_pod(pods: list[Neighbour], market: str) -> list[Neighbour]:
+    """An upgrade starts a pod before it ends one. With pods of two ReplicaSets, it has done so."""
+    marks = {"app.kubernetes.io/name": "edgefare", "app.kubernetes.io/instance": market}
+    own = [pod for pod in pods if marks.items() <= pod.labels.items()]
+    return own[:1] if len({pod.owner for pod in own}) == 1 else []

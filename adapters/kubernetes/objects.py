@@ -11,6 +11,7 @@ from edgefare.adapters.kubernetes.api import Object
 SERVICE = "edgefare/service"
 MARKET = "edgefare/market"
 CONTAINER = "edgefare/container"
+MAX_POD_CPU = "edgefare/max-pod-cpu"
 # On a route template
 LISTENERS = "edgefare/listeners"
 IGNORE_POLICIES = "edgefare/ignore-policies"
@@ -19,6 +20,7 @@ ACCESS_POINT = "edgefare/access-point"
 # On what the daemon makes
 OWNER = "edgefare/owner"
 PLACEMENT = "edgefare/placement"
+POOL = "edgefare/pool"
 NODE = "edgefare/node"
 FORMAT = "edgefare/format"
 TEMPLATE = "edgefare/template"
@@ -28,10 +30,13 @@ REVISION = "edgefare/revision"
 FINGERPRINT = "edgefare/fingerprint"
 SIZE = "edgefare/millicores"
 PREVIOUS_TEMPLATE = "edgefare/previous-template"
+FAILED_TEMPLATE = "edgefare/failed-template"
 KEEPING_SIZE = "edgefare/keeping-size"
 CLOUD_WEIGHTS = "edgefare/cloud-weights"
 COPIED_KEYS = "edgefare/copied-keys"
 ALL_LISTENERS = "edgefare/all-listeners"
+# On the pods of a Deployment, by `kubectl rollout restart`
+RESTARTED_AT = "kubectl.kubernetes.io/restartedAt"
 # On the Lease
 WITHOUT_KAFKA = "edgefare/holder-without-kafka"
 

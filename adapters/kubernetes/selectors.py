@@ -9,6 +9,8 @@ Labels = Mapping[str, str]
 
 # These say what a node's own conditions say, and those are read directly.
 _MIRRORED = {f"node.kubernetes.io/{key}" for key in ("not-ready", "unreachable", "unschedulable")}
+# Autoscalers put these on a node that they are about to empty.
+_DRAINING = {"karpenter.sh/disrupted", "ToBeDeletedByClusterAutoscaler"}
 
 
 class Taint(NamedTuple):
@@ -21,8 +23,13 @@ def barring_taints(node: Object) -> tuple[Taint, ...]:
     return tuple(
         Taint(taint["key"], taint.get("value", ""), taint["effect"])
         for taint in node["spec"].get("taints") or ()
-        if taint["effect"] != "PreferNoSchedule" and taint["key"] not in _MIRRORED
+        if taint["effect"] != "PreferNoSchedule" and taint["key"] not in _MIRRORED | _DRAINING
     )
+
+
+def is_cordoned(node: Object) -> bool:
+    taints = {taint["key"] for taint in node["spec"].get("taints") or ()}
+    return bool(node["spec"].get("unschedulable") or taints & _DRAINING)
 
 
 def selects(selector: Object | None, labels: Labels) -> bool:

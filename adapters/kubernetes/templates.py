@@ -1,14 +1,17 @@
 """Reads a user's template: what its pods need, and which nodes would not take them."""
 
 import copy
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from edgefare.adapters.kubernetes import admission, manifests, resources, selectors
 from edgefare.adapters.kubernetes.api import Object
 from edgefare.adapters.kubernetes.machines import DaemonSet, Neighbour, NodeFacts
-from edgefare.adapters.kubernetes.objects import MARKET, OWNER, SERVICE, labels, notes
-from edgefare.daemon.ports import CPU, Template
+from edgefare.adapters.kubernetes.objects import MARKET, MAX_POD_CPU, OWNER, SERVICE, labels, notes
+from edgefare.daemon.ports import CPU, Notice, Template
+
+MIN_POD_MILLICORES = 100
 
 
 class Blueprint(NamedTuple):
@@ -31,11 +34,9 @@ class Blueprint(NamedTuple):
 
 
 def templates_by_service(deployments: list[Object], market: str) -> dict[str, list[Object]]:
-    """Each service's templates, the one to use first: this market's own, and then the oldest."""
+    """Each service's templates, the oldest first."""
     found: dict[str, list[Object]] = {}
-    for deployment in sorted(
-        deployments, key=lambda d: (MARKET not in labels(d), d["metadata"]["creationTimestamp"])
-    ):
+    for deployment in sorted(deployments, key=lambda d: d["metadata"]["creationTimestamp"]):
         marks = labels(deployment)
         if SERVICE in marks and OWNER not in marks and marks.get(MARKET, market) == market:
             # The annotation carries names that a label cannot.
@@ -43,12 +44,46 @@ def templates_by_service(deployments: list[Object], market: str) -> dict[str, li
     return found
 
 
+class Choice(NamedTuple):
+    template: Object | None
+    rivals: list[str]
+    """The templates in other namespaces, each as its namespace and name."""
+
+
+def choose(candidates: Sequence[Object], namespace: str | None) -> Choice:
+    """In the service's namespace, or else in that of the oldest: this market's own, or the oldest.
+
+    A label can be forged, so it decides only within a namespace.
+    """
+    namespace = namespace or next((each["metadata"]["namespace"] for each in candidates), None)
+    own = [each for each in candidates if each["metadata"]["namespace"] == namespace]
+    others = (each["metadata"] for each in candidates if each["metadata"]["namespace"] != namespace)
+    return Choice(
+        min(own, key=lambda each: MARKET not in labels(each), default=None),
+        [f"{each['namespace']}/{each['name']}" for each in others],
+    )
+
+
+def warnings(choices: Mapping[str, Choice]) -> frozenset[Notice]:
+    found = set()
+    for service, (template, rivals) in choices.items():
+        if rivals:
+            text = f"the Deployment {rivals[0]} is ignored: it is not in the service's namespace"
+            found.add(Notice("RivalTemplate", text, warning=True, service=service))
+        if template and template["spec"].get("replicas"):
+            text = "its template has replicas, whose pods no plan knows of; scale it to 0"
+            found.add(Notice("TemplateScaledUp", text, warning=True, service=service))
+    return frozenset(found)
+
+
 def blueprint(
     template: Object,
     ranges: Sequence[Object],
     hard: dict[str, int],
     runtime_classes: Mapping[str, Object],
+    injected_millicores: int = 0,
 ) -> Blueprint:
+    """`injected_millicores` are asked for by containers that a webhook adds to its pods."""
     written = template["spec"]["template"]["spec"]
     name = manifests.main_container(written, notes(template))["name"]
     spec = admission.with_defaults(written, name, ranges, hard)
@@ -69,14 +104,21 @@ def blueprint(
 
     main = manifests.main_container(scheduled, notes(template))
     (least, most), ratio = admission.size_range(spec, main, ranges), resources.limit_ratio(main)
+    if (written_most := notes(template).get(MAX_POD_CPU)) is not None:
+        others = resources.running_request(spec) - resources.request(main) + injected_millicores
+        if own := _millicores(written_most):
+            most = min(most or own + others, own + others)
+        else:
+            faults.append(f"{MAX_POD_CPU} should be a quantity of at least 100m, such as 2")
     for kind in ("requests", "limits"):
         (main.get("resources") or {}).get(kind, {}).pop(CPU, None)
     needs, limits = resources.reserved(scheduled), resources.reserved(scheduled, "limits")
     overhead = resources.amounts(scheduled.get("overhead"))[CPU]
     # A pod takes at least what its init containers ask for, so it may as well be that large.
-    least, needs[CPU] = max(least, needs[CPU] - overhead), overhead
+    least, needs[CPU] = max(least, needs[CPU] - overhead) + injected_millicores, overhead
     if most is not None and most < least:
-        faults.append("a LimitRange allows its pods less CPU than its other containers ask for")
+        limit = "a LimitRange" if written_most is None else f"{MAX_POD_CPU} or a LimitRange"
+        faults.append(f"{limit} allows its pods less CPU than its other containers ask for")
     summary = Template(
         digest=manifests.template_digest(template),
         least_millicores=least,
@@ -88,8 +130,16 @@ def blueprint(
         namespace=template["metadata"]["namespace"],
         quota_needs=dict(admission.quota_use(needs, limits)),
         limit_ratio=ratio,
+        scales_out=written_most is not None and not faults,
     )
     return Blueprint(template, spec, scheduled, summary)
+
+
+def _millicores(text: str) -> int | None:
+    """None unless it is a plain quantity, and large enough not to fill a machine with pods."""
+    is_plain = re.fullmatch(r"(\d{1,6}(\.\d{0,9})?|\.\d{1,9})m?", text, re.ASCII)
+    millicores = resources.millicores(text) if is_plain else 0
+    return millicores if millicores >= MIN_POD_MILLICORES else None
 
 
 def kept_apart(blueprints: Mapping[str, Blueprint]) -> dict[str, set[str]]:

@@ -46,6 +46,8 @@ class PodFacts(NamedTuple):
     as_neighbour: Neighbour
     ready_since: float | None = None
     """In seconds since 1970; None while it is not Ready."""
+    grace_seconds: float | None = None
+    """How long it may take to end; None unless it has been deleted."""
 
 
 def read_deployment(deployment: Object, market: str) -> DeploymentFacts:
@@ -63,7 +65,7 @@ def read_pod(pod: Object) -> PodFacts:
     spec, status, metadata = pod["spec"], pod.get("status", {}), pod["metadata"]
     brief = {
         part: [
-            {k: c[k] for k in ("name", "resources", "restartPolicy") if k in c}
+            {k: c[k] for k in ("name", "resources", "restartPolicy", "resizePolicy") if k in c}
             for c in spec.get(part, ())
         ]
         for part in ("containers", "initContainers")
@@ -96,7 +98,25 @@ def read_pod(pod: Object) -> PodFacts:
         pending.get("reason") == "Infeasible",
         read_neighbour(pod),
         datetime.fromisoformat(since).timestamp() if since and holds(pod, "Ready") else None,
+        metadata.get("deletionGracePeriodSeconds"),
     )
+
+
+def injected(deployment: Object, pod: PodFacts) -> int:
+    """The millicores of the containers that the Deployment's template does not have."""
+    written = deployment["spec"]["template"]["spec"]
+    names = {each["name"] for part in pod.brief["spec"] for each in written.get(part, ())}
+    added = {
+        part: [each for each in containers if each["name"] not in names]
+        for part, containers in pod.brief["spec"].items()
+    }
+    return resources.running_request(added)
+
+
+def restarts_on_resize(deployment: Object, pod: PodFacts) -> bool:
+    main = manifests.main_container(pod.brief["spec"], notes(deployment))
+    policy = {"resourceName": "cpu", "restartPolicy": "RestartContainer"}
+    return policy in main.get("resizePolicy", ())
 
 
 def current_pod(deployment: Object, pods: Sequence[PodFacts]) -> PodFacts | None:
@@ -129,6 +149,9 @@ def read_workload(facts: DeploymentFacts, pods: Sequence[PodFacts]) -> Workload:
         or deployment.get("status", {}).get("availableReplicas") == len(living) == 1
     )
 
+    # A pod that waits for a machine may have been made before its injected containers were known.
+    is_mistaken = pod and not bound and injected(deployment, pod)
+
     def granted(each: PodFacts) -> int:
         return (
             min(facts.starting_millicores, each.millicores)
@@ -138,12 +161,12 @@ def read_workload(facts: DeploymentFacts, pods: Sequence[PodFacts]) -> Workload:
 
     return Workload(
         template_digest=notes(deployment).get(TEMPLATE, ""),
-        starting_millicores=facts.starting_millicores,
+        starting_millicores=pod.millicores if is_mistaken and pod else facts.starting_millicores,
         millicores=bound.millicores if bound else None,
         ready=bool(serving),
         settled=bool(bound and bound.ready and not others and is_available),
         drifted=facts.drifted,
-        resize_refused=bool(bound and bound.resize_refused),
+        resize_refused=bool(bound and bound.resize_refused and bound.granted != bound.millicores),
         granted_millicores=min(map(granted, serving), default=None),
         replaced_millicores=sum(each.millicores for each in others) if surges else 0,
         can_revert=PREVIOUS_TEMPLATE in notes(deployment) and is_rolling(deployment),

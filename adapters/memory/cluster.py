@@ -35,6 +35,8 @@ class SimulatedCluster:
         self.templates: dict[str, Template | None] = {}
         self.never_ready: set[Pair] = set()
         self.can_resize = True
+        self.namespaces: dict[str, str] = {}
+        self._fallbacks: dict[str, str] = {}
         self.workloads: dict[Pair, Workload] = {}
         self.notices: deque[Notice] = deque(maxlen=1000)
         self._replaced: dict[Pair, Workload] = {}
@@ -55,8 +57,13 @@ class SimulatedCluster:
             for name, millicores in free.items()
         }
 
+    def bind(self, namespaces: Mapping[str, str]) -> None:
+        self.namespaces = dict(namespaces)
+
     def view(self, services: Sequence[str]) -> ClusterView:
         templates = {name: template for name in services if (template := self._template(name))}
+        for name in templates.keys() & self._fallbacks.keys():
+            templates[name] = replace(templates[name], has_fallback=True)
         workloads = {
             pair: replace(workload, ready=False, settled=False)
             if pair in self.never_ready
@@ -70,7 +77,11 @@ class SimulatedCluster:
         digest = template.digest if template else ""
         if is_update := bool(old and old.template_digest != digest):
             self._replaced[pair] = self.workloads[pair]
+            self._fallbacks[pair[0]] = self.workloads[pair].template_digest
         self.workloads[pair] = replace(_running(digest, millicores), can_revert=is_update)
+
+    def fall_back(self, pair: Pair, millicores: int) -> None:
+        self.workloads[pair] = _running(self._fallbacks[pair[0]], millicores)
 
     def resize(self, pair: Pair, millicores: int) -> bool:
         if self.can_resize:

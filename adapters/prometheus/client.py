@@ -36,6 +36,7 @@ class _Reply(msgspec.Struct):
     data: _Data | None = None
     error: str = ""
     warnings: list[str] = []
+    is_partial: bool = msgspec.field(default=False, name="isPartial")
 
 
 class PrometheusClient:
@@ -69,6 +70,8 @@ class PrometheusClient:
                 raise QueryFailed(f"Prometheus refuses it: {reply.error[:300]}")
             if doubts := [text for text in reply.warnings if not text.startswith("PromQL info")]:
                 raise QueryFailed(f"the reply may be partial: {doubts[0][:300]}")
+            if reply.is_partial:
+                raise QueryFailed("the reply says that it is partial")
             if reply.data.result_type not in ("vector", "matrix" if "step" in times else ""):
                 raise QueryFailed(f"it returns a {reply.data.result_type}, not an instant vector")
             found = msgspec.json.decode(reply.data.result, type=list[TimeSeries])
@@ -81,13 +84,15 @@ class PrometheusClient:
 
     def _post(self, path: str, form: dict[str, str]) -> tuple[int, bytes]:
         """It follows no redirect, which could take the credentials elsewhere."""
-        settings = self._settings
+        settings, form_type = self._settings, "application/x-www-form-urlencoded"
         try:
+            headers = urllib3.HTTPHeaderDict(settings.prometheus_headers)
+            headers.update(self._login() | {"Content-Type": form_type})
             response = self._pool.urlopen(
                 "POST",
                 f"{str(settings.prometheus_url).rstrip('/')}/api/v1/{path}",
                 body=urlencode(form),
-                headers=self._login() | {"Content-Type": "application/x-www-form-urlencoded"},
+                headers=headers,
                 timeout=settings.prometheus_timeout_seconds + 1,
                 redirect=False,
                 preload_content=False,

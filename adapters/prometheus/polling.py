@@ -8,7 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
 from edgefare.adapters.prometheus.backfill import Backfill
-from edgefare.adapters.prometheus.source import DemandSource, points_of
+from edgefare.adapters.prometheus.source import Absences, DemandSource, points_of
 from edgefare.adapters.prometheus.use import UseSource
 from edgefare.daemon.liveness import Liveness
 from edgefare.daemon.ports import OwnPods, Spans
@@ -39,6 +39,10 @@ class Poller:
         self._demand, self._use = DemandSource(settings), UseSource(settings, market, pods)
         self._backfill = Backfill(self._past, deliver, settings.prometheus_interval_seconds)
         self._faults: dict[str, str] = {}
+        self._absences = {
+            service: Absences(settings.stale_after_seconds)
+            for service in settings.prometheus_queries
+        }
         self._closing = threading.Event()
         self._workers = ThreadPoolExecutor(len(settings.prometheus_queries) + 2, "query")
         status.query_up = dict.fromkeys(settings.prometheus_queries)
@@ -70,10 +74,17 @@ class Poller:
 
     def _poll_demand(self, service: str) -> None:
         def read() -> tuple[Sequence[Event], str]:
-            matched = self._demand.at(service, points_of(self._market()), time.time())
+            points, now = points_of(self._market()), time.time()
+            matched = self._demand.at(service, points, now)
+            self._absences[service].zero_vanished(matched, self._planned_points(service), now)
+            matched.vcpu = {point: own for point, own in matched.vcpu.items() if point in points}
             return matched.events(service), "; ".join(matched.remarks())
 
         self._status.query_up[service] = self._poll(f"the query of {service}", read)
+
+    def _planned_points(self, service: str) -> list[str]:
+        services = period.market.services if (period := self._status.period) else ()
+        return [p for own in services if own.name == service for p, v in own.demand.items() if v]
 
     def _poll_use(self) -> None:
         def read() -> tuple[Sequence[Event], str]:

@@ -27,6 +27,10 @@ class Matched:
     """By access point and time."""
     strangers: set[str] = field(default_factory=set)
     """Values of the label that name no access point of the market."""
+    present: set[str] = field(default_factory=set)
+    """The access points that have a series, usable or not."""
+    vanished: list[str] = field(default_factory=list)
+    """Those that have had none for so long that they count as zero."""
     unusable: int = 0
     """Samples that were NaN, infinite or negative."""
 
@@ -36,6 +40,9 @@ class Matched:
             yield f"it names access points that the market lacks: {names}"
         if self.unusable:
             yield "some samples are NaN, infinite or negative, and count as missing"
+        if self.vanished:
+            names = ", ".join(map(repr, self.vanished[:MOST_NAMES]))
+            yield f"some series have vanished, and count as zero: {names}"
         if not self.vcpu:
             yield "it has matched nothing, which counts as missing"
 
@@ -45,6 +52,30 @@ class Matched:
         return [
             Demand(1, datetime.fromtimestamp(t, UTC), service, point, v) for t, point, v in samples
         ]
+
+
+class Absences:
+    """Tells when one of a service's series has vanished, while its query goes on answering."""
+
+    def __init__(self, patience_seconds: float) -> None:
+        self._patience = patience_seconds
+        self._absent_since: dict[str, float | None] = {}
+
+    def zero_vanished(self, matched: Matched, expected: Collection[str], time: float) -> None:
+        """`expected` have demand in the plan, which may stem from before this process began."""
+        if not matched.vcpu:
+            return
+        since = {
+            point: self._absent_since.get(point) or time
+            for point in [*self._absent_since, *expected]
+        }
+        self._absent_since = {**since, **dict.fromkeys(matched.present)}
+        matched.vanished = sorted(
+            point
+            for point in since.keys() - matched.present
+            if time - since[point] >= self._patience
+        )
+        matched.vcpu |= {point: {time: 0.0} for point in matched.vanished}
 
 
 class DemandSource:
@@ -74,6 +105,7 @@ class DemandSource:
             for moment, value in series.samples():
                 vcpu = value * query.factor
                 sums[moment] = sums.get(moment, 0.0) + (vcpu if vcpu >= 0 else math.nan)
+        matched.present = set(matched.vcpu)
         for point, sums in list(matched.vcpu.items()):
             matched.vcpu[point] = {time: vcpu for time, vcpu in sums.items() if vcpu <= MAX_AMOUNT}
             matched.unusable += len(sums) - len(matched.vcpu[point])

@@ -64,6 +64,12 @@ def replan(context: typer.Context) -> None:
 
 
 @control.command()
+def retry(context: typer.Context, service: str) -> None:
+    """Lift a service's back-offs, and try again a template that has failed."""
+    context.obj("Retry", service)
+
+
+@control.command()
 def drain(context: typer.Context, node: str) -> None:
     """Move all services off a node, and leave it out of the plans."""
     context.obj("Drain", node, True)
@@ -143,5 +149,5 @@ def clear_overrides(
         str | None, typer.Option(help="Only this one. status and member go only when named.")
     ] = None,
 ) -> None:
-    """Let the market file hold again, until the next event."""
+    """Let the market file hold again, until the next event. Stale demand goes too."""
     context.obj("ClearOverrides", node, service, field)

@@ -10,7 +10,6 @@ so with no history the forecast is the last reading.
 from typing import NamedTuple
 
 import numpy as np
-from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from edgefare.daemon.demand.history import History
@@ -221,28 +220,3 @@ class Forecaster:
 def _sized(numbers: bytearray, size: int) -> bytearray:
     """A history of an earlier release lacks some arrays. They start at 0."""
     return numbers if len(numbers) == size else bytearray(size)
-
-
-def new_history(old: History, points: list[str], cells: int) -> History:
-    """With room for these points, and all that is known of them that still fits."""
-    slots, errors = sizes_within(cells, len(points), old.period)
-    rows = {
-        "levels": len(SMOOTHING),
-        "shapes": 2 * sum(slots),
-        "errors": errors,
-        "profile": slots[0],
-    }
-    known = {point: column for column, point in enumerate(old.points)}
-    kept = [n for n, point in enumerate(points) if point in known]
-    new = replace(old, points=points, slots=slots)
-    new.visits = old.visits if slots == old.slots else bytearray(2 * sum(slots))
-    new.moments = old.moments or bytearray(8 * (GUESSES + 1) ** 2)
-    for name, kind in (("levels", "<f4"), ("shapes", "<f2"), ("errors", "<f2"), ("profile", "<f2")):
-        table = np.zeros((rows[name], len(points)), kind)
-        before = np.frombuffer(getattr(old, name), kind).reshape(-1, max(len(known), 1))
-        if len(before) == len(table):
-            table[:, kept] = before[:, [known[points[n]] for n in kept]]
-        elif name == "errors":
-            new.learnt = 0
-        setattr(new, name, bytearray(table.tobytes()))
-    return new

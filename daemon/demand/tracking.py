@@ -11,8 +11,9 @@ from functools import partial
 
 import numpy as np
 
-from edgefare.daemon.demand.forecast import Forecaster, new_history
+from edgefare.daemon.demand.forecast import Forecaster
 from edgefare.daemon.demand.history import History
+from edgefare.daemon.demand.resampling import carried_over
 
 # Numbers of two bytes in all histories together, beyond a few for each series.
 MOST_CELLS = 1_000_000
@@ -50,12 +51,9 @@ def _closed(history: History, demand: Mapping[str, float], period: float, servic
 
 def fitted(history: History, points: Sequence[str], period: float, services: int) -> History:
     """The history for these points and this period: the same object, if it is already that."""
-    if history.period != period:
-        opened = history.origin + (history.step + 0.5) * history.period
-        history = History(period, opened - period / 2)
-    if history.points and set(history.points) == set(points):
+    if history.period == period and history.points and set(history.points) == set(points):
         return history
-    return new_history(history, list(points), MOST_CELLS // max(services, 8))
+    return carried_over(history, list(points), period, MOST_CELLS // max(services, 8))
 
 
 def seed(

@@ -126,4 +126,5 @@ class Planner:
         accuracy.note_outcome(
             state.memory.accuracy, period.market, period.plan, members, outcome.missed
         )
-        self._status.show_outcome(Realised.of(period, demand, outcome), state.memory.accuracy)
+        shown = {name: own for name, own in state.memory.accuracy.items() if name in state.services}
+        self._status.show_outcome(Realised.of(period, demand, outcome), shown)

@@ -56,7 +56,8 @@ def hold(
         return Hold.PAUSED, "an operator has paused the daemon"
     if last:
         planned = {node.name for node in last.market.nodes}
-        if failed := health.failed_together(state, survey.usable, planned, now):
+        down = state.nodes.keys() - survey.usable - survey.drained
+        if failed := health.failed_together(state, down, planned, set(last.plan.prices), now):
             return Hold.MASS_FAILURE, f"too many nodes seem to be down: {', '.join(failed)}"
         # Old demand is still the best guide when services have to move.
         stale_share = 0 if freshness.is_one_providers else freshness.stale_share

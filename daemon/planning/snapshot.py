@@ -109,8 +109,11 @@ def freshness(state: State, now: float) -> Freshness:
         provider = listed.provider if (listed := state.listed.get(service)) else None
         for vcpu, time in _readings(state, service):
             ages[service] = max(ages[service], now - time)
+            is_stale = now - time > state.settings.stale_after_seconds
+            if is_stale and vcpu > state.total_vcpu:
+                continue  # one such reading would outweigh everyone else's
             total += vcpu
-            if vcpu and now - time > state.settings.stale_after_seconds:
+            if vcpu and is_stale:
                 stale[provider] += vcpu
     share = sum(stale.values()) / total if total else 0.0
     return Freshness(ages, share, len(stale) == 1 and None not in stale and share < 1 - 1e-9)

@@ -122,8 +122,9 @@ def _left_alone(
         if workload := survey.view.workloads.get(pair):
             band = REPLACE_BAND if pair in resistance.unresizable else RESIZE_BAND
             needed = min(resistance.least.get((pair[0], planned[pair].node), 0), wanted)
-            if abs(workload.size - wanted) <= band * wanted and workload.size >= needed:
-                sizes[pair] = workload.size
+            size = (workload.resize_refused and workload.granted_millicores) or workload.size
+            if abs(size - wanted) <= band * wanted and size >= needed:
+                sizes[pair] = size
     others = sum(size for pair, size in asked.items() if pair not in sizes)
     band = REPLACE_BAND if any(pair in resistance.unresizable for pair in sizes) else 0
     if sum(sizes.values()) + (1 - band) * others <= room:

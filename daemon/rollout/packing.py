@@ -1,6 +1,7 @@
 """Splits what a plan reserves on each node into pods that fit the node's machines."""
 
 import math
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from itertools import count
@@ -12,6 +13,9 @@ from edgefare.optimizer import Plan
 
 # On a site, a service has at least this many pods where they fit, so that it outlives a machine.
 SPREAD = 2
+# A service that scales out gives up a pod only if the others then stay below this share of their
+# most. It gets more and smaller pods while those of one size would hold less than the second share.
+SCALE_IN_SHARE, EVEN_SHARE = 0.75, 0.95
 UNKNOWN = Template("")
 """Stands for a template that has gone, while its pods are kept."""
 
@@ -54,6 +58,19 @@ class Room:
             if self.left[name] < amount:
                 return f"it has too little {name} free"
         return "another pod is in the way" if template.exclusive & self._claimed else None
+
+    def pods_for(self, template: Template, millicores: int) -> int:
+        """How many further pods of this size fit."""
+        if self.lack(template):
+            return 0
+        needs = Counter(template.needs) + Counter({CPU: millicores})
+        most = min(self.left[name] // amount for name, amount in needs.items())
+        return min(most, 1) if template.exclusive else most
+
+    def give_back(self, template: Template, millicores: int) -> None:
+        self.left.update(template.needs)
+        self.left[CPU] += millicores
+        self._claimed -= template.exclusive
 
     def take(self, template: Template, millicores: int) -> None:
         self.left.subtract(template.needs)
@@ -101,17 +118,21 @@ class _Site:
         self._rooms = {machine.name: Room(machine) for machine in machines}
         self.pods: dict[Pair, int] = {}
         self._owed = self._fitted(sizes)
-        for pair in running:
-            if pair[0] in sizes and self._may_stay(pair, survey):
-                self._add(pair, survey.view.workloads[pair].size)
+        staying = [pair for pair in running if pair[0] in sizes and self._may_stay(pair, survey)]
+        for pair in staying:
+            self._add(pair, survey.view.workloads[pair].size)
         # Those with the fewest machines to choose from go first, and then the small.
         order = sorted(sizes, key=lambda s: (-len(self._templates[s].obstacles), sizes[s], s))
-        for service in order:
+        whole = [name for name in order if not self._templates[name].scales_out]
+        for service in (name for name in order if name not in whole):
+            self._scale_out(service, [pair for pair in staying if pair[0] == service], spread)
+        for service in whole:
             if self._templates[service] is not UNKNOWN:
                 self._open_pods(service, spread)
-        for service in order:
+        for service in sorted(order, key=lambda name: name in whole):
             self._grow(service)
-            while self._templates[service] is not UNKNOWN and self._open_pods(service, 1, True):
+            may_open = service in whole and self._templates[service] is not UNKNOWN
+            while may_open and self._open_pods(service, 1, True):
                 pass
         self.unplaced = sum(max(owed, 0) for owed in self._owed.values())
 
@@ -160,6 +181,34 @@ class _Site:
             opened |= self._add((service, seat), self._owed[service] // (len(chosen) - position))
         return opened
 
+    def _scale_out(self, service: str, running: list[Pair], spread: int) -> None:
+        """Pods of one size: on the seats that it has, and then where it has the fewest."""
+        template = self._templates[service]
+        for pair in self._own(service):
+            self._owed[service] += self.pods[pair]
+            self._rooms[machine_of(pair[1])].give_back(template, self.pods.pop(pair))
+        rooms = [room for room in self._rooms.values() if room.name not in template.obstacles]
+        kept = {machine_of(seat) for _, seat in running} & template.obstacles.keys()
+        number, size = even_pods(
+            template,
+            self._owed[service],
+            len(running),
+            min(spread, len(rooms)),
+            rooms + [self._rooms[name] for name in kept],
+        )
+        on = Counter[str]()
+        # By seat number first, so that the pods that go are on the machines with the most.
+        seats = iter(sorted(running, key=lambda pair: int(pair[1].partition("#")[2] or 1)))
+        while on.total() < number:
+            if (seat := next(seats, (service, None))[1]) is None:
+                if not (free := [room for room in rooms if room.pods_for(template, size)]):
+                    break
+                room = min(free, key=lambda room: (on[room.name], -room.left[CPU]))
+                seat = next(s for s in _seats(room.name) if (service, s) not in self.pods)
+            if self._rooms[machine_of(seat)].pods_for(template, size):
+                self._add((service, seat), size)
+                on[machine_of(seat)] += 1
+
     def _grow(self, service: str) -> None:
         most = self._templates[service].most_millicores or math.inf
         for pair in self._own(service):
@@ -168,6 +217,38 @@ class _Site:
             self.pods[pair] += more
             room.left[CPU] -= more
             self._owed[service] -= more
+
+
+def even_pods(
+    template: Template, millicores: int, running: int, spread: int, rooms: list[Room]
+) -> tuple[int, int]:
+    """How many pods of which one size hold the most of `millicores`, with no needless change."""
+    least, most = template.least_millicores, template.most_millicores or millicores
+    needed, enough = (math.ceil(millicores / (most * share)) for share in (1, SCALE_IN_SHARE))
+    limit = min(millicores // least, sum(room.pods_for(template, least) for room in rooms))
+    first = min(max(needed, spread, min(running, enough)), limit)
+
+    def size_of(number: int) -> int:
+        def too_large(size: int) -> bool:
+            return sum(room.pods_for(template, size) for room in rooms) < number
+
+        return (
+            least
+            - 1
+            + bisect_left(range(least, min(most, millicores // number) + 1), True, key=too_large)
+        )
+
+    best = 0, least
+    for number in range(max(first, 1), min(2 * first + len(rooms), limit) + 1):
+        if number * (size := size_of(number)) > best[0] * best[1]:
+            best = number, size
+        if number * size >= EVEN_SHARE * millicores:
+            break
+    # Where the machines' sizes have made the pods many, their number should not follow each change.
+    if first < running <= limit and best[0] > first and running <= 2 * best[0]:
+        size = size_of(running)
+        return (running, size) if running * size >= EVEN_SHARE * best[0] * best[1] else best
+    return best
 
 
 def _seats(machine: str) -> Iterator[str]:

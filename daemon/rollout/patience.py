@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 
-from edgefare.daemon.ports import Notice, Pair, machine_of
+from edgefare.daemon.ports import ClusterView, Notice, Pair, machine_of
 from edgefare.daemon.rollout.packing import Pods
 from edgefare.daemon.state import health
 from edgefare.daemon.state.overlay import State
@@ -10,6 +10,8 @@ from edgefare.daemon.state.survey import Survey
 
 # A template that has failed on this many nodes, and runs on none, is itself the likely fault.
 NODES_TO_BLAME_TEMPLATE = 2
+# A pod that is ending is waited for through its grace period and a margin, but no longer than this.
+ENDING_MARGIN_SECONDS, MAX_ENDING_SECONDS = 30, 3600
 
 
 class Patience:
@@ -21,6 +23,8 @@ class Patience:
         The template is "" until its Deployment exists, so a wait for room is not held against it.
         """
         self._missing: dict[str, float] = {}
+        self._ending_since: dict[tuple[str, str], float] = {}
+        self._warnings: frozenset[Notice] = frozenset()
         self.failed_updates: set[Pair] = set()
         self.without_template: set[str] = set()
         """Services whose template has been gone for too long, or was never there."""
@@ -42,18 +46,20 @@ class Patience:
             message = "it has no workload template, so it is planned for the cloud alone"
             yield Notice("NoTemplate", message, warning=True, service=name)
         self.without_template = gone
+        yield from sorted(view.warnings - self._warnings)
+        self._warnings = view.warnings
         for name, digest in list(memory.failed_digests.items()):
             if name in view.templates and view.templates[name].digest != digest:
-                for held in (memory.backoffs, memory.service_backoffs, memory.bad_templates):
-                    held.pop(name, None)
-                del memory.failed_digests[name]
+                state.forget_failures(name)
 
     def review_pods(
         self, sizes: Pods, survey: Survey, draining: Collection[Pair], now: float
     ) -> Iterator[Notice]:
-        """A pod is not late while it may be waiting for the room of one that is `draining`."""
+        """A pod is not late while it may be waiting for the room of one that is `draining`, or is
+        within its grace period."""
         memory, view = self._state.memory, survey.view
         crowded = {machine_of(seat) for _, seat in draining}
+        ending = self._machines_with_ending_pods(view, now)
         timeout = self._state.settings.ready_timeout_seconds
         barred, waiting, proven = health.backed_off(self._state, now), {}, set()
         for pair, (node, _) in sizes.items():
@@ -62,7 +68,9 @@ class Patience:
                 health.forgive(memory.backoffs.get(pair[0], {}), node, now)
                 if template and workload.template_digest == template.digest:
                     proven.add(pair[0])
-            elif workload is None and machine_of(pair[1]) in crowded:
+            elif (workload is None and machine_of(pair[1]) in crowded) or (
+                workload and workload.millicores is None and machine_of(pair[1]) in ending
+            ):
                 continue
             elif template and (pair[0], node) not in barred:
                 key = pair, workload.template_digest if workload else ""
@@ -79,11 +87,22 @@ class Patience:
                 yield from self._give_up(pair, sizes[pair].node, survey, pair[0] in proven, now)
                 barred = health.backed_off(self._state, now)
 
+    def _machines_with_ending_pods(self, view: ClusterView, now: float) -> set[str]:
+        since = self._ending_since = {
+            pod: self._ending_since.get(pod, now) for pod in view.terminating
+        }
+        return {
+            pod[0]
+            for pod, grace in view.terminating.items()
+            if now - since[pod] < min(grace + ENDING_MARGIN_SECONDS, MAX_ENDING_SECONDS)
+        }
+
     def _give_up(
         self, pair: Pair, node: str, survey: Survey, is_proven: bool, now: float
     ) -> Iterator[Notice]:
         service, memory, settings = pair[0], self._state.memory, self._state.settings
-        digest, workload = survey.view.templates[service].digest, survey.view.workloads.get(pair)
+        template, workload = survey.view.templates[service], survey.view.workloads.get(pair)
+        digest = template.digest
         late = f"its pod on {pair[1]} was not Ready within {settings.ready_timeout_seconds:g} s"
         memory.failed_digests[service] = digest
         is_update = workload and workload.can_revert and workload.template_digest == digest
@@ -98,7 +117,8 @@ class Patience:
             message = f"{late}; plans avoid that node for {seconds:g} s"
             yield Notice("BackedOff", message, warning=True, service=service)
         failed_on = len(memory.backoffs.get(service, ()))
-        is_suspect = service in memory.bad_templates or failed_on >= NODES_TO_BLAME_TEMPLATE
+        is_condemned = service in memory.bad_templates and not template.has_fallback
+        is_suspect = is_condemned or failed_on >= NODES_TO_BLAME_TEMPLATE
         if (
             is_suspect
             and not is_proven

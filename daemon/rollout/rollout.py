@@ -68,6 +68,7 @@ class Rollout:
             self.writes,
         )
         writes.unresizable &= workloads.keys()
+        writes.unresizable |= {pair for pair, own in workloads.items() if own.resize_refused}
         resistance = handover.Resistance(writes.failures, writes.unresizable, _least(goal))
         # On a node that is being drained, pods serve on until a plan gives them another.
         awaited = {name for name, node in plan.placements if node in survey.serving - survey.usable}

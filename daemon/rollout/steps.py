@@ -17,6 +17,8 @@ class Step(NamedTuple):
     millicores: int = 0
     surge: bool = False
     """The machine has room for the new pod beside the old."""
+    falls_back: bool = False
+    """It creates the pod from the earlier template, since the present one has failed."""
 
     @property
     def ends_a_pod(self) -> bool:
@@ -68,7 +70,8 @@ def _step(
     pair: Pair, workload: Workload | None, template: Template | None, size: int, limits: Limits
 ) -> Step | None:
     if workload is None:
-        return Step("create", pair, size) if template else None
+        falls_back = bool(template and template.has_fallback and pair[0] in limits.bad_templates)
+        return Step("create", pair, size, falls_back=falls_back) if template else None
     if pair in limits.failed_updates and workload.can_revert:
         return Step("revert", pair)
     is_trusted = template and (
@@ -79,6 +82,8 @@ def _step(
         return Step("repair", pair, workload.starting_millicores)
     if workload.millicores is None:
         return Step("replace", pair, size) if workload.starting_millicores != size else None
+    if workload.resize_refused and workload.granted_millicores == size != workload.millicores:
+        return Step("resize", pair, size)  # withdraws the request that was refused
     if workload.resize_refused or (workload.millicores != size and pair in limits.unresizable):
         return Step("replace", pair, size)
     if workload.millicores != size:

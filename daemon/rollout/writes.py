@@ -111,13 +111,15 @@ class Writes:
 
     def _write(self, step: Step) -> bool:
         """False if the pod cannot be resized."""
-        cluster, (action, pair, millicores, surge) = self._cluster, step
+        cluster, (action, pair, millicores, surge, falls_back) = self._cluster, step
         if self._closed or not self._may_write():
             raise ViewOutdated("this replica may not write now")
         if action == "resize":
             return cluster.resize(pair, millicores)
         if action == "replace":
             cluster.replace(pair, millicores, surge)
+        elif falls_back:
+            cluster.fall_back(pair, millicores)
         elif action in ("create", "repair", "update"):
             cluster.deploy(pair, millicores, surge)
         else:

@@ -3,9 +3,9 @@
 `now` is steady time: the time of day at which the daemon started, plus the monotonic time since.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
-from edgefare.daemon.ports import Pair
+from edgefare.daemon.ports import Machine, Pair
 from edgefare.daemon.state.memory import Backoff, Outage
 from edgefare.daemon.state.overlay import State
 
@@ -16,46 +16,73 @@ def _doubled(seconds: float, failures: int) -> float:
     return seconds * 2 ** min(failures - 1, MAX_DOUBLINGS)
 
 
-def usable_nodes(state: State, up_in_cluster: Collection[str], now: float) -> set[str]:
-    """Note failures and recoveries. A failure counts at once, a recovery only once it lasts."""
-    outages, recovery = state.memory.outages, state.settings.node_recovery_seconds
-    reported_down = state.reported_down()
-    usable = set()
-    for name in state.nodes:
+def usable_nodes(state: State, alive: Collection[str], now: float) -> set[str]:
+    """Those that are up, and have been for long enough. It notes failures and recoveries."""
+    memory, up = state.memory, set(alive) - state.reported_down()
+    known = dict(memory.outages)
+    usable = _recovered(memory.outages, state.nodes, up, state.settings.node_recovery_seconds, now)
+    for name in state.nodes.keys() - up:
+        if memory.outages[name] is not known.get(name) and memory.promises is not None:
+            offers = (offer for own in memory.promises.values() for offer in own.offers.values())
+            memory.outages[name].was_in_use = any(offer.node == name for offer in offers)
+    return usable
+
+
+def recovering_machines(state: State, machines: Collection[Machine], now: float) -> set[str]:
+    """Those that are Ready again, but not yet for long enough."""
+    outages, names = state.memory.machine_outages, {machine.name for machine in machines}
+    for name in outages.keys() - names:
+        del outages[name]
+    up = {machine.name for machine in machines if machine.ready}
+    # A machine that has never been Ready is starting, and has not failed.
+    known = state.machines_seen_up = (state.machines_seen_up | up | outages.keys()) & names
+    return up - _recovered(outages, known, up, state.settings.node_recovery_seconds, now)
+
+
+def _recovered(
+    outages: dict[str, Outage], names: Iterable[str], up: set[str], recovery: float, now: float
+) -> set[str]:
+    """A failure counts at once, a recovery only once it lasts."""
+    recovered = set()
+    for name in names:
         outage = outages.get(name)
-        if name in reported_down or name not in up_in_cluster:
+        if name not in up:
             if outage is None or outage.up_since is not None:
                 outages[name] = Outage(now, outage.failures + 1 if outage else 1)
         elif outage is None:
-            usable.add(name)
+            recovered.add(name)
         else:
             if outage.up_since is None or outage.up_since > now:
                 outage.up_since = now
             if now - outage.up_since >= _doubled(recovery, outage.failures):
-                usable.add(name)
+                recovered.add(name)
             if now - outage.up_since > 2 * recovery * 2**MAX_DOUBLINGS:
                 del outages[name]
-    return usable - state.drained()
+    return recovered
 
 
 def failed_together(
-    state: State, usable: Collection[str], last_planned: Collection[str], now: float
+    state: State, down: set[str], planned: set[str], active: set[str], now: float
 ) -> list[str]:
     """The failed nodes, if they are so many that the monitoring is the likelier fault.
 
-    A node counts until a plan has been made without it, and for the window after it failed.
-    Draining a node confirms that it is gone.
+    They must be too many both of all nodes and of those in use: the loss of idle nodes harms
+    nobody, and idle ones that are reported up show that the monitoring works. A node counts until
+    a plan has been made without it, and for the window after it failed. `planned` are the nodes
+    that the last plan could use, and `active` those that it does.
     """
     settings, outages = state.settings, state.memory.outages
-    failed = [
+    recent = {
         name
-        for name in state.nodes.keys() - state.drained() - set(usable)
-        if name in last_planned
-        or (
-            name in outages and 0 <= now - outages[name].failed_at < settings.failure_window_seconds
-        )
-    ]
-    too_many = len(failed) > max(1, settings.max_failed_share * len(state.nodes))
+        for name in down & outages.keys()
+        if 0 <= now - outages[name].failed_at < settings.failure_window_seconds
+    }
+    failed = recent | (down & planned)
+    in_use = active | {name for name in recent if outages[name].was_in_use}
+    too_many = all(
+        len(failed & nodes) > max(1, settings.max_failed_share * len(nodes))
+        for nodes in (set(state.nodes), in_use)
+    )
     return sorted(failed) if too_many else []
 
 

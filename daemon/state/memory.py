@@ -21,11 +21,12 @@ class Fact(Stamped, array_like=True, gc=False):
 
 
 class Outage(Struct):
-    """A node's recent failures."""
+    """A node's or a machine's recent failures."""
 
     failed_at: float
     failures: int = 1
     up_since: float | None = None
+    was_in_use: bool = True
 
 
 class Backoff(Struct):
@@ -100,5 +101,11 @@ class Memory(Positions, kw_only=True):
     missed: list[str] = field(default_factory=list)
     """The services whose delay limit or budget a surge has broken since the last assessment."""
     route_marks: dict[str, RouteMarks] = field(default_factory=dict)
+    machine_outages: dict[str, Outage] = field(default_factory=dict)
+    """Of the machines within sites."""
+    namespaces: dict[str, str] = field(default_factory=dict)
+    """By service, the only namespace in which its templates count."""
+    implausible: dict[str, dict[str, float]] = field(default_factory=dict)
+    """By service and access point, the time of a reading that waits for a second like it."""
     is_split: bool = False
     """Its large fields are saved as documents of their own."""

@@ -1,6 +1,6 @@
 """The market file with the events laid over it. Each field follows its own newest event."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from msgspec import UNSET
@@ -30,6 +30,10 @@ from edgefare.optimizer.model.market_faults import MAX_ROUTES, MAX_SIZES
 
 # A service that left is remembered, so that a late copy of its joining does not bring it back.
 MAX_DEPARTED = 1000
+# So long the forecast's history is kept for a service that has gone from the market file.
+HISTORY_GRACE_SECONDS = 7 * 86_400
+# A reading of more than this many times all the nodes' vCPU is taken for a slip, unless it repeats.
+IMPLAUSIBLE_FACTOR = 1000
 
 Setting = tuple[Field, Any, Any]
 """A field, its new value, and what the file has there."""
@@ -45,12 +49,14 @@ class State:
         """By service and node, the newest measurement. It is only shown, and not saved."""
         self.newly_measured: set[str] = set()
         """The services with a reading that has not yet been held against their quotas."""
+        self.machines_seen_up: set[str] = set()
         self.use(file)
 
     def use(self, file: Market, edited_at: float | None = None) -> None:
         """Take a market file. What differs from the last one outranks events before `edited_at`."""
         self.file = file
         self.nodes = {node.name: node for node in file.nodes}
+        self.total_vcpu = sum(node.vcpu for node in file.nodes)
         self.points = {point.name: point for point in file.access_points}
         self.listed = {service.name: service for service in file.services}
         if edited_at is not None:
@@ -76,6 +82,30 @@ class State:
             for point, series in self.memory.demand.get(service, {}).items()
             if point in self.points
         }
+
+    def forget_failures(self, service: str) -> None:
+        """Lift its back-offs, and trust its template again."""
+        memory = self.memory
+        for held in (memory.backoffs, memory.service_backoffs):
+            held.pop(service, None)
+        for digests in (memory.bad_templates, memory.failed_digests):
+            digests.pop(service, None)
+
+    def forget_implausible(self, now: float) -> None:
+        """Once it is stale, such a reading gives way to the market file."""
+        self._forget_stale(self.services, IMPLAUSIBLE_FACTOR * self.total_vcpu, now)
+
+    def _forget_stale(self, services: Iterable[str], above_vcpu: float, now: float) -> bool:
+        oldest, demand = now - self.settings.stale_after_seconds, self.memory.demand
+        stale = [
+            (service, point)
+            for service in services
+            for point, series in demand.get(service, {}).items()
+            if series.vcpu > above_vcpu and min(series.time, series.arrived) < oldest
+        ]
+        for service, point in stale:
+            del demand[service][point]
+        return bool(stale)
 
     def apply(self, event: Event, arrived: float) -> bool:
         """Return whether the event was news, as against late or repeated; or raise `Rejected`."""
@@ -114,6 +144,8 @@ class State:
             raise _unknown("access point", event.access_point)
         if self.on_reading:
             self.on_reading(event, arrived)
+        if self._awaits_repeat(event, time):
+            return False
         by_point = memory.demand.setdefault(service, {})
         series = by_point.get(event.access_point)
         is_newest = series is None or not (
@@ -138,6 +170,17 @@ class State:
         if settings.demand_estimate == "last":
             return is_newest
         return add_to_window(series, time, event.vcpu, settings.demand_window_seconds) or is_newest
+
+    def _awaits_repeat(self, event: events.Demand, time: float) -> bool:
+        """An implausible reading counts only if the one before it was so too."""
+        implausible = self.memory.implausible
+        if event.vcpu > IMPLAUSIBLE_FACTOR * self.total_vcpu:
+            times = implausible.setdefault(event.service, {})
+            before, times[event.access_point] = times.get(event.access_point, time), time
+            return not 0 < time - before <= self.settings.stale_after_seconds
+        if implausible:
+            implausible.get(event.service, {}).pop(event.access_point, None)
+        return False
 
     def _apply_measurement(self, event: events.MeasuredUse, arrived: float) -> bool:
         """A service that has just left may still be measured, and owes for that time."""
@@ -172,6 +215,9 @@ class State:
                 self._node_facts(event.node)
                 pins = memory.placement_pins.setdefault(event.service, {})
                 switch(pins, event.node, event.placed)
+            case events.Retry():
+                self._require_service(event.service)
+                self.forget_failures(event.service)
             case events.ClearOverrides():
                 self._clear(event, arrived)
 
@@ -185,7 +231,9 @@ class State:
             if event.field in (field.name, "delay_ms" if field.kind == DELAY else field.name)
             or (event.field is None and field.name not in ("member", "status"))
         ]
-        if not chosen:
+        named = [event.service] if event.service else () if event.node else self.services
+        had_stale = event.field in (None, "demand") and self._forget_stale(named, 0, arrived)
+        if not (chosen or had_stale):
             raise Rejected("invalid", "no event overrides the market file there")
         for field in chosen:
             overrides.clear(self.memory, field, arrived)
@@ -265,14 +313,27 @@ class State:
                 by_service.pop(name, None)
         for name in [name for name in departed if name not in self.listed][:-MAX_DEPARTED]:
             del memory.services[name]
+            memory.namespaces.pop(name, None)
         held: tuple[dict[str, Any], ...] = (
             *(memory.backoffs, memory.service_backoffs, memory.bad_templates),
-            *(memory.failed_digests, memory.histories, memory.accuracy, memory.surges),
+            *(memory.failed_digests, memory.implausible, memory.surges),
             *(memory.route_marks, self.measured),
         )
         for records in held:
             for name in records.keys() - self.services.keys():
                 del records[name]
+        self._drop_old_histories(departed)
+
+    def _drop_old_histories(self, departed: list[str]) -> None:
+        """A service that is only missing from the file may be back at the next edit."""
+        memory = self.memory
+        ends = {name: h.origin + h.step * h.period for name, h in memory.histories.items()}
+        oldest = max(ends.values(), default=0) - HISTORY_GRACE_SECONDS
+        for name in {*ends, *memory.accuracy} - self.services.keys():
+            has_left = name in departed and "member" in memory.services.get(name, ("member",))
+            if has_left or ends.get(name, oldest) <= oldest:
+                memory.histories.pop(name, None)
+                memory.accuracy.pop(name, None)
 
     def _node_facts(self, name: str) -> Facts:
         if name not in self.nodes:

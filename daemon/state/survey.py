@@ -1,7 +1,7 @@
 """What can be used at one moment: the nodes, their machines, and what runs on them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from edgefare.daemon.ports import ClusterView, Machine
 from edgefare.daemon.state import health
@@ -17,8 +17,9 @@ class Survey:
     usable: frozenset[str]
     """The nodes that plans may use."""
     serving: frozenset[str]
-    """Those, and the drained and cordoned ones, whose pods serve until they have been replaced."""
+    """Those, and the drained ones, whose pods serve until they have been replaced."""
     drained: frozenset[str]
+    """By an operator's event, or by a cordon."""
     is_current: bool = True
     """False while the API server is away, and `sites` and `view` are the last that were seen."""
 
@@ -28,12 +29,28 @@ class Survey:
 
 def survey(state: State, sites: Sites, view: ClusterView, is_current: bool, now: float) -> Survey:
     """It notes failures and recoveries in the state."""
-    up = {node for node, machines in sites.items() if any(map(_is_open, machines))}
     alive = {node for node, machines in sites.items() if any(m.ready for m in machines)}
-    usable, drained = health.usable_nodes(state, up, now), state.drained()
-    retiring = (alive - state.reported_down()) & (drained | (alive - up))
-    serving = frozenset(usable | retiring)
+    drained = state.drained() | {node for node, site in sites.items() if _is_cordoned(site)}
+    usable = health.usable_nodes(state, alive, now) - drained
+    serving = frozenset(usable | (alive & drained - state.reported_down()))
+    sites = _without_flapping(state, sites, now)
     return Survey(sites, view, frozenset(usable), serving, frozenset(drained), is_current)
+
+
+def _is_cordoned(site: Sequence[Machine]) -> bool:
+    """All its Ready machines are; or if none is Ready, all its machines."""
+    return bool(site) and all(m.cordoned for m in [m for m in site if m.ready] or site)
+
+
+def _without_flapping(state: State, sites: Sites, now: float) -> Sites:
+    """A site's machine counts as not Ready until its recovery has lasted."""
+    shared = [machine for site in sites.values() if len(site) > 1 for machine in site]
+    if not (recovering := health.recovering_machines(state, shared, now)):
+        return sites
+    return {
+        node: tuple(replace(m, ready=False) if m.name in recovering else m for m in site)
+        for node, site in sites.items()
+    }
 
 
 def _is_open(machine: Machine) -> bool:

@@ -119,6 +119,12 @@ class Replan(Event, frozen=True, tag_field="kind", tag="replan"):
     """Asks for a plan now."""
 
 
+class Retry(Event, frozen=True, tag_field="kind", tag="retry"):
+    """Lifts a service's back-offs, and tries again a template that has failed."""
+
+    service: Name
+
+
 class ClearOverrides(Event, frozen=True, tag_field="kind", tag="clear-overrides"):
     """The market file holds again for a node, a service, or with neither for everything."""
 
@@ -128,7 +134,7 @@ class ClearOverrides(Event, frozen=True, tag_field="kind", tag="clear-overrides"
 
 
 ProviderEvent = CloudPrice | NodeRent | ServiceTerms | ServiceJoin | ServiceLeave
-ControlEvent = Pause | Drain | PinPrice | PinPlacement | Replan | ClearOverrides
+ControlEvent = Pause | Drain | PinPrice | PinPlacement | Replan | Retry | ClearOverrides
 EVENT_TYPES: dict[str, Any] = {
     Topic.DEMAND: Demand,
     Topic.NODE_STATUS: NodeStatus,

@@ -139,7 +139,8 @@ class Service(Part):
     """Paid once, in the period in which the service arrives on a node."""
     provider: Annotated[str, Field(pattern=r"^[A-Za-z0-9][-A-Za-z0-9_]{0,39}$")] | None = None
     """Only this provider's own topic may speak for the service."""
-
+    namespace: Annotated[str, Field(pattern=r"^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$")] | None = None
+    """Its templates count only in this Kubernetes namespace; by default where it first ran."""
     memory_gb: Amount = 0.0
     """What it takes of each node that it is placed on, as with `size_gb`."""
     resources: dict[Name, Amount] = {}

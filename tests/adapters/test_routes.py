@@ -131,7 +131,8 @@ def test_a_copy_takes_https_listeners_unless_others_are_named(listeners, wanted,
 
 def deployment(*ports, seat="a"):
     container = {"name": "app", "ports": list(ports)}
-    metadata = {"namespace": "n", "name": seat, "uid": seat, "labels": {"edgefare/service": "s"}}
+    labels = {"edgefare/service": "s", "edgefare/owner": "m"}
+    metadata = {"namespace": "n", "name": seat, "uid": seat, "labels": labels}
     pod = {"spec": {"containers": [container]}}
     return {"metadata": metadata, "spec": {"selector": {"matchLabels": {}}, "template": pod}}
 
@@ -155,7 +156,7 @@ def deployment(*ports, seat="a"):
 def test_the_port_of_an_edge_service(declared, cloud, before, port):
     ports = [{"containerPort": 53, "protocol": "UDP"}, *({"containerPort": n} for n in declared)]
     existing = before and {"metadata": {}, "spec": {"ports": [{"port": before}]}}
-    [made] = backends.edge_service(deployment(*ports), "m", ("s", "a"), cloud, existing)["spec"][
+    [made] = backends.edge_service("e", [deployment(*ports)], None, cloud, existing)["spec"][
         "ports"
     ]
     assert (made["port"], made["targetPort"], made.get("appProtocol")) == port

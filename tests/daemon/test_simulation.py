@@ -21,6 +21,7 @@ from tests.daemon.unruly import START_SECONDS
 HISTORIES, BATCHES = int(os.environ.get("EDGEFARE_TEST_HISTORIES", "200")), 10
 NODES, POINTS, SERVICES = ["west", "east", "north"], ["coast", "city"], ["video", "games", "maps"]
 TURNS = 30
+BLAME = ("BackedOff", "UpdateFailed")
 # A healthy service has all that the plan gives it this long after the last upset.
 PATIENCE_TURNS = 6 * START_SECONDS + 8
 SETTINGS = {
@@ -66,13 +67,19 @@ class History:
         self.rig = rig = UnrulyRig(self.market, **SETTINGS)
         self.cluster, self.vcpu = rig.cluster, {n["name"]: n["vcpu"] for n in self.market["nodes"]}
         self.cluster.can_resize = dice.random() < 0.85
+        self.cluster.refuses_late = dice.random() < 0.5
+        self.cluster.ending_seconds = dice.choice([0, 0, 0, 10])
         for name, vcpu in self.vcpu.items():
             parts = dice.choice([1, 1, 1, 4])
             names = [name] if parts == 1 else [f"{name}-{n}" for n in range(parts)]
             room = dice.choice([1000, 1000, 1500]) * vcpu // parts
             self.cluster.machines[name] = tuple(Machine(each, {CPU: room}) for each in names)
         self.cluster.templates = {name: Template(f"{name}-0") for name in SERVICES}
+        if dice.random() < 0.3:
+            self.cluster.templates["maps"] = Template("0", most_millicores=2000, scales_out=True)
         self.sick = dice.choice([*SERVICES, None])
+        self.is_undisturbed = True
+        """Nothing has happened yet that keeps a healthy service's pod from starting."""
         self.published, self.read, self.reported_down = {}, 0, set()
 
     def play(self):
@@ -81,7 +88,7 @@ class History:
                 self.upset()
             self.turn()
         self.calm_down()
-        for _ in range(PATIENCE_TURNS):
+        for _ in range(PATIENCE_TURNS + 3 * self.cluster.ending_seconds):
             if self.turn() and self.the_healthy_have_their_plan():
                 return
         planned = {
@@ -97,6 +104,8 @@ class History:
         self.published |= {r.key.decode(): json.loads(r.value) for r in log[self.read :]}
         self.read = len(log)
         self.check_no_node_is_oversold()
+        blamed = {notice.service for notice in self.cluster.notices if notice.reason in BLAME}
+        assert blamed <= {self.sick} or not self.is_undisturbed, blamed
         if is_informed := self.rig.status.leader and not self.cluster.is_away:
             self.check_all_that_is_published_is_held()
         return is_informed
@@ -123,6 +132,8 @@ class History:
                 "leave",
                 "template",
                 "clock",
+                "autoscaler",
+                "absurd",
             ]
         ):
             case "demand":
@@ -134,6 +145,7 @@ class History:
                     "node-status", node=node, status="down" if node in self.reported_down else "up"
                 )
             case "machine":
+                self.is_undisturbed = False
                 cluster.down ^= {dice.choice(cluster.machines[node]).name}
             case "sick" if self.sick and dice.random() < 0.5:
                 cluster.refused.add(self.sick)
@@ -167,6 +179,15 @@ class History:
                 cluster.templates[service] = replace(
                     cluster.templates[service], digest=f"{service}-{dice.random()}"
                 )
+            case "autoscaler":
+                site, chosen = cluster.machines[node], dice.choice(cluster.machines[node])
+                cluster.machines[node] = tuple(
+                    replace(each, cordoned=not each.cordoned) if each is chosen else each
+                    for each in site
+                )
+            case "absurd":
+                for _ in range(dice.choice([1, 1, 2])):
+                    rig.demand(5e8, service=service, point=dice.choice(POINTS))
             case "clock":
                 rig.clock.error += dice.choice([-7200, 30, 7200])
 

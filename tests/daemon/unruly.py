@@ -28,6 +28,10 @@ class UnrulyCluster(SimulatedCluster):
         """Digests whose pods never start, and services whose writes get HTTP 500."""
         self.throttled_until, self.is_away = 0, False
         self.calls = []
+        self.refuses_late = False
+        """A resize that cannot be done is accepted, and then marked Infeasible."""
+        self.ending_seconds, self._ends = 0, {}
+        """A removed pod takes so long to end, and new pods on its machine wait for that."""
 
     def tick(self):
         queue, self.queue = self.queue, []
@@ -48,13 +52,13 @@ class UnrulyCluster(SimulatedCluster):
 
     def view(self, services):
         view = super().view(services)
-        workloads = {
-            pair: replace(each, can_revert=False)
-            if self.is_ready(pair)
-            else replace(each, ready=False, settled=False)
-            for pair, each in view.workloads.items()
-        }
-        return replace(view, workloads=workloads)
+        now, workloads = self.clock.monotonic(), {}
+        for pair, each in view.workloads.items():
+            unready = replace(each, ready=False, settled=False)
+            unready = replace(unready, millicores=None) if now < self.started[pair] else unready
+            workloads[pair] = replace(each, can_revert=False) if self.is_ready(pair) else unready
+        ending = {pod: self.ending_seconds for pod, end in self._ends.items() if now < end}
+        return replace(view, workloads=workloads, terminating=ending)
 
     def is_ready(self, pair):
         return (
@@ -67,6 +71,12 @@ class UnrulyCluster(SimulatedCluster):
     def deploy(self, pair, millicores, surge):
         self._admit("deploy", pair, millicores, exists=False)
         super().deploy(pair, millicores, surge)
+        ends = [end for pod, end in self._ends.items() if pod[0] == machine_of(pair[1])]
+        self.started[pair] = max([self.clock.monotonic(), *ends])
+
+    def fall_back(self, pair, millicores):
+        self._admit("fall back", pair, millicores, exists=False)
+        super().fall_back(pair, millicores)
         self.started[pair] = self.clock.monotonic()
 
     def replace(self, pair, millicores, surge):
@@ -84,7 +94,17 @@ class UnrulyCluster(SimulatedCluster):
 
     def resize(self, pair, millicores):
         self._admit("resize", pair, millicores)
-        return super().resize(pair, millicores)
+        if self.can_resize or not self.refuses_late:
+            return super().resize(pair, millicores)
+        old = self.workloads[pair]
+        granted = old.granted_millicores or old.size
+        self.workloads[pair] = replace(
+            old,
+            millicores=millicores,
+            granted_millicores=granted,
+            resize_refused=granted != millicores,
+        )
+        return True
 
     def keep_size(self, pair):
         self._admit("keep", pair)
@@ -93,6 +113,8 @@ class UnrulyCluster(SimulatedCluster):
     def remove(self, pair):
         self._admit("remove", pair)
         super().remove(pair)
+        end = self.clock.monotonic() + self.ending_seconds
+        self._ends[machine_of(pair[1]), f"{pair}/{end}"] = end
 
     def _admit(self, action, pair, millicores=0, exists=True):
         self.calls.append((self.clock.monotonic(), action, pair))

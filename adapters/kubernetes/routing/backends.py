@@ -1,13 +1,13 @@
-"""The edge Services: one for each pod, for routes to name as a backend."""
+"""The edge Services: one for each pod or pool of pods, for routes to name as a backend."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 from edgefare.adapters.kubernetes import manifests
 from edgefare.adapters.kubernetes.api import Object
 from edgefare.adapters.kubernetes.cache import Key
-from edgefare.adapters.kubernetes.objects import FORMAT, OWNER, SERVICE, labels, notes
+from edgefare.adapters.kubernetes.objects import FORMAT, OWNER, POOL, SERVICE, labels, notes
 from edgefare.adapters.kubernetes.routing.route_templates import cloud
 from edgefare.daemon.ports import Pair
 
@@ -56,9 +56,14 @@ def pod_port(deployment: Object, cloud: CloudPort) -> int | None:
 
 
 def edge_service(
-    deployment: Object, market: str, pair: Pair, cloud: CloudPort, existing: Object | None
+    name: str,
+    deployments: Sequence[Object],
+    pool: str | None,
+    cloud: CloudPort,
+    existing: Object | None,
 ) -> Object | None:
-    """None if no port is known. Kubernetes deletes the Service with its Deployment."""
+    """None if no port is known. Kubernetes deletes the Service with the last of its Deployments."""
+    deployment, market = deployments[0], labels(deployments[0])[OWNER]
     if (target := pod_port(deployment, cloud)) is None:
         return None
     port: Object = {"name": "http", "protocol": "TCP", "port": target, "targetPort": target}
@@ -68,16 +73,19 @@ def edge_service(
     if protocol := _app_protocol(deployment, target, cloud):
         port["appProtocol"] = protocol
     metadata = deployment["metadata"]
-    spec = {"selector": deployment["spec"]["selector"]["matchLabels"], "ports": [port]}
+    selector = (
+        {OWNER: market, POOL: pool} if pool else deployment["spec"]["selector"]["matchLabels"]
+    )
+    spec = {"selector": selector, "ports": [port]}
     owner = {"apiVersion": "apps/v1", "kind": "Deployment"}
-    owners = [owner | {key: metadata[key] for key in ("name", "uid")}]
+    owners = [owner | {key: d["metadata"][key] for key in ("name", "uid")} for d in deployments]
     own = existing["metadata"] if existing else {"annotations": {FORMAT: "1"}}
     return {
         "apiVersion": "v1",
         "kind": "Service",
         "metadata": own
         | {
-            "name": backend_name(market, pair),
+            "name": name,
             "namespace": metadata["namespace"],
             "labels": own.get("labels", {}) | {OWNER: market, SERVICE: labels(deployment)[SERVICE]},
             "ownerReferences": owners,

@@ -16,7 +16,9 @@ from edgefare.adapters.kubernetes.objects import (
     notes,
     without_bookkeeping,
 )
+from edgefare.adapters.kubernetes.ownership import Placements
 from edgefare.adapters.kubernetes.routing import policies
+from edgefare.adapters.kubernetes.routing.backends import backend_name
 from edgefare.adapters.kubernetes.routing.copies import (
     EdgeBackend,
     Place,
@@ -26,7 +28,7 @@ from edgefare.adapters.kubernetes.routing.copies import (
 from edgefare.adapters.kubernetes.routing.gateways import Gateway, read_gateway
 from edgefare.adapters.kubernetes.routing.policies import Policy
 from edgefare.adapters.kubernetes.routing.route_templates import is_template
-from edgefare.adapters.kubernetes.templates import templates_by_service
+from edgefare.adapters.kubernetes.templates import Choice, choose, templates_by_service
 from edgefare.daemon.ports import ClusterError, Pair
 
 POLICY_RETRY_SECONDS = 30
@@ -54,10 +56,24 @@ class Snapshot(NamedTuple):
     """The placements that have a Ready pod on a Ready machine."""
     policy_fault: str | None = None
     """Why `policies` may be outdated or incomplete."""
+    bound: Mapping[str, str] = {}
+    """By service, the only namespace in which its template counts."""
+    pools: Mapping[Pair, str] = {}
+
+    def backend(self, market: str, pair: Pair) -> str:
+        """The name of the edge Service by which the pod is reached."""
+        return f"edge-{self.pools[pair]}" if pair in self.pools else backend_name(market, pair)
+
+    def choices(self, market: str) -> dict[str, Choice]:
+        others = [r.whole for r in self.routes.values() if not r.is_owned and is_template(r.whole)]
+        homes = {pair[0]: own["metadata"]["namespace"] for pair, own in self.deployments.items()}
+        return {
+            name: choose(own, self.bound.get(name) or homes.get(name))
+            for name, own in templates_by_service(others, market).items()
+        }
 
     def templates(self, market: str) -> dict[str, Object]:
-        others = [r.whole for r in self.routes.values() if not r.is_owned and is_template(r.whole)]
-        return {name: own[0] for name, own in templates_by_service(others, market).items()}
+        return {name: own.template for name, own in self.choices(market).items() if own.template}
 
     def gateways_by_point(self) -> dict[str, list[Gateway]]:
         found: dict[str, list[Gateway]] = {}
@@ -116,8 +132,8 @@ class RouteInformer:
     def snapshot(self) -> Snapshot:
         """Each part is the same object until it changes, which makes comparing snapshots cheap."""
         self._read_policies()
-        deployments, serving = (
-            ({}, frozenset[Pair]()) if self._routes_only else self._mirror.placements()
+        deployments, serving, pools = (
+            Placements() if self._routes_only else self._mirror.placements()
         )
         return Snapshot(
             self._merge("routes", list(self._routes.values())),
@@ -127,6 +143,8 @@ class RouteInformer:
             deployments,
             serving,
             min((fault for fault, _ in self._policy_faults.values()), default=None),
+            self._mirror.bound,
+            pools,
         )
 
     def note_write(self, resource: str, stored: Object, deleted: bool) -> None:

@@ -15,7 +15,7 @@ from edgefare.adapters.kubernetes.routing.copies import WHOLE, EdgeBackend, Plac
 from edgefare.adapters.kubernetes.routing.gateways import CannotAttach, Gateway
 from edgefare.adapters.kubernetes.routing.informer import Route, Snapshot
 from edgefare.adapters.kubernetes.routing.writer import Target, Urgency, Write
-from edgefare.daemon.ports import RouteMarks, Routing, Stream, Traffic, machine_of
+from edgefare.daemon.ports import Pair, RouteMarks, Routing, Stream, Traffic, machine_of
 from edgefare.daemon.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -91,7 +91,7 @@ class Reconciler:
         self._unwanted_since: dict[Key, float] = {}
 
     def follow(self, routing: Routing, snapshot: Snapshot, now: float) -> Review:
-        review, templates = Review(), snapshot.templates(self._market)
+        review, choices = Review(), snapshot.choices(self._market)
         gateways = snapshot.gateways_by_point()
         owned = defaultdict[str, dict[Key, Route]](dict)
         for key, route in snapshot.routes.items():
@@ -104,10 +104,13 @@ class Reconciler:
                 del by_key[key]
         for service in dict.fromkeys([*routing.traffic, *owned]):
             try:
-                template, routes = templates.get(service), owned[service]
+                (template, rivals), routes = choices.get(service, (None, [])), owned[service]
                 self._follow_service(
                     service, template, routes, gateways, routing, snapshot, review, now
                 )
+                for rival in rivals:
+                    text = "is ignored: it is not in the service's namespace"
+                    review.fault(service, f"the HTTPRoute {rival} {text}")
             except Exception as error:
                 log.debug("cannot work out the routes of %s", service, exc_info=True)
                 review.fault(service, f"its routes cannot be worked out: {error!r}")
@@ -128,7 +131,7 @@ class Reconciler:
         return review
 
     def _serving(self, snapshot: Snapshot) -> set[str]:
-        return {backends.backend_name(self._market, pair) for pair in snapshot.serving}
+        return {snapshot.backend(self._market, pair) for pair in snapshot.serving}
 
     def _follow_service(
         self,
@@ -226,26 +229,29 @@ class Reconciler:
         namespace, seats = source["metadata"]["namespace"], Seats()
         cloud = backends.cloud_port(source, snapshot.services)
         weighted = {name for route in owned.values() for name in route.edge}
-        for pair in [pair for pair in snapshot.deployments if pair[0] == service]:
-            name, deployment = backends.backend_name(self._market, pair), snapshot.deployments[pair]
-            key = namespace, name
-            target, existing = ("services", key), snapshot.services.get(key)
-            if deployment["metadata"]["namespace"] != namespace:
+        behind = defaultdict[str, list[Pair]](list)
+        for pair in sorted(pair for pair in snapshot.deployments if pair[0] == service):
+            if snapshot.deployments[pair]["metadata"]["namespace"] == namespace:
+                behind[snapshot.backend(self._market, pair)].append(pair)
+            else:
                 review.fault(service, "its HTTPRoute is not in the namespace of its pods")
-            elif existing and labels(existing).get(OWNER) != self._market:
+        for name, pairs in behind.items():
+            key, pool = (namespace, name), snapshot.pools.get(pairs[0])
+            target, existing = ("services", key), snapshot.services.get(key)
+            deployments = [snapshot.deployments[pair] for pair in pairs]
+            if existing and labels(existing).get(OWNER) != self._market:
                 review.fault(service, f"the Service {name} is not this market's")
-            elif not (
-                thing := backends.edge_service(deployment, self._market, pair, cloud, existing)
-            ):
+            elif not (thing := backends.edge_service(name, deployments, pool, cloud, existing)):
                 review.fault(service, "neither its cloud backend nor its container has a port")
             else:
                 if not (existing and self._is_current(target, thing, existing)):
                     method = "PUT" if existing else "POST"
                     review.writes[target] = Write(service, method, thing, Urgency.NEW_BACKEND)
-                if pair in snapshot.serving and (port := backends.port_of(existing)):
+                serving = [pair[1] for pair in pairs if pair in snapshot.serving]
+                if serving and (port := backends.port_of(existing)):
                     warm_at = self._serving_since.setdefault(name, now) + WARM_SECONDS
                     if now >= warm_at or name in weighted:
-                        seats[pair[1]] = name, port
+                        seats |= dict.fromkeys(serving, (name, port))
                     else:
                         review.again_at = min(review.again_at, warm_at)
         return seats
@@ -264,7 +270,7 @@ class Reconciler:
                 fault = f"its route at {place[1]} cannot be attached: {error}"
         if not (base := base or (stored and copies.base_from_copy(stored, template))):
             return _Outcome(None, fault)
-        offered = {stream.node for stream in streams}
+        offered, streams = {stream.node for stream in streams}, _by_backend(streams, seats)
         if len(streams) > (room := copies.room_for_pods(base)):
             fault = fault or f"its route at {place[1]} can take {room} of {len(streams)} pods"
             streams = within(streams, room)
@@ -284,6 +290,15 @@ class Reconciler:
         )
         diverted = sorted(offered - {stream.node for stream in streams}) if works else []
         return _Outcome(None if is_current else thing, fault, works, tuple(diverted))
+
+
+def _by_backend(streams: Sequence[Stream], seats: Seats) -> list[Stream]:
+    """The first pod of a pool stands for all of them."""
+    merged: dict[str, Stream] = {}
+    for stream in streams:
+        first = merged.setdefault(name := seats[stream.seat][0], stream._replace(share=0.0))
+        merged[name] = first._replace(share=first.share + stream.share)
+    return list(merged.values())
 
 
 def _ranked(

@@ -40,6 +40,7 @@ class _Result(NamedTuple):
     """That for which it was found."""
     report: RouteReport
     drain: DrainState | None = None
+    snapshot: Snapshot | None = None
 
 
 class GatewayRouter:
@@ -77,17 +78,20 @@ class GatewayRouter:
     def steer(self, routing: Routing | None, may_write: Callable[[], bool]) -> RouteReport:
         if (order := _Order(routing, may_write)) != self._order:
             self._order = order
-        reviewed, report, _ = self._result
+        reviewed, report, *_ = self._result
         return report if reviewed is self._order else report._replace(marks=None)
 
     def is_drained(self, pair: Pair) -> bool:
-        order, _, drain = self._result
-        name, seconds = backend_name(self._settings.name, pair), self._settings.route_drain_seconds
-        return bool(
-            drain
-            and order is self._order
-            and drain.is_drained(pair[0], name, seconds, time.monotonic())
-        )
+        """Kubernetes itself takes a pod out of a pool that lives on."""
+        order, _, drain, snapshot = self._result
+        if not (drain and snapshot and order and order is self._order):
+            return False
+        market, seconds = self._settings.name, self._settings.route_drain_seconds
+        names = {backend_name(market, pair), snapshot.backend(market, pair)}
+        if order.routing and (traffic := order.routing.traffic.get(pair[0])) and len(names) > 1:
+            used = {(pair[0], stream.seat) for own in traffic.streams.values() for stream in own}
+            names -= {snapshot.backend(market, other) for other in used & snapshot.serving - {pair}}
+        return all(drain.is_drained(pair[0], name, seconds, time.monotonic()) for name in names)
 
     def is_all_drained(self) -> bool:
         drain, seconds = self._result.drain, self._settings.route_drain_seconds
@@ -139,7 +143,8 @@ class GatewayRouter:
         writes = [*review.writes.values(), *running, *self._writer.running()]
         about = {name for write in writes for name in edge_backends(write.thing)}
         drain = self._tracker.update(snapshot.routes, about, now)
-        self._result = _Result(order if leads else None, _report(review, refusals, order), drain)
+        report = _report(review, refusals, order)
+        self._result = _Result(order if leads else None, report, drain, snapshot)
         self._reviewed, self._reviewed_at = (urgent, routine), time.monotonic()
         self._review_at = min(
             [review.again_at, *(r.retry_at for r in refusals if r.retry_at > now)]

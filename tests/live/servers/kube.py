@@ -33,7 +33,7 @@ class Kube:
         self._processes = []
         self.kubelet = Kubelet(self)
         try:
-            self._start_store(etcd, peer)
+            self.store = self._start_store(etcd, peer)
             self.api_server = self._start_api_server(etcd, port, key)
             self.await_ready()
             self._start_controllers()
@@ -108,7 +108,7 @@ class Kube:
         return self._processes[-1]
 
     def _start_store(self, clients, peers):
-        self._start(
+        return self._start(
             "etcd",
             data_dir=self._folder / "etcd",
             listen_client_urls=clients,

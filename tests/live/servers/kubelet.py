@@ -21,9 +21,14 @@ class Kubelet(threading.Thread):
         self.stopping = threading.Event()
         self.stalled = set()
         """Nodes and images whose pods do not start."""
+        self.slow_to_end = set()
+        """Nodes whose deleted pods stay."""
+        self.static_cpu = set()
+        """Nodes that answer each resize with Infeasible, as under the static CPU manager."""
 
     def release(self, node_or_image):
         self.stalled.discard(node_or_image)
+        self.slow_to_end.discard(node_or_image)
         for pod in self._kube.items("/api/v1/pods"):
             self._tend(pod)
 
@@ -42,6 +47,17 @@ class Kubelet(threading.Thread):
         path = f"/api/v1/namespaces/{metadata['namespace']}/pods/{metadata['name']}"
         stalled = self.stalled & {spec.get("nodeName"), spec["containers"][0]["image"]}
         if "deletionTimestamp" in metadata:
-            self._kube.request("DELETE", path, {"gracePeriodSeconds": 0})
+            if spec.get("nodeName") not in self.slow_to_end:
+                self._kube.request("DELETE", path, {"gracePeriodSeconds": 0})
         elif "nodeName" in spec and pod["status"]["phase"] == "Pending" and not stalled:
             self._kube.request("PATCH", f"{path}/status", {"status": ready()})
+        elif spec.get("nodeName") in self.static_cpu and pod["status"]["phase"] == "Running":
+            self._kube.request("PATCH", f"{path}/status", {"status": _refusing_resizes(pod)})
+
+
+def _refusing_resizes(pod):
+    asked = [{"name": c["name"], "resources": c["resources"]} for c in pod["spec"]["containers"]]
+    given = pod["status"].get("containerStatuses") or asked
+    is_met = [each["resources"] for each in given] == [each["resources"] for each in asked]
+    verdict = {"$patch": "delete"} if is_met else {"status": "True", "reason": "Infeasible"}
+    return {"containerStatuses": given, "conditions": [{"type": "PodResizePending"} | verdict]}

@@ -14,16 +14,12 @@ from tests.live.servers.processes import self_signed
 HOOKS = "/apis/admissionregistration.k8s.io/v1/validatingwebhookconfigurations"
 
 
-class Webhook(ThreadingHTTPServer):
-    """Is asked about each write of the services' own objects. `status` None lets them pass.
+class _Hook(ThreadingHTTPServer):
+    hangs = False
 
-    While `hangs` is set, it does not answer.
-    """
-
-    def __init__(self, site, service, status, group="apps", resource="deployments"):
+    def __init__(self, site, path, rule, selector):
         super().__init__(("127.0.0.1", 0), _Review)
-        self.status, self.asked, self.hangs = status, [], False
-        services = [service] if isinstance(service, str) else list(service)
+        self.asked = []
         certificate, key = self_signed(site.folder, "webhook")
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.load_cert_chain(certificate, key)
@@ -31,24 +27,50 @@ class Webhook(ThreadingHTTPServer):
         threading.Thread(target=self.serve_forever, daemon=True).start()
         site.resources.callback(self.server_close)
         site.resources.callback(self.shutdown)
-        rule = {"apiGroups": [group], "apiVersions": ["v1"], "resources": [resource]}
         hook = {
             "name": "test.example.invalid",
             "clientConfig": {
                 "url": f"https://127.0.0.1:{self.server_port}",
                 "caBundle": b64encode(certificate.read_bytes()).decode(),
             },
-            "rules": [rule | {"operations": ["CREATE", "UPDATE"]}],
+            "rules": [{"apiVersions": ["v1"], **rule}],
             "objectSelector": {
                 "matchLabels": {"edgefare/owner": site.name},
-                "matchExpressions": [
-                    {"key": "edgefare/service", "operator": "In", "values": services}
-                ],
+                "matchExpressions": [selector | {"operator": "In"}],
             },
             "sideEffects": "None",
             "admissionReviewVersions": ["v1"],
         }
-        site.create(HOOKS, {"metadata": {"name": site.name}, "webhooks": [hook]})
+        site.create(path, {"metadata": {"name": site.name}, "webhooks": [hook]})
+
+
+class Webhook(_Hook):
+    """Is asked about each write of the services' own objects. `status` None lets them pass.
+
+    While `hangs` is set, it does not answer.
+    """
+
+    def __init__(self, site, service, status, group="apps", resource="deployments"):
+        self.status, services = status, [service] if isinstance(service, str) else list(service)
+        rule = {"apiGroups": [group], "resources": [resource], "operations": ["CREATE", "UPDATE"]}
+        super().__init__(site, HOOKS, rule, {"key": "edgefare/service", "values": services})
+
+    def verdict(self):
+        return {"allowed": not self.status, "status": self.status}
+
+
+class Injector(_Hook):
+    """Adds a container to each new pod of a service, as a service mesh does."""
+
+    def __init__(self, site, service, container):
+        self._patch = [{"op": "add", "path": "/spec/containers/-", "value": container}]
+        rule = {"apiGroups": [""], "resources": ["pods"], "operations": ["CREATE"]}
+        path = HOOKS.replace("validating", "mutating")
+        super().__init__(site, path, rule, {"key": "app", "values": [service]})
+
+    def verdict(self):
+        patch = b64encode(json.dumps(self._patch).encode()).decode()
+        return {"allowed": True, "patchType": "JSONPatch", "patch": patch}
 
 
 class _Review(BaseHTTPRequestHandler):
@@ -59,8 +81,7 @@ class _Review(BaseHTTPRequestHandler):
             with suppress(OSError):
                 self.rfile.read(1)  # until the API server gives up
             return
-        status = self.server.status
-        verdict = {"uid": review.pop("request")["uid"], "allowed": not status, "status": status}
+        verdict = {"uid": review.pop("request")["uid"], **self.server.verdict()}
         body = json.dumps(review | {"response": verdict}).encode()
         self.send_response(200)
         self.send_header("Content-Type", "application/json")

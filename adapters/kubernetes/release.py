@@ -1,0 +1,32 @@
+"""How far the pods of a service have come to its template, read from its namespace alone."""
+
+from typing import Literal, NamedTuple
+
+from edgefare.adapters.kubernetes import manifests, templates, workloads
+from edgefare.adapters.kubernetes.api import Api
+from edgefare.adapters.kubernetes.objects import FAILED_TEMPLATE, NODE, SERVICE, TEMPLATE, notes
+from edgefare.optimizer import InputError
+
+
+class Progress(NamedTuple):
+    state: Literal["done", "waiting", "failed"]
+    text: str
+
+
+def progress(api: Api, market: str, service: str) -> Progress:
+    listed = api.items(api.deployments, labelSelector=SERVICE)
+    candidates = templates.templates_by_service(listed, market).get(service, ())
+    if (template := templates.choose(candidates, api.namespace).template) is None:
+        raise InputError(f"{service} has no template in the namespace {api.namespace}")
+    digest = manifests.template_digest(template)
+    own = [d for d in listed if (pair := manifests.owned_pair(d, market)) and pair[0] == service]
+    for each in own:
+        if notes(each).get(FAILED_TEMPLATE) == digest:
+            return Progress(
+                "failed", f"its pod on {notes(each)[NODE]} did not start, and went back"
+            )
+    if not own:
+        return Progress("waiting", f"the market {market} runs no pod of it")
+    updated = sum(notes(d).get(TEMPLATE) == digest and not workloads.is_rolling(d) for d in own)
+    state: Literal["done", "waiting"] = "done" if updated == len(own) else "waiting"
+    return Progress(state, f"{updated} of {len(own)} pods run the template")

@@ -1,0 +1,42 @@
+"""`edgefare wait`"""
+
+from typing import Annotated
+
+import typer
+
+from edgefare.cli.options import ANY_SETTING, RUN_PANEL, Config, settings_from
+
+POLL_SECONDS = 1
+
+
+def register(app: typer.Typer) -> None:
+    app.command(rich_help_panel=RUN_PANEL, context_settings=ANY_SETTING)(wait)
+
+
+def wait(
+    context: typer.Context,
+    service: str,
+    config: Config = None,
+    timeout: Annotated[
+        float, typer.Option(min=0, metavar="SECONDS", help="How long to wait for the pods.")
+    ] = 900,
+) -> None:
+    """Wait until all of a service's pods run its template. Fails if they do not.
+
+    Give the template's --namespace, and the market's --name if that is not edgefare.
+    """
+    import time
+
+    from edgefare.adapters.kubernetes import Api
+    from edgefare.adapters.kubernetes.release import progress
+    from edgefare.daemon.ports import ClusterError
+
+    settings = settings_from(config, context.args)
+    api, deadline = Api(settings.kubeconfig, settings.namespace), time.monotonic() + timeout
+    while (found := progress(api, settings.name, service)).state != "done":
+        if found.state == "failed":
+            raise ClusterError(f"the release of {service} has failed: {found.text}")
+        if not time.monotonic() < deadline:
+            raise ClusterError(f"the release of {service} is not done in time: {found.text}")
+        time.sleep(POLL_SECONDS)
+    typer.echo(f"{service}: {found.text}.")
