@@ -31,11 +31,11 @@ def warm_up(
         announce("Compiling the solver. This takes about a minute, and is needed only once.")
     with nullcontext() if _is_loaded(_load_proofs) else _proofs_compiled_apart():
         _load_plans()
-        if forecasts:
-            _load_allocation()
         if quotas:
             _load_patterns()
     _load_proofs()
+    if forecasts:
+        _load_allocation()
 
 
 def is_compiled(*, quotas: bool) -> bool:
@@ -70,8 +70,10 @@ def _load_plans() -> None:
 @functools.cache
 def _load_proofs() -> None:
     from edgefare.optimizer.engine.bound import catalogue, tree
+    from edgefare.optimizer.engine.menu_bound import splitting
 
     with _compiling() as (empty, _, meter):
+        splitting.split_spans(empty, splitting.new_splitting(empty), meter)
         menus = catalogue.new_catalogue(empty)
         tree.explore(empty, tree.new_workspace(empty, 1, menus), menus, meter)
 
@@ -129,5 +131,10 @@ def _compiling() -> Iterator[tuple["Tables", "Records2D[Range]", "Meter"]]:
             gc.enable()
 
 
+def _load_apart(_: object) -> None:
+    _load_allocation()
+    _load_proofs()
+
+
 if __name__ == "__main__":
-    serve(lambda _: None, lambda _: _load_proofs())
+    serve(lambda _: None, _load_apart)

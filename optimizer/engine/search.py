@@ -12,6 +12,7 @@ from edgefare.optimizer.engine.problem import Problem, Score
 from edgefare.optimizer.engine.shares import Shares, Work
 from edgefare.optimizer.engine.shedding import shed
 from edgefare.optimizer.engine.timekeeper import CORES, Job, Timekeeper
+from edgefare.optimizer.model.params import WorkShares
 from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.request import Progress
 
@@ -120,11 +121,12 @@ class Search:
         now = incumbent.progress()
         gap = 0.0 if is_provable else (now.bound or 0.0) - (now.profit or 0.0)
         promise = params.promised_gap * gap / max(self._timekeeper.used, params.round_seconds[0])
-        return prover, self._shares.next(
-            dict(zip(Work, self._min_shares(prover), strict=True)), promise
-        )
+        shares = dict(zip(Work, self._min_shares(prover), strict=True))
+        if not (prover.may_tighten and shares[Work.MENUS]):
+            del shares[Work.MENUS]
+        return prover, self._shares.next(shares, promise)
 
-    def _min_shares(self, prover: Prover) -> tuple[float, float]:
+    def _min_shares(self, prover: Prover) -> WorkShares:
         params, strategy = self._params, self._strategy
         if self._objective.has_outlook:
             return self._problem.params.forecast.shares
@@ -137,6 +139,8 @@ class Search:
 
     def _jobs(self, prover: Prover | None, work: Work | None) -> Sequence[Job]:
         """Where a proof may end the search it has one core or both; elsewhere none or one."""
+        if prover and work == Work.MENUS:
+            return [prover.tightener()]
         cores = int(self._strategy.is_provable and not self._objective.has_outlook)
         cores = 1 if work is None else cores + (work == Work.BOUNDS)
         return prover.jobs(cores) if prover and cores else []

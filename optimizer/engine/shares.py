@@ -8,6 +8,7 @@ from enum import Enum, auto
 class Work(Enum):
     PLANS = auto()
     BOUNDS = auto()
+    MENUS = auto()
 
 
 class Shares:

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 Span = tuple[float, float]
 """A first and a last value, between which a cycle moves in equal ratios."""
+WorkShares = tuple[float, float, float]
+"""The least shares of the rounds: for plans, for the tree, and for the bound over single menus."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class SizeParams:
 
 @dataclass(frozen=True)
 class SearchParams:
-    """How the loop divides its time. Pairs of shares are the least for plans and for bounds."""
+    """How the loop divides its time."""
 
     opening_seconds: float = 0.02  # for proofs before any thread starts
     first_plan_seconds_per_pair: float = 1e-5
@@ -33,10 +35,10 @@ class SearchParams:
     round_share: float = 1 / 6  # of the time used, so that early finds spread quickly
     round_seconds: Span = (0.005, 0.5)  # worth waking the threads, yet sharing finds soon
     feasibility_period: int = 3  # while waivers are unproven, one round in so many only anneals
-    large_shares: tuple[float, float] = (0.2, 0.03)  # of the second core; the first only anneals
-    provable_shares: tuple[float, float] = (0.3, 0.3)
-    exact_shares: tuple[float, float] = (0.15, 0.75)  # where a proof is likely to end
-    unprovable_quota_shares: tuple[float, float] = (0.7, 0.15)
+    large_shares: WorkShares = (0.2, 0.03, 0.1)  # of the second core; the first only anneals
+    provable_shares: WorkShares = (0.3, 0.3, 0.1)
+    exact_shares: WorkShares = (0.15, 0.75, 0)  # where a proof is likely to end
+    unprovable_quota_shares: WorkShares = (0.7, 0.15, 0.05)
     second_annealer_gain: float = 0.3  # what it is taken to add, as a share of the gain in plans
     # The least share of the gap that doubling the time is taken to close.
     promised_gap: float = 0.05
@@ -234,7 +236,7 @@ class LocalSearchParams:
 class ForecastParams:
     """The search for a plan that has to meet an outlook."""
 
-    shares: tuple[float, float] = (0.8, 0.2)  # of the second core, for plans and for bounds
+    shares: WorkShares = (0.8, 0.2, 0.1)  # of the second core
     opening_bound_share: float = 0.03  # of all work
     # It ends when it has run this long, and so many times as long as it took to its last gain.
     patience_seconds_per_route: float = 2e-4

@@ -17,6 +17,7 @@ from edgefare.optimizer.engine.bound.master import Master
 from edgefare.optimizer.engine.bound.patterns.passes import Passes
 from edgefare.optimizer.engine.bound.quota_leaves import QuotaLeaves
 from edgefare.optimizer.engine.jit import is_halted, new_meter
+from edgefare.optimizer.engine.menu_bound.tightener import Tightener
 from edgefare.optimizer.engine.problem import Problem, Score
 from edgefare.optimizer.engine.tables import Decision, Range, Tables
 from edgefare.optimizer.engine.tabulation import UNLIMITED, without_money
@@ -96,6 +97,7 @@ class Prover:
         self._explorers = [Explorer(self._tables, roots, self._leaves, self._params)]
         self.masters: list[Master] = []
         self._whole: Catalogue | None = None
+        self._tightener: Tightener | None = None
         self._money = problem.max_revenue or 1.0
         self._in_doubt = False
         self._bound, self._cutoff, self._margin = math.inf, -math.inf, 0.0
@@ -109,7 +111,21 @@ class Prover:
     def stuck(self) -> bool:
         """More work would not lower the bound."""
         parked = max(explorer.tree.open_list["parked"][0] for explorer in self._explorers)
-        return bool(self._in_doubt or self._bound <= parked)
+        return bool(self._in_doubt or (self._bound <= parked and not self.may_tighten))
+
+    @property
+    def may_tighten(self) -> bool:
+        """Only where prices differ between nodes can the relaxation charge users differently."""
+        if self._tightener:
+            return not self._tightener.is_done
+        earns = self._tables.terms["revenue_weight"][0] > 0
+        has_duals = self.branches and len(self.masters) == 1 and np.isfinite(self.masters[0].bound)
+        return bool(earns and has_duals)
+
+    def tightener(self) -> Tightener:
+        if self._tightener is None:
+            self._tightener = Tightener(self._tables, self._roots[0], self.masters[0].centre)
+        return self._tightener
 
     @property
     def lists_menus(self) -> bool:
@@ -164,6 +180,8 @@ class Prover:
             closed = max(each.goal["cutoff"][0] for each in trees)
             highest = max(closed, *map(open_list.highest_bound, trees))
             self._bound = min(self._bound, float(highest))
+        if self._tightener:
+            self._bound = min(self._bound, self._tightener.bound)
 
     def _restart(self, waived: float, excess: float, bound: float) -> None:
         self._tables.terms["waiver_allowance"] = waived * (1 + SAME_PRIORITY)
@@ -172,6 +190,7 @@ class Prover:
         self._leaves.forget()
         for explorer in self._explorers:
             explorer.plant(self._roots if explorer is first else self._roots[:0], bound)
+        self._tightener = None
         self._whole, first.to_list = None, whole_catalogue(self._tables, self._roots)
         if self._strategy.bounds_roots:
             relaxation = first.workspace.bundle.relaxation
