@@ -175,14 +175,11 @@ class Portfolio:
 
     def _begin_repair(self, role: int) -> None:
         assert self._before
-        cooling, share = (
-            (self._surcharging.repair, 2)
-            if self._problem.has_quotas
-            else (self._surcharging.refit, 1)
-        )
-        seconds = min(
-            share * self._min_surcharging, self._params.last_share * self._timekeeper.left
-        )
+        cooling, seconds = self._surcharging.repair, 2 * self._min_surcharging
+        if not self._problem.has_quotas:
+            cooling = self._surcharging.refit
+            seconds = max(self._surcharging_work, self._params.min_refit_seconds)
+        seconds = min(seconds, self._params.last_share * self._timekeeper.left)
         root = continuity.root_of(self._problem.roots, self._before)
         self._surcharger(role).begin(self._before, seconds, cooling, root)
 
@@ -244,8 +241,13 @@ class Portfolio:
 
     @property
     def _min_surcharging(self) -> float:
+        return max(self._surcharging_work, self._params.min_surcharge_seconds)
+
+    @property
+    def _surcharging_work(self) -> float:
+        """In seconds."""
         work = self._params.min_surcharge_work_per_route * self._tables.eligible.size
-        return max(work / WORK_PER_SECOND, self._params.min_surcharge_seconds)
+        return work / WORK_PER_SECOND
 
     def _surcharger(self, role: int) -> Surcharger:
         """It takes over the role."""

@@ -74,6 +74,7 @@ class CycleParams:
     # A cycle over surcharges needs this much to end in a plan.
     min_surcharge_seconds: float = 0.03
     min_surcharge_work_per_route: float = 12
+    min_refit_seconds: float = 0.01  # without quotas no mix follows, so less will do
     reheat_factor: float = 4  # times that, to cool a plan again after heating it
     surcharge_seconds_per_pair: float = 0.0015  # enough for a market of provable size
     fresh_shares_left: tuple[float, float] = (0.7, 0.35)  # at most, on the first and second core
