@@ -70,6 +70,8 @@ def from_template(
     selector = {OWNER: market, PLACEMENT: name}
     pod = copy.deepcopy(template["spec"]["template"] | {"spec": spec})
     pod["metadata"]["labels"] = {k: v for k, v in labels(pod).items() if k != POOL} | selector
+    if existing and (pool := labels(existing["spec"]["template"]).get(POOL)):
+        labels(pod)[POOL] = pool  # a route may name the pool for a while after its pods have left
     pod["metadata"]["annotations"] = notes(pod) | {SERVICE: pair[0]}
     _pin(pod["spec"], machine_of(pair[1]))
     main = main_container(pod["spec"], notes(template))
@@ -108,12 +110,14 @@ def from_template(
 
 
 def pool_of(deployment: Object) -> str | None:
-    return labels(deployment["spec"]["template"]).get(POOL)
+    pod = deployment["spec"]["template"]
+    return labels(pod).get(POOL) if POOL in notes(pod) else None
 
 
 def join_pool(deployment: Object, market: str, service: str, node: str) -> None:
     """Label its pods like the service's others on that market node, for one Service to select."""
-    labels(deployment["spec"]["template"])[POOL] = name_for(market, (service, f"#{node}"))
+    pod = deployment["spec"]["template"]
+    labels(pod)[POOL], notes(pod)[POOL] = name_for(market, (service, f"#{node}")), "member"
 
 
 def with_new_pod(existing: Object) -> Object:
@@ -172,6 +176,8 @@ def sibling(existing: Object, market: str, pair: Pair) -> Object:
     pod = deployment["spec"]["template"]
     deployment["spec"]["selector"]["matchLabels"][PLACEMENT] = labels(pod)[PLACEMENT] = name
     notes(pod).pop(REVISION, None)
+    if not pool_of(deployment):
+        labels(pod).pop(POOL, None)
     required = pod["spec"]["affinity"]["nodeAffinity"][_REQUIRED]
     for term in required["nodeSelectorTerms"]:
         term["matchFields"][-1]["values"] = [machine_of(pair[1])]

@@ -13,9 +13,11 @@ from edgefare.optimizer import Plan
 
 # On a site, a service has at least this many pods where they fit, so that it outlives a machine.
 SPREAD = 2
-# A service that scales out gives up a pod only if the others then stay below this share of their
-# most. It gets more and smaller pods while those of one size would hold less than the second share.
-SCALE_IN_SHARE, EVEN_SHARE = 0.75, 0.95
+# A service that scales out gives up a pod only if the others then need less than this share of
+# what they can have.
+SCALE_IN_SHARE = 0.75
+# Its smallest pod has at least this share of their mean size, where the machines allow.
+EVEN_SHARE = 0.95
 UNKNOWN = Template("")
 """Stands for a template that has gone, while its pods are kept."""
 
@@ -129,10 +131,9 @@ class _Site:
         for service in whole:
             if self._templates[service] is not UNKNOWN:
                 self._open_pods(service, spread)
-        for service in sorted(order, key=lambda name: name in whole):
+        for service in whole:
             self._grow(service)
-            may_open = service in whole and self._templates[service] is not UNKNOWN
-            while may_open and self._open_pods(service, 1, True):
+            while self._templates[service] is not UNKNOWN and self._open_pods(service, 1, True):
                 pass
         self.unplaced = sum(max(owed, 0) for owed in self._owed.values())
 
@@ -182,22 +183,36 @@ class _Site:
         return opened
 
     def _scale_out(self, service: str, running: list[Pair], spread: int) -> None:
-        """Pods of one size: on the seats that it has, and then where it has the fewest."""
+        """The fewest pods of about one size that hold it, but none fewer for a small gain."""
         template = self._templates[service]
-        for pair in self._own(service):
-            self._owed[service] += self.pods[pair]
-            self._rooms[machine_of(pair[1])].give_back(template, self.pods.pop(pair))
+        self._release(service)
         rooms = [room for room in self._rooms.values() if room.name not in template.obstacles]
         kept = {machine_of(seat) for _, seat in running} & template.obstacles.keys()
-        number, size = even_pods(
-            template,
-            self._owed[service],
-            len(running),
-            min(spread, len(rooms)),
-            rooms + [self._rooms[name] for name in kept],
-        )
-        on = Counter[str]()
-        # By seat number first, so that the pods that go are on the machines with the most.
+        usable, owed = rooms + [self._rooms[name] for name in kept], self._owed[service]
+        least, most = template.least_millicores, template.most_millicores or owed
+        limit = min(owed // least, sum(room.pods_for(template, least) for room in usable))
+        first = min(max(math.ceil(owed / most), min(spread, len(rooms))), limit)
+        best = 0.0, 0, least
+        numbers = {*range(first, first + 6), *(first * tenths // 10 for tenths in (11, 13, 16, 20))}
+        for number in sorted({min(n, limit) for n in (*numbers, len(running)) if n >= first} - {0}):
+            size = _largest_size(template, number, most, usable)
+            if number < min(len(running), limit) and owed > SCALE_IN_SHARE * number * size:
+                continue
+            self._place_evenly(service, number, size := min(size, owed // number), running, rooms)
+            # Requests are shared evenly, so what a pod has well above the smallest is of no use.
+            useful = min(owed - self._owed[service], number * size / EVEN_SHARE)
+            self._release(service)
+            best = max(best, (useful, number, size), key=lambda each: each[0])
+            if useful >= owed:
+                break
+        self._place_evenly(service, *best[1:], running, rooms)
+
+    def _place_evenly(
+        self, service: str, number: int, size: int, running: list[Pair], rooms: list[Room]
+    ) -> None:
+        """On the seats that it has, and then where it has the fewest. They grow into the rest."""
+        template, on = self._templates[service], Counter[str]()
+        # By seat number, so that the pods that go are on the machines with the most.
         seats = iter(sorted(running, key=lambda pair: int(pair[1].partition("#")[2] or 1)))
         while on.total() < number:
             if (seat := next(seats, (service, None))[1]) is None:
@@ -208,6 +223,13 @@ class _Site:
             if self._rooms[machine_of(seat)].pods_for(template, size):
                 self._add((service, seat), size)
                 on[machine_of(seat)] += 1
+        self._grow(service)
+
+    def _release(self, service: str) -> None:
+        for pair in self._own(service):
+            millicores = self.pods.pop(pair)
+            self._owed[service] += millicores
+            self._rooms[machine_of(pair[1])].give_back(self._templates[service], millicores)
 
     def _grow(self, service: str) -> None:
         most = self._templates[service].most_millicores or math.inf
@@ -219,36 +241,14 @@ class _Site:
             self._owed[service] -= more
 
 
-def even_pods(
-    template: Template, millicores: int, running: int, spread: int, rooms: list[Room]
-) -> tuple[int, int]:
-    """How many pods of which one size hold the most of `millicores`, with no needless change."""
-    least, most = template.least_millicores, template.most_millicores or millicores
-    needed, enough = (math.ceil(millicores / (most * share)) for share in (1, SCALE_IN_SHARE))
-    limit = min(millicores // least, sum(room.pods_for(template, least) for room in rooms))
-    first = min(max(needed, spread, min(running, enough)), limit)
+def _largest_size(template: Template, number: int, most: int, rooms: list[Room]) -> int:
+    """At which so many pods fit, up to `most`; below the template's least if none does."""
 
-    def size_of(number: int) -> int:
-        def too_large(size: int) -> bool:
-            return sum(room.pods_for(template, size) for room in rooms) < number
+    def is_too_large(size: int) -> bool:
+        return sum(room.pods_for(template, size) for room in rooms) < number
 
-        return (
-            least
-            - 1
-            + bisect_left(range(least, min(most, millicores // number) + 1), True, key=too_large)
-        )
-
-    best = 0, least
-    for number in range(max(first, 1), min(2 * first + len(rooms), limit) + 1):
-        if number * (size := size_of(number)) > best[0] * best[1]:
-            best = number, size
-        if number * size >= EVEN_SHARE * millicores:
-            break
-    # Where the machines' sizes have made the pods many, their number should not follow each change.
-    if first < running <= limit and best[0] > first and running <= 2 * best[0]:
-        size = size_of(running)
-        return (running, size) if running * size >= EVEN_SHARE * best[0] * best[1] else best
-    return best
+    sizes = range(template.least_millicores, most + 1)
+    return sizes.start - 1 + bisect_left(sizes, True, key=is_too_large)
 
 
 def _seats(machine: str) -> Iterator[str]:

@@ -53,31 +53,41 @@ class Patience:
                 state.forget_failures(name)
 
     def review_pods(
-        self, sizes: Pods, survey: Survey, draining: Collection[Pair], now: float
+        self,
+        sizes: Pods,
+        survey: Survey,
+        draining: Collection[Pair],
+        queued: Collection[Pair],
+        now: float,
     ) -> Iterator[Notice]:
-        """A pod is not late while it may be waiting for the room of one that is `draining`, or is
-        within its grace period."""
+        """A pod is not late while it is `queued` behind its service's other writes, or may be
+        waiting for the room of a pod that is `draining` or within its grace period."""
         memory, view = self._state.memory, survey.view
         crowded = {machine_of(seat) for _, seat in draining}
         ending = self._machines_with_ending_pods(view, now)
         timeout = self._state.settings.ready_timeout_seconds
         barred, waiting, proven = health.backed_off(self._state, now), {}, set()
+
+        def is_excused(pair: Pair) -> bool:
+            if workload := view.workloads.get(pair):
+                return workload.millicores is None and machine_of(pair[1]) in ending
+            return machine_of(pair[1]) in crowded or pair in queued
+
         for pair, (node, _) in sizes.items():
             workload, template = view.workloads.get(pair), view.templates.get(pair[0])
             if workload and workload.ready and not workload.replaced_millicores:
                 health.forgive(memory.backoffs.get(pair[0], {}), node, now)
                 if template and workload.template_digest == template.digest:
                     proven.add(pair[0])
-            elif (workload is None and machine_of(pair[1]) in crowded) or (
-                workload and workload.millicores is None and machine_of(pair[1]) in ending
-            ):
-                continue
-            elif template and (pair[0], node) not in barred:
+            elif template and (pair[0], node) not in barred and not is_excused(pair):
                 key = pair, workload.template_digest if workload else ""
                 waiting[key] = self._waiting.get(key, now)
         self._waiting = waiting
-        self.failed_updates &= {
-            pair for pair, digest in waiting if digest == memory.bad_templates.get(pair[0])
+        self.failed_updates = {
+            pair
+            for pair in self.failed_updates & sizes.keys() & view.workloads.keys()
+            if view.workloads[pair].template_digest == memory.bad_templates.get(pair[0])
+            if not view.workloads[pair].settled
         }
         for service in proven & memory.service_backoffs.keys():
             health.forgive(memory.service_backoffs, service, now)

@@ -109,9 +109,11 @@ class Rollout:
         if frozen or now < self.writes.paused_until:
             self.patience.start_over()
         elif self._state.settings.places:
-            self.writes.announce(
-                list(self.patience.review_pods(course.sizes, survey, draining, now))
-            )
+            failing = {service for service, _ in self.writes.failures}
+            queued = {step.pair for step in course.steps if step.pair[0] not in failing}
+            queued -= self.writes.under_way.keys()
+            late = self.patience.review_pods(course.sizes, survey, draining, queued, now)
+            self.writes.announce(list(late))
             self.writes.start(course.steps, now, draining)
 
     def _of_members(self, promises: dict[str, Promise]) -> dict[str, Promise]:

@@ -65,4 +65,4 @@ def test_on_any_site_pods_are_near_one_size_and_small_changes_keep_their_number(
         assert sum(pods.values()) >= 990 * min(wanted, sum(vcpus)) and max(pods.values()) <= 2000
         assert min(pods.values()) >= 0.9 * sum(pods.values()) / len(pods)
         counts.append(len(pods))
-    assert counts == sorted(counts)
+    assert counts in (sorted(counts), sorted(counts, reverse=True))

@@ -88,7 +88,9 @@ class History:
                 self.upset()
             self.turn()
         self.calm_down()
-        for _ in range(PATIENCE_TURNS + 3 * self.cluster.ending_seconds):
+        # A service that scales out is updated one pod after another.
+        pods = len(self.cluster.workloads) * self.cluster.templates["maps"].scales_out
+        for _ in range(PATIENCE_TURNS + 3 * self.cluster.ending_seconds + 2 * START_SECONDS * pods):
             if self.turn() and self.the_healthy_have_their_plan():
                 return
         planned = {

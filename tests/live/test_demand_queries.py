@@ -1,8 +1,10 @@
 """Demand from a real Prometheus: what it may answer, its past, and shadow mode."""
 
 import json
+import threading
 import time
 from contextlib import closing
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
@@ -11,7 +13,7 @@ from edgefare.adapters.prometheus.source import DemandSource
 from edgefare.daemon.settings import Settings
 from tests.daemon.markets import small_market
 from tests.live.focus import broken_rules
-from tests.live.servers.processes import free_port, wait_for
+from tests.live.servers.processes import free_port, http_get, wait_for
 from tests.live.servers.prometheus import Prometheus
 
 # bcrypt of "secret"
@@ -81,6 +83,41 @@ def test_a_partial_reply_is_not_used(tmp_path):
         asked = source(server.address, f"up or {at('a', 1)}")
         with pytest.raises(QueryFailed, match="may be partial"):
             asked.at("s", {"a"}, time.time())
+
+
+def test_headers_are_sent_and_a_reply_marked_as_partial_is_not_used(prometheus):
+    """Prometheus has neither, so a proxy before it does as Mimir and VictoriaMetrics would."""
+
+    class Proxy(BaseHTTPRequestHandler):
+        def do_POST(self):
+            form = self.rfile.read(int(self.headers["Content-Length"])).decode()
+            reply = json.loads(http_get(f"http://{prometheus.address}{self.path}?{form}")[1])
+            self.send_response(200)
+            self.end_headers()
+            is_partial = self.headers["X-Scope-OrgID"] != "edge"
+            self.wfile.write(json.dumps(reply | {"isPartial": is_partial}).encode())
+
+    with HTTPServer(("127.0.0.1", 0), Proxy) as proxy:
+        threading.Thread(target=proxy.serve_forever, daemon=True).start()
+        address, headers = f"127.0.0.1:{proxy.server_port}", '{"X-Scope-OrgID": "edge"}'
+        assert source(address, at("a", 1), prometheus_headers=headers).at("s", {"a"}, 5).vcpu
+        with pytest.raises(QueryFailed, match="is partial"):
+            source(address, at("a", 1)).at("s", {"a"}, 5)
+        proxy.shutdown()
+
+
+def test_a_series_that_vanishes_stops_holding_demand(site, prometheus):
+    fading = f"{at('city', 6)} and on() vector(time()) < {time.time() + 10}"
+    daemon = site.lead(
+        prometheus_url=f"http://{prometheus.address}",
+        prometheus_queries=json.dumps({"video": {"query": f"{at('coast', 10)} or ({fading})"}}),
+        prometheus_interval_seconds=0.5,
+        stale_after_seconds=2,
+    )
+    wait_for(lambda: "vanished, and count as zero: 'city'" in daemon.output(), "a report")
+    site.replan()
+    assert site.allocation("video")["demand"].get("city", 0) == 0
+    assert daemon.metric("edgefare_demand_query_up") == 1
 
 
 def test_a_password_is_read_anew_and_never_shown(tmp_path):

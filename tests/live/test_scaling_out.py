@@ -42,7 +42,6 @@ def test_a_service_scales_out_and_in_behind_one_backend_and_no_request_fails(bar
     assert {size for _, size in pods} == {1450} and set(Counter(n for n, _ in pods).values()) == {6}
     assert {size for _, size in settles_at(4, 4, 1)} == {1000}
     set_most(None)
-    wait_for(lambda: "edgefare/pool" not in str(site.pods()), "pods that are in no pool")
     settles_at(4, 4, 4)
     assert not load.failures(0) and daemon.metric("edgefare_route_drain_timeouts_total") == 0
 

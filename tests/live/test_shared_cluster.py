@@ -93,7 +93,9 @@ def test_a_restart_is_carried_out_and_a_scaled_template_is_reported(site):
     wait_for(lambda: site.events("TemplateScaledUp"), "a report")
 
 
-def test_the_quota_for_the_daemons_next_pod_is_not_sold(site):
+def test_the_quota_for_the_daemons_next_pod_is_not_sold(bare_site):
+    site = bare_site
+    site.open_market(small_market(site.prefix) | {"quotas": True})
     site.create(
         f"{site.core}/resourcequotas",
         {"metadata": {"name": "cpu"}, "spec": {"hard": {"requests.cpu": "20"}}},
