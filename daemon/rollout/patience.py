@@ -53,17 +53,12 @@ class Patience:
                 state.forget_failures(name)
 
     def review_pods(
-        self,
-        sizes: Pods,
-        survey: Survey,
-        draining: Collection[Pair],
-        queued: Collection[Pair],
-        now: float,
+        self, sizes: Pods, survey: Survey, queued: Collection[Pair], now: float
     ) -> Iterator[Notice]:
-        """A pod is not late while it is `queued` behind its service's other writes, or may be
-        waiting for the room of a pod that is `draining` or within its grace period."""
+        """A pod is not late while it may be waiting for a `queued` write to its machine, or for
+        the room of a pod that is within its grace period."""
         memory, view = self._state.memory, survey.view
-        crowded = {machine_of(seat) for _, seat in draining}
+        crowded = {machine_of(seat) for _, seat in queued}
         ending = self._machines_with_ending_pods(view, now)
         timeout = self._state.settings.ready_timeout_seconds
         barred, waiting, proven = health.backed_off(self._state, now), {}, set()
@@ -71,7 +66,7 @@ class Patience:
         def is_excused(pair: Pair) -> bool:
             if workload := view.workloads.get(pair):
                 return workload.millicores is None and machine_of(pair[1]) in ending
-            return machine_of(pair[1]) in crowded or pair in queued
+            return machine_of(pair[1]) in crowded
 
         for pair, (node, _) in sizes.items():
             workload, template = view.workloads.get(pair), view.templates.get(pair[0])

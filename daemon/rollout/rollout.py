@@ -111,8 +111,8 @@ class Rollout:
         elif self._state.settings.places:
             failing = {service for service, _ in self.writes.failures}
             queued = {step.pair for step in course.steps if step.pair[0] not in failing}
-            queued -= self.writes.under_way.keys()
-            late = self.patience.review_pods(course.sizes, survey, draining, queued, now)
+            queued = queued - self.writes.under_way.keys() | set(draining)
+            late = self.patience.review_pods(course.sizes, survey, queued, now)
             self.writes.announce(list(late))
             self.writes.start(course.steps, now, draining)
 
