@@ -169,7 +169,12 @@ class KubernetesCluster:
         self._write(manifests.reverted(deployment, newest))
 
     def replace(self, pair: Pair, millicores: int, surge: bool) -> None:
-        deployment = manifests.with_new_pod(self._deployment(pair))
+        existing = self._deployment(pair)
+        deployment, pod = manifests.with_new_pod(existing), self._current_pod(existing)
+        if pod and not pod.is_bound and workloads.is_rolling(existing):  # its template is untried
+            notes(deployment).update(
+                {k: v for k, v in notes(existing).items() if k == PREVIOUS_TEMPLATE}
+            )
         self._write(self._finished(deployment, pair, millicores, surge, _recreates(deployment)))
 
     def remove(self, pair: Pair) -> None:

@@ -117,7 +117,10 @@ def pool_of(deployment: Object) -> str | None:
 def join_pool(deployment: Object, market: str, service: str, node: str) -> None:
     """Label its pods like the service's others on that market node, for one Service to select."""
     pod = deployment["spec"]["template"]
-    labels(pod)[POOL], notes(pod)[POOL] = name_for(market, (service, f"#{node}")), "member"
+    # One Service has one port, so pods with other ports are another pool.
+    ports = main_container(pod["spec"], notes(deployment)).get("ports") or ()
+    numbers = [port["containerPort"] for port in ports]
+    labels(pod)[POOL], notes(pod)[POOL] = name_for(market, (service, f"#{node}{numbers}")), "member"
 
 
 def with_new_pod(existing: Object) -> Object:

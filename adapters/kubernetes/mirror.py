@@ -110,7 +110,7 @@ class Mirror:
         self.pods_by_placement = self._memo("pods", _by_placement, pods)
         self.choices = {name: choices[name] for name in services if name in choices}
         chosen = {name: own.template for name, own in self.choices.items() if own.template}
-        injected = self._memo("injected", _injected, self.owned, self.pods_by_placement)
+        injected = self._memo("injected", _injected, self.owned, self.pods_by_placement, self.bound)
         self.injected = {n: own for n, own in {**self.injected, **injected}.items() if n in chosen}
         ranges = {namespace: cache.records() for namespace, cache in self._ranges.items()}
         quotas = {namespace: cache.records() for namespace, cache in self._quotas.items()}
@@ -176,12 +176,12 @@ class Mirror:
 
 
 def _injected(
-    owned: dict[Pair, DeploymentFacts], pods: dict[Key, list[PodFacts]]
+    owned: dict[Pair, DeploymentFacts], pods: dict[Key, list[PodFacts]], bound: ownership.Bound
 ) -> dict[str, int]:
     found: dict[str, int] = {}
     for (service, _), facts in owned.items():
         own = pods.get((facts.whole["metadata"]["namespace"], facts.whole["metadata"]["name"]), ())
-        if pod := workloads.current_pod(facts.whole, own):
+        if ownership.is_at_home(facts, bound) and (pod := workloads.current_pod(facts.whole, own)):
             found[service] = max(found.get(service, 0), workloads.injected(facts.whole, pod))
     return found
 
@@ -298,7 +298,15 @@ def _workloads(
             facts, pods.get((metadata["namespace"], metadata["name"]), ())
         )
         if pair[0] in blueprints and blueprints[pair[0]].namespace != metadata["namespace"]:
-            found[pair] = replace(found[pair], template_digest="in another namespace")
+            # It may be forged, so nothing is sold on its word. The repair makes it anew.
+            found[pair] = replace(
+                found[pair],
+                template_digest="in another namespace",
+                ready=False,
+                settled=False,
+                drifted=True,
+                starting_millicores=blueprints[pair[0]].summary.least_millicores,
+            )
     return found
 
 
@@ -315,6 +323,10 @@ def _quotas_left(
 
 def _next_daemon_pod(pods: list[Neighbour], market: str) -> list[Neighbour]:
     """An upgrade starts a pod before it ends one. With pods of two ReplicaSets, it has done so."""
-    marks = {"app.kubernetes.io/name": "edgefare", "app.kubernetes.io/instance": market}
-    own = [pod for pod in pods if marks.items() <= pod.labels.items()]
+    own = [
+        pod
+        for pod in pods
+        if pod.labels.get("app.kubernetes.io/name") == "edgefare"
+        if pod.labels.get("app.kubernetes.io/instance", "").replace(".", "-") == market
+    ]
     return own[:1] if len({pod.owner for pod in own}) == 1 else []

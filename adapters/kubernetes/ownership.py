@@ -1,5 +1,6 @@
 """Tells which Deployments and templates are a service's own, in a cluster that tenants share."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -52,15 +53,14 @@ def placements(
         if pod.is_living and pod.ready and pod.as_neighbour.node in up
     }
     serving = frozenset(pair for pair, facts in owned.items() if _key(facts) in ready)
-    unlabelled = {
-        (namespace, pod.placement)
-        for (namespace, _), pod in pods.items()
-        if pod.is_living and POOL not in pod.as_neighbour.labels
-    }
+    labelled = defaultdict[Key, set[str | None]](set)
+    for (namespace, _), pod in pods.items():
+        if pod.is_living:
+            labelled[namespace, pod.placement].add(pod.as_neighbour.labels.get(POOL))
     pools = {
         pair: pool
         for pair, facts in owned.items()
-        if (pool := manifests.pool_of(facts.whole)) and _key(facts) not in unlabelled
+        if (pool := manifests.pool_of(facts.whole)) and labelled[_key(facts)] <= {pool}
     }
     return Placements({pair: facts.whole for pair, facts in owned.items()}, serving, pools)
 

@@ -130,7 +130,7 @@ def blueprint(
         namespace=template["metadata"]["namespace"],
         quota_needs=dict(admission.quota_use(needs, limits)),
         limit_ratio=ratio,
-        scales_out=written_most is not None and not faults,
+        scales_out=written_most is not None,
     )
     return Blueprint(template, spec, scheduled, summary)
 

@@ -150,7 +150,7 @@ def read_workload(facts: DeploymentFacts, pods: Sequence[PodFacts]) -> Workload:
     )
 
     # A pod that waits for a machine may have been made before its injected containers were known.
-    is_mistaken = pod and not bound and injected(deployment, pod)
+    too_large = pod.millicores if pod and not bound and injected(deployment, pod) else 0
 
     def granted(each: PodFacts) -> int:
         return (
@@ -161,7 +161,7 @@ def read_workload(facts: DeploymentFacts, pods: Sequence[PodFacts]) -> Workload:
 
     return Workload(
         template_digest=notes(deployment).get(TEMPLATE, ""),
-        starting_millicores=pod.millicores if is_mistaken and pod else facts.starting_millicores,
+        starting_millicores=max(too_large, facts.starting_millicores),
         millicores=bound.millicores if bound else None,
         ready=bool(serving),
         settled=bool(bound and bound.ready and not others and is_available),

@@ -6,7 +6,7 @@ import typer
 
 from edgefare.cli.options import ANY_SETTING, RUN_PANEL, Config, settings_from
 
-POLL_SECONDS = 1
+POLL_SECONDS, EARLIER_FAILURE_SECONDS = 1, 10
 
 
 def register(app: typer.Typer) -> None:
@@ -33,8 +33,10 @@ def wait(
 
     settings = settings_from(config, context.args)
     api, deadline = Api(settings.kubeconfig, settings.namespace), time.monotonic() + timeout
+    # After a retry, the mark of the earlier failure stays until the daemon has begun anew.
+    may_fail_at = time.monotonic() + min(EARLIER_FAILURE_SECONDS, timeout)
     while (found := progress(api, settings.name, service)).state != "done":
-        if found.state == "failed":
+        if found.state == "failed" and time.monotonic() >= may_fail_at:
             raise ClusterError(f"the release of {service} has failed: {found.text}")
         if not time.monotonic() < deadline:
             raise ClusterError(f"the release of {service} is not done in time: {found.text}")

@@ -30,17 +30,12 @@ class Scheduler:
         self._session, self._state = session, session.state
         self._planner, self._lookout = planner, lookout
         self._next_at = self._began = now
-        self._unmeasured: set[str] = set()
-        """Services whose first reading from Prometheus came too late for the first plan."""
         if last := session.period:
             period = self._state.settings.period_seconds
             self._next_at += period - min(abs(clock.now() - last.time.timestamp()), period)
 
     def decide(self, survey: Survey, barred: set[Pair], has_shrunk: bool, now: float) -> Decision:
-        last = self._session.period
-        if last is None and not self._planner.is_busy:
-            self._unmeasured = self._without_readings()
-        is_time = now >= self._next_at or bool(self._unmeasured - self._without_readings())
+        last, is_time = self._session.period, now >= self._next_at
         due = schedule.cause(self._state, last, survey, barred, has_shrunk, is_time)
         hold, _ = self._hold(survey, due, now)
         return Decision(due, hold, hold in FREEZING or not survey.is_current)
@@ -57,8 +52,7 @@ class Scheduler:
             self._lookout.check_freshness(self._state)
             return self._hold(survey, decision.due, now)[0] is None
 
-        is_early = self._unmeasured and now < self._began + FIRST_READING_SECONDS
-        due = None if decision.hold or (is_early and not self._session.period) else decision.due
+        due = None if decision.hold or self._awaits_first_readings(now) else decision.due
         if made := self._planner.advance(due, survey, barred, may_start, now):
             self._schedule_after(*made, now)
         return made
@@ -74,13 +68,14 @@ class Scheduler:
         self._state.memory.requests_served = attempt.requests
         is_rough = attempt.is_worth_improving(period.plan, settings.time_limit_seconds, now)
         self._next_at = now if is_rough else attempt.began + settings.period_seconds
-        if self._session.period:
-            self._unmeasured &= self._without_readings()
 
-    def _without_readings(self) -> set[str]:
+    def _awaits_first_readings(self, now: float) -> bool:
+        """One that comes later brings no plan: it is of a rate that is still rising from zero."""
         state = self._state
+        if self._session.period or now >= self._began + FIRST_READING_SECONDS:
+            return False
         queried = state.settings.prometheus_queries.keys() & state.services.keys()
-        return {name for name in queried if not state.memory.demand.get(name)}
+        return not all(state.memory.demand.get(name) for name in queried)
 
     def _hold(self, survey: Survey, due: Cause | None, now: float) -> tuple[Hold | None, str]:
         last, freshness = self._session.period, self._lookout.freshness

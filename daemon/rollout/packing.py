@@ -121,13 +121,21 @@ class _Site:
         self.pods: dict[Pair, int] = {}
         self._owed = self._fitted(sizes)
         staying = [pair for pair in running if pair[0] in sizes and self._may_stay(pair, survey)]
+        many = [pair for pair in staying if self._templates[pair[0]].scales_out]
         for pair in staying:
-            self._add(pair, survey.view.workloads[pair].size)
+            if pair not in many or not self._own(pair[0]):
+                self._add(pair, survey.view.workloads[pair].size)
+        reserved = self._reserve_first_pods()
+        for pair in many:
+            if pair not in self.pods:
+                self._add(pair, survey.view.workloads[pair].size)
         # Those with the fewest machines to choose from go first, and then the small.
         order = sorted(sizes, key=lambda s: (-len(self._templates[s].obstacles), sizes[s], s))
         whole = [name for name in order if not self._templates[name].scales_out]
         for service in (name for name in order if name not in whole):
             self._scale_out(service, [pair for pair in staying if pair[0] == service], spread)
+        for service in reserved & set(whole):
+            self._release(service)
         for service in whole:
             if self._templates[service] is not UNKNOWN:
                 self._open_pods(service, spread)
@@ -182,6 +190,18 @@ class _Site:
             opened |= self._add((service, seat), self._owed[service] // (len(chosen) - position))
         return opened
 
+    def _reserve_first_pods(self) -> set[str]:
+        """So that a service that scales out cannot take all the memory, or all places for pods."""
+        if not any(template.scales_out for template in self._templates.values()):
+            return set()
+        lacking = {s for s, t in self._templates.items() if t is not UNKNOWN and not self._own(s)}
+        for service in sorted(lacking):
+            template = self._templates[service]
+            rooms = (room for room in self._rooms.values() if room.name not in template.obstacles)
+            if fitting := [room for room in rooms if room.millicores_for(template)]:
+                self._add((service, max(fitting, key=lambda room: room.left[CPU]).name), 0)
+        return lacking
+
     def _scale_out(self, service: str, running: list[Pair], spread: int) -> None:
         """The fewest pods of about one size that hold it, but none fewer for a small gain."""
         template = self._templates[service]
@@ -190,8 +210,10 @@ class _Site:
         kept = {machine_of(seat) for _, seat in running} & template.obstacles.keys()
         usable, owed = rooms + [self._rooms[name] for name in kept], self._owed[service]
         least, most = template.least_millicores, template.most_millicores or owed
+        if template.fault:  # no new pod can be made, so those that run share the load
+            most = math.ceil(owed / max(len(running), 1))
         limit = min(owed // least, sum(room.pods_for(template, least) for room in usable))
-        first = min(max(math.ceil(owed / most), min(spread, len(rooms))), limit)
+        first = min(max(math.ceil(owed / max(most, 1)), min(spread, len(rooms))), limit)
         best = 0.0, 0, least
         numbers = {*range(first, first + 6), *(first * tenths // 10 for tenths in (11, 13, 16, 20))}
         for number in sorted({min(n, limit) for n in (*numbers, len(running)) if n >= first} - {0}):

@@ -22,6 +22,7 @@ class Patience:
 
         The template is "" until its Deployment exists, so a wait for room is not held against it.
         """
+        self._reviewed_at = 0.0
         self._missing: dict[str, float] = {}
         self._ending_since: dict[tuple[str, str], float] = {}
         self._warnings: frozenset[Notice] = frozenset()
@@ -74,10 +75,12 @@ class Patience:
                 health.forgive(memory.backoffs.get(pair[0], {}), node, now)
                 if template and workload.template_digest == template.digest:
                     proven.add(pair[0])
-            elif template and (pair[0], node) not in barred and not is_excused(pair):
+            elif template and (pair[0], node) not in barred:
                 key = pair, workload.template_digest if workload else ""
-                waiting[key] = self._waiting.get(key, now)
-        self._waiting = waiting
+                # Its clock only pauses, or a busy neighbour could excuse it for ever.
+                pause = now - self._reviewed_at if is_excused(pair) else 0
+                waiting[key] = min(self._waiting.get(key, now) + pause, now)
+        self._waiting, self._reviewed_at = waiting, now
         self.failed_updates = {
             pair
             for pair in self.failed_updates & sizes.keys() & view.workloads.keys()

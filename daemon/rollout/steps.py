@@ -50,7 +50,10 @@ def next_steps(sizes: Pods, survey: Survey, limits: Limits) -> list[Step]:
         workload, template = view.workloads.get(pair), view.templates.get(pair[0])
         if pair in is_taken or not (step := _step(pair, workload, template, millicores, limits)):
             continue
-        more = millicores - workload.size if workload else millicores
+        # After a resize that is not yet granted, or was refused, it still holds its old size.
+        more = millicores - (
+            max(workload.size, workload.granted_millicores or 0) if workload else 0
+        )
         if step.action not in ("create", "resize", "replace") or more <= 0:
             shrinking.append(space.with_surge(step))
         elif space.claim(pair, more, is_new=workload is None):

@@ -162,7 +162,7 @@ class Intake:
 
     def _take(self, batch: list[Incoming]) -> None:
         now, state, status = self._clock.now(), self._state, self._status
-        looked_for_joins = False
+        looked_for_joins, state.horizon = False, now + state.settings.max_clock_skew_seconds
         for record in batch:
             topic, arrived = record.topic, record.arrived or now
             place: Place = topic, record.partition

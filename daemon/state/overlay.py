@@ -1,5 +1,6 @@
 """The market file with the events laid over it. Each field follows its own newest event."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -49,6 +50,8 @@ class State:
         """By service and node, the newest measurement. It is only shown, and not saved."""
         self.newly_measured: set[str] = set()
         """The services with a reading that has not yet been held against their quotas."""
+        self.horizon = math.inf
+        """No event can have arrived after this, unless the clock has been set back."""
         self.machines_seen_up: set[str] = set()
         self.use(file)
 
@@ -132,7 +135,8 @@ class State:
             if value is UNSET or overrides.is_outranked(self.memory, field, time):
                 continue
             if not held or (
-                (held.time, held.value) != (time, value) and not held.outdates(time, arrived)
+                (held.time, held.value) != (time, value)
+                and not held.outdates(time, arrived, self.horizon)
             ):
                 facts[field.name], news = Fact(time, arrived, value, in_file), True
         return news
@@ -149,7 +153,8 @@ class State:
         by_point = memory.demand.setdefault(service, {})
         series = by_point.get(event.access_point)
         is_newest = series is None or not (
-            series.outdates(time, arrived) or (series.time, series.vcpu) == (time, event.vcpu)
+            series.outdates(time, arrived, self.horizon)
+            or (series.time, series.vcpu) == (time, event.vcpu)
         )
         if is_newest and self.file.forecast:
             period, count = settings.period_seconds, len(self.services)
@@ -164,6 +169,8 @@ class State:
         if series is None:
             series = by_point[event.access_point] = Series(time, arrived, event.vcpu)
         elif is_newest:
+            if series.arrived > self.horizon >= arrived:
+                series.buckets.clear()
             series.time, series.arrived, series.vcpu = time, arrived, event.vcpu
         if is_newest:
             self.newly_measured.add(service)

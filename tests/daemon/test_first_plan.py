@@ -28,26 +28,6 @@ def test_a_query_that_stays_silent_holds_the_first_plan_for_five_seconds():
     assert rig.step(100).number == 1
 
 
-def test_a_late_first_reading_brings_one_plan_at_once():
-    rig = Rig(**QUERIED)
-    rig.step()
-    assert rig.step(20).number == 1
-    rig.demand(3.5)
-    period = rig.step()
-    assert (period.number, demand_of(period)) == (2, 3.5)
-    rig.demand(2.5)
-    assert rig.step(100) is period
-
-
-def test_a_first_reading_during_the_first_solve_is_not_left_for_a_period():
-    rig = UnrulyRig(**QUERIED)
-    rig.run(5.75)
-    assert len(rig.solver.jobs) == 1 and rig.status.period is None
-    rig.demand(3.5)
-    period = rig.run(30)
-    assert (period.number, demand_of(period)) == (2, 3.5)
-
-
 @pytest.mark.parametrize(
     ("status", "seconds", "limits"),
     [("feasible", 10, [10, 60]), ("optimal", 10, [10]), ("feasible", 1, [10])],

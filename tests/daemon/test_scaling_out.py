@@ -66,3 +66,11 @@ def test_on_any_site_pods_are_near_one_size_and_small_changes_keep_their_number(
         assert min(pods.values()) >= 0.9 * sum(pods.values()) / len(pods)
         counts.append(len(pods))
     assert counts in (sorted(counts), sorted(counts, reverse=True))
+
+
+def test_a_service_that_scales_out_leaves_a_newcomer_its_first_pod():
+    rig = scaled_out(32, memory=8)
+    rig.cluster.templates["video"] = Template("1", needs={MEMORY: GIB})
+    assert len(pods_after(rig, 16)) == 8
+    rig.demand(8, service="video")
+    assert len(pods_after(rig, 16)) <= 7 and rig.sizes()["video", "m0"] == 8000

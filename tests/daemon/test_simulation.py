@@ -150,6 +150,7 @@ class History:
                 self.is_undisturbed = False
                 cluster.down ^= {dice.choice(cluster.machines[node]).name}
             case "sick" if self.sick and dice.random() < 0.5:
+                self.is_undisturbed = False  # its pods may keep room that others wait for
                 cluster.refused.add(self.sick)
             case "sick" if self.sick:
                 cluster.templates[self.sick] = Template("bad")

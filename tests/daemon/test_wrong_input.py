@@ -98,3 +98,16 @@ def test_a_history_is_carried_over_to_another_period_or_other_points(period, cou
     assert len(forecaster.errors) >= 100 and forecaster.errors[:, 0].any()
     # Without a history it foresees no change. Its weights still suit steps of the old length.
     assert 0.45 < (root[0] ** 2 - demand(end)) / change < 2.2
+
+
+def test_events_count_after_the_clock_has_been_set_back():
+    rig = Rig()
+    rig.step()
+    rig.send("node-status", node="west", status="up")
+    rig.demand(7)
+    rig.step()
+    rig.clock.error -= 7200
+    rig.send("node-status", node="west", status="down")
+    rig.demand(8)
+    rig.step()
+    assert "west" not in rig.status.period.plan.prices and demand_of(rig.next_period()) == 8
