@@ -118,6 +118,9 @@ def test_promtool_shows_each_alert_firing_and_quiet(tmp_path):
 @pytest.fixture
 def watched(site):
     leader, standby = site.lead(billing=True), site.start()
+    for service in json.loads(site.market_file.read_text())["services"]:
+        for point, vcpu in service["demand"].items():
+            site.demand(service["name"], point, vcpu)  # or there is nothing to bill from
     site.replan()  # so that a period has finished
     site.send("measured-use", service="games", node=site.west, vcpu=6)
     leader.await_metric("edgefare_service_measured_vcpu", 6)
