@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from edgefare import optimizer
 from edgefare.adapters.futures import at_once
@@ -22,8 +22,21 @@ log = logging.getLogger(__name__)
 START_SECONDS = 600
 STOP_SECONDS = 1.0
 POLL_SECONDS = 0.02
-# Seconds of work for a simulated period with a forecast, unless the job has a limit of its own.
-WORK_PER_ROUTE, MIN_WORK, FIRST_PLAN_FACTOR = 3.3e-5, 0.013, 10
+FIRST_PLAN_FACTOR = 10
+
+
+class Effort(NamedTuple):
+    """Seconds of work for a simulated period."""
+
+    per_route: float
+    minimum: float
+    full_period_hours: float
+    """A shorter period gets less, as demand has moved less since the plan that it starts from."""
+
+
+FORECAST_EFFORT = Effort(3.3e-5, 0.013, 0.25)
+QUOTA_EFFORT = Effort(6e-5, 0.02, 0.5)
+PLAIN_EFFORT = Effort(1.2e-4, 0.04, 0.5)
 
 
 def solve_job(job: Job, stop: threading.Event | None = None) -> Plan:
@@ -46,14 +59,22 @@ def solve_job(job: Job, stop: threading.Event | None = None) -> Plan:
 def brief_work(job: Job) -> float:
     market = job.market
     routes = len(market.nodes) * len(market.access_points) * len(market.services)
-    return max(WORK_PER_ROUTE * routes, MIN_WORK) * (1 if job.previous else FIRST_PLAN_FACTOR)
+    effort = FORECAST_EFFORT if job.outlook else QUOTA_EFFORT if market.quotas else PLAIN_EFFORT
+    if not job.previous:
+        return FIRST_PLAN_FACTOR * max(effort.per_route * routes, effort.minimum)
+    share = min(job.period_hours / effort.full_period_hours, 1)
+    return max(share * effort.per_route * routes, effort.minimum)
 
 
 class InlineSolver:
     """For simulated time, in which thousands of periods must pass in minutes."""
 
+    def __init__(self, exact: bool = True) -> None:
+        """If `exact`, only a search with a forecast is brief, since no proof would end it."""
+        self._exact = exact
+
     def start(self, job: Job) -> Future[Plan]:
-        if job.outlook and job.work_limit is None:
+        if (job.outlook or not self._exact) and job.work_limit is None:
             job = replace(job, work_limit=brief_work(job))
         return at_once(lambda: solve_job(job))
 

@@ -21,12 +21,13 @@ from typing import NamedTuple
 from benchmarks.solver_runs import head, row
 from edgefare.adapters.files import TracePeriod, load_market, load_trace
 from edgefare.adapters.solver import brief_work
-from edgefare.cli.simulation import load_kernels, replay, usual_gap_seconds
+from edgefare.cli.solving import load_kernels
 from edgefare.daemon.demand.accuracy import count_changes
 from edgefare.daemon.ports import Job
 from edgefare.optimizer import Market, Plan, solve
 from edgefare.optimizer.analysis.outcome import outcome
 from edgefare.optimizer.model.params import Params, SwitchingParams
+from edgefare.research.backtest.simulation import replay, usual_gap_seconds
 
 Demand = dict[str, dict[str, float]]
 

@@ -8,9 +8,9 @@ from itertools import count
 
 import yaml
 
-from edgefare.cli.simulation import demand_events
 from edgefare.daemon.wire.events import Event, NodeStatus, Replan
 from edgefare.optimizer import Market
+from edgefare.research.backtest.simulation import demand_events
 
 STEP = timedelta(minutes=30)
 FIRST_HOUR = 6

@@ -2,7 +2,8 @@
 
 import json
 import sys
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -15,16 +16,19 @@ from edgefare.adapters.files import TracePeriod
 from edgefare.adapters.files.writing import check_writable, replacing, text_file
 from edgefare.adapters.report.focus import write_focus
 from edgefare.adapters.report.wording import money
-from edgefare.cli import backtest, backtest_plot, simulation
 from edgefare.cli.logs import start_logging
 from edgefare.cli.period_rows import PeriodRows
 from edgefare.cli.plan_text import printable, table, terminal
+from edgefare.cli.solving import load_kernels
 from edgefare.daemon.planning.period import Period
 from edgefare.daemon.settings import MAX_SECONDS
 from edgefare.optimizer import InputError, Market
 from edgefare.optimizer.analysis.obstacles import why_nothing_sells
 from edgefare.optimizer.model.options import SCHEMES, Method, Scheme
 from edgefare.optimizer.solving import check_method
+from edgefare.research.backtest import plot as backtest_plot
+from edgefare.research.backtest import runs as backtest
+from edgefare.research.backtest import simulation
 
 Item = TypeVar("Item")
 
@@ -69,19 +73,9 @@ def report(
     if wanted.bills and len(runs) > 1:
         raise InputError("--bills is for one way of planning, not for a comparison")
     _prepare(runs[-1].market, wanted)
-    for run in runs:
-        for period, row in _with_progress(
-            backtest.backtest(run, trace, lag), run.label, len(trace) - lag
-        ):
-            run.rows.append(row)
-            if as_json:
-                more: dict[str, Any] = {
-                    "headroom": run.settings["demand_headroom"],
-                    "outcome": row.outcome._asdict(),
-                }
-                more |= {"policy": run.policy} if run.policy else {}
-                with suppress(*[BrokenPipeError] * bool(wanted.bills or plot)):
-                    _print_json(row.time, period, more)
+    for line in _json_lines(runs, trace, lag, as_json):
+        with suppress(*[BrokenPipeError] * bool(wanted.bills or plot)):
+            print(line, flush=True)
     if wanted.bills:
         with text_file(wanted.bills) as file:
             write_focus(backtest.bills(runs[0], wanted.currency), file)
@@ -91,6 +85,31 @@ def report(
     if not as_json:  # after the files, since printing ends the command if a pipe has closed
         headings = ("Policy",) * wanted.policies + backtest.HEADINGS
         terminal().print(table(headings, map(backtest.summary, runs)))
+
+
+def _json_lines(
+    runs: list[backtest.Run], trace: Sequence[TracePeriod], lag: int, as_json: bool
+) -> Iterator[str]:
+    """Fills each run's rows. A run that shares an earlier one's replay waits its turn to print."""
+    waiting = defaultdict[int, list[str]](list)
+    for run in runs:
+        if run.rows:
+            yield from waiting.pop(id(run), ())
+            continue
+        alike = [other for other in runs if not other.rows and other.plans_like(run)]
+        scored, count = backtest.backtest(alike, trace, lag), len(alike) * (len(trace) - lag)
+        for own, period, row in _with_progress(scored, run.label, count):
+            own.rows.append(row)
+            if not as_json:
+                continue
+            more = {"headroom": own.settings["demand_headroom"], "outcome": row.outcome._asdict()}
+            line = _json_line(
+                row.time, period, more | ({"policy": own.policy} if own.policy else {})
+            )
+            if own is run:
+                yield line
+            else:
+                waiting[id(own)].append(line)
 
 
 def _settings(wanted: Wanted) -> dict[str, Any]:
@@ -103,7 +122,7 @@ def _settings(wanted: Wanted) -> dict[str, Any]:
 
 def _prepare(market: Market, wanted: Wanted) -> None:
     check_method(market, wanted.method, looks_ahead=True)
-    simulation.load_kernels()
+    load_kernels()
 
 
 def _print_periods(
@@ -117,7 +136,7 @@ def _print_periods(
     has_sold = False
     for period, seconds in zip(periods, spans, strict=True):
         profit += period.plan.profit * seconds
-        _print_json(period.time, period, {}) if as_json else rows.show(period)
+        print(_json_line(period.time, period, {}), flush=True) if as_json else rows.show(period)
         has_sold = has_sold or any(account.sold for account in period.accounts.nodes.values())
     for reason in () if has_sold else why_nothing_sells(period.market, period.plan):
         print(printable(reason), file=sys.stderr)
@@ -133,10 +152,10 @@ def _with_progress(items: Iterable[Item], label: str, count: int) -> Iterable[It
         yield from bar.track(items, count, description=label)
 
 
-def _print_json(time: datetime, period: Period, more: dict[str, Any]) -> None:
+def _json_line(time: datetime, period: Period, more: dict[str, Any]) -> str:
     stamp = time.astimezone(UTC).isoformat().replace("+00:00", "Z")
     if period.market.forecast:
         more = {
             "demand": {service.name: service.demand for service in period.market.services}
         } | more
-    print(json.dumps({"time": stamp, **period.plan.to_dict(), **more}), flush=True)
+    return json.dumps({"time": stamp, **period.plan.to_dict(), **more})

@@ -123,3 +123,9 @@ def progress_line() -> Iterator[Callable[["Progress"], None] | None]:
         yield show
     finally:
         print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+
+
+def load_kernels() -> None:
+    from edgefare.optimizer.warmup import warm_up
+
+    warm_up(announce)

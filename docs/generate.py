@@ -20,7 +20,6 @@ from edgefare.adapters.prometheus.market import market_metrics
 from edgefare.adapters.prometheus.metric import Metric
 from edgefare.adapters.prometheus.outcome import outcome_metrics
 from edgefare.cli.demo_day import demo_market
-from edgefare.cli.simulation import Simulation
 from edgefare.daemon.settings import DemandQuery, Settings
 from edgefare.daemon.wire import events, records
 from edgefare.daemon.wire.codec import SERVICE_EVENTS
@@ -40,6 +39,7 @@ from edgefare.daemon.wire.topics import (
     provider_of,
 )
 from edgefare.daemon.wire.usage import Usage
+from edgefare.research.backtest.simulation import Simulation
 
 DOCS = Path(__file__).parent
 # Each topic's key, and what its values can be. The state is the daemon's own affair.

@@ -30,6 +30,10 @@ class Progress(NamedTuple):
             return None
         return relative_gap(self.profit, self.bound)
 
+    def less(self, cost: float) -> "Progress":
+        profit, bound = (None if x is None else x - cost for x in (self.profit, self.bound))
+        return self._replace(profit=profit, bound=bound)
+
 
 @dataclass(frozen=True)
 class Request:

@@ -65,6 +65,7 @@ def solve(
     check_method(market, method, looks_ahead=bool(previous or outlook))
     if outlook:
         outlook.check(market)
+    sunk = market.sunk_cost  # it changes no decision, so the methods leave it out
     request = Request(
         market=market,
         scheme=cast(Scheme, scheme),
@@ -75,7 +76,7 @@ def solve(
         period_hours=period_hours,
         pins=pins or Pins(),
         stop=stop or threading.Event(),
-        progress=progress,
+        progress=progress and (lambda state: progress(state.less(sunk))),
         seed=seed,
         work_limit=None if work_limit == math.inf else work_limit,
         outlook=outlook,
@@ -83,6 +84,7 @@ def solve(
         params=params or Params(),
     )
     plan: Plan = importlib.import_module(f"edgefare.optimizer.{_MODULES[method]}").plan(request)
+    plan = plan.less(sunk)
     if plan.status != "infeasible" and (faults := _faults(request, plan)):
         raise SolveError(f"the plan of method {method} fails the check: {'; '.join(faults[:5])}")
     return plan.model_copy(update={"seconds": request.elapsed, "method": method})

@@ -11,7 +11,7 @@ from edgefare.adapters.files.units import unit_of
 _NUMBERS = {
     "nodes": (
         *("vcpu", "storage_gb", "memory_gb", "fixed_cost", "variable_cost", "startup_cost"),
-        *("price_min", "price_max", "price_bits"),
+        *("sunk_cost", "price_min", "price_max", "price_bits"),
     ),
     "access_points": ("cloud_delay_ms",),
     "services": (

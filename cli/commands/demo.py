@@ -32,9 +32,10 @@ def demo(
     from edgefare.cli.pages import serve
     from edgefare.cli.period_rows import PeriodRows
     from edgefare.cli.plan_text import print_plan
-    from edgefare.cli.simulation import Simulation, load_kernels
+    from edgefare.cli.solving import load_kernels
     from edgefare.daemon.settings import Settings
     from edgefare.optimizer import InputError
+    from edgefare.research.backtest.simulation import Simulation
 
     start_logging("text", "warning")
     market, step = demo_day.demo_market(), demo_day.STEP.total_seconds()

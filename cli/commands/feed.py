@@ -42,9 +42,9 @@ def feed(
     from edgefare.adapters.files import load_market
     from edgefare.adapters.kafka import KafkaBus
     from edgefare.cli.remote import Remote
-    from edgefare.cli.simulation import demand_events
     from edgefare.daemon.wire import codec
     from edgefare.daemon.wire.topics import Topic
+    from edgefare.research.backtest.simulation import demand_events
 
     settings = settings_from(config, kafka_servers=kafka_servers, topic_prefix=topic_prefix)
     market = load_market(market_file) if market_file else None

@@ -109,7 +109,7 @@ def _list(periods: "list[Period]", as_json: bool) -> None:
 def _solve_again(period: "Period", as_json: bool) -> None:
     from edgefare.adapters.solver import solve_job
     from edgefare.cli.plan_text import print_plan
-    from edgefare.cli.simulation import load_kernels
+    from edgefare.cli.solving import load_kernels
 
     load_kernels()
     then, now = period.plan, solve_job(period.job)

@@ -70,6 +70,10 @@ def with_nodes(market: Market, nodes: Collection[Node]) -> Market:
     if len(nodes) == len(market.nodes):
         return market.model_copy(update={"nodes": nodes})
     names = {node.name for node in nodes}
+    # A node's sunk cost is still paid when it has failed, so one of the others carries it.
+    if nodes and (sunk := sum(n.sunk_cost for n in market.nodes if n.name not in names)):
+        carried = min(nodes[0].sunk_cost + sunk, MAX_AMOUNT)
+        nodes = (nodes[0].model_copy(update={"sunk_cost": carried}), *nodes[1:])
 
     def kept(by_node: dict[str, float]) -> dict[str, float]:
         return {name: value for name, value in by_node.items() if name in names}

@@ -31,7 +31,7 @@ class ServiceAccount:
 class Accounts:
     revenue: float
     costs: dict[str, float]
-    """By kind: fixed, variable, placement and transition."""
+    """By kind: fixed, variable, placement, transition and, if there is any, sunk."""
     nodes: dict[str, NodeAccount]
     services: dict[str, ServiceAccount]
 
@@ -43,7 +43,8 @@ class Accounts:
 def accounts(market: Market, plan: Plan) -> Accounts:
     """Break down a plan that was made for `market`."""
     revenue = 0.0
-    costs = {"fixed": 0.0, "variable": 0.0, "placement": 0.0, "transition": plan.transition_cost}
+    costs = {"sunk": market.sunk_cost} if market.sunk_cost else {}
+    costs |= {"fixed": 0.0, "variable": 0.0, "placement": 0.0, "transition": plan.transition_cost}
     nodes = {}
     for node in market.nodes:
         hosted = [s for s in market.services if node.name in plan.services[s.name].vcpu]

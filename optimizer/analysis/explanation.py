@@ -158,7 +158,8 @@ class Explainer:
         decision.quota[:] = self._quotas(decision.placed)
         if candidate := self.problem.evaluate(decision):
             exceeds = candidate.score.excess and not self.plan.limits_exceeded
-            gain = f"profit would change by {candidate.score.profit - self.plan.profit:+z,.4f}"
+            profit = candidate.score.profit - self.market.sunk_cost
+            gain = f"profit would change by {profit - self.plan.profit:+z,.4f}"
             return f"{gain}, beyond the limits on change" if exceeds else gain
         asked, nodes = dict.fromkeys(prices, 0.0), [node.name for node in self.market.nodes]
         for service, quotas in zip(self.market.services, decision.quota.tolist(), strict=True):

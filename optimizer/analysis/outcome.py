@@ -1,6 +1,7 @@
 """What a plan really earns when it meets other demand than it was made for."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from edgefare.optimizer.analysis.accounts import accounts
@@ -26,42 +27,53 @@ def outcome(planned_for: Market, plan: Plan, demand: Mapping[str, dict[str, floa
 
 def met(
     planned_for: Market, plan: Plan, demand: Mapping[str, dict[str, float]]
-) -> tuple[Outcome, dict[tuple[str, str], float]]:
-    """Keep the plan's prices, placement and quotas, and let each service answer for `demand`.
-
-    Also returns the vCPU that each service gets on each node. An overloaded one serves all alike.
-    """
-    market = planned_for.with_demand(demand)
-    shares = dict(plan.services)
+) -> tuple[Outcome, Plan]:
+    """Keep the plan's prices, placement and quotas, and let each service answer for `demand`."""
     # For the demand that was planned, the published allocation settles a service's ties.
     asking = {s.name for s in planned_for.services if s.demand != demand.get(s.name, s.demand)}
+    return answered(planned_for.with_demand(demand), plan, asking)
+
+
+def answered(market: Market, plan: Plan, asking: Collection[str]) -> tuple[Outcome, Plan]:
+    """Let these services buy anew. Also returns the plan with what each service then gets.
+
+    An overloaded node serves the same share of everyone, and the rest goes to the cloud.
+    """
+    shares = dict(plan.services)
     for waived in (False, True):
         if asking:
             shares |= _answers(market, plan, asking, waived)
             asking = {name for name in asking if shares[name] is plan.services[name]}
     if asking:
         raise SolveError(f"{min(asking)} has no answer even with its limits waived")
-    books = accounts(market, plan.model_copy(update={"services": shares}))
-    earned, overload = books.profit, {}
-    for node in market.nodes:
-        if (excess := books.nodes[node.name].sold - node.vcpu) > OVERLOAD_TOLERANCE * node.vcpu:
-            overload[node.name] = excess
-            price, sold = plan.prices[node.name], books.nodes[node.name].sold
-            paid = sum(
-                s.pays(price) * shares[s.name].vcpu.get(node.name, 0) for s in market.services
-            )
-            earned -= excess * (paid / sold - node.variable_cost / node.vcpu)
-    served = {
-        (name, node): vcpu
-        * (1 - overload[node] / books.nodes[node].sold if node in overload else 1)
-        for name, share in shares.items()
-        for node, vcpu in share.vcpu.items()
+    asked = Counter[str]()
+    for share in shares.values():
+        asked.update(share.vcpu)
+    overload = {
+        node.name: asked[node.name] - node.vcpu
+        for node in market.nodes
+        if asked[node.name] > node.vcpu * (1 + OVERLOAD_TOLERANCE)
     }
+    if served := {node: 1 - excess / asked[node] for node, excess in overload.items()}:
+        shares = {name: _cut(share, served) for name, share in shares.items()}
+    plan = plan.model_copy(update={"services": shares})
     missed = [name for name, share in shares.items() if share.waived]
-    return Outcome(earned, overload, missed), served
+    return Outcome(accounts(market, plan).profit, overload, missed), plan
 
 
-def _answers(market: Market, plan: Plan, names: set[str], waived: bool) -> dict[str, Allocation]:
+def _cut(share: Allocation, served: dict[str, float]) -> Allocation:
+    def cut(by_node: dict[str, float]) -> dict[str, float]:
+        return {node: vcpu * served.get(node, 1) for node, vcpu in by_node.items()}
+
+    vcpu = cut(share.vcpu)
+    cloud = share.cloud_vcpu + sum(share.vcpu.values()) - sum(vcpu.values())
+    routing = {point: cut(flows) for point, flows in share.routing.items()}
+    return share.model_copy(update={"vcpu": vcpu, "cloud_vcpu": cloud, "routing": routing})
+
+
+def _answers(
+    market: Market, plan: Plan, names: Collection[str], waived: bool
+) -> dict[str, Allocation]:
     services = tuple(service for service in market.services if service.name in names)
     if waived:
         shares = {name: plan.services[name].model_copy(update={"waived": True}) for name in names}

@@ -20,16 +20,17 @@ def certify(request: Request, plan: Plan) -> Certificate:
     request.market.refuse_contracts(NO_CONTRACTS)
     terms = Terms(request)
     goals, proofs, bound = terms.goals(plan), {}, None
+    gross = plan.less(-request.market.sunk_cost)  # proofs leave out what every plan pays
     # Profit comes last, since it can use any time that is left.
     for position, (name, goal) in enumerate(sorted(goals.items(), key=lambda item: item[1].money)):
         tree, go_on = PriceTree(terms, goal), _share_of_time(request, len(goals) - position)
         if goal.money:
-            claimed = plan.profit if plan.bound is None else max(plan.bound, plan.profit)
+            claimed = gross.profit if gross.bound is None else max(gross.bound, gross.profit)
             proofs[name], ceiling = tree.prove(
                 claimed + _CUTOFF_SHARE * terms.money_slack(claimed), go_on
             )
-            ceiling = max(ceiling, plan.profit)
-            bound = ceiling + _ROUNDING_SHARE * terms.money_slack(ceiling)
+            ceiling = max(ceiling, gross.profit)
+            bound = ceiling + _ROUNDING_SHARE * terms.money_slack(ceiling) - request.market.sunk_cost
         else:
             proof, ceiling = tree.prove(-terms.money_slack(0.0), go_on)
             if ceiling <= BELOW_ZERO:

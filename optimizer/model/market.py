@@ -78,6 +78,8 @@ class Node(Part):
     price_range: PriceRange | None = None
     """Replaces the market's prices."""
     labels: dict[str, str] = {}
+    sunk_cost: Amount = 0.0
+    """Per hour, whether the node is on or off. It lowers the profit, and changes no decision."""
     startup_cost: Amount = 0.0
     """Paid once, in the period in which the node is switched on."""
     memory_gb: Amount | None = None
@@ -224,6 +226,10 @@ class Market(Part):
             for *path, key in (e["loc"] for e in error.errors() if e["type"] == "extra_forbidden"):
                 del functools.reduce(operator.getitem, path, data)[key]
         return cls.from_dict(data)
+
+    @property
+    def sunk_cost(self) -> float:
+        return math.fsum(node.sunk_cost for node in self.nodes)
 
     def spread_faults(self) -> list[Fault]:
         """Costs are compared to a share of the highest price, so an absurd one blurs them all."""

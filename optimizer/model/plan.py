@@ -72,6 +72,13 @@ class Plan(BaseModel):
         """Every (service, node) pair."""
         return frozenset((name, node) for name, s in self.services.items() for node in s.vcpu)
 
+    def less(self, cost: float) -> Self:
+        """With a cost that every plan pays taken from its profit and bound."""
+        if not cost or self.status == "infeasible":
+            return self
+        bound = None if self.bound is None else self.bound - cost
+        return self.model_copy(update={"profit": self.profit - cost, "bound": bound})
+
     @classmethod
     def from_dict(cls, data: Any) -> Self:
         try:

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from edgefare.optimizer.model.certificate import Certificate
+from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.request import Request
 from edgefare.optimizer.verifier.changes import change_faults
 from edgefare.optimizer.verifier.plans import verify
@@ -26,7 +27,7 @@ class Verdict(NamedTuple):
 
 def check_certificate(certificate: Certificate) -> Verdict:
     """Raises `Refusal`, with the reason, unless all that the file claims is proven."""
-    plan, bound = certificate.plan, certificate.bound
+    plan, bound = _before_sunk_costs(certificate)
     request = Request(
         certificate.market,
         certificate.scheme,
@@ -43,7 +44,8 @@ def check_certificate(certificate: Certificate) -> Verdict:
     if bound is not None and "more_profit" not in proofs:
         raise Refusal("bound: it has no proof")
     if bound is not None and bound < plan.profit - terms.money_slack(plan.profit):
-        raise Refusal(f"bound: {bound!r} is below the plan's own profit {plan.profit!r}")
+        profit = certificate.plan.profit
+        raise Refusal(f"bound: {certificate.bound!r} is below the plan's own profit {profit!r}")
     if certificate.optimal and not verdict.optimal:
         missing = sorted(goals.keys() - proofs.keys())
         cause = f"proofs.{missing[0]} is missing" if missing else "the bound is above the profit"
@@ -56,7 +58,7 @@ def check_certificate(certificate: Certificate) -> Verdict:
 
 def claims_of(certificate: Certificate, terms: Terms) -> Verdict:
     """What follows if its proofs hold."""
-    plan, bound = certificate.plan, certificate.bound
+    plan, bound = _before_sunk_costs(certificate)
     missing = {name for name in terms.goals(plan) if getattr(certificate.proofs, name) is None}
 
     def covers(claimed: float) -> bool:
@@ -69,6 +71,12 @@ def claims_of(certificate: Certificate, terms: Terms) -> Verdict:
         least_excess="less_excess" not in missing,
         covers_plan_bound=plan.bound is None or covers(plan.bound),
     )
+
+
+def _before_sunk_costs(certificate: Certificate) -> tuple[Plan, float | None]:
+    """Every plan pays them, so the proofs leave them out."""
+    sunk, bound = certificate.market.sunk_cost, certificate.bound
+    return certificate.plan.less(-sunk), None if bound is None else bound + sunk
 
 
 def _check_plan(certificate: Certificate, request: Request) -> None:

@@ -135,7 +135,7 @@ def _platform_faults(market: Market, plan: Plan) -> Iterator[str]:
     sold: Counter[str] = Counter()
     taken: dict[str, Counter[str]] = {node: Counter() for node in plan.prices}
     granted: Counter[str] = Counter()
-    money = [-plan.transition_cost]
+    money = [-plan.transition_cost, *(-node.sunk_cost for node in market.nodes)]
     if plan.transition_cost < 0:
         yield f"the transition cost is negative: {plan.transition_cost}"
     for service in market.services:

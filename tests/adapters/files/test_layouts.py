@@ -9,8 +9,8 @@ import pytest
 
 from edgefare.adapters.files import TracePeriod, load_trace
 from edgefare.adapters.files.traces import delimited, reading
-from edgefare.cli import simulation
 from edgefare.optimizer import InputError
+from edgefare.research.backtest import simulation
 from tests.adapters.files import exports
 
 PAIRS = [(service, point) for service in ("api", "web") for point in ("east", "west")]

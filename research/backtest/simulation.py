@@ -10,25 +10,30 @@ from edgefare.adapters.files import TracePeriod
 from edgefare.adapters.host import FixedMarket, SoleReplica
 from edgefare.adapters.memory import MemoryBus, SimulatedCluster, VirtualClock
 from edgefare.adapters.solver import InlineSolver
-from edgefare.cli.solving import announce
 from edgefare.daemon.loop import Daemon, Ports
 from edgefare.daemon.planning.period import Period
+from edgefare.daemon.ports import Demand
 from edgefare.daemon.settings import MAX_SECONDS, Settings
 from edgefare.daemon.wire import codec, events
 from edgefare.optimizer import Market, SolveError
 
 # Each turn reads a batch of events, or moves the pods on by a step.
-MOST_TURNS = 100_000
-# With quotas a proof can take long, so a replay gives each plan this much work for each route.
-WORK_A_ROUTE, LEAST_WORK = 6e-5, 0.02
+MAX_TURNS = 100_000
 
 
 class Simulation:
-    def __init__(self, market: Market, settings: Settings, start: datetime) -> None:
+    def __init__(
+        self, market: Market, settings: Settings, start: datetime, exact: bool = True
+    ) -> None:
         self.clock = VirtualClock(start.timestamp())
         self.bus, self.cluster = MemoryBus(self.clock), SimulatedCluster()
         ports = Ports(
-            FixedMarket(market), self.bus, self.cluster, InlineSolver(), SoleReplica(), self.clock
+            FixedMarket(market),
+            self.bus,
+            self.cluster,
+            InlineSolver(exact),
+            SoleReplica(),
+            self.clock,
         )
         self._providers = {service.name: service.provider for service in market.services}
         unlimited = settings.model_copy(update={"max_provider_events_per_second": 10**9})
@@ -39,7 +44,7 @@ class Simulation:
         status, before = self.daemon.status, self.daemon.status.period
         self.clock.time = time.timestamp()
         self.bus.writer().write(codec.checked(told, self._providers))
-        for _ in range(MOST_TURNS):
+        for _ in range(MAX_TURNS):
             self.daemon.step(wait=0)
             if status.hold or (status.period is not before and not status.placements_pending):
                 break
@@ -60,30 +65,33 @@ def usual_gap_seconds(trace: Sequence[TracePeriod]) -> float:
     return min(statistics.median_low(gaps), MAX_SECONDS) if gaps else 300.0
 
 
-def brisk_work(market: Market) -> float:
-    routes = len(market.nodes) * len(market.access_points) * len(market.services)
-    return max(WORK_A_ROUTE * routes, LEAST_WORK)
-
-
 def spans(trace: Sequence[TracePeriod]) -> list[float]:
     """The seconds for which each time's demand holds: until the next, and the last for one step."""
     gaps = [(later.time - earlier.time).total_seconds() for earlier, later in pairwise(trace)]
     return [*gaps, usual_gap_seconds(trace)]
 
 
-def replay(market: Market, trace: Sequence[TracePeriod], **settings: Any) -> Iterator[Period]:
-    """A period for each time of the trace. Demand that a time leaves out holds, however long."""
+def demands(market: Market, trace: Iterable[TracePeriod]) -> Iterator[Demand]:
+    """All demand at each time. What a time leaves out keeps its last value, or the market's."""
+    demand = {service.name: dict(service.demand) for service in market.services}
+    for moment in trace:
+        for (service, point), vcpu in moment.demand.items():
+            demand[service][point] = vcpu
+        yield {service: dict(by_point) for service, by_point in demand.items()}
+
+
+def replay(
+    market: Market, trace: Sequence[TracePeriod], exact: bool = True, **settings: Any
+) -> Iterator[Period]:
+    """A period for each time of the trace. Demand that a time leaves out holds, however long.
+
+    With quotas or a forecast, or unless it is `exact`, each search is brief.
+    """
     steady = {"period_seconds": usual_gap_seconds(trace), "max_stale_share": 1, "cluster": "none"}
     steady["failure_time_limit_seconds"] = MAX_SECONDS  # in virtual time, nobody waits for a solve
-    if market.quotas and not market.forecast:
-        steady["work_limit_seconds"] = brisk_work(market)
-    simulation = Simulation(market, Settings.isolated(**steady | settings), trace[0].time)
+    simulation = Simulation(
+        market, Settings.isolated(**steady | settings), trace[0].time, exact and not market.quotas
+    )
     for moment in trace:
         told = [*demand_events(moment.time, moment.demand), events.Replan(1, moment.time)]
         yield simulation.period_after(moment.time, told)
-
-
-def load_kernels() -> None:
-    from edgefare.optimizer.warmup import warm_up
-
-    warm_up(announce)

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 from edgefare.adapters.files import TracePeriod
 from edgefare.adapters.report.wording import money
-from edgefare.cli.simulation import brisk_work, replay, spans
 from edgefare.daemon.demand.accuracy import count_changes
 from edgefare.daemon.ledger.statements import Statement, statements
 from edgefare.daemon.planning.period import Period
 from edgefare.daemon.wire.usage import SECOND, Charge, Usage, netted
-from edgefare.optimizer import Market
+from edgefare.optimizer import Market, Plan
 from edgefare.optimizer.analysis.outcome import Outcome, met
 from edgefare.optimizer.model.market import Forecast
+from edgefare.research.backtest.simulation import demands, replay, spans
 
 USUAL_RISK = 0.01
 HEADINGS = (
@@ -49,6 +49,9 @@ class Run:
     bills: bool = False
     rows: list[Row] = field(default_factory=list)
 
+    def plans_like(self, other: "Run") -> bool:
+        return (self.market, self.settings) == (other.market, other.settings)
+
     @property
     def label(self) -> str:
         scheme, headroom = self.settings["scheme"], self.settings["demand_headroom"]
@@ -63,38 +66,47 @@ def policies(market: Market, settings: dict[str, Any], lag: int) -> list[Run]:
         changed = market.model_copy(update={"quotas": quotas, "forecast": forecast})
         return Run(changed, settings, lag, policy)
 
-    plain = run("plain", False, None, lag)
-    plain.settings = settings | {"work_limit_seconds": 2 * brisk_work(market)}
     return [
-        plain,
+        run("plain", False, None, lag),
         run("quotas", True, None, lag),
         run("forecast", True, market.forecast or Forecast(risk=USUAL_RISK), lag),
         run("hindsight", True, None, 0),
     ]
 
 
-def backtest(run: Run, trace: Sequence[TracePeriod], skip: int) -> Iterator[tuple[Period, Row]]:
-    """For each time but the first `skip`: the plan that meets it, and what came of that."""
-    demand = {service.name: dict(service.demand) for service in run.market.services}
-    made: deque[Period] = deque(maxlen=run.lag + 1)
-    periods = replay(run.market, trace, **run.settings)
-    for number, (moment, seconds, period) in enumerate(
-        zip(trace, spans(trace), periods, strict=True)
+def backtest(
+    runs: Sequence[Run], trace: Sequence[TracePeriod], skip: int
+) -> Iterator[tuple[Run, Period, Row]]:
+    """For each time but the first `skip`: the plan that meets it, and what came of that.
+
+    The runs must plan alike, for they share one replay.
+    """
+    market, settings = runs[0].market, runs[0].settings
+    made: deque[Period] = deque(maxlen=max(run.lag for run in runs) + 1)
+    periods = replay(market, trace, exact=not runs[0].policy, **settings)
+    for number, (moment, demand, seconds, newest) in enumerate(
+        zip(trace, demands(market, trace), spans(trace), periods, strict=True)
     ):
-        for (service, point), vcpu in moment.demand.items():
-            demand[service][point] = vcpu
-        made.append(period)
-        if number < skip:
-            continue
-        plan = made[0].plan
-        before = made[0].job.previous if number > skip else None
-        moves, repriced = count_changes(before, plan) if before else (0, 0)
-        outcome, served = met(made[0].market, plan, demand)
-        charges: dict[str, list[Charge]] = {}
-        for (service, node), vcpu in served.items() if run.bills else ():
-            used = made[0].number, vcpu, round(seconds * SECOND), plan.prices[node]
-            charges.setdefault(service, []).append(Charge.of(node, *used))
-        yield made[0], Row(moment.time, seconds, plan.profit, outcome, moves, repriced, charges)
+        made.append(newest)
+        for run in runs if number >= skip else ():
+            period = made[-1 - run.lag]
+            plan, before = period.plan, period.job.previous if number > skip else None
+            moves, repriced = count_changes(before, plan) if before else (0, 0)
+            outcome, served = met(period.market, plan, demand)
+            charges = _charges(period.number, served, seconds) if run.bills else {}
+            row = Row(moment.time, seconds, plan.profit, outcome, moves, repriced, charges)
+            yield run, period, row
+
+
+def _charges(number: int, served: Plan, seconds: float) -> dict[str, list[Charge]]:
+    return {
+        service: [
+            Charge.of(node, number, vcpu, round(seconds * SECOND), served.prices[node])
+            for node, vcpu in share.vcpu.items()
+        ]
+        for service, share in served.services.items()
+        if share.vcpu
+    }
 
 
 def bills(run: Run, currency: str) -> list[Statement]:

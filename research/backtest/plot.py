@@ -6,8 +6,8 @@ from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
-from edgefare.cli.backtest import Run
 from edgefare.optimizer import InputError
+from edgefare.research.backtest.runs import Run
 
 
 def check_plot(path: Path) -> None:
