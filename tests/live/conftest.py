@@ -6,6 +6,7 @@ from contextlib import closing
 import pytest
 
 from tests.daemon.markets import small_market
+from tests.live.browser import Browser
 from tests.live.servers.broker import Broker
 from tests.live.servers.kube import Kube
 from tests.live.site import Site
@@ -40,6 +41,20 @@ def broker(tmp_path_factory):
 def kube(tmp_path_factory):
     with closing(Kube(tmp_path_factory.mktemp("kubernetes"))) as started:
         yield started
+
+
+@pytest.fixture(scope="session")
+def chromium(tmp_path_factory):
+    with closing(Browser(tmp_path_factory.mktemp("chromium"))) as started:
+        yield started
+
+
+@pytest.fixture
+def browser(chromium):
+    yield chromium
+    errors = chromium.errors
+    chromium.visit("about:blank")  # a live page would go on asking for updates
+    assert errors == []
 
 
 @pytest.fixture
