@@ -129,3 +129,9 @@ def load_kernels() -> None:
     from edgefare.optimizer.warmup import warm_up
 
     warm_up(announce)
+
+
+def market_title(market_file: Path) -> str:
+    """The file's name, or its folder's if the file is just called `market`."""
+    name, folder = market_file.stem, market_file.resolve().parent.name
+    return folder if name == "market" and folder else name

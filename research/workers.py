@@ -26,27 +26,32 @@ def in_process(study: Study, runs: Sequence[Run]) -> Iterator[tuple[Run, Measure
 @contextmanager
 def workers(jobs: int | None = None, scheduler: str | None = None) -> Iterator[Workers]:
     """By default, a process for each core that this one may use."""
-    if jobs is None:
-        jobs = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if scheduler:
         with _connect(scheduler) as client:
             yield partial(_on_cluster, client)
-    elif jobs == 1:
+    elif (jobs or _cores()) == 1:
         yield in_process
     else:
-        with _pool(jobs) as pool:
+        with process_pool(jobs) as pool:
             yield partial(_in_pool, pool)
 
 
+def _cores() -> int | None:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+
+
 @contextmanager
-def _pool(jobs: int | None) -> Iterator[ProcessPoolExecutor]:
+def process_pool(
+    jobs: int | None, setup: Callable[[Any], None] | None = None, shared: Any = None
+) -> Iterator[ProcessPoolExecutor]:
+    """Each worker first calls `setup(shared)`. Workers ignore Ctrl-C, and end with this process."""
     context = multiprocessing.get_context("spawn")
     lifeline, held = context.Pipe(duplex=False)
-    pool = ProcessPoolExecutor(jobs, context, _follow_parent, (lifeline,))
+    pool = ProcessPoolExecutor(jobs or _cores(), context, _follow_parent, (lifeline, setup, shared))
     try:
         yield pool
     except BrokenProcessPool:
-        raise SolveError("a worker was killed, perhaps for memory; run again to resume") from None
+        raise SolveError("a worker was killed, perhaps for memory; run it again") from None
     except BaseException:
         held.close()  # do not wait for the runs that are under way
         raise
@@ -54,7 +59,7 @@ def _pool(jobs: int | None) -> Iterator[ProcessPoolExecutor]:
         pool.shutdown(cancel_futures=True)
 
 
-def _follow_parent(lifeline: Any) -> None:
+def _follow_parent(lifeline: Any, setup: Callable[[Any], None] | None, shared: Any) -> None:
     """End this worker when the parent lets go of the line, or dies."""
 
     def wait() -> None:
@@ -63,6 +68,8 @@ def _follow_parent(lifeline: Any) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=wait, daemon=True).start()
+    if setup:
+        setup(shared)
 
 
 def _in_pool(

@@ -141,8 +141,7 @@ def solve(
         from edgefare.adapters.files.writing import write_text
         from edgefare.adapters.report import render_page
 
-        name, folder = market_file.stem, market_file.resolve().parent.name
-        title = folder if name == "market" and folder else name
+        title = solving.market_title(market_file)
         notice = f"What if: {', '.join(changes)}" if changes else None
         page = render_page(market, plan, title=title, notice=notice, geography=source.geography)
         write_text(html, page)

@@ -30,7 +30,9 @@ def certify(request: Request, plan: Plan) -> Certificate:
                 claimed + _CUTOFF_SHARE * terms.money_slack(claimed), go_on
             )
             ceiling = max(ceiling, gross.profit)
-            bound = ceiling + _ROUNDING_SHARE * terms.money_slack(ceiling) - request.market.sunk_cost
+            bound = (
+                ceiling + _ROUNDING_SHARE * terms.money_slack(ceiling) - request.market.sunk_cost
+            )
         else:
             proof, ceiling = tree.prove(-terms.money_slack(0.0), go_on)
             if ceiling <= BELOW_ZERO:

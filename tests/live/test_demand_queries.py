@@ -153,3 +153,8 @@ def test_shadow_mode_needs_no_kafka_and_its_past_can_be_backtested(bare_site, pr
     trace.write_text(site.command("demand", "--past", "1h", period_seconds=300).stdout)
     site.command("replay", site.market_file, trace, "--lag", 1, "--bills", bills)
     assert bills.read_text().count("\ngames,") == 12 and not broken_rules(bills)
+
+    asked = "assess", site.market_file, "--past", "1h", "--today-price", 0.02, "--json", "--jobs", 1
+    case = json.loads(site.command(*asked, period_seconds=300).stdout)
+    # With the 9 vCPU that Prometheus knows, and the 22 of the market file, on two nodes.
+    assert case["periods"] == 12 and case["today"]["earned"] == pytest.approx(31 * 0.02 - 0.2)

@@ -1,0 +1,113 @@
+"""The pieces of an assessment that a worker runs. Each returns what it has when told to stop."""
+
+import logging
+import multiprocessing
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from edgefare.adapters.files import TracePeriod
+from edgefare.optimizer import Market, Plan
+from edgefare.optimizer.analysis.outcome import Outcome, met
+from edgefare.research.assessment import scoring
+from edgefare.research.assessment.marginal import Marginal, marginal, searches_per_period
+from edgefare.research.backtest.simulation import demands, replay
+
+
+class Link(NamedTuple):
+    """Shared between the processes."""
+
+    stop: Any
+    """An Event."""
+    steps_done: Any
+    """A Value."""
+
+
+@dataclass
+class History:
+    """One way of running the platform, over all periods but the first, which has no plan yet."""
+
+    periods: list[scoring.Scored] = field(default_factory=list)
+    by_penalty: dict[int, list[float]] = field(default_factory=dict)
+    """This and the next hold only the sampled periods, by their position."""
+    broken_by_loss: dict[int, dict[str, list[str]]] = field(default_factory=dict)
+
+
+class _Stopped(Exception):
+    pass
+
+
+_link: Link
+
+
+def connect(link: Link) -> None:
+    global _link
+    _link = link
+    if multiprocessing.parent_process():
+        logging.getLogger("edgefare").setLevel(logging.ERROR)  # a simulated daemon's warnings
+
+
+def fixed_history(
+    market: Market, plan: Plan, trace: Sequence[TracePeriod], sampled: Collection[int]
+) -> History:
+    came = (market.with_demand(demand) for demand in demands(market, trace))
+    next(came)
+    return _history(((now, plan, *scoring.bought_anew(now, plan)) for now in came), sampled)
+
+
+def planned_history(
+    market: Market, trace: Sequence[TracePeriod], sampled: Collection[int] = ()
+) -> History:
+    came = demands(market, trace)
+    next(came)
+    periods = (
+        (made.market.with_demand(demand), made.plan, *met(made.market, made.plan, demand))
+        for demand, made in zip(came, replay(market, trace, exact=False), strict=False)
+    )
+    return _history(periods, sampled)
+
+
+def node_margins(market: Market, more: float) -> Marginal | None:
+    steps = 0
+
+    def on_search() -> None:
+        nonlocal steps
+        steps += 1
+        _advance(1)
+
+    try:
+        _advance(0)
+        found = marginal(market, more, on_search)
+    except _Stopped:
+        return None
+    _count(searches_per_period(market) - steps)
+    return found
+
+
+def _history(
+    periods: Iterable[tuple[Market, Plan, Outcome, Plan]], sampled: Collection[int]
+) -> History:
+    """Each period is its market, its plan, what came of that, and what each service got."""
+    history = History()
+    try:
+        _advance(0)
+        for position, (market, plan, outcome, served) in enumerate(periods):
+            history.periods.append(scoring.scored(market, outcome, served))
+            if position in sampled:
+                history.by_penalty[position] = scoring.earned_by_penalty(market, plan)
+                history.broken_by_loss[position] = scoring.broken_by_loss(market, served)
+            _advance(1)
+    except _Stopped:
+        pass
+    return history
+
+
+def _advance(steps: int) -> None:
+    _count(steps)
+    if _link.stop.is_set():
+        raise _Stopped
+
+
+def _count(steps: int) -> None:
+    with _link.steps_done.get_lock():
+        _link.steps_done.value += steps

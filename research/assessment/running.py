@@ -1,0 +1,157 @@
+"""Spreads an assessment over the machine's cores, the most important parts first."""
+
+import multiprocessing
+import random
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from edgefare.adapters.files import TracePeriod
+from edgefare.optimizer import Market, Plan, SolveError
+from edgefare.research.assessment import jobs
+from edgefare.research.assessment.marginal import Marginal, search_work, searches_per_period
+from edgefare.research.assessment.sampling import stratified
+from edgefare.research.assessment.today import flat_candidate, flat_searches, steps_from
+from edgefare.research.backtest.simulation import demands, spans
+from edgefare.research.workers import process_pool
+
+MAX_SAMPLE = 96
+# Solving for each node takes long, so its sample is what this many seconds of work allow.
+MARGINAL_WORK, MIN_MARGINAL_SAMPLE = 400, 8
+POLL_SECONDS = 0.1
+TOO_EARLY = "it was stopped before any period had been scored"
+
+
+@dataclass(frozen=True)
+class Question:
+    market: Market
+    trace: Sequence[TracePeriod]
+    today: Plan | float
+    """A plan that never changes, or one price for all nodes."""
+    more_vcpu: float
+    """The share by which each node's growth is tried."""
+
+    @property
+    def price(self) -> float | None:
+        return None if isinstance(self.today, Plan) else self.today
+
+
+@dataclass(frozen=True)
+class Results:
+    today_plan: Plan
+    today: jobs.History
+    edgefare: jobs.History
+    placing: jobs.History
+    """Edgefare with today's prices, and none of today's nodes switched off."""
+    switching: jobs.History
+    """Edgefare with today's prices."""
+    sample: dict[int, float]
+    """The positions of the periods that were looked at more closely, and their weights."""
+    margins: list[tuple[Marginal, float]]
+    """With each one's weight."""
+    is_complete: bool
+
+
+def run(
+    question: Question,
+    processes: int | None,
+    stop: threading.Event,
+    show: Callable[[str, float], None],
+) -> Results:
+    """`show` is given the stage, and the share of it that is done."""
+    context = multiprocessing.get_context("spawn")
+    link = jobs.Link(context.Event(), context.Value("q", 0))
+    with _executor(processes, link) as pool:
+        return _Runner(question, pool, link, stop, show).results()
+
+
+@contextmanager
+def _executor(processes: int | None, link: jobs.Link) -> Iterator[Executor]:
+    if processes != 1:
+        with process_pool(processes, jobs.connect, link) as pool:
+            yield pool
+        return
+    thread = ThreadPoolExecutor(1, initializer=jobs.connect, initargs=(link,))
+    try:
+        yield thread
+    finally:
+        link.stop.set()
+        thread.shutdown(cancel_futures=True)
+
+
+class _Runner:
+    def __init__(
+        self,
+        question: Question,
+        pool: Executor,
+        link: jobs.Link,
+        stop: threading.Event,
+        show: Callable[[str, float], None],
+    ) -> None:
+        self._question, self._market, self._trace = question, question.market, question.trace
+        self._pool, self._link, self._stop, self._show = pool, link, stop, show
+        self._came = list(demands(self._market, self._trace))[1:]
+        self._seconds = spans(self._trace)[1:]
+        self._sample = stratified(self._came, self._seconds, MAX_SAMPLE)
+
+    def results(self) -> Results:
+        market, trace, submit, question = (
+            self._market,
+            self._trace,
+            self._pool.submit,
+            self._question,
+        )
+        plan = question.today if isinstance(question.today, Plan) else self._best_at(question.today)
+        histories = [
+            submit(jobs.fixed_history, market, plan, trace, self._sample),
+            submit(jobs.planned_history, market, trace, self._sample),
+            *(
+                submit(jobs.planned_history, m, trace)
+                for m in steps_from(market, plan, question.price)
+            ),
+        ]
+        searches = searches_per_period(market)
+        size = int(MARGINAL_WORK / (searches * search_work(market)))
+        size = min(max(size, MIN_MARGINAL_SAMPLE), MAX_SAMPLE)
+        chosen = list(stratified(self._came, self._seconds, size).items())
+        random.Random(0).shuffle(chosen)  # so that those done at a stop are not all quiet ones
+        margins = [
+            submit(jobs.node_margins, market.with_demand(self._came[n]), question.more_vcpu)
+            for n, _ in chosen
+        ]
+        steps = len(histories) * len(self._came) + searches * len(chosen)
+        self._wait([*histories, *margins], "Assessing", lambda: self._link.steps_done.value / steps)
+
+        today, edgefare, placing, switching = (job.result() for job in histories)
+        if not (today.periods and edgefare.periods):
+            raise SolveError(TOO_EARLY)
+        weighted = zip((job.result() for job in margins), chosen, strict=True)
+        done = [(found, weight) for found, (_, weight) in weighted if found]
+        is_complete = len(done) == len(chosen) and all(
+            len(job.result().periods) == len(self._came) for job in histories
+        )
+        return Results(plan, today, edgefare, placing, switching, self._sample, done, is_complete)
+
+    def _best_at(self, price: float) -> Plan:
+        sample = [(self._came[n], weight) for n, weight in self._sample.items()]
+        searches = flat_searches(self._market, price, [demand for demand, _ in sample])
+        rated = [self._pool.submit(flat_candidate, self._market, each, sample) for each in searches]
+
+        def share_done() -> float:
+            if self._stop.is_set():
+                raise SolveError(TOO_EARLY)
+            return sum(job.done() for job in rated) / len(rated)
+
+        self._wait(rated, "Placing at today's price", share_done)
+        return max((job.result() for job in rated), key=lambda rating: rating[0])[1]
+
+    def _wait(self, futures: Sequence[Future[Any]], stage: str, share: Callable[[], float]) -> None:
+        while (state := wait(futures, POLL_SECONDS, "FIRST_EXCEPTION")).not_done:
+            for job in state.done:
+                job.result()  # a failure ends the others
+            if self._stop.is_set():
+                self._link.stop.set()
+            self._show(stage, share())

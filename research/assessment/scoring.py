@@ -1,0 +1,79 @@
+"""Scores a plan on one period's demand. Today's plan and Edgefare's go through the same code."""
+
+from typing import NamedTuple
+
+from edgefare.optimizer import Market, Plan
+from edgefare.optimizer.analysis.accounts import accounts
+from edgefare.optimizer.analysis.outcome import Outcome, answered
+
+PENALTY_FACTORS = 0.5, 0.8, 1.25, 2.0
+
+
+class Purchase(NamedTuple):
+    """What one service got. Money is per hour."""
+
+    vcpu: float
+    bill: float
+    """With the cloud's."""
+    delay_ms: float
+    missed: bool
+
+
+class Scored(NamedTuple):
+    earned: float
+    is_overloaded: bool
+    purchases: dict[str, Purchase]
+    node_profits: dict[str, float]
+    """For each node that is on: its revenue less its costs, but for the sunk one."""
+
+
+def bought_anew(market: Market, plan: Plan) -> tuple[Outcome, Plan]:
+    return answered(market, plan, plan.services.keys())
+
+
+def scored(market: Market, outcome: Outcome, served: Plan) -> Scored:
+    """`market` holds the demand that came, and `served` what each service got of it."""
+    books = accounts(market, served)
+    purchases = {
+        name: Purchase(own.demand, own.bill, own.mean_delay_ms, name in outcome.missed)
+        for name, own in books.services.items()
+    }
+    profits = {
+        node.name: -node.fixed_cost - node.variable_cost * books.nodes[node.name].utilization
+        for node in market.nodes
+        if node.name in served.prices
+    }
+    for service in market.services:
+        for node, vcpu in served.services[service.name].vcpu.items():
+            profits[node] += service.pays(served.prices[node]) * vcpu
+            profits[node] -= service.placement_cost_on(node)
+    return Scored(outcome.earned, bool(outcome.overload_vcpu), purchases, profits)
+
+
+def earned_by_penalty(market: Market, plan: Plan) -> list[float]:
+    """What the plan earns if every delay penalty is really each of `PENALTY_FACTORS` times it."""
+
+    def earned(factor: float) -> float:
+        services = (
+            s.model_copy(update={"delay_penalty": factor * s.delay_penalty})
+            for s in market.services
+        )
+        return bought_anew(market.model_copy(update={"services": tuple(services)}), plan)[0].earned
+
+    return [earned(factor) for factor in PENALTY_FACTORS]
+
+
+def broken_by_loss(market: Market, served: Plan) -> dict[str, list[str]]:
+    """For each node that is on, who keeps its limits with it, and cannot on its other nodes."""
+    broken = {}
+    for node in served.prices:
+        hosted = {name: s for name, s in served.services.items() if node in s.vcpu and not s.waived}
+        left = {
+            name: share.model_copy(
+                update={"vcpu": {n: vcpu for n, vcpu in share.vcpu.items() if n != node}}
+            )
+            for name, share in hosted.items()
+        }
+        plan = served.model_copy(update={"services": served.services | left})
+        broken[node] = [name for name in answered(market, plan, left)[0].missed if name in left]
+    return broken
