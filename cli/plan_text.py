@@ -8,6 +8,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
+from edgefare.adapters.report.terms import breaches, not_kept
 from edgefare.adapters.report.wording import (
     delay_limit,
     headline,
@@ -53,6 +54,8 @@ def print_plan(market: Market, plan: Plan, console: Console | None = None) -> No
     if plan.status == "infeasible":
         return
     books = accounts(market, plan)
+    if broken := breaches(market, plan, books):
+        say(console, not_kept(broken, len(market.services)), "bold red")
     say(console, ", ".join(f"{part} {money(amount)}" for part, amount in profit_parts(books)))
     nodes = [
         (

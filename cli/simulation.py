@@ -11,6 +11,7 @@ from edgefare.adapters.host import FixedMarket, SoleReplica
 from edgefare.adapters.memory import MemoryBus, SimulatedCluster, VirtualClock
 from edgefare.adapters.solver import InlineSolver
 from edgefare.cli.solving import announce
+from edgefare.daemon.liveness import Liveness
 from edgefare.daemon.loop import Daemon, Ports
 from edgefare.daemon.planning.period import Period
 from edgefare.daemon.settings import MAX_SECONDS, Settings
@@ -32,7 +33,7 @@ class Simulation:
         )
         self._providers = {service.name: service.provider for service in market.services}
         unlimited = settings.model_copy(update={"max_provider_events_per_second": 10**9})
-        self.daemon = Daemon(unlimited, ports)
+        self.daemon = Daemon(unlimited, ports, Liveness(self.clock.monotonic(), bus_up=True))
 
     def period_after(self, time: datetime, told: Iterable[events.Event]) -> Period:
         """Move on to `time`, tell the daemon, and return the period with which it answers."""

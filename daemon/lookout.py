@@ -54,6 +54,7 @@ class Lookout:
                 out = "drained" if name in found.drained else "out of use"
                 log.info("node %s is %s", name, "usable again" if is_usable else out)
         self._usable = status.node_usable = usable
+        status.market_file = state.file
         status.drained, status.cluster_up = found.drained, found.is_current
         return found
 

@@ -16,7 +16,7 @@ from edgefare.daemon.planning.schedule import Hold
 from edgefare.daemon.planning.snapshot import Freshness
 from edgefare.daemon.ports import Demand
 from edgefare.daemon.wire.usage import SECOND
-from edgefare.optimizer import Plan
+from edgefare.optimizer import Market, Plan
 from edgefare.optimizer.analysis.outcome import Outcome
 
 HISTORY = 48
@@ -54,6 +54,10 @@ class Status(IntakeStatus):
 
     period: Period | None = None
     history: tuple[tuple[datetime, Plan], ...] = ()
+    past_outages: dict[datetime, dict[str, str]] = field(default_factory=dict)
+    """By time in `history`, the `outages` that its plan had to do without, if they are known."""
+    market_file: Market | None = None
+    """Unlike a period's market, it has the nodes that are out of use."""
     node_usable: dict[str, bool] = field(default_factory=dict)
     drained: frozenset[str] = frozenset()
     overrides: int = 0
@@ -96,6 +100,16 @@ class Status(IntakeStatus):
     def bus_up(self) -> bool:
         return self.liveness.bus_up
 
+    def outages(self, period: Period | None = None) -> dict[str, str]:
+        """The nodes that are "failed" or "drained" now, or that `period` has "set aside"."""
+        found, drained = {}, self.drained
+        for name, is_usable in self.node_usable.items():
+            if not is_usable:
+                found[name] = "drained" if name in drained else "failed"
+            elif period and name in period.set_aside and name not in period.accounts.nodes:
+                found[name] = "set aside"
+        return found
+
     def step_down(self) -> None:
         """Forget what only a leader knows."""
         self.caught_up = False
@@ -122,4 +136,13 @@ class Status(IntakeStatus):
             brief = {name: share.model_copy(update={"routing": {}}) for name, share in shares}
             plan = period.plan.model_copy(update={"services": brief})
             self.history = (*self.history[1 - HISTORY :], (period.time, plan))
+            self._note_outages(period)
         self.period = period
+
+    def _note_outages(self, period: Period) -> None:
+        if not self.node_usable:  # just started: the nodes have not been looked at yet
+            return
+        planned = {node.name for node in period.market.nodes}
+        out = {name: why for name, why in self.outages(period).items() if name not in planned}
+        known = self.past_outages | {period.time: out}
+        self.past_outages = {time: known[time] for time, _ in self.history if time in known}

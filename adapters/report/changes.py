@@ -1,6 +1,6 @@
 """What differs between two plans."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from edgefare.optimizer import Plan
@@ -17,9 +17,17 @@ class Change(NamedTuple):
     text: str
 
 
-def changes(before: Plan, after: Plan) -> list[str]:
-    """The decisions that differ, as sentences. Amounts that merely follow demand are left out."""
-    return [each.text for each in differences(before, after) if each.kind not in ("vcpu", "quota")]
+def changes(before: Plan, after: Plan, out_of_use: Collection[str] = ()) -> list[str]:
+    """The decisions that differ, as sentences. Amounts that merely follow demand are left out.
+
+    So is the end of a node that is `out_of_use`: no plan chose to switch it off.
+    """
+    return [
+        each.text
+        for each in differences(before, after)
+        if each.kind not in ("vcpu", "quota")
+        and not (each.kind == "price" and each.node in out_of_use)
+    ]
 
 
 def differences(before: Plan, after: Plan) -> Iterator[Change]:

@@ -1,168 +1,163 @@
 """The marks of the network picture: nodes, access points, flows and their labels."""
 
 import heapq
-from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from math import sqrt
 from typing import NamedTuple
 
 from edgefare.adapters.files.market import Geography
-from edgefare.adapters.report.layout import HEIGHT, WIDTH, lay_out
-from edgefare.optimizer import Market, Plan
+from edgefare.adapters.report.labels import Label, Labeller, Spot, shortened
+from edgefare.adapters.report.layout import NARROW, WIDE, Canvas, Layout, lay_out
+from edgefare.adapters.report.rows import NodeRow, PointRow
+from edgefare.optimizer import Market
+from edgefare.optimizer.model.market import AccessPoint
 
 MAX_POINTS = 1000
-MAX_FLOWS = 2000
-MAX_LABELS = 60
-NODE_RADIUS = 8
-COLOURS = ("#2a78d6", "#e8702a", "#1a9e77", "#c2479c", "#8a63d2", "#b8960c", "#17a2b8", "#d64550")
+# Beyond this many flows, each access point gets only its largest.
+MAX_FLOWS = 40
+MAX_NAMED_POINTS = 40
+MAX_NAMED_IDLE_NODES = 12
+MAX_PRICED_NODES = 30
+MAX_NAMES, MAX_PHONE_NAMES = 200, 30
+NODE_RADIUS, IDLE_NODE_RADIUS = 9, 5
 
-Box = tuple[float, float, float, float]
-
-
-class Mark(NamedTuple):
-    x: float
-    y: float
-    radius: float
-    tip: str
-    colour: str | None = None
-    edge_share: float = 0.0
+Flows = Mapping[tuple[str, str], float]
+"""vCPU by access point and node."""
 
 
-class Stroke(NamedTuple):
-    path: str
+class Line(NamedTuple):
+    point: int
+    """An index into `Drawing.points`."""
+    node: int
     width: float
-    colour: str
-    tip: str
 
 
-class Label(NamedTuple):
-    x: float
-    y: float
-    text: str
+class Picture(NamedTuple):
+    """The drawing at one size. `nodes` and `points` are in the drawing's order."""
+
     kind: str
+    layout: Layout
+    nodes: list[Spot]
+    points: list[Spot]
+    node_labels: dict[str, Label]
+    point_labels: list[Label]
+
+    @property
+    def links(self) -> str:
+        return "".join(
+            f"M{a[0]:.0f} {a[1]:.0f}L{b[0]:.0f} {b[1]:.0f}" for a, b in self.layout.links
+        )
 
 
 @dataclass
 class Drawing:
-    geographic: bool
-    links: str
-    omitted: bool = False
-    unplaced: int = 0
-    nodes: list[Mark] = field(default_factory=list)
-    points: list[Mark] = field(default_factory=list)
-    flows: list[Stroke] = field(default_factory=list)
-    labels: list[Label] = field(default_factory=list)
-    width: int = WIDTH
-    height: int = HEIGHT
+    nodes: list[NodeRow]
+    points: list[PointRow]
+    pictures: list[Picture]
+    omits_points: bool
+    unplaced: int
+    """How many access points lack a position on a map that has them for all nodes."""
 
+    def __post_init__(self) -> None:
+        self._point_index = {row.name: n for n, row in enumerate(self.points)}
+        self._node_index = {row.node.name: n for n, row in enumerate(self.nodes)}
+        self.omits_flows = sum(len(row.flows) for row in self.points) > MAX_FLOWS
+        most = 1 if self.omits_flows else None
+        self.overview = self._lines(
+            {(row.name, n): vcpu for row in self.points for n, vcpu in row.flows.most_common(most)}
+        )
 
-def colours(nodes: list[str]) -> dict[str, str]:
-    return {name: COLOURS[n % len(COLOURS)] for n, name in enumerate(dict.fromkeys(nodes))}
+    @property
+    def shows_prices(self) -> bool:
+        return _has_room_for_prices(self.nodes)
+
+    def lines_json(self, flows: Flows) -> str:
+        """For the script, which draws them when their service or node is picked out."""
+        return json.dumps(self._lines(flows), separators=(",", ":"))
+
+    def node_flows(self, node: str) -> Flows:
+        return {(row.name, node): row.flows[node] for row in self.points if node in row.flows}
+
+    def indices_json(self, points: Sequence[str]) -> str:
+        return json.dumps([self._point_index[name] for name in points if name in self._point_index])
+
+    def _lines(self, flows: Flows) -> list[Line]:
+        largest = max(flows.values(), default=0.0)
+        widest = min(6.0, 45 / sqrt(len(flows) + 1))
+        return [
+            Line(index, self._node_index[node], round(max(widest * sqrt(vcpu / largest), 0.7), 1))
+            for (point, node), vcpu in flows.items()
+            if (index := self._point_index.get(point)) is not None
+        ]
 
 
 def draw(
-    market: Market, plan: Plan, geography: Geography | None, colour: dict[str, str]
+    nodes: Sequence[NodeRow],
+    points: Sequence[PointRow],
+    markets: Sequence[Market],
+    geography: Geography | None,
 ) -> Drawing:
-    demand, flows = _totals(market, plan)
-    busiest = {name for name, vcpu in demand.most_common(MAX_POINTS) if vcpu}
-    few = len(market.access_points) <= MAX_POINTS
+    """Delays come from the first of `markets` that has them."""
+    omits_points = len(points) > MAX_POINTS
     # A layout by delays would shift between periods if idle access points came and went.
-    keep_idle = few and not (geography and geography.nodes)
-    points = [point for point in market.access_points if keep_idle or point.name in busiest]
-    layout = lay_out(market.nodes, points, geography)
-    links = "".join(f"M{a[0]:.0f} {a[1]:.0f}L{b[0]:.0f} {b[1]:.0f}" for a, b in layout.links)
-    drawing = Drawing(layout.geographic, links, not few or len(flows) > MAX_FLOWS)
-    if geography and layout.geographic:
-        drawing.unplaced = sum(point.name not in geography.access_points for point in points)
-
-    nodes = {}
-    for node, (x, y) in zip(market.nodes, layout.nodes.tolist(), strict=True):
-        on = node.name in plan.prices
-        tip = f"{node.name} · {f'{plan.prices[node.name]:.4g}' if on else 'off'}"
-        nodes[node.name] = Mark(x, y, NODE_RADIUS, tip, colour[node.name] if on else None)
-    at_edge: Counter = Counter()
-    for (name, _), vcpu in flows.items():
-        at_edge[name] += vcpu
-    largest, most = min(13, 110 / sqrt(len(points) + 1)), max(demand.values(), default=0) or 1
-    marks = {}
-    for point, (x, y) in zip(points, layout.points.tolist(), strict=True):
-        wanted = demand[point.name]
-        share = at_edge[point.name] / wanted if wanted else 0.0
-        tip = f"{point.name}: {wanted:,.1f} vCPU, {share:.0%} at the edge"
-        marks[point.name] = Mark(x, y, max(largest * sqrt(wanted / most), 1.5), tip, None, share)
-
-    shown = heapq.nlargest(
-        MAX_FLOWS, (item for item in flows.items() if item[0][0] in marks), key=lambda item: item[1]
-    )
-    for (start, end), vcpu in shown:
-        width = max(0.5 * largest * sqrt(vcpu / shown[0][1]), 0.6)
-        tip = f"{start} to {end}: {vcpu:,.1f} vCPU"
-        drawing.flows.append(Stroke(_arc(marks[start], nodes[end]), width, colour[end], tip))
-    drawing.nodes, drawing.points = list(nodes.values()), list(marks.values())
-    drawing.labels = _labels(nodes, marks)
-    return drawing
+    keep_idle = not omits_points and not (geography and geography.nodes)
+    busiest = {row.name for row in heapq.nlargest(MAX_POINTS, points, key=lambda row: row.demand)}
+    points = [row for row in points if keep_idle or (row.demand and row.name in busiest)]
+    delays: dict[str, dict[str, float]] = {row.name: {} for row in points}
+    for point in (point for market in reversed(markets) for point in market.access_points):
+        delays.get(point.name, {}).update(point.delay_ms)
+    places = [AccessPoint.model_construct(name=name, delay_ms=ms) for name, ms in delays.items()]
+    pictures = [
+        _picture(nodes, points, lay_out([row.node for row in nodes], places, geography, size), size)
+        for size in (WIDE, NARROW)
+    ]
+    known = geography.access_points if geography and pictures[0].layout.geographic else delays
+    unplaced = sum(row.name not in known for row in points)
+    return Drawing(list(nodes), points, pictures, omits_points, unplaced)
 
 
-def _totals(market: Market, plan: Plan) -> tuple[Counter, Counter]:
-    """Over all services: demand by access point, and flow by access point and node."""
-    demand: Counter = Counter()
-    flows: Counter = Counter()
-    for service in market.services:
-        demand.update(service.demand)
-        for point, routes in plan.services[service.name].routing.items():
-            flows.update({(point, node): vcpu for node, vcpu in routes.items()})
-    return demand, +flows
+def _has_room_for_prices(nodes: Sequence[NodeRow]) -> bool:
+    return sum(row.state == "on" for row in nodes) <= MAX_PRICED_NODES
 
 
-def _arc(start: Mark, end: Mark) -> str:
-    """Bent a little, so that a flow does not hide the link under it."""
-    x = (start.x + end.x) / 2 + 0.12 * (end.y - start.y)
-    y = (start.y + end.y) / 2 - 0.12 * (end.x - start.x)
-    return f"M{start.x:.1f} {start.y:.1f}Q{x:.1f} {y:.1f} {end.x:.1f} {end.y:.1f}"
+def _picture(
+    nodes: Sequence[NodeRow], points: Sequence[PointRow], layout: Layout, canvas: Canvas
+) -> Picture:
+    is_wide = canvas == WIDE
+    idle = {row.node.name for row in nodes if row.state == "switched off"}
+    spots = [
+        Spot(x, y, IDLE_NODE_RADIUS if row.node.name in idle else NODE_RADIUS)
+        for row, (x, y) in zip(nodes, layout.nodes.tolist(), strict=True)
+    ]
+    largest = min(13, 90 / sqrt(len(points) + 1)) * (1 if is_wide else 0.7)
+    most = max((row.demand for row in points), default=0) or 1
+    circles = [
+        Spot(x, y, max(largest * sqrt(row.demand / most), 1.5))
+        for row, (x, y) in zip(points, layout.points.tolist(), strict=True)
+    ]
 
-
-def _labels(nodes: dict[str, Mark], points: dict[str, Mark]) -> list[Label]:
-    """Each label takes the first free side of its mark. One with no room is left to the tooltip."""
-    named = points if len(points) <= MAX_LABELS else {}
-    taken, circles = (
-        [_box(mark) for mark in nodes.values()],
-        [_box(mark) for mark in named.values()],
-    )
-    by_importance = sorted(nodes.values(), key=lambda mark: mark.colour is None)
-    wanted = [(mark, mark.tip, "node" if mark.colour else "point") for mark in by_importance]
-    if len(nodes) > MAX_LABELS:
-        wanted = []
-    wanted += [(mark, name, "point") for name, mark in named.items()]
-    labels = []
-    for mark, text, kind in wanted:
-        text = text if len(text) <= 32 else f"{text[:18]}…{text[-12:]}"
-        half = len(text) * (3.7 if kind == "node" else 3.1)
-        free = [box for box in _sides(mark, half) if _is_free(box, taken)]
-        # A price matters more than the circle that it may cover.
-        free = [box for box in free if _is_free(box, circles)] or free * (kind == "node")
-        if free:
-            taken.append(free[0])
-            labels.append(Label(free[0][0] + half, free[0][3] - 2.5, text, kind))
-    return labels
-
-
-def _box(mark: Mark) -> Box:
-    return mark.x - mark.radius, mark.y - mark.radius, mark.x + mark.radius, mark.y + mark.radius
-
-
-def _sides(mark: Mark, half_width: float) -> Iterator[Box]:
-    for gap in (mark.radius + 3, 17):
-        across, down = gap + half_width, gap + 7
-        corners = [(x * (across - 6), y * down) for x in (1, -1) for y in (-1, 1)]
-        for right, below in [(0, -down), (across, 0), (0, down), (-across, 0), *corners]:
-            x, y = mark.x + right, mark.y + below
-            yield x - half_width, y - 6.5, x + half_width, y + 6.5
-
-
-def _is_free(box: Box, taken: list[Box]) -> bool:
-    left, top, right, bottom = box
-    inside = min(left, top) >= 0 and right <= WIDTH and bottom <= HEIGHT
-    return inside and not any(
-        left < r and right > x and top < b and bottom > y for x, y, r, b in taken
-    )
+    labeller, labels = Labeller(layout.width, layout.height, spots, circles), {}
+    in_use = len(nodes) - len(idle)
+    by_importance = sorted(zip(nodes, spots, strict=True), key=lambda it: it[0].node.name in idle)
+    named = in_use if len(idle) > MAX_NAMED_IDLE_NODES else len(nodes)
+    # On a phone, the numbers on the nodes have to do once their names would hide the map.
+    for row, spot in by_importance[
+        : min(named, MAX_NAMES) if is_wide or in_use <= MAX_PHONE_NAMES else 0
+    ]:
+        name, text = row.node.name, shortened(row.node.name)
+        if row.state != "on":
+            text += f" · {'off' if name in idle else row.state}"
+        elif is_wide and _has_room_for_prices(nodes):
+            text += f" · {row.account.price:.6g}"
+        needed = name not in idle or (is_wide and len(nodes) <= MAX_NAMED_IDLE_NODES)
+        if label := labeller.place(spot, text, 11 if name in idle else 12, needed=needed):
+            labels[name] = label
+    point_labels = [
+        labeller.place(circle, shortened(row.name), 11, needed=False)
+        for row, circle in zip(points, circles, strict=True)
+        if len(points) <= MAX_NAMED_POINTS / (1 if is_wide else 4)
+    ]
+    kind = "desk" if is_wide else "phone"
+    return Picture(kind, layout, spots, circles, labels, list(filter(None, point_labels)))

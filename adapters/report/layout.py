@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +10,25 @@ from numpy.typing import NDArray
 from edgefare.adapters.files.market import Geography
 from edgefare.optimizer.model.market import AccessPoint, Node
 
-WIDTH, HEIGHT, MARGIN = 760, 520, 38
+# Lengths are in pixels.
+NODE_SPACING = 26
+ROOMY_SPACING = 30
+HEIGHT_PER_NODE, MIN_HEIGHT, MAX_HEIGHT = 8, 200, 1100
+
+MAX_STRETCH = 2.5
+MAX_SPREAD_MARKS = 400
+# A picture is distorted only if that gives its marks this many times the room.
+MIN_GAIN_OF_DISTORTION = 1.25
+
+
+class Canvas(NamedTuple):
+    width: int
+    height: int
+    """The most that a few nodes get. Flat networks get less, and large ones more."""
+    margin: int
+
+
+WIDE, NARROW = Canvas(800, 560, 44), Canvas(340, 460, 26)
 
 
 @dataclass(frozen=True)
@@ -19,10 +38,16 @@ class Layout:
     links: NDArray
     """[link, end, axis]"""
     geographic: bool
+    to_scale: bool
+    width: int
+    height: int
 
 
 def lay_out(
-    nodes: Sequence[Node], points: Sequence[AccessPoint], geography: Geography | None
+    nodes: Sequence[Node],
+    points: Sequence[AccessPoint],
+    geography: Geography | None,
+    canvas: Canvas = WIDE,
 ) -> Layout:
     delays = np.array([[p.delay_ms.get(n.name, np.inf) for n in nodes] for p in points], float)
     delays = delays.reshape(len(points), len(nodes))
@@ -30,20 +55,26 @@ def lay_out(
     if geography and geographic:
         places = _from_map(nodes, points, delays, geography)
     else:
-        places = _from_delays(delays)
+        places = _from_delays(delays)[:, :: 1 if canvas.width > canvas.height else -1]
     count = len(nodes) + len(points)
-    places = _fitted(places, count)
+    # Each node needs room for its mark and its name, however flat the network is.
+    least_height = int(np.clip(HEIGHT_PER_NODE * len(nodes), MIN_HEIGHT, MAX_HEIGHT))
+    canvas = canvas._replace(height=max(canvas.height, least_height))
+    places, to_scale = _fitted(places, len(nodes), count, canvas)
+    used = np.ptp(places[:count, 1]) if count else 0
+    height = round(max(used + 2 * canvas.margin, least_height))
+    size = np.array([canvas.width, height])
+    places = places + size / 2
     node_places, point_places = places[: len(nodes)], places[len(nodes) : count]
     if geography and geographic:
         unplaced = np.array([point.name not in geography.access_points for point in points], bool)
         turn = 2.39996 * np.arange(unplaced.sum())
         point_places[unplaced] += 20 * np.column_stack([np.cos(turn), np.sin(turn)])
     else:
-        spread = _apart(places, 24) if count <= 400 else places
+        spread = _apart(places, min(22, 0.55 * (size.prod() / max(count, 1)) ** 0.5), size)
         node_places, point_places = spread[: len(nodes)], spread[len(nodes) :]
-    return Layout(
-        _apart(node_places, 20), point_places, places[count:].reshape(-1, 2, 2), geographic
-    )
+    node_places, links = _apart(node_places, NODE_SPACING, size), places[count:].reshape(-1, 2, 2)
+    return Layout(node_places, point_places, links, geographic, to_scale, canvas.width, height)
 
 
 def _from_map(
@@ -64,8 +95,10 @@ def _from_delays(delays: NDArray) -> NDArray:
     if not delays.size:
         return _spiral(points + nodes)
     known = np.isfinite(delays)
+    # The part of the delay that every route has would push all access points to the rim.
+    delays = delays - (delays[known].min() if known.any() else 0.0)
     longest = delays.max(initial=0.0, where=known) or 1.0
-    wanted = np.where(known, delays / longest, 1.3) + 0.03
+    wanted = np.where(known, delays / longest, 1.3) + 0.02
     squares = wanted**2
     centred = squares - squares.mean(axis=0) - squares.mean(axis=1)[:, None] + squares.mean()
     left, size, right = np.linalg.svd(-centred / 2, full_matrices=False)
@@ -78,8 +111,10 @@ def _from_delays(delays: NDArray) -> NDArray:
         point = (weight * (node + reach)).sum(axis=1) / weight.sum(axis=1)
         node = (weight * (point[:, None] - reach)).sum(axis=0) / weight.sum(axis=0)
     spots = np.concatenate([node, point])
-    spots -= spots.mean()
-    spots *= np.exp(-0.5j * np.angle((spots**2).sum()))  # the long way across the page
+    spots -= np.median(spots.real) + 1j * np.median(spots.imag)
+    # Turn the long axis across the page. Far outliers count no more than the rest.
+    capped = np.minimum(abs(spots), np.quantile(abs(spots), 0.8)) * np.exp(1j * np.angle(spots))
+    spots *= np.exp(-0.5j * np.angle((capped**2).sum()))
     return np.column_stack([spots.real, spots.imag])
 
 
@@ -89,22 +124,61 @@ def _spiral(count: int) -> NDArray:
     return np.column_stack([radius * np.cos(turn), radius * np.sin(turn)])
 
 
-def _fitted(places: NDArray, count: int) -> NDArray:
-    """Scaled so that the first `count` fill the drawing."""
+def _fitted(places: NDArray, nodes: int, count: int, canvas: Canvas) -> tuple[NDArray, bool]:
+    """Centred on 0 and scaled so that the first `count` fill the canvas, and whether to scale.
+
+    An outlier, or clusters far apart, would crowd all the rest into a corner; so the empty
+    stretches between them may be shortened. A long and thin network may be widened.
+    """
     if not count:
-        return places
+        return places, True
+    closed = np.column_stack([_gaps_closed(axis, axis[:count]) for axis in places.T])
+    true, distorted = _scaled(places, count, canvas, 1), _scaled(closed, count, canvas, MAX_STRETCH)
+    # Measured apart, since a node and an access point often share a place.
+    to_scale = all(
+        _room(distorted[marks]) < MIN_GAIN_OF_DISTORTION * _room(true[marks])
+        for marks in (slice(nodes), slice(nodes, count))
+    )
+    return true if to_scale else distorted, to_scale
+
+
+def _gaps_closed(values: NDArray, occupied: NDArray) -> NDArray:
+    """Coordinates in the same order, with no gap between occupied ones far above the usual."""
+    stops = np.unique(occupied)
+    if len(stops) < 3:
+        return values
+    gaps = np.diff(stops)
+    for _ in range(40):
+        gaps = np.minimum(gaps, max(0.05, 2 / len(gaps)) * gaps.sum())
+    return np.interp(values, stops, np.concatenate([[0], gaps.cumsum()]))
+
+
+def _scaled(places: NDArray, count: int, canvas: Canvas, stretch: float) -> NDArray:
     low, high = places[:count].min(axis=0), places[:count].max(axis=0)
-    size = np.array([WIDTH, HEIGHT])
-    scale = ((size - 2 * MARGIN) / np.maximum(high - low, 1e-9)).min()
-    return (places - (low + high) / 2) * scale + size / 2
+    inner = np.array([canvas.width, canvas.height]) - 2 * canvas.margin
+    scales = inner / np.maximum(high - low, 1e-9)
+    return (places - (low + high) / 2) * np.minimum(scales, stretch * scales.min())
 
 
-def _apart(places: NDArray, distance: float) -> NDArray:
+def _room(places: NDArray) -> float:
+    """The mean distance from a mark to its nearest neighbour, as far as more is of any use."""
+    if len(sample := np.unique(places, axis=0)) < 2:
+        return ROOMY_SPACING
+    sample = sample[:: len(sample) // MAX_SPREAD_MARKS + 1]
+    distances = np.linalg.norm(sample[:, None] - sample, axis=2)
+    np.fill_diagonal(distances, np.inf)
+    return float(np.minimum(distances.min(axis=1), ROOMY_SPACING).mean())
+
+
+def _apart(places: NDArray, distance: float, size: NDArray) -> NDArray:
     """Moved just enough that no mark hides another."""
     places = places + 0.01 * _spiral(len(places))
-    for _ in range(30 if len(places) <= 400 else 0):
-        offset = places[:, None] - places
-        length = np.linalg.norm(offset, axis=2, keepdims=True) + 1e-9
-        push = (offset / length * np.maximum(distance - length, 0)).sum(axis=1)
-        places = np.clip(places + 0.4 * push, 16, [WIDTH - 16, HEIGHT - 16])
+    for _ in range(80 if len(places) <= MAX_SPREAD_MARKS else 0):
+        spots = places[:, 0] + 1j * places[:, 1]
+        offset = spots[:, None] - spots
+        length = abs(offset) + 1e-9
+        push = 0.4 * (offset / length * np.maximum(distance - length, 0)).sum(axis=1)
+        if abs(push).max(initial=0) < 0.05:
+            break
+        places = np.clip(places + np.column_stack([push.real, push.imag]), 14, size - 14)
     return places

@@ -1,6 +1,7 @@
 """The sentences about a plan that the terminal and the page share."""
 
 import math
+from collections.abc import Iterable
 
 from edgefare.optimizer import Market, Plan
 from edgefare.optimizer.analysis.accounts import Accounts
@@ -12,6 +13,20 @@ def money(amount: float, sign: str = "") -> str:
     """With four decimals, or as many more as show three digits of a small sum."""
     digits = 2 - math.floor(math.log10(abs(amount))) if abs(amount) > 1e-9 else 0
     return f"{amount:{sign}z,.{2 if abs(amount) >= 1000 else max(digits, 4)}f}"
+
+
+def listing(names: Iterable[str], most: int = 6) -> str:
+    names = list(names)
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+def duration(seconds: float) -> str:
+    """Rounded down, in the largest unit of which there are two. `live.js` does the same."""
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds // length:.0f} {unit}"
+    return f"{max(seconds, 0) // 1:.0f} s"
 
 
 def purchase(share: Allocation, node: str) -> str:
@@ -50,7 +65,7 @@ def delay_limit(service: Service, plan: Plan) -> str:
     return f"{limit} waived" if plan.services[service.name].waived else limit
 
 
-def notes(plan: Plan) -> list[str]:
+def notes(plan: Plan, *, unreachable: bool = True) -> list[str]:
     """What the figures alone would not tell."""
     found = []
     if waived := [name for name, share in plan.services.items() if share.waived]:
@@ -61,9 +76,8 @@ def notes(plan: Plan) -> list[str]:
         )
         found.append(f"Waived: {', '.join(waived)}. {why}")
     for name, share in plan.services.items():
-        if points := share.unreachable:
-            more = f" and {len(points) - 6} more" if len(points) > 6 else ""
-            found.append(f"Nothing is within the limit of {name} at {', '.join(points[:6])}{more}.")
+        if unreachable and (points := share.unreachable):
+            found.append(f"Nothing is within the limit of {name} at {listing(points)}.")
     if plan.limits_exceeded:
         found.append("The limits on change gave way: keeping them would overfill or waive more.")
     return found + [f"Assumed: {assumption}" for assumption in plan.assumptions]

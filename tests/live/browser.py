@@ -20,7 +20,8 @@ FLAGS = (
 )
 HELPERS = """
   const all = (selector) => [...document.querySelectorAll(selector)];
-  const shown = (selector) => all(selector).filter((each) => each.checkVisibility());
+  const shown = (selector) =>
+    all(selector).filter((each) => each.checkVisibility() && each.getClientRects().length);
   const one = (selector) => shown(selector)[0];
   const box = (element) => element.getBoundingClientRect();
 """

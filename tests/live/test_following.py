@@ -77,7 +77,7 @@ def test_prices_and_history_follow_the_market(site):
     assert "the same prices and placement" in site.command("history", 2, "--solve").stderr
     assert "those from 1 to 2 are" in site.command("history", 9, status=2).stderr
     wait_for(lambda: "period 2" in daemon.get("/")[1], "the live view")
-    assert f"Out of use: {site.west}." in daemon.get("/")[1]
+    assert f"Failed: {site.west}." in daemon.get("/")[1]
 
 
 def test_what_is_on_the_topics_fits_the_published_schemas(site):

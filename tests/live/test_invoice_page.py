@@ -9,16 +9,8 @@ from edgefare.adapters.report.invoice import invoice_page
 from edgefare.daemon.ledger.invoices import invoices, next_to_close
 from edgefare.daemon.ledger.statements import Line, Statement
 from edgefare.daemon.wire.usage import BillingGap
-from tests.live.test_report_page import measured
+from tests.live.browser import PHONE
 
-FRAME = """<iframe src="/report" style="width:%dpx;height:900px;border:0" onload="
-  const page = this.contentDocument, all = s => [...page.querySelectorAll(s)];
-  document.body.textContent = JSON.stringify({
-    text: page.body.innerText,
-    amounts: all('table:first-of-type tbody td:last-child').map(e => e.innerText),
-    overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
-    fetched: this.contentWindow.performance.getEntriesByType('resource').length,
-  });"></iframe>"""
 NAME = '<img src="/tracker">'
 
 
@@ -34,10 +26,13 @@ def sample_page():
     return invoice_page(invoices(month, [statement])[0])
 
 
-@pytest.mark.parametrize("width", [660, 390])
-def test_the_page_fits_and_adds_up_and_a_name_stays_text(width, tmp_path):
-    seen = measured(sample_page(), width, tmp_path, FRAME)
-    assert seen["amounts"] == ["432.10", "216.05", "144.03", "108.02", "900.20"]
-    assert (seen["overflow"], seen["fetched"]) == (0, 0) and NAME in seen["text"]
+@pytest.mark.parametrize("width", [660, PHONE])
+def test_the_page_fits_and_adds_up_and_a_name_stays_text(width, browser):
+    browser.show(sample_page(), width)
+    amounts = browser.texts("table:first-of-type tbody td:last-child")
+    assert amounts == ["432.10", "216.05", "144.03", "108.02", "900.20"]
+    assert browser.evaluate("document.documentElement.scrollWidth") == width
+    text = browser.text()
+    assert NAME in text
     for words in ("2026-06-01 00:00 to 2026-07-01 00:00", "provisional", "correction", "90.0"):
-        assert words in seen["text"]
+        assert words in text

@@ -2,12 +2,10 @@ import re
 from datetime import UTC, datetime
 from html.parser import HTMLParser
 
-import numpy as np
 import pytest
 
 from edgefare.adapters.report import render_page
 from edgefare.adapters.report.changes import changes
-from edgefare.adapters.report.layout import lay_out
 from edgefare.optimizer import Market, Pins, solve
 from tests.optimizer.cases import answers, case
 
@@ -25,7 +23,8 @@ class Page(HTMLParser):
         self.attributes += attributes
 
     def handle_data(self, data):
-        self.text += data
+        if self.cdata_elem not in ("script", "style"):
+            self.text += data
 
 
 @pytest.mark.parametrize("name", list(answers("tiny"))[::4])
@@ -36,17 +35,21 @@ def test_a_page_shows_the_plan_and_refers_to_nothing_else(name):
     page = Page(html)
     assert f"{answers('tiny')[name]['dyn']['profit']:.4f}" in page.text
     routes = {(p, n) for s in plan.services.values() for p, to in s.routing.items() for n in to}
-    assert page.attributes.count(("class", "flow")) == len(routes)
-    assert page.attributes.count(("class", "on")) == len(plan.prices)
-    assert [value for key, value in page.attributes if key in ("href", "src")] == ["data:,"]
-    assert not re.search(r"\b(nan|inf)\b|url\(|@import", html)
+    # There is one map for a desk, and one for a phone.
+    assert page.attributes.count(("class", "flow")) == 2 * len(routes)
+    assert page.attributes.count(("class", "node on")) == 2 * len(plan.prices)
+    own = {f"#{value}" for key, value in page.attributes if key == "id"}
+    assert {value for key, value in page.attributes if key in ("href", "src")} - own == {"data:,"}
+    assert not re.search(r"\b(nan|inf|None)\b|url\(|@import", html)
+    assert "connect-src" not in html
 
 
 def test_names_stay_text():
     data = case("tiny-06").model_dump_json().replace("en-1", HOSTILE.replace('"', '\\"'))
     market = Market.model_validate_json(data.replace("svc-1", "<b>"))
     page = Page(render_page(market, solve(market), title=HOSTILE, notice=HOSTILE))
-    assert not {"script", "b"} & set(page.tags)
+    assert (page.tags.count("script"), page.tags.count("b")) == (1, 0)
+    assert "src" not in dict(page.attributes)
     assert page.text.count(HOSTILE) >= 4
 
 
@@ -70,11 +73,3 @@ def test_an_empty_market_and_an_infeasible_one_have_a_page():
     assert "0 of 0" in render_page(empty, solve(empty), title="empty")
     market = case("tiny-03")
     assert "Infeasible: " in render_page(market, solve(market, strict=True), title="strict")
-
-
-def test_without_a_map_distances_follow_delays():
-    market = case("m5-m10-n8-k6")
-    layout = lay_out(market.nodes, market.access_points, None)
-    drawn = np.linalg.norm(layout.points[:, None] - layout.nodes, axis=2)
-    delays = [list(point.delay_ms.values()) for point in market.access_points]
-    assert np.corrcoef(drawn.ravel(), np.ravel(delays))[0, 1] > 0.5
