@@ -119,7 +119,7 @@ def point_rows(market: Market, services: Sequence[ServiceRow]) -> list[PointRow]
             demand[point] += row.service.demand[point]
             weighted_delay[point] += row.service.demand[point] * delay
         for (point, node), vcpu in row.flows.items():
-            flows[point][node] += vcpu
+            flows[point].update({node: vcpu})
     return [
         PointRow(name, demand[name], weighted_delay[name] / (demand[name] or 1), flows[name])
         for name in (point.name for point in market.access_points)
