@@ -133,5 +133,5 @@ def load_kernels() -> None:
 
 def market_title(market_file: Path) -> str:
     """The file's name, or its folder's if the file is just called `market`."""
-    name, folder = market_file.stem, market_file.resolve().parent.name
+    name, folder = market_file.stem, market_file.parent.resolve().name
     return folder if name == "market" and folder else name
