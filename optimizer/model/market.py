@@ -6,9 +6,10 @@ import math
 import operator
 import statistics
 from collections.abc import Mapping
+from datetime import UTC, datetime
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from edgefare.optimizer.model.errors import Fault, InputError
 from edgefare.optimizer.model.market_faults import reference_faults, shape_faults, size_faults
@@ -23,6 +24,10 @@ def _not_boolean(value: object) -> object:
     if isinstance(value, bool):
         raise ValueError("should be a number")
     return value
+
+
+def _in_utc(time: datetime) -> datetime:
+    return time if time.tzinfo else time.replace(tzinfo=UTC)
 
 
 Amount = Annotated[float, Field(ge=0, le=MAX_AMOUNT), BeforeValidator(_not_boolean)]
@@ -112,6 +117,12 @@ class Contract(Part):
     """On each node it pays the lower of this and the node's price."""
     price: Amount | None = None
     """It pays this on every node. Not together with `max_price`."""
+    reserved: dict[str, Amount] = {}
+    """By node, the least quota that it has there. It pays only for what it takes. Needs quotas."""
+    fee: Amount = 0.0
+    """Per hour, whatever it buys. It does not count against its budget."""
+    until: Annotated[datetime, AfterValidator(_in_utc)] | None = None
+    """The daemon and a replay apply the contract before this time. UTC, unless it names a zone."""
 
 
 class Service(Part):
@@ -148,6 +159,8 @@ class Service(Part):
     resources: dict[Name, Amount] = {}
     """Likewise, of each of the nodes' `resources`."""
     contract: Contract | None = None
+    survive_node_loss: bool = False
+    """It should keep its limits through the loss of any one of its nodes. Needs quotas."""
 
     @property
     def needs(self) -> dict[str, float]:

@@ -31,6 +31,13 @@ class Allocation(BaseModel):
     quota: dict[str, float] | None = None
     """In a market with quotas, the most that it may buy on each of its nodes."""
 
+    survives: bool | None = None
+    """If it asks to: whether it keeps its limits through the loss of any one of its nodes."""
+    fatal_losses: dict[str, str] = {}
+    """If it does not survive: the nodes that it cannot do without, and why."""
+    lapsed: tuple[str, ...] = ()
+    """Nodes on which its reservation does not hold just now, since it cannot run there."""
+
     @property
     def reserved(self) -> dict[str, float]:
         """The vCPU that its pods must hold on each node."""
@@ -90,6 +97,7 @@ class Plan(BaseModel):
         notes = ("transition_cost", "limits_exceeded", "assumptions", "reason")
         data = self.model_dump(mode="json", exclude={n for n in notes if not getattr(self, n)})
         for share in data["services"].values():
-            if share["quota"] is None:
-                del share["quota"]
+            for key in ("quota", "survives", "fatal_losses", "lapsed"):
+                if share[key] is None or (key in ("fatal_losses", "lapsed") and not share[key]):
+                    del share[key]
         return data

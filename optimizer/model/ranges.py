@@ -1,6 +1,7 @@
 """Checks numbers that no validator has seen, as after `model_copy` or `with_demand`."""
 
 from collections.abc import Collection, Iterator
+from datetime import datetime
 
 from pydantic import BaseModel
 
@@ -20,7 +21,7 @@ def check_ranges(market: Market) -> None:
 
 def _faults(part: BaseModel, prefix: str) -> Iterator[Fault]:
     for key, value in vars(part).items():
-        if value is None or isinstance(value, str):
+        if value is None or isinstance(value, str | datetime):
             continue
         if isinstance(value, BaseModel):
             yield from _faults(value, f"{prefix}{key}.")
