@@ -3,8 +3,7 @@
 import time
 from pathlib import Path
 
-from edgefare.adapters.files import MarketFile, read_market
-from edgefare.daemon.planning.attempt import refuse_contracts
+from edgefare.adapters.files import read_market
 from edgefare.optimizer import InputError, Market
 
 
@@ -37,13 +36,6 @@ class FixedMarket:
         return None
 
 
-def read_runnable(path: Path) -> MarketFile:
-    """A market that the daemon can run."""
-    file = read_market(path)
-    refuse_contracts(file.market)
-    return file
-
-
 class WatchedMarket:
     """Reads the files again once they have changed, and have then stayed the same for one look.
 
@@ -51,7 +43,7 @@ class WatchedMarket:
     """
 
     def __init__(self, path: Path) -> None:
-        self.file = read_runnable(path)
+        self.file = read_market(path)
         self._seen = self._loaded = self._signature()
         self._market = self.file.market
         self._fault: InputError | None = None
@@ -62,7 +54,7 @@ class WatchedMarket:
         if self._seen == before and (self._seen != self._loaded or self._fault):
             self._loaded = self._seen
             try:
-                self.file, self._fault = read_runnable(self.file.files[0]), None
+                self.file, self._fault = read_market(self.file.files[0]), None
             except InputError as error:
                 self._fault = error
             if self.file.market != self._market:

@@ -16,6 +16,8 @@ STEP = timedelta(minutes=30)
 FIRST_HOUR = 6
 # For each service, the hour of its peak and how far it swings around its mean.
 RHYTHMS = {"gaming": (21, 0.8), "cameras": (9, 0.3), "ar-maps": (15, 0.75), "robots": (11, 0.5)}
+TENANT = "gaming"
+"""The service whose place a provider takes, to try its integration."""
 FAILING_NODE, FAILS_AT, RETURNS_AT = "airport", "10:00", "13:00"
 
 
@@ -27,7 +29,7 @@ def demo_market() -> Market:
 def demand_at(market: Market, time: datetime) -> dict[tuple[str, str], float]:
     demand: dict[tuple[str, str], float] = {}
     for service in market.services:
-        peak, swing = RHYTHMS[service.name]
+        peak, swing = RHYTHMS.get(service.name, RHYTHMS[TENANT])
         level = 1 + swing * math.cos((time.hour + time.minute / 60 - peak) * math.tau / 24)
         demand |= {(service.name, at): round(v * level, 2) for at, v in service.demand.items()}
     return demand

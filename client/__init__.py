@@ -5,6 +5,7 @@ from edgefare.client.answer import Answer, best_answer
 from edgefare.client.bill import BillCheck, InvoiceCheck
 from edgefare.client.connection import Client
 from edgefare.daemon.wire.bus import BusError
+from edgefare.daemon.wire.catalogue import Catalogue
 from edgefare.daemon.wire.dead_letters import DeadLetter
 from edgefare.daemon.wire.events import MeasuredUse
 from edgefare.daemon.wire.records import Price, ServiceAllocation
@@ -14,6 +15,7 @@ __all__ = [
     "Answer",
     "BillCheck",
     "BusError",
+    "Catalogue",
     "Client",
     "DeadLetter",
     "InvoiceCheck",

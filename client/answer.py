@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from edgefare.client.faults import TOLERANCE, faults
 from edgefare.daemon.wire.records import ServiceAllocation, Terms
 from edgefare.optimizer import InputError, Market
 from edgefare.optimizer.model.errors import unknown
 
-TOLERANCE = 1e-6
 Routing = Mapping[str, Mapping[str, float]]
 
 
@@ -20,11 +20,14 @@ class Answer:
     routing: dict[str, dict[str, float]]
     cost: float
     published_cost: float
+    faults: tuple[str, ...] = ()
+    """Where the published allocation does not add up, or breaks a quota, limit or contract."""
 
     @property
     def agrees(self) -> bool:
-        """Whether the published allocation costs what the best one does. Ties may differ."""
-        return abs(self.published_cost - self.cost) <= TOLERANCE * max(1.0, self.cost)
+        """Whether the published allocation is sound, and costs what the best one does."""
+        gap = abs(self.published_cost - self.cost)
+        return not self.faults and gap <= TOLERANCE * max(1.0, self.cost)
 
 
 def best_answer(market: Market, published: ServiceAllocation) -> Answer:
@@ -35,13 +38,16 @@ def best_answer(market: Market, published: ServiceAllocation) -> Answer:
     """
     from edgefare.optimizer.analysis.answers import answer
 
-    name, market = published.service, _as_planned(market, published)
+    name = published.service
+    signed = next((each.contract for each in market.services if each.name == name), None)
+    market = _as_planned(market, published)
     best = answer(market, name, published.prices, published.quota, published.waived)
     if best is None:
         raise InputError(f"{name} cannot keep its delay limit and budget on the nodes offered")
     cost = _cost(market, published.prices, best.routing)
     published_cost = _cost(market, published.prices, published.routing)
-    return Answer(best.vcpu, best.cloud_vcpu, best.routing, cost, published_cost)
+    found = tuple(faults(market, published, signed))
+    return Answer(best.vcpu, best.cloud_vcpu, best.routing, cost, published_cost, found)
 
 
 def _as_planned(market: Market, published: ServiceAllocation) -> Market:
@@ -53,9 +59,9 @@ def _as_planned(market: Market, published: ServiceAllocation) -> Market:
     for node in published.prices.keys() - nodes:
         raise InputError(unknown("node", node, nodes))
     data = market.to_dict()
-    data["services"] = [
-        services.get(name, {}) | terms.service | {"name": name, "demand": published.demand}
-    ]
+    # The published prices are what it pays, so its contract has been applied already.
+    own = {"name": name, "demand": published.demand, "contract": None}
+    data["services"] = [services.get(name, {}) | terms.service | own]
     data["cloud"]["price"] = published.cloud_price
     for node in data["nodes"]:
         node |= terms.nodes.get(node["name"], {})
@@ -76,5 +82,7 @@ def _cost(market: Market, prices: Mapping[str, float], routing: Routing) -> floa
         for node, flow in flows.items():
             if node not in point.delay_ms:
                 raise InputError(f"the market has no delay from {point.name!r} to {node!r}")
+            if node not in prices:
+                raise InputError(f"the allocation sends demand to {node!r}, which has no price")
             total += flow * (prices[node] + service.delay_penalty * point.delay_ms[node])
     return total

@@ -62,7 +62,7 @@ def check_bill(
         if how not in counted:
             counted[how] = _counted(told, *how)
         due = metered(*span, rules, counted[how], tariffs).charges
-        charges = [charge for record in records for charge in record.charges]
+        charges = [charge for record in records for charge in record.all_charges]
         billed += sum(charge.amount for charge in charges)
         expected += sum(charge.amount for charge in due)
         disputed += [start] * bool(netted(charges, less=due))
@@ -78,7 +78,7 @@ def check_invoice(invoice: Invoice, usage: Iterable[Usage]) -> InvoiceCheck:
             invoice.customer,
         )
         for charge in (
-            record.charges if is_own and invoice.start <= record.booked < invoice.end else ()
+            record.all_charges if is_own and invoice.start <= record.booked < invoice.end else ()
         ):
             what = charge.node, charge.price, charge.basis, record.start < invoice.start
             hours[record.service, *what] += charge.vcpu_hours

@@ -16,6 +16,7 @@ from edgefare.client.bill import BillCheck, InvoiceCheck, Reading, check_bill, c
 from edgefare.client.sources import Archived, Topics
 from edgefare.daemon.wire import codec, events
 from edgefare.daemon.wire.bus import Reader, Writer
+from edgefare.daemon.wire.catalogue import Catalogue
 from edgefare.daemon.wire.dead_letters import DeadLetter
 from edgefare.daemon.wire.events import MeasuredUse
 from edgefare.daemon.wire.invoice import Invoice
@@ -23,6 +24,7 @@ from edgefare.daemon.wire.published import current, following, parsed, whole_top
 from edgefare.daemon.wire.reading import batches_to_end
 from edgefare.daemon.wire.records import Price, ServiceAllocation
 from edgefare.daemon.wire.topics import (
+    CATALOGUE,
     ProviderTopics,
     Topic,
     check_provider,
@@ -97,6 +99,12 @@ class Client:
 
     def leave(self, service: str) -> None:
         self._publish(service, events.ServiceLeave(1, datetime.now(UTC), service))
+
+    def catalogue(self) -> Catalogue | None:
+        """The nodes, access points, delays and price levels; None before the first plan."""
+        with self._reader(CATALOGUE) as reader:
+            name = self._settings.topic(CATALOGUE)
+            return next(current(reader, Catalogue, name, follow=False), None)
 
     def prices(self, *, follow: bool = False) -> Iterator[Price]:
         """Each node's price now, and with `follow` each new one as it is published."""

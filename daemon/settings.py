@@ -4,11 +4,12 @@ import json
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from edgefare.daemon.wire.settings import KafkaSettings, matching
-from edgefare.daemon.wire.topics import MEASURED_USE, family
+from edgefare.daemon.wire.topics import CATALOGUE, MEASURED_USE, family
+from edgefare.optimizer.model.market import MAX_AMOUNT, Amount
 from edgefare.optimizer.model.options import Method, Scheme, SolverName
 
 MAX_SECONDS = 366 * 86400
@@ -35,6 +36,16 @@ def _split(value: Any) -> Any:
 
 def _from_json(value: Any) -> Any:
     return json.loads(value) if isinstance(value, str) else value
+
+
+def _is_a_range(bounds: dict[str, float]) -> dict[str, float]:
+    if bounds.get("min", 0) > bounds.get("max", MAX_AMOUNT):
+        raise ValueError("min should not be above max")
+    return bounds
+
+
+Term = Literal["delay_penalty", "budget", "max_delay_ms", "max_access_delay_ms", "size_gb"]
+Bounds = Annotated[dict[Literal["min", "max"], Amount], AfterValidator(_is_a_range)]
 
 
 class DemandQuery(BaseModel):
@@ -107,6 +118,10 @@ class Settings(BaseSettings, KafkaSettings):
     """A trace of past demand. A service without a history of its own learns from it first."""
     max_joined_services: Annotated[int, Field(ge=0)] = 100
     """How many services may join by event, beside those of the market file."""
+    term_bounds: Annotated[
+        dict[str, dict[Term, Bounds]], NoDecode, BeforeValidator(_from_json)
+    ] = {}
+    """By service, or `*` for any: the `min` and `max` of each term that a provider declares."""
 
     prometheus_url: (
         Annotated[str, matching(r"https?://[^\s/@?#]+(/[^\s?#]*)?", "an address without a login")]
@@ -233,8 +248,9 @@ class Settings(BaseSettings, KafkaSettings):
         return None
 
     def can_do_without(self, topic: str) -> bool:
-        """ACLs from before measurements existed lack their topics, which is then no fault."""
-        return family(topic) == MEASURED_USE and self.bill_from == "demand" and not self.use_query
+        """ACLs that were made for an earlier release lack these topics, which is no fault."""
+        is_measuring = self.bill_from == "measured" or self.use_query
+        return topic == CATALOGUE or (family(topic) == MEASURED_USE and not is_measuring)
 
     @property
     def is_shadow(self) -> bool:

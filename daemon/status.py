@@ -14,7 +14,7 @@ from edgefare.daemon.liveness import Liveness
 from edgefare.daemon.planning.period import Cause, Period
 from edgefare.daemon.planning.schedule import Hold
 from edgefare.daemon.planning.snapshot import Freshness
-from edgefare.daemon.ports import Demand
+from edgefare.daemon.ports import Demand, Pair
 from edgefare.daemon.wire.usage import SECOND
 from edgefare.optimizer import Market, Plan
 from edgefare.optimizer.analysis.outcome import Outcome
@@ -74,6 +74,11 @@ class Status(IntakeStatus):
     metered_to: float | None = None
     declared_vcpu: dict[str, float] = field(default_factory=dict)
     measured_vcpu: dict[str, float] = field(default_factory=dict)
+    above_quota_vcpu: dict[Pair, float] = field(default_factory=dict)
+    lapsed: dict[Pair, bool] = field(default_factory=dict)
+    """For each reservation, by service and node."""
+    contract_ends: dict[str, float] = field(default_factory=dict)
+    survives: dict[str, bool] = field(default_factory=dict)
     use_query_up: bool | None = None
     query_up: dict[str, bool | None] = field(default_factory=dict)
     """Each service's query of demand; None until this replica has run it."""
@@ -118,6 +123,7 @@ class Status(IntakeStatus):
         self.service_pending, self.service_backed_off, self.limits_lost = {}, {}, {}
         self.route_failed, self.service_surging, self.billed = {}, {}, {}
         self.readings_lacking, self.declared_vcpu, self.measured_vcpu = {}, {}, {}
+        self.above_quota_vcpu, self.lapsed, self.contract_ends, self.survives = {}, {}, {}, {}
         self.metered_to = None
 
     def show_ledger(

@@ -35,7 +35,7 @@ channels:
           - ce_specversion
         payload:
           anyOf:
-          - $ref: ./schemas/demand.json#/definitions/Demand
+          - $ref: ./schemas/demand.json#/definitions/DemandData
   node-status:
     address: '{prefix}.node-status'
     parameters:
@@ -65,7 +65,7 @@ channels:
           - ce_specversion
         payload:
           anyOf:
-          - $ref: ./schemas/node-status.json#/definitions/NodeStatus
+          - $ref: ./schemas/node-status.json#/definitions/NodeStatusData
   provider-prices:
     address: '{prefix}.provider-prices'
     parameters:
@@ -95,11 +95,11 @@ channels:
           - ce_specversion
         payload:
           anyOf:
-          - $ref: ./schemas/provider-prices.json#/definitions/CloudPrice
-          - $ref: ./schemas/provider-prices.json#/definitions/NodeRent
-          - $ref: ./schemas/provider-prices.json#/definitions/ServiceTerms
-          - $ref: ./schemas/provider-prices.json#/definitions/ServiceJoin
-          - $ref: ./schemas/provider-prices.json#/definitions/ServiceLeave
+          - $ref: ./schemas/provider-prices.json#/definitions/CloudPriceData
+          - $ref: ./schemas/provider-prices.json#/definitions/NodeRentData
+          - $ref: ./schemas/provider-prices.json#/definitions/ServiceTermsData
+          - $ref: ./schemas/provider-prices.json#/definitions/ServiceJoinData
+          - $ref: ./schemas/provider-prices.json#/definitions/ServiceLeaveData
   control:
     address: '{prefix}.control'
     parameters:
@@ -129,13 +129,13 @@ channels:
           - ce_specversion
         payload:
           anyOf:
-          - $ref: ./schemas/control.json#/definitions/Pause
-          - $ref: ./schemas/control.json#/definitions/Drain
-          - $ref: ./schemas/control.json#/definitions/PinPrice
-          - $ref: ./schemas/control.json#/definitions/PinPlacement
-          - $ref: ./schemas/control.json#/definitions/Replan
-          - $ref: ./schemas/control.json#/definitions/Retry
-          - $ref: ./schemas/control.json#/definitions/ClearOverrides
+          - $ref: ./schemas/control.json#/definitions/PauseData
+          - $ref: ./schemas/control.json#/definitions/DrainData
+          - $ref: ./schemas/control.json#/definitions/PinPriceData
+          - $ref: ./schemas/control.json#/definitions/PinPlacementData
+          - $ref: ./schemas/control.json#/definitions/ReplanData
+          - $ref: ./schemas/control.json#/definitions/RetryData
+          - $ref: ./schemas/control.json#/definitions/ClearOverridesData
   prices:
     address: '{prefix}.prices'
     parameters:
@@ -227,10 +227,10 @@ channels:
           - ce_specversion
         payload:
           anyOf:
-          - $ref: ./schemas/provider.json#/definitions/Demand
-          - $ref: ./schemas/provider.json#/definitions/ServiceTerms
-          - $ref: ./schemas/provider.json#/definitions/ServiceJoin
-          - $ref: ./schemas/provider.json#/definitions/ServiceLeave
+          - $ref: ./schemas/provider.json#/definitions/DemandData
+          - $ref: ./schemas/provider.json#/definitions/ServiceTermsData
+          - $ref: ./schemas/provider.json#/definitions/ServiceJoinData
+          - $ref: ./schemas/provider.json#/definitions/ServiceLeaveData
   provider-allocations:
     address: '{prefix}.allocations.{provider}'
     parameters:
@@ -265,6 +265,21 @@ channels:
             key:
               type: string
               description: topic/partition/offset
+  catalogue:
+    address: '{prefix}.catalogue'
+    parameters:
+      prefix:
+        description: The setting topic_prefix.
+        default: edgefare
+    messages:
+      catalogue:
+        payload:
+          $ref: ./schemas/catalogue.json
+        bindings:
+          kafka:
+            key:
+              type: string
+              description: catalogue, or catalogue/part-N
   usage:
     address: '{prefix}.usage'
     parameters:
@@ -326,7 +341,7 @@ channels:
           - ce_specversion
         payload:
           anyOf:
-          - $ref: ./schemas/measured-use.json#/definitions/MeasuredUse
+          - $ref: ./schemas/measured-use.json#/definitions/MeasuredUseData
   provider-measured-use:
     address: '{prefix}.measured-use.{provider}'
     parameters:
@@ -389,6 +404,10 @@ operations:
     action: send
     channel:
       $ref: '#/channels/provider-dead-letters'
+  catalogue:
+    action: send
+    channel:
+      $ref: '#/channels/catalogue'
   usage:
     action: send
     channel:

@@ -22,11 +22,12 @@ from edgefare.adapters.prometheus.outcome import outcome_metrics
 from edgefare.cli.demo_day import demo_market
 from edgefare.daemon.settings import DemandQuery, Settings
 from edgefare.daemon.wire import events, records
+from edgefare.daemon.wire.catalogue import Catalogue
 from edgefare.daemon.wire.codec import SERVICE_EVENTS
 from edgefare.daemon.wire.dead_letters import DeadLetter
-from edgefare.daemon.wire.lenient import NUMBER
-from edgefare.daemon.wire.spelling import camel_case
+from edgefare.daemon.wire.schemas import BARE, topic_schema
 from edgefare.daemon.wire.topics import (
+    CATALOGUE,
     MEASURED_USE,
     PROVIDER,
     SHARED,
@@ -51,15 +52,12 @@ TOPICS: dict[str, tuple[str, tuple[Any, ...]]] = {
     PROVIDER: ("service", SERVICE_EVENTS),
     MEASURED_USE: ("service/node", (events.MeasuredUse,)),
     Topic.PRICES: ("node", (records.Price,)),
+    CATALOGUE: ("catalogue, or catalogue/part-N", (Catalogue, records.Part)),
     Topic.ALLOCATIONS: ("service, or service/part-N", (records.ServiceAllocation, records.Part)),
     Topic.PLANS: ("period, or period/part", (records.PeriodRecord, records.Part)),
     USAGE: ("service/start/booked/sequence", (Usage,)),
     Topic.DEAD_LETTERS: ("topic/partition/offset", (DeadLetter,)),
 }
-BEYOND_SCHEMA = (
-    "Other fields are passed over. A schema cannot say what else makes a dead letter: a near miss "
-    "of a known key, a time before 1971, and a number as text that is out of its range."
-)
 # The chart sets these from values of its own.
 CHART_OWNS = re.compile(
     r"version|name|namespace|market_file|kubeconfig|topic_prefix|kafka_(?!time|oauth).*"
@@ -115,69 +113,9 @@ def value_rows() -> Iterator[tuple[str, ...]]:
 
 
 def schema(topic: str) -> dict[str, Any]:
-    kinds, parts = msgspec.json.schema_components(TOPICS[topic][1], ref_template="{name}")
-    options = [parts.pop(kind["$ref"]) for kind in kinds]
-    found = accepted(options) if is_input(topic) else one_of(options)
-    text = json.dumps(found)
-    for name, part in parts.items():
-        text = text.replace(json.dumps({"$ref": name}), json.dumps(part))
-    return {"$schema": "http://json-schema.org/draft-07/schema#", **json.loads(text)}
-
-
-def one_of(options: list[dict[str, Any]]) -> dict[str, Any]:
-    return options[0] if len(options) == 1 else {"oneOf": options}
-
-
-def accepted(events: list[dict[str, Any]]) -> dict[str, Any]:
-    """The plain form of each event, widened to all that the daemon takes."""
-    tagged = len(events) > 1
-    forms = {event["title"]: widened(event, tagged) for event in events}
-
-    def form(title: str, *required: str) -> dict[str, Any]:
-        return {"allOf": [{"$ref": f"#/definitions/{title}"}], "required": list(required)}
-
-    plain = [form(t, "version", "time", *["kind"] * (tagged and t != "Demand")) for t in forms]
-    data = {"anyOf": [*map(form, forms), {"type": "string", "description": "The same, as JSON."}]}
-    cloud_event = {
-        "title": "CloudEvent",
-        "description": "Its `time` and the end of its `type` stand in for `time` and `kind`.",
-        "type": "object",
-        "properties": {"data": data, "data_base64": {"type": "string"}},
-        "required": ["specversion"],
-        "anyOf": [{"required": ["data"]}, {"required": ["data_base64"]}],
-    }
-    return {"description": BEYOND_SCHEMA, "anyOf": [*plain, cloud_event], "definitions": forms}
-
-
-def widened(event: dict[str, Any], tagged: bool) -> dict[str, Any]:
-    own = {name: with_text(field) for name, field in event["properties"].items()}
-    epoch = {"type": "number", "minimum": 0, "description": "Epoch seconds or milliseconds."}
-    own["version"] = {"enum": [1, "1"]}
-    own["time"] = {"anyOf": [{"type": "string", "format": "date-time"}, *with_text(epoch)["anyOf"]]}
-    if tagged:
-        own.setdefault("kind", {"enum": ["demand"]})
-    required = [name for name in event["required"] if name not in ("version", "time", "kind")]
-    twofold = [name for name in required if "_" in name]
-    place = f"#/definitions/{event['title']}/properties"
-    either = [{"anyOf": [{"required": [n]}, {"required": [camel_case(n)]}]} for n in twofold]
-    return {
-        **{key: event[key] for key in ("title", "description", "type")},
-        "properties": own | {camel_case(n): {"$ref": f"{place}/{n}"} for n in own if "_" in n},
-        "required": [name for name in required if name not in twofold],
-        **({"allOf": either} if either else {}),
-    }
-
-
-def with_text(field: Any) -> Any:
-    """Wherever the field has a number, it may have that number as text."""
-    if isinstance(field, list):
-        return [with_text(each) for each in field]
-    if not isinstance(field, dict):
-        return field
-    if field.get("type") == "number":
-        unsigned = NUMBER.replace("[-+]?", "[+]?", 1)
-        return {"anyOf": [field, {"type": "string", "pattern": f"^{unsigned}$"}]}
-    return {key: with_text(value) for key, value in field.items()}
+    found = topic_schema(TOPICS[topic][1], is_input(topic))
+    # Without a title, a code generator gives the whole the name of one of its events.
+    return found | {"title": f"A value of {topic}"} if is_input(topic) else found
 
 
 def asyncapi() -> dict[str, Any]:
@@ -186,7 +124,7 @@ def asyncapi() -> dict[str, Any]:
         bindings = {"kafka": {"key": {"type": "string", "description": TOPICS[kind][0]}}}
         messages = {kind: {"payload": {"$ref": f"./schemas/{kind}.json"}, "bindings": bindings}}
         if is_input(topic):
-            forms = schema(kind)["definitions"]
+            forms = [name for name in schema(kind)["definitions"] if name.endswith(BARE)]
             names = "ce_specversion", "ce_type", "ce_time"
             messages[f"{kind}-binary-cloudevent"] = {
                 "headers": {
@@ -206,7 +144,7 @@ def asyncapi() -> dict[str, Any]:
     channels = {str(topic): str(topic) for topic in TOPICS if topic in SHARED}
     own = ("provider", "provider-allocations", "provider-dead-letters")
     channels |= dict(zip(own, ProviderTopics.of("{provider}"), strict=True))
-    channels |= {USAGE: USAGE, "provider-usage": f"{USAGE}.{{provider}}"}
+    channels |= {CATALOGUE: CATALOGUE, USAGE: USAGE, "provider-usage": f"{USAGE}.{{provider}}"}
     channels |= {
         MEASURED_USE: MEASURED_USE,
         "provider-measured-use": f"{MEASURED_USE}.{{provider}}",

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.wire.topics import (
+    CATALOGUE,
     MEASURED_USE,
     PROVIDER,
     USAGE,
@@ -72,6 +73,7 @@ def provider_grants(settings: Settings, principal: str, provider: str) -> list[G
             ("Read",),
             [
                 Topic.PRICES,
+                CATALOGUE,
                 *own,
                 *[usage_topic(provider), measured_topic(provider)] * settings.billing,
             ],

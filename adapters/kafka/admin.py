@@ -12,7 +12,15 @@ from kafka.protocol.admin import CreateTopicsRequest
 from edgefare.adapters.kafka.connection import RETRY_SECONDS, Connection
 from edgefare.adapters.kafka.errors import SEE_ACLS
 from edgefare.daemon.wire.bus import BusError
-from edgefare.daemon.wire.topics import INPUTS, MEASURED_USE, PROVIDER, USAGE, Topic, family
+from edgefare.daemon.wire.topics import (
+    CATALOGUE,
+    INPUTS,
+    MEASURED_USE,
+    PROVIDER,
+    USAGE,
+    Topic,
+    family,
+)
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +37,7 @@ CONFIGS: dict[str, dict[str, str]] = {
     Topic.PRICES: _PUBLISHED,
     Topic.ALLOCATIONS: _PUBLISHED,
     Topic.STATE: _COMPACTED,
+    CATALOGUE: _COMPACTED,
     USAGE: {"cleanup.policy": "delete", "retention.ms": "-1", "retention.bytes": "-1"},
     Topic.PLANS: {"retention.ms": str(30 * DAY_MS)},
     Topic.DEAD_LETTERS: {"retention.ms": str(7 * DAY_MS), "retention.bytes": str(2**30)},

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from edgefare.adapters.kafka.admin import DAY_MS, Described
 from edgefare.daemon.wire.parts import RECORD_BYTES
-from edgefare.daemon.wire.topics import USAGE, Topic, family, is_input
+from edgefare.daemon.wire.topics import CATALOGUE, USAGE, Topic, family, is_input
 
 HOUR_MS = 3_600_000
 DEFAULT_MESSAGE_BYTES = 1_048_588
@@ -46,7 +46,7 @@ def _input(topic: str, configs: Mapping[str, str], found: Described) -> Iterator
 
 def _output(topic: str, configs: Mapping[str, str], found: Described) -> Iterator[Flaw]:
     kind, policy = family(topic), configs.get("cleanup.policy", "compact")
-    if kind in (Topic.STATE, Topic.PRICES, Topic.ALLOCATIONS) and policy != "compact":
+    if kind in (Topic.STATE, Topic.PRICES, Topic.ALLOCATIONS, CATALOGUE) and policy != "compact":
         # Retention would delete the only copy of the state.
         level: Literal["warning", "fault"] = "warning"
         if kind == Topic.STATE and _expires(configs):

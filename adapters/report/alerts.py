@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from edgefare.adapters.report.wording import duration, listing
+from edgefare.daemon.leader.publisher import CONTRACT_NOTICE
 from edgefare.daemon.ports import Clock
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.status import Status
@@ -10,6 +11,8 @@ from edgefare.daemon.status import Status
 MAX_NAMES = 20
 # One period may pass while the next plan is being solved.
 OVERDUE_PERIODS = 2
+# As in the alert EdgefareUseAboveQuota.
+MIN_EXCESS_VCPU = 0.5
 
 
 def alerts(settings: Settings, status: Status, clock: Clock) -> list[str]:
@@ -18,6 +21,7 @@ def alerts(settings: Settings, status: Status, clock: Clock) -> list[str]:
         *_of_connections(settings, status),
         *_of_planning(settings, status, clock),
         *_of_nodes_and_services(status),
+        *_of_contracts(status, clock),
     ]
 
 
@@ -79,6 +83,19 @@ def _of_nodes_and_services(status: Status) -> Iterator[str]:
         yield f"Services that cannot be placed, as they have no template: {count}."
     if unrouted := _having(status.route_failed, True):
         yield f"Requests are not routed as planned for {unrouted}."
+
+
+def _of_contracts(status: Status, clock: Clock) -> Iterator[str]:
+    if lapsed := [" on ".join(pair) for pair, has in status.lapsed.items() if has]:
+        yield f"Reservations are not kept: {_names(lapsed)}."
+    if exposed := _having(status.survives, False):
+        yield f"The loss of one node could break the limits of {exposed}."
+    excess = status.above_quota_vcpu
+    if above := [" on ".join(pair) for pair in excess if excess[pair] > MIN_EXCESS_VCPU]:
+        yield f"Pods use more than their quota: {_names(above)}."
+    soon = clock.now() + CONTRACT_NOTICE.total_seconds()
+    if ending := [name for name, end in status.contract_ends.items() if end <= soon]:
+        yield f"Contracts end within {CONTRACT_NOTICE.days} days: {_names(ending)}."
 
 
 def _having(states: Mapping[str, int | None], wanted: bool) -> str:

@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import TextIO
 
 from edgefare.daemon.ledger.statements import Line, Statement
-from edgefare.daemon.wire.usage import BASES, FLOOR
+from edgefare.daemon.wire.usage import BASES, FEE, FLOOR
 
 COSTS = ("BilledCost", "EffectiveCost", "ListCost", "ContractedCost")
 SELLERS = ("InvoiceIssuerName", "ProviderName", "PublisherName")
@@ -41,7 +41,7 @@ def plain(number: Decimal) -> str:
 
 def row(statement: Statement, line: Line) -> dict[str, str]:
     span = f"{_time(statement.start)}/{_time(statement.end)}"
-    return {
+    cells = {
         "BillingAccountId": _text(statement.service),
         "BillingAccountName": _text(statement.service),
         "BillingCurrency": statement.currency,
@@ -76,6 +76,21 @@ def row(statement: Statement, line: Line) -> dict[str, str]:
         "ConsumedQuantity": plain(Decimal(0) if line.basis == FLOOR else line.vcpu_hours),
         "ConsumedUnit": "Core-Hours",
         "x_Basis": line.basis,
+    }
+    return cells | _fee_cells(line) if line.basis == FEE else cells
+
+
+def _fee_cells(line: Line) -> dict[str, str]:
+    """FOCUS has a fee that recurs as a purchase, of which nothing is consumed."""
+    return {
+        "ChargeCategory": "Purchase",
+        "ChargeDescription": "Contract fee",
+        "ChargeFrequency": "Recurring",
+        "PricingUnit": "Hours",
+        "SkuId": FEE,
+        "SkuPriceId": f"{FEE}/{plain(line.price)}",
+        "ConsumedQuantity": "",
+        "ConsumedUnit": "",
     }
 
 

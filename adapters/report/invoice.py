@@ -10,7 +10,7 @@ from jinja2 import Environment, StrictUndefined
 from edgefare.adapters.report import focus
 from edgefare.daemon.ledger.statements import Line, Statement
 from edgefare.daemon.wire.invoice import Invoice, InvoiceLine
-from edgefare.daemon.wire.usage import BASES, CAUSES
+from edgefare.daemon.wire.usage import BASES, CAUSES, FEE
 
 
 def invoice_page(invoice: Invoice) -> str:
@@ -20,7 +20,7 @@ def invoice_page(invoice: Invoice) -> str:
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     environment.filters |= {"local": local, "plain": focus.plain}
     page = environment.from_string(files(__package__).joinpath("invoice.html").read_text("utf-8"))
-    return page.render(invoice=invoice, bases=BASES, causes=CAUSES)
+    return page.render(invoice=invoice, bases=BASES, causes=CAUSES, fee=FEE)
 
 
 def invoice_csv(invoice: Invoice) -> str:

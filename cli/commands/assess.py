@@ -48,8 +48,8 @@ def assess(
     trace_options: TraceOptions,
 ) -> None:
     """Make the business case: what Edgefare would have earned over what you do today."""
+    from edgefare.adapters.files import read_market
     from edgefare.adapters.files.plans import load_decision
-    from edgefare.adapters.host import read_runnable
     from edgefare.cli import assessing
     from edgefare.optimizer import InputError
     from edgefare.optimizer.model.market import MAX_AMOUNT
@@ -64,7 +64,7 @@ def assess(
     if not 0 < more_vcpu <= MAX_GROWTH:
         raise InputError(f"--more-vcpu: should be a share such as 25%, not {more_vcpu:g}")
     check_output(html, filter(None, [market_file, trace_file, today]))
-    market = read_runnable(market_file).market
+    market = read_market(market_file).market
     current = load_decision(today, market) if today else today_price or 0.0
     trace = (
         read_trace(trace_file, market, trace_options) if trace_file else _past(market, config, past)

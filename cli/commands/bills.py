@@ -93,7 +93,7 @@ def bills(
 def _print(statement: "Statement", is_whole: bool) -> None:
     from edgefare.adapters.report.focus import plain
     from edgefare.cli.plan_text import printable, table, terminal
-    from edgefare.daemon.wire.usage import BASES, CAUSES
+    from edgefare.daemon.wire.usage import BASES, CAUSES, FEE
 
     hours = defaultdict[tuple[bool, str, Decimal, str], Decimal](Decimal)
     for line in statement.lines:
@@ -102,7 +102,8 @@ def _print(statement: "Statement", is_whole: bool) -> None:
     print(printable(f"{statement.service}{owner}, {_span(statement.start, statement.end)} UTC"))
     rows = [
         (
-            node + f", {basis}" * bool(basis) + ", correction of earlier use" * is_late,
+            ("Contract fee, in hours" if basis == FEE else node + f", {basis}" * bool(basis))
+            + ", correction of earlier use" * is_late,
             f"{used:,.3f}",
             plain(price),
             f"{used * price:,.4f}",

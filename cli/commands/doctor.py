@@ -66,8 +66,8 @@ def _warnings() -> Iterator[list[str]]:
 
 
 def _findings(settings: "Settings", doubts: list[str]) -> "Iterator[Finding]":
+    from edgefare.adapters.files import read_market
     from edgefare.adapters.finding import Finding
-    from edgefare.adapters.host import read_runnable
     from edgefare.adapters.kafka.checks import check_kafka
     from edgefare.adapters.kubernetes import Api
     from edgefare.adapters.kubernetes.checks import check_cluster, cluster_for
@@ -90,7 +90,7 @@ def _findings(settings: "Settings", doubts: list[str]) -> "Iterator[Finding]":
             yield Finding("fault", "market", "none is named", "set market_file")
         else:
             with _warnings() as heard:
-                market = read_runnable(settings.market_file).market
+                market = read_market(settings.market_file).market
             text = f"{len(market.nodes)} nodes, {len(market.services)} services"
             yield Finding("ok", "market", text)
             yield from (Finding("warning", "market", doubt) for doubt in heard)

@@ -36,6 +36,7 @@ def prices(
         for price in client.prices(follow=follow):
             asked = "off" if price.price is None else f"{price.price:g}"
             line = f"{price.time:%F %T}  period {price.period}  {asked:<8}  {price.node}"
+            line += f"  ({price.reason})" if price.reason else ""
             print(msgspec.json.encode(price).decode() if as_json else printable(line), flush=True)
     if price is None:
         print("No price has been published yet.", file=sys.stderr)

@@ -56,14 +56,14 @@ def replay(
     trace_options: TraceOptions,
 ) -> None:
     """Run the daemon's loop over a trace, and see what it would have earned."""
-    from edgefare.adapters.host import read_runnable
+    from edgefare.adapters.files import read_market
     from edgefare.cli import replaying
     from edgefare.optimizer import InputError
 
     check_output(bills, [market_file, trace_file])
     if not re.fullmatch("[A-Z]{3}", currency):
         raise InputError("--currency: should be a code such as EUR")
-    market = read_runnable(market_file).market
+    market = read_market(market_file).market
     trace = read_trace(trace_file, market, trace_options)
     if len(trace) <= lag:
         raise InputError(f"{trace_file}: has {len(trace)} times, and needs at least {lag + 1}")

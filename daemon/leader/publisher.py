@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Any
 
@@ -16,10 +16,12 @@ from edgefare.daemon.planning.terms import limits_lost
 from edgefare.daemon.ports import Clock, RouteMarks
 from edgefare.daemon.rollout.packing import reserved_millicores
 from edgefare.daemon.session.session import Session
+from edgefare.daemon.state import health
 from edgefare.daemon.state.memory import Offer, Promise
 from edgefare.daemon.wire.bus import Outgoing
+from edgefare.daemon.wire.catalogue import Catalogue
 from edgefare.daemon.wire.records import ServiceAllocation
-from edgefare.daemon.wire.topics import Topic
+from edgefare.daemon.wire.topics import CATALOGUE, Topic
 from edgefare.optimizer import Market
 
 # A service that gains pod after pod is published at most this often until it has them all.
@@ -27,6 +29,8 @@ PARTIAL_ARRIVAL_SECONDS = 1.0
 # A reading comes as one event for each access point, and should not be published for each.
 REST_SECONDS = 0.5
 SURGE_NOTICE = "its demand would overfill a quota, so it is routed for the demand that was measured"
+# So long before its end, a contract's allocations and an Event begin to announce that.
+CONTRACT_NOTICE = timedelta(days=30)
 
 
 class Publisher:
@@ -35,6 +39,8 @@ class Publisher:
         self._published_at: dict[str, float] = {}
         self._published: dict[str, ServiceAllocation] = {}
         self._surges = Surges(self._state)
+        self._catalogue: Catalogue | None = None
+        self._is_catalogue_news = False
         self.limits_lost: dict[str, list[str]] = {}
         """By service, the access points that have no node left within its delay limit."""
         if last := session.period:
@@ -45,6 +51,35 @@ class Publisher:
     def begin_period(self, whole_market: Market, period: Period) -> None:
         self.limits_lost = limits_lost(whole_market, period.plan)
         self._surges.begin_period()
+        currency, known = self._state.settings.currency, self._catalogue
+        if not known or known != Catalogue.of(whole_market, currency, known.time, known.period):
+            self._catalogue = Catalogue.of(whole_market, currency, period.time, period.number)
+            self._is_catalogue_news = True
+
+    def follow_contracts(self, now: float) -> None:
+        """A contract that begins, changes or ends does so at once, even while plans are held."""
+        memory, period, time = self._state.memory, self._session.period, self._clock.now()
+        before, running = memory.contracts, self._state.contracts_at(time)
+        if running == before:
+            return
+        memory.contracts = running
+        if not period:
+            return
+        memory.requests += 1
+        news: dict[str, Promise | None] = {
+            name: promise
+            for name, promise in (memory.promises or {}).items()
+            if name in self._state.services and running.get(name) != before.get(name)
+        }
+        # One that has run out is billed to its very end, however much later that is noticed.
+        ends = {name: own.until.timestamp() for name, own in before.items() if own.until}
+        self._commit(period, news, now, {n: end for n, end in ends.items() if n not in running})
+
+    def contract_notice(self, name: str, time: datetime) -> str | None:
+        contract = self._state.memory.contracts.get(name)
+        if not (contract and contract.until and contract.until - time <= CONTRACT_NOTICE):
+            return None
+        return f"its contract ends at {contract.until.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
 
     def published(self, name: str) -> ServiceAllocation:
         """The last allocation of a service that has a promise; the same object until the next."""
@@ -96,10 +131,16 @@ class Publisher:
         if news:
             self._commit(period, {name: promises[name] for name in sorted(news)}, now)
 
-    def _commit(self, period: Period, news: dict[str, Promise | None], now: float) -> None:
+    def _commit(
+        self,
+        period: Period,
+        news: dict[str, Promise | None],
+        now: float,
+        billed_since: Mapping[str, float] = {},
+    ) -> None:
         state, is_new = self._state, period is not self._session.period
         memory, told = state.memory, dict(state.memory.promises or {})
-        records = publication.period_records(period, state.nodes, state.settings) if is_new else []
+        records = self._period_records(period) if is_new else []
         time = period.time if is_new else datetime.fromtimestamp(self._clock.now(), UTC)
         for name, promise in news.items():
             record = self._allocation(period, name, promise, time, memory.surges.get(name))
@@ -108,7 +149,8 @@ class Publisher:
             if name in memory.surges and record.waived and name not in memory.missed:
                 memory.missed.append(name)
             if books := self._session.books:
-                record = books.stamped(self._with_billing_terms(period, record))
+                since = billed_since.get(name, math.inf)
+                record = books.stamped(self._with_billing_terms(period, record), since)
             records.append(Outgoing(Topic.ALLOCATIONS, name, msgspec.json.encode(record)))
             if promise:
                 told[name], self._published[name], self._published_at[name] = promise, record, now
@@ -117,6 +159,14 @@ class Publisher:
                     by_name.pop(name, None)
         memory.promises = told
         self._session.save(period if is_new else None, records)
+
+    def _period_records(self, period: Period) -> list[Outgoing]:
+        state, last = self._state, self._session.period
+        records = publication.period_records(period, last, state.nodes, state.settings)
+        if self._is_catalogue_news:
+            records.append(Outgoing(CATALOGUE, CATALOGUE, msgspec.json.encode(self._catalogue)))
+            self._is_catalogue_news = False
+        return records
 
     def _with_billing_terms(self, period: Period, record: ServiceAllocation) -> ServiceAllocation:
         """With all else that a provider needs to work out its bill."""
@@ -137,7 +187,12 @@ class Publisher:
         surge: dict[str, float] | None,
     ) -> ServiceAllocation:
         notices = self.notices(period, name) + [SURGE_NOTICE] * (surge is not None)
-        return publication.allocation(period, name, promise, self._state.file, time, notices, surge)
+        notices += filter(None, [self.contract_notice(name, time)])
+        state = self._state
+        contract, down = state.memory.contracts.get(name), health.down_nodes(state)
+        return publication.allocation(
+            period, name, promise, state.file, time, notices, surge, contract, down
+        )
 
     def notices(self, period: Period, name: str) -> list[str]:
         texts = []

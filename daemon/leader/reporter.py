@@ -1,14 +1,14 @@
 """Tells people what the leader does: in the status, the log and Kubernetes Events."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from edgefare.daemon.leader.publisher import Publisher
 from edgefare.daemon.leader.steering import Steering
 from edgefare.daemon.planning.period import Period
 from edgefare.daemon.planning.schedule import Hold
 from edgefare.daemon.planning.surges import load
-from edgefare.daemon.ports import Notice
+from edgefare.daemon.ports import Notice, Pair
 from edgefare.daemon.rollout.rollout import Rollout
 from edgefare.daemon.state import health
 from edgefare.daemon.state.overlay import State
@@ -27,6 +27,7 @@ class Reporter:
         self._hold: Hold | None = None
         self._pins_fault: str | None = None
         self._use_shown_at = float("-inf")
+        self._contract_notices: set[Notice] = set()
         self._rollout_began: float | None = None
         self._limits_lost = status.limits_lost = publisher.limits_lost
 
@@ -50,7 +51,35 @@ class Reporter:
                 for text in self._publisher.notices(period, name):
                     self.announce(Notice(reason, text, warning=True, service=name))
         self._limits_lost = self._status.limits_lost = lost
+        notices = set(self._notices_on_contracts(period))
+        self.announce(*sorted(notices - self._contract_notices, key=str))
+        self._contract_notices = notices
         _log_period(period)
+
+    def _notices_on_contracts(self, period: Period) -> Iterator[Notice]:
+        for name, share in period.plan.services.items():
+            if text := self._publisher.contract_notice(name, period.time):
+                yield Notice("ContractEnding", text, warning=True, service=name)
+            if share.lapsed:
+                text = f"its reservation cannot be kept on {', '.join(share.lapsed)}"
+                yield Notice("ReservationLapsed", text, warning=True, service=name)
+            if share.survives is False:
+                text = f"it would not survive the loss of {', '.join(share.fatal_losses)}"
+                yield Notice("SurvivalLost", text, warning=True, service=name)
+
+    def show_guarantees(self) -> None:
+        """As they are published, which can be less than is planned."""
+        state, status = self._state, self._status
+        told = {name: self._publisher.published(name) for name in state.memory.promises or ()}
+        status.survives = {n: own.survives for n, own in told.items() if own.survives is not None}
+        status.lapsed = {
+            (name, node): node in own.lapsed
+            for name, own in told.items()
+            for node in (own.contract.reserved if own.contract else ())
+        }
+        status.contract_ends = {
+            name: own.until.timestamp() for name, own in state.memory.contracts.items() if own.until
+        }
 
     def show_hold(self, hold: Hold | None, detail: str) -> None:
         if hold and hold != self._hold:
@@ -77,13 +106,17 @@ class Reporter:
         rollout.writes.done.clear()
 
     def show_use(self, now: float) -> None:
-        """For each service that is measured on all its nodes: what it declares there, and uses."""
+        """Use beyond each quota; and what a service declares and uses, if all of it is measured."""
         state, declared, measured = self._state, dict[str, float](), dict[str, float]()
         if now - self._use_shown_at < state.settings.node_check_seconds:
             return
         self._use_shown_at, oldest = now, state.memory.time - state.settings.stale_after_seconds
+        above: dict[Pair, float] = {}
         for name in state.measured.keys() & (state.memory.promises or {}).keys():
             told = self._publisher.published(name)
+            for node, quota in (told.quota or {}).items():
+                if (use := state.measured[name].get(node)) and use.time.timestamp() >= oldest:
+                    above[name, node] = max(use.vcpu - quota, 0.0)
             own = [state.measured[name].get(node) for node in told.vcpu]
             if all(each and each.time.timestamp() >= oldest for each in own):
                 said = {
@@ -93,6 +126,7 @@ class Reporter:
                 declared[name] = sum(load(told, told.demand | said).values())
                 measured[name] = sum(each.vcpu for each in own if each)
         self._status.declared_vcpu, self._status.measured_vcpu = declared, measured
+        self._status.above_quota_vcpu = above
 
     def show_routes(self, steering: Steering) -> None:
         status, services = self._status, self._state.services

@@ -64,6 +64,7 @@ class Leader:
         writes_ended = rollout.writes.collect(steady_time())
         survey = self._lookout.survey(self._session, steady_time())
         now = steady_time()
+        self._publisher.follow_contracts(now)
         reporter.announce(*rollout.patience.review_templates(survey, now))
         barred = cannot_run(state, rollout.patience.without_template, now)
         has_shrunk = bool(self._course and self._course.shortfall > self._shortfall_at_start)
@@ -84,6 +85,7 @@ class Leader:
             marks = self._steering.steer(survey) if self._steering else {}
             self._publisher.publish_between_plans(period, marks, now)
             reporter.show_use(now)
+            reporter.show_guarantees()
         reporter.show_hold(*self._scheduler.why_held(survey, decision.due, now))
         reporter.show_rollout(self._course.pending if self._course else {}, now)
         if self._steering:

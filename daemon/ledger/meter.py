@@ -26,6 +26,7 @@ from edgefare.daemon.wire.usage import (
     Usage,
     moment,
     netted,
+    use_and_fees,
 )
 
 # A slot stays open this long after its end, so that a reading under way needs no correction.
@@ -147,7 +148,7 @@ class Meter:
         ledger, start, work = self._ledger, self._ledger.metered_to, WORK_PER_RECORD
         for service, account in ledger.accounts.items():
             is_member = service in members and bool(account.tariffs or account.unlisted_gaps)
-            if is_member or any(tariff.held for tariff in account.tariffs):
+            if is_member or any(tariff.held or tariff.fee for tariff in account.tariffs):
                 record, is_lacking = self._book(service, account, start, end, now)
                 # A slot without use is recorded too, as it shows how far the ledger is complete.
                 gaps, account.unlisted_gaps = (*account.unlisted_gaps, *record.gaps), []
@@ -163,7 +164,7 @@ class Meter:
         if start in account.charged and self.retention.can_correct(account, start):
             end = slot_end(start, self._ledger.rules)
             record, is_lacking = self._book(service, account, start, end, now)
-            if record.charges or record.gaps:
+            if record.all_charges or record.gaps:
                 record = msgspec.structs.replace(record, correction=True, filled=is_filled)
                 self._ledger.unpublished.append(record)
             if not is_lacking:
@@ -178,6 +179,7 @@ class Meter:
         charges, unbilled = metered(start, end, rules, account.readings, account.tariffs)
         before = account.unbilled.pop(start, {})
         changes = {c: unbilled.get(c, 0) - before.get(c, 0) for c in sorted({*unbilled, *before})}
+        use, fees = use_and_fees(netted(charges, less=account.charged.get(start, ())))
         record = Usage(
             version=1,
             time=moment(now),
@@ -187,7 +189,8 @@ class Meter:
             end=span[1],
             booked=moment(max(ledger.metered_to, ledger.min_booked)),
             currency=self._settings.currency,
-            charges=tuple(netted(charges, less=account.charged.get(start, ()))),
+            charges=use,
+            fees=fees,
             rules=rules,
             provider=account.provider_before(end),
             gaps=tuple(

@@ -16,6 +16,7 @@ from edgefare.daemon.wire.usage import (
     microseconds,
     moment,
     netted,
+    use_and_fees,
 )
 
 # A larger one is left out, and a statement then reads that day's records.
@@ -55,9 +56,10 @@ def _add(day: Day, record: Usage) -> None:
         place = len(day.totals)
         day.totals.append(Totals(*party, (), ()))
     totals = day.totals[place]
-    charges = netted([*totals.charges, *(replace(charge, period=0) for charge in record.charges)])
+    added = (replace(charge, period=0) for charge in record.all_charges)
+    use, fees = use_and_fees(netted([*totals.charges, *totals.fees, *added]))
     gaps = merged([*totals.gaps, *record.gaps]) if record.gaps else totals.gaps
-    day.totals[place] = Totals(*party, tuple(charges), tuple(gaps))
+    day.totals[place] = Totals(*party, use, tuple(gaps), fees)
     day.oldest = min(day.oldest, microseconds(record.start))
 
 

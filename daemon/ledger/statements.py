@@ -64,7 +64,7 @@ def statements(
         if lost_state and record.start == lost_state.end and not record.correction:
             listed = (lost_state, *listed)
         gaps = _gaps_in(record, listed, start, end) if listed else []
-        if not (gaps or (is_inside and record.charges)):
+        if not (gaps or (is_inside and record.all_charges)):
             continue
         if (account := (record.service, record.provider or "", record.currency)) not in found:
             parties = record.market, record.service, record.provider, record.currency
@@ -73,7 +73,7 @@ def statements(
         statement.gaps += gaps
         if len(statement.gaps) % 1000 == 999:
             statement.gaps = merged(statement.gaps)
-        for charge in record.charges if is_inside else ():
+        for charge in record.all_charges if is_inside else ():
             period = charge.period if by_period else 0
             what = charge.node, period, charge.price, charge.basis, record.start < start
             if (line := lines.get(what)) is None:

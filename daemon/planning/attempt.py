@@ -6,14 +6,14 @@ from datetime import UTC, datetime
 from itertools import combinations
 
 from edgefare.daemon.demand.outlook import look_ahead
-from edgefare.daemon.planning import fitting, snapshot
+from edgefare.daemon.planning import fitting, reservations, snapshot
 from edgefare.daemon.planning.period import Cause, Period
 from edgefare.daemon.planning.suspects import Suspect, key_of, suspects, without
 from edgefare.daemon.ports import Job, Pair, Solver
 from edgefare.daemon.state import health
 from edgefare.daemon.state.overlay import State
 from edgefare.daemon.state.survey import Survey
-from edgefare.optimizer import InputError, Market, Pins, Plan, SolveError
+from edgefare.optimizer import InputError, Pins, Plan, SolveError
 
 MOST_CUTS, MOST_SUSPECTS = 4, 3
 # A solve after the first gets what is left of the time limit, but at least this.
@@ -24,11 +24,6 @@ def cannot_run(state: State, without_template: set[str], now: float) -> set[Pair
     """The pairs that have to go, even if they are in the plan."""
     lacking = {(service, node) for service in without_template for node in state.nodes}
     return lacking | health.backed_off(state, now)
-
-
-def refuse_contracts(market: Market) -> None:
-    """The ledger bills each node's own price, so a plan with contracts would be billed wrongly."""
-    market.refuse_contracts("run and replay cannot bill contracts; solve takes them")
 
 
 class Attempt:
@@ -55,8 +50,8 @@ class Attempt:
         self._trials: list[tuple[int, ...]] = []
         """The suspects left out of each solve after a failure, the current one last."""
         self._cuts, self._cut_pairs = 0, set[Pair]()
-        self._whole_job = self._job = self._first_job(state, last.plan if last else None, barred)
-        self._answer: Future[Plan] = solver.start(self._job)
+        self._whole_job = self._first_job(state, last.plan if last else None, barred)
+        self._start(self._whole_job)
 
     @property
     def nodes_at_stake(self) -> set[str]:
@@ -71,7 +66,6 @@ class Attempt:
 
     def poll(self, now: float) -> Period | None:
         """The period, once its plan is there; `InputError` or `SolveError` if none will be."""
-        refuse_contracts(self._job.market)
         while self._answer.done():
             try:
                 plan = self._answer.result()
@@ -82,9 +76,12 @@ class Attempt:
                     return self._period(plan)
                 again = cut
             left = max(self._time_limit - (now - self.began), min(LEAST_SECONDS, self._time_limit))
-            self._job = replace(again, time_limit=left)
-            self._answer = self._solver.start(self._job)
+            self._start(replace(again, time_limit=left))
         return None
+
+    def _start(self, job: Job) -> None:
+        self._job: Job = replace(job, market=reservations.within_room(job.market, job.pins.barred))
+        self._answer: Future[Plan] = self._solver.start(self._job)
 
     def _first_job(self, state: State, previous: Plan | None, barred: set[Pair]) -> Job:
         settings, memory, survey = state.settings, state.memory, self._survey
@@ -160,4 +157,5 @@ class Attempt:
     def _period(self, plan: Plan) -> Period:
         time, drained = datetime.fromtimestamp(self._time, UTC), tuple(sorted(self._survey.drained))
         set_aside = {party.name: why for party, why in self._left_out}
+        plan = reservations.with_lapses(plan, self.seen)
         return Period(self._number, time, self.cause, self._job, plan, drained, set_aside)

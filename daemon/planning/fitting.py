@@ -4,13 +4,14 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
 
+from edgefare.daemon.planning.reservations import reserved_by, with_reserved
 from edgefare.daemon.planning.snapshot import resized, with_nodes
 from edgefare.daemon.ports import CPU, MEMORY, Job, Pair, Template, machine_of
 from edgefare.daemon.rollout.packing import UNKNOWN, Room, pack, reserved_millicores
 from edgefare.daemon.rollout.rollout import shortfalls
 from edgefare.daemon.state.survey import Survey
 from edgefare.optimizer import Market, Plan
-from edgefare.optimizer.model.market import Node
+from edgefare.optimizer.model.market import Node, Service
 
 GB = 1e9
 
@@ -138,14 +139,24 @@ def cut_to_fit(job: Job, plan: Plan, survey: Survey, cut_before: set[Pair]) -> J
     cut = {node for _, node in lacking.keys() - barred}
     # What a ResourceQuota denies on one node, it denies on any other that would be switched on.
     is_quota = lacking != shortfalls(reserved, pack(reserved, _without_quotas(survey)))
+    market = job.market
     if is_quota:
-        cut = {node.name for node in job.market.nodes}
+        cut = {node.name for node in market.nodes}
+        granted = {pair: (reserved[pair] - missing) / 1000 for pair, missing in lacking.items()}
+        services = tuple(_reserving_at_most(service, granted) for service in market.services)
+        market = market.model_copy(update={"services": services})
     nodes = [
         resized(node, min(node.vcpu, housed[node.name] / 1000)) if node.name in cut else node
-        for node in job.market.nodes
+        for node in market.nodes
     ]
     pins = replace(job.pins, placed=job.pins.placed - barred, barred=job.pins.barred | barred)
-    return replace(job, market=with_nodes(job.market, nodes), pins=pins)
+    return replace(job, market=with_nodes(market, nodes), pins=pins)
+
+
+def _reserving_at_most(service: Service, granted: dict[Pair, float]) -> Service:
+    """So that a namespace's ResourceQuota cuts its own reservations, and not its neighbours'."""
+    own = reserved_by(service).items()
+    return with_reserved(service, {n: min(v, granted.get((service.name, n), v)) for n, v in own})
 
 
 def _without_quotas(survey: Survey) -> Survey:

@@ -1,22 +1,25 @@
 """The records that tell the world of a period, and of what each service really has."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from datetime import datetime, timedelta
 
 import msgspec
 
 from edgefare.daemon.planning.period import Period
-from edgefare.daemon.planning.terms import terms_of
+from edgefare.daemon.planning.reasons import price_reasons
+from edgefare.daemon.planning.reservations import lapsed
+from edgefare.daemon.planning.snapshot import with_nodes
+from edgefare.daemon.planning.terms import terms_of, unreachable
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.state.memory import Promise
 from edgefare.daemon.wire.bus import Outgoing
 from edgefare.daemon.wire.parts import split
-from edgefare.daemon.wire.records import Price, ServiceAllocation
+from edgefare.daemon.wire.records import ContractTerms, Price, ServiceAllocation
 from edgefare.daemon.wire.topics import Topic
 from edgefare.optimizer import Market
 from edgefare.optimizer.analysis.answers import answer
-from edgefare.optimizer.model.market import Service
+from edgefare.optimizer.model.market import Contract, Service
 from edgefare.optimizer.model.plan import Allocation
 
 # Beyond the solve: reading the topics to their ends, and the commit.
@@ -26,15 +29,20 @@ NOTHING = Allocation(vcpu={}, cloud_vcpu=0)
 Routing = dict[str, dict[str, float]]
 
 
-def period_records(period: Period, nodes: Iterable[str], settings: Settings) -> list[Outgoing]:
+def period_records(
+    period: Period, last: Period | None, nodes: Iterable[str], settings: Settings
+) -> list[Outgoing]:
     """The audit record, and a price for each of `nodes` and for those that have left since."""
     plan, before = period.plan, period.job.previous
     wait = settings.period_seconds + settings.time_limit_seconds + PUBLISHING_SECONDS
     due = period.time + timedelta(seconds=max(wait, 2 * settings.time_limit_seconds))
     records = split(Topic.PLANS, str(period.number), period.document, period.time)
+    reasons = price_reasons(period, last)
     for node in dict.fromkeys([*nodes, *plan.prices, *(before.prices if before else ())]):
         price = plan.prices.get(node)
-        record = Price(1, period.time, period.number, due, node, price is not None, price)
+        record = Price(
+            1, period.time, period.number, due, node, price is not None, price, reasons.get(node)
+        )
         records.append(Outgoing(Topic.PRICES, node, msgspec.json.encode(record)))
     return records
 
@@ -47,21 +55,24 @@ def allocation(
     time: datetime,
     notices: Iterable[str] = (),
     measured: Mapping[str, float] | None = None,
+    contract: ContractTerms | None = None,
+    down: Collection[str] = (),
 ) -> ServiceAllocation:
     """With the pods that it is promised, for the `measured` demand or else the plan's.
 
-    Without a promise the record closes the service.
+    Without a promise the record closes the service. `contract` is the one in force, which may
+    have begun or ended since the plan was made, and `down` are the nodes that have failed.
     """
-    market = period.market
+    market = _under(period.market, service, contract)
     if measured is not None:
         known = {p.name: measured[p.name] for p in market.access_points if p.name in measured}
         market = market.with_demand({service: known})
     own = next((each for each in market.services if each.name == service), None)
     if own is None or promise is None:
-        share, prices, demand = NOTHING, {}, {}
+        share, prices, demand, contract = NOTHING, {}, {}, None
     else:
-        prices = {offer.node: offer.price for offer in promise.offers.values()}
-        share, demand = _within(period, market, own, promise, prices, file), own.demand
+        prices = {offer.node: own.pays(offer.price) for offer in promise.offers.values()}
+        share, demand = _within(period, market, own, promise, prices, file, down), own.demand
     edge_bill = sum(prices[node] * vcpu for node, vcpu in share.vcpu.items())
     return ServiceAllocation(
         version=1,
@@ -81,7 +92,22 @@ def allocation(
         moving=bool(promise and promise.moving),
         terms=terms_of(own, share.vcpu, market, file) if own and promise else None,
         notices=tuple(notices),
+        contract=contract,
+        lapsed=lapsed(contract.reserved, share.reserved) if contract else (),
+        survives=bool(share.survives) if own and promise and own.survive_node_loss else None,
     )
+
+
+def _under(market: Market, name: str, contract: ContractTerms | None) -> Market:
+    """With the service paying by this contract. The same object if it did so already."""
+    own = next((each for each in market.services if each.name == name), None)
+    price, cap = (contract.price, contract.max_price) if contract else (None, None)
+    planned = (own and own.contract) or Contract()
+    if (planned.price, planned.max_price) == (price, cap) or own is None:
+        return market
+    changed = own.model_copy(update={"contract": Contract(price=price, max_price=cap)})
+    services = tuple(changed if each is own else each for each in market.services)
+    return market.model_copy(update={"services": services})
 
 
 def _within(
@@ -91,6 +117,7 @@ def _within(
     promise: Promise,
     prices: dict[str, float],
     file: Market,
+    down: Collection[str],
 ) -> Allocation:
     """The plan's allocation if demand and pods are as planned, or else the service's own answer."""
     is_as_planned = market is period.market
@@ -117,13 +144,18 @@ def _within(
     }
     if has_all_pods:
         quota = dict(planned.reserved)
+    out_of_reach = planned.unreachable
+    if service.survive_node_loss and (lost := (planned.vcpu.keys() - held.keys()) & set(down)):
+        # It was planned to survive by this rule: no limit applies where no near node is left.
+        market = with_nodes(market, [node for node in market.nodes if node.name not in lost])
+        out_of_reach = unreachable(market, service)
     found = answer(market, service.name, prices, quota, planned.waived)
     if found is None:
         found = _clipped(period, service, quota)
         waived = None if is_as_planned else answer(market, service.name, prices, quota, True)
         if waived and waived.cloud_vcpu <= found.cloud_vcpu + 1e-6:
             found = waived
-    return found.model_copy(update={"unreachable": planned.unreachable})
+    return found.model_copy(update={"unreachable": out_of_reach})
 
 
 def _with_nodes_of(market: Market, file: Market, names: set[str]) -> Market:

@@ -4,7 +4,9 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
+from edgefare.daemon.planning.reservations import with_reserved
 from edgefare.daemon.ports import Pair
+from edgefare.daemon.state.declarations import has_contract
 from edgefare.daemon.state.overlay import State
 from edgefare.daemon.state.overrides import JOINING_TERMS, NODE_FIELDS, overlaid
 from edgefare.optimizer import Market, Pins
@@ -80,6 +82,8 @@ def with_nodes(market: Market, nodes: Collection[Node]) -> Market:
 
     def on_nodes(service: Service) -> Service:
         excluded = {p: tuple(n for n in out if n in names) for p, out in service.excluded.items()}
+        if service.contract:
+            service = with_reserved(service, kept(service.contract.reserved))
         cost = service.placement_cost
         cost = kept(cost) if isinstance(cost, dict) else cost
         return service.model_copy(update={"excluded": excluded, "placement_cost": cost})
@@ -159,6 +163,7 @@ def _service(state: State, name: str, now: float) -> Service:
     for term in JOINING_TERMS if facts else ():
         terms[term] = overlaid(facts, term, getattr(listed, term, None))
     if listed:
+        terms["contract"] = listed.contract if has_contract(listed, now) else None
         return listed.model_copy(update=terms)
     given = {term: value for term, value in terms.items() if value is not None}
     return Service(**{"name": name, "delay_penalty": 0, "size_gb": 0, **given})

@@ -1,11 +1,11 @@
 """What a provider has to know, beyond the market file, to follow how its service was planned."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 from edgefare.daemon.state.overrides import JOINING_TERMS
 from edgefare.daemon.wire.records import Terms
 from edgefare.optimizer import Market, Plan
-from edgefare.optimizer.model.market import Service
+from edgefare.optimizer.model.market import AccessPoint, Node, Service
 
 
 def terms_of(service: Service, menu: Collection[str], market: Market, file: Market) -> Terms | None:
@@ -46,14 +46,29 @@ def limits_lost(whole: Market, plan: Plan) -> dict[str, list[str]]:
     points, nodes = {p.name: p for p in whole.access_points}, {n.name: n for n in whole.nodes}
     for service in whole.services:
         share = plan.services.get(service.name)
-        limits = (service.max_delay_ms, service.max_access_delay_ms)
-        reach = min((limit for limit in limits if limit is not None), default=0.0)
         for name in points.keys() & share.unreachable if share else ():
-            if any(
-                delay <= reach
-                and service.requires.items() <= nodes[node].labels.items()
-                and node not in service.excluded.get(name, ())
-                for node, delay in points[name].delay_ms.items()
-            ):
+            if _has_a_near_node(service, points[name], nodes):
                 lost.setdefault(service.name, []).append(name)
     return {service: sorted(names) for service, names in lost.items()}
+
+
+def unreachable(market: Market, service: Service) -> tuple[str, ...]:
+    """The access points at which neither the cloud nor any node is within its delay limit."""
+    nodes, limit = {node.name: node for node in market.nodes}, service.max_delay_ms
+    return tuple(
+        point.name
+        for point in market.access_points
+        if limit is not None and service.demand.get(point.name)
+        if market.cloud_delay(point) > limit and not _has_a_near_node(service, point, nodes)
+    )
+
+
+def _has_a_near_node(service: Service, point: AccessPoint, nodes: Mapping[str, Node]) -> bool:
+    limits = (service.max_delay_ms, service.max_access_delay_ms)
+    reach = min((limit for limit in limits if limit is not None), default=0.0)
+    return any(
+        delay <= reach
+        and service.requires.items() <= nodes[node].labels.items()
+        and node not in service.excluded.get(point.name, ())
+        for node, delay in point.delay_ms.items()
+    )

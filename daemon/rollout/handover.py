@@ -28,7 +28,7 @@ class Resistance(NamedTuple):
     """The cluster refuses to change them."""
     unresizable: Collection[Pair] = ()
     least: Mapping[Pair, int] = {}
-    """By service and node: with less than this, a delay limit would be missed."""
+    """By service and node: with less than this, a limit or a contract would not be kept."""
 
 
 def targets(

@@ -155,11 +155,16 @@ def shortfalls(reserved: Mapping[Pair, int], pods: Pods) -> dict[Pair, int]:
 
 
 def _least(goal: Goal) -> dict[Pair, int]:
-    return {
-        (service.name, node): int(vcpu * 1000 + 1e-6)
-        for service in goal.market.services
-        if service.max_delay_ms is not None
-        if goal.accounts.services[service.name].worst_delay_ms
-        >= service.max_delay_ms * (1 - NEAR_THE_LIMIT)
-        for node, vcpu in goal.plan.services[service.name].vcpu.items()
-    }
+    """By service and node, what its delay limit, its reservation or its standby room needs."""
+    least: dict[Pair, int] = {}
+    for service in goal.market.services:
+        share, limit = goal.plan.services[service.name], service.max_delay_ms
+        needs = [service.contract.reserved] if service.contract else []
+        delay = goal.accounts.services[service.name].worst_delay_ms
+        if limit is not None and delay >= limit * (1 - NEAR_THE_LIMIT):
+            needs.append(share.vcpu)
+        if service.survive_node_loss:
+            needs.append(share.reserved)
+        for node in share.vcpu if needs else ():
+            least[service.name, node] = int(max(n.get(node, 0) for n in needs) * 1000 + 1e-6)
+    return least

@@ -1,6 +1,7 @@
 """A leader's ledger: feeds the meter, and addresses its records."""
 
 import logging
+import math
 from collections import deque
 from collections.abc import Callable, Collection
 from decimal import Decimal
@@ -74,9 +75,12 @@ class Books:
     def knows_allocation(self, service: str) -> bool:
         return service in self.ledger.accounts and bool(self.ledger.accounts[service].tariffs)
 
-    def stamped(self, allocation: ServiceAllocation) -> ServiceAllocation:
-        """With the time from which it is billed. It has to be published in the next commit."""
-        time = self.meter.publication_time(allocation.service, self._clock.now())
+    def stamped(self, allocation: ServiceAllocation, since: float = math.inf) -> ServiceAllocation:
+        """With the time from which it is billed. It has to be published in the next commit.
+
+        That is now, or an earlier `since`, as far back as nothing has been metered.
+        """
+        time = self.meter.publication_time(allocation.service, min(since, self._clock.now()))
         allocation = msgspec.structs.replace(allocation, published=moment(time))
         name, provider = allocation.service, self._provider(allocation.service)
         known = self.ledger.accounts.get(name)

@@ -17,8 +17,9 @@ from edgefare.daemon.state.overlay import State
 from edgefare.daemon.status import Status
 from edgefare.daemon.wire.bus import BusError, Outgoing, SoleWriter, TopicsFailed, TopicState
 from edgefare.daemon.wire.dead_letters import DeadLetter
-from edgefare.daemon.wire.parts import split_allocation
+from edgefare.daemon.wire.parts import split_keyed
 from edgefare.daemon.wire.topics import (
+    CATALOGUE,
     OUTPUTS,
     SHARED,
     USAGE,
@@ -118,14 +119,14 @@ class Outbox:
                 self._allocation(record, last) if record.topic == Topic.ALLOCATIONS else [record]
             )
         for topic, key, value in routed:
-            if family(topic) in (Topic.PRICES, Topic.ALLOCATIONS):
+            if family(topic) in (Topic.PRICES, Topic.ALLOCATIONS, CATALOGUE):
                 self._newest.setdefault(topic, {})[key] = value
             if topic not in self._topics and topic not in SHARED:
                 self._owed.add(topic)
         # Names come and go, and only those of the last period are worth sending again.
         if any(record.topic == Topic.PLANS for record in published):
             fresh = {(record.topic, record.key) for record in routed}
-            for topic in self._newest.keys() - self._owed:
+            for topic in self._newest.keys() - self._owed - {CATALOGUE}:
                 kept = self._newest[topic].items()
                 self._newest[topic] = {key: value for key, value in kept if (topic, key) in fresh}
         return routed
@@ -150,10 +151,10 @@ class Outbox:
         return records
 
     def _pieces(self, record: Outgoing) -> list[Outgoing]:
-        if record.value is None or family(record.topic) != Topic.ALLOCATIONS:
+        if record.value is None or family(record.topic) not in (Topic.ALLOCATIONS, CATALOGUE):
             return [record]
         time = datetime.fromtimestamp(self._clock.now(), UTC)
-        return split_allocation(record.topic, record.key, record.value, time)
+        return split_keyed(record.topic, record.key, record.value, time)
 
     def _posted(self, source: str, letter: DeadLetter) -> Outgoing:
         topic: str = Topic.DEAD_LETTERS

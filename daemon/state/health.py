@@ -28,6 +28,11 @@ def usable_nodes(state: State, alive: Collection[str], now: float) -> set[str]:
     return usable
 
 
+def down_nodes(state: State) -> set[str]:
+    """As `usable_nodes` has last found them."""
+    return {name for name, outage in state.memory.outages.items() if outage.up_since is None}
+
+
 def recovering_machines(state: State, machines: Collection[Machine], now: float) -> set[str]:
     """Those that are Ready again, but not yet for long enough."""
     outages, names = state.memory.machine_outages, {machine.name for machine in machines}

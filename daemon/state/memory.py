@@ -10,6 +10,7 @@ from edgefare.daemon.demand.series import Series, Stamped
 from edgefare.daemon.ledger.accounts import Ledger
 from edgefare.daemon.ports import RouteMarks
 from edgefare.daemon.state.positions import Positions
+from edgefare.daemon.wire.records import ContractTerms
 
 
 class Fact(Stamped, array_like=True, gc=False):
@@ -107,5 +108,7 @@ class Memory(Positions, kw_only=True):
     """By service, the only namespace in which its templates count."""
     implausible: dict[str, dict[str, float]] = field(default_factory=dict)
     """By service and access point, the time of a reading that waits for a second like it."""
+    contracts: dict[str, ContractTerms] = field(default_factory=dict)
+    """By service, the one under which it is published and billed."""
     is_split: bool = False
     """Its large fields are saved as documents of their own."""

@@ -11,6 +11,7 @@ from edgefare.daemon.demand.tracking import track
 from edgefare.daemon.demand.window import add_to_window, estimate
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.state import overrides
+from edgefare.daemon.state.declarations import Declarations, has_contract
 from edgefare.daemon.state.memory import Fact, Facts, Memory
 from edgefare.daemon.state.overrides import (
     CLOUD_PRICE,
@@ -25,6 +26,7 @@ from edgefare.daemon.state.overrides import (
 from edgefare.daemon.wire import events
 from edgefare.daemon.wire.dead_letters import Rejected
 from edgefare.daemon.wire.events import Event
+from edgefare.daemon.wire.records import ContractTerms
 from edgefare.optimizer import Market
 from edgefare.optimizer.model.market import Cloud
 from edgefare.optimizer.model.market_faults import MAX_ROUTES, MAX_SIZES
@@ -62,9 +64,19 @@ class State:
         self.total_vcpu = sum(node.vcpu for node in file.nodes)
         self.points = {point.name: point for point in file.access_points}
         self.listed = {service.name: service for service in file.services}
+        self._contracts = {
+            name: ContractTerms(**dict(own.contract))
+            for name, own in self.listed.items()
+            if own.contract
+        }
+        self._declarations = Declarations(self.listed, self.settings)
         if edited_at is not None:
             overrides.note_edits(self.memory, file, edited_at)
+            self._declarations.enforce(self.memory)
         self._list_members()
+
+    def contracts_at(self, time: float) -> dict[str, ContractTerms]:
+        return {n: own for n, own in self._contracts.items() if has_contract(self.listed[n], time)}
 
     @property
     def paused(self) -> bool:
@@ -125,7 +137,14 @@ class State:
             return True
         if isinstance(event, events.ServiceJoin | events.ServiceLeave):
             return self._apply_membership(event, time, arrived)
-        return self._set(self._settings_of(event), time, arrived)
+        settings = self._settings_of(event)
+        self._check_declared(settings, arrived)
+        return self._set(settings, time, arrived)
+
+    def _check_declared(self, settings: list[Setting], arrived: float) -> None:
+        for field, value, _ in settings:
+            if field.kind == SERVICE and value is not UNSET:
+                self._declarations.check(field.subject, field.name, value, arrived)
 
     def _set(self, settings: list[Setting], time: float, arrived: float) -> bool:
         news = False
@@ -278,7 +297,9 @@ class State:
         return settings
 
     def _service_settings(
-        self, event: events.ServiceTerms | events.ServiceJoin, names: tuple[str, ...]
+        self,
+        event: events.ServiceTerms | events.ServiceJoin | events.ServiceLeave,
+        names: tuple[str, ...],
     ) -> list[Setting]:
         listed = self.listed.get(event.service)
         return [
@@ -295,10 +316,12 @@ class State:
         elif name not in self.memory.services:
             self._require_service(name)
         member = Field(SERVICE, name, "member"), joins, name in self.listed
+        terms = self._service_settings(event, JOINING_TERMS if joins else ())
+        terms = [term for term in terms if term[1] not in (None, {})]
+        self._check_declared([member, *terms], arrived)
         news = self._set([member], time, arrived)
-        if isinstance(event, events.ServiceJoin) and self._is_member(name):
-            terms = self._service_settings(event, JOINING_TERMS)
-            news |= self._set([term for term in terms if term[1] not in (None, {})], time, arrived)
+        if self._is_member(name):
+            news |= self._set(terms, time, arrived)
         self._list_members()
         return news
 

@@ -19,12 +19,13 @@ class InvoiceLine(Struct, frozen=True):
     node: str
     price: Decimal
     basis: str
-    """Empty for use; otherwise `floor`, `provisional` or `unrouted`."""
+    """Empty for use; otherwise `floor`, `provisional`, `unrouted` or `fee`."""
     is_correction: bool
     """Of use before this month."""
     start: Time
     end: Time
     vcpu_hours: Decimal
+    """For a fee, which has no node, the hours."""
     amount: Decimal
     """Rounded."""
 

@@ -46,6 +46,7 @@ class Tariff(Struct, array_like=True):
     """Nodes to which some route does not work."""
     provider: str | None = None
     """Who pays: empty for a service without a provider, and None if that is not recorded."""
+    fee: float = 0.0
 
     @classmethod
     def of(cls, allocation: ServiceAllocation) -> Self:
@@ -61,7 +62,17 @@ class Tariff(Struct, array_like=True):
             node for point in allocation.unrouted for node in allocation.routing.get(point, ())
         }
         since, period = microseconds(allocation.published), allocation.period
-        return cls(since, period, allocation.prices, held, shares, planned, tuple(sorted(unrouted)))
+        fee = allocation.contract.fee if allocation.contract and not allocation.waived else 0.0
+        return cls(
+            since,
+            period,
+            allocation.prices,
+            held,
+            shares,
+            planned,
+            tuple(sorted(unrouted)),
+            fee=fee,
+        )
 
 
 class Metered(NamedTuple):
@@ -105,6 +116,8 @@ def metered(
         span = max(tariff.since, start), following.since if following else end
         if span[0] >= span[1]:
             continue
+        if tariff.fee:
+            charges.append(Charge.of_fee(tariff.period, span[1] - span[0], tariff.fee))
         if rules.method == "last-reading":
             charges += _by_last_reading(tariff, span, (start, end), rules, readings, unbilled)
         elif rules.source == "demand":

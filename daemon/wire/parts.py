@@ -29,13 +29,13 @@ def compressed(topic: str, name: str, document: bytes, time: datetime) -> list[O
     return [Outgoing(topic, f"{name}/{number}", part) for number, part in enumerate(parts)]
 
 
-def split_allocation(topic: str, service: str, document: bytes, time: datetime) -> list[Outgoing]:
-    """The first part takes the service's own key, and so replaces its last whole record."""
+def split_keyed(topic: str, key: str, document: bytes, time: datetime) -> list[Outgoing]:
+    """The first part takes the key itself, and so replaces its last whole record."""
     if len(document) <= RECORD_BYTES:
-        return [Outgoing(topic, service, document)]
-    first, *others = _parts(service, document, time)
-    rest = [Outgoing(topic, f"{service}/part-{n}", part) for n, part in enumerate(others, 1)]
-    return [Outgoing(topic, service, first), *rest]
+        return [Outgoing(topic, key, document)]
+    first, *others = _parts(key, document, time)
+    rest = [Outgoing(topic, f"{key}/part-{n}", part) for n, part in enumerate(others, 1)]
+    return [Outgoing(topic, key, first), *rest]
 
 
 def _parts(name: str, document: bytes, time: datetime) -> list[bytes]:

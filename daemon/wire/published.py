@@ -6,6 +6,7 @@ from typing import TypeVar
 import msgspec
 
 from edgefare.daemon.wire.bus import Incoming, Reader
+from edgefare.daemon.wire.catalogue import Catalogue
 from edgefare.daemon.wire.parts import Assembler
 from edgefare.daemon.wire.reading import batches_to_end
 from edgefare.daemon.wire.records import Price, Record, ServiceAllocation
@@ -14,7 +15,7 @@ from edgefare.optimizer import InputError
 FOLLOW_SECONDS = 0.5
 
 Kind = TypeVar("Kind", bound=Record)
-Keyed = TypeVar("Keyed", Price, ServiceAllocation)
+Keyed = TypeVar("Keyed", Price, ServiceAllocation, Catalogue)
 
 
 def parsed(document: bytes, kind: type[Kind], topic: str, record: Incoming) -> Kind:

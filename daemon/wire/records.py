@@ -12,7 +12,7 @@ class Record(Struct, frozen=True):
     time: Time
 
 
-class Price(Record, frozen=True):
+class Price(Record, frozen=True, omit_defaults=True):
     """A node's price for a vCPU-hour, or null if it is off. It holds until the next period."""
 
     period: int
@@ -20,6 +20,18 @@ class Price(Record, frozen=True):
     node: str
     active: bool
     price: float | None
+    reason: str | None = None
+    """Why it differs from the last period's. It says nothing of any service."""
+
+
+class ContractTerms(Struct, frozen=True, omit_defaults=True):
+    """A service's contract, with the keys that it has in the market file."""
+
+    max_price: float | None = None
+    price: float | None = None
+    reserved: dict[str, float] = {}
+    fee: float = 0.0
+    until: Time | None = None
 
 
 class Terms(Struct, frozen=True, omit_defaults=True):
@@ -52,6 +64,12 @@ class ServiceAllocation(Record, frozen=True, omit_defaults=True):
     planned_vcpu: dict[str, float] | None = None
     diverted: dict[str, tuple[str, ...]] = {}
     unrouted: tuple[str, ...] = ()
+    contract: ContractTerms | None = None
+    """The one in force. `prices` are already what it makes of them, and `bill` has no fee."""
+    lapsed: tuple[str, ...] = ()
+    """The nodes on which its quota is less than it has reserved."""
+    survives: bool | None = None
+    """If it is granted that: whether it would keep its limits without any one of its nodes."""
 
 
 class RecordedPins(Struct, frozen=True):

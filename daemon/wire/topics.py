@@ -29,6 +29,8 @@ USAGE = "usage"
 """The ledger, and the family of the providers' copies. They exist only with billing."""
 MEASURED_USE = "measured-use"
 """The operator's measurements, and the family of the providers' copies. Likewise."""
+CATALOGUE = "catalogue"
+"""What is on offer. Unlike a `Topic`, it may be missing or closed to the daemon."""
 
 
 class ProviderTopics(NamedTuple):
@@ -58,7 +60,8 @@ def measured_topic(provider: str | None) -> str:
 def all_topics(providers: Sequence[str], billing: bool = False) -> list[str]:
     readers = [None, *providers] if billing else []
     ledgers = [*map(usage_topic, readers), *map(measured_topic, readers)]
-    return [*Topic, *(topic for name in providers for topic in ProviderTopics.of(name)), *ledgers]
+    own = (topic for name in providers for topic in ProviderTopics.of(name))
+    return [*Topic, CATALOGUE, *own, *ledgers]
 
 
 def check_provider(name: str | None) -> str | None:

@@ -26,6 +26,8 @@ BASES = {
     UNROUTED: "billed as published, though no route worked",
 }
 """What a charge rests on, if not on use."""
+FEE = "fee"
+"""The basis of a contract's fee. It has no node, and its `vcpu_hours` are plain hours."""
 
 NO_DEMAND, SOME_DEMAND = "no-demand", "some-demand"
 BILLING_OFF, CLOCK_FORWARD, CLOCK_BACK = "billing-off", "clock-forward", "clock-back"
@@ -73,6 +75,10 @@ class Charge(Struct, frozen=True, omit_defaults=True, gc=False):
         rate = Decimal(repr(price)).quantize(_NINE_PLACES).normalize()
         return cls(node, period, hours, rate, hours * rate, basis)
 
+    @classmethod
+    def of_fee(cls, period: int, span: int, fee: float) -> Self:
+        return cls.of("", period, 1, span, fee, FEE)
+
 
 class BillingGap(Struct, frozen=True, gc=False):
     """So many `seconds` between `start` and `end` are not billed. Below 0, they now are."""
@@ -95,7 +101,7 @@ class Rules(Struct, frozen=True):
     """The share of the planned vCPU that is billed at least."""
 
 
-class Totals(Struct, frozen=True):
+class Totals(Struct, frozen=True, omit_defaults=True):
     """One service's records of a day, added up. Its charges have the period 0."""
 
     service: str
@@ -103,6 +109,7 @@ class Totals(Struct, frozen=True):
     currency: str
     charges: tuple[Charge, ...]
     gaps: tuple[BillingGap, ...]
+    fees: tuple[Charge, ...] = ()
 
 
 class DaySummary(Struct, frozen=True):
@@ -121,7 +128,15 @@ class DaySummary(Struct, frozen=True):
         start, end = self.start, self.start + DAY
         for own in self.totals:
             head = end, market, own.service, start, end, start
-            yield Usage(1, *head, own.currency, own.charges, provider=own.provider, gaps=own.gaps)
+            yield Usage(
+                1,
+                *head,
+                own.currency,
+                own.charges,
+                provider=own.provider,
+                gaps=own.gaps,
+                fees=own.fees,
+            )
 
 
 class Usage(Record, frozen=True, omit_defaults=True):
@@ -147,10 +162,16 @@ class Usage(Record, frozen=True, omit_defaults=True):
     since: Time | None = None
     """When the ledger began, if that is known."""
     day_before: DaySummary | None = None
+    fees: tuple[Charge, ...] = ()
+    """Apart from `charges`, so that a reader who knows of no fees takes none for use."""
+
+    @property
+    def all_charges(self) -> tuple[Charge, ...]:
+        return self.charges + self.fees
 
     @property
     def amount(self) -> Decimal:
-        return sum((charge.amount for charge in self.charges), Decimal(0))
+        return sum((charge.amount for charge in self.all_charges), Decimal(0))
 
 
 def netted(charges: Sequence[Charge], less: Sequence[Charge] = ()) -> list[Charge]:
@@ -165,6 +186,11 @@ def netted(charges: Sequence[Charge], less: Sequence[Charge] = ()) -> list[Charg
         for (period, node, price, basis), used in sorted(hours.items())
         if used
     ]
+
+
+def use_and_fees(charges: Sequence[Charge]) -> tuple[tuple[Charge, ...], tuple[Charge, ...]]:
+    fees = tuple(charge for charge in charges if charge.basis == FEE)
+    return tuple(charge for charge in charges if charge.basis != FEE), fees
 
 
 def merged(gaps: Iterable[BillingGap]) -> list[BillingGap]:

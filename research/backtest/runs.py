@@ -1,9 +1,10 @@
 """What plans would really have earned, had they met the demand that came after them."""
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from edgefare.adapters.files import TracePeriod
@@ -11,10 +12,13 @@ from edgefare.adapters.report.wording import money
 from edgefare.daemon.demand.accuracy import count_changes
 from edgefare.daemon.ledger.statements import Statement, statements
 from edgefare.daemon.planning.period import Period
-from edgefare.daemon.wire.usage import SECOND, Charge, Usage, netted
+from edgefare.daemon.planning.reservations import with_reserved
+from edgefare.daemon.ports import Demand
+from edgefare.daemon.state.declarations import has_contract
+from edgefare.daemon.wire.usage import SECOND, Charge, Usage, netted, use_and_fees
 from edgefare.optimizer import Market, Plan
-from edgefare.optimizer.analysis.outcome import Outcome, met
-from edgefare.optimizer.model.market import Forecast
+from edgefare.optimizer.analysis.outcome import Outcome, answered, met
+from edgefare.optimizer.model.market import Forecast, Service
 from edgefare.research.backtest.simulation import demands, replay, spans
 
 USUAL_RISK = 0.01
@@ -63,8 +67,9 @@ def policies(market: Market, settings: dict[str, Any], lag: int) -> list[Run]:
     """The market without its keys `quotas` and `forecast`, with them, and told the future."""
 
     def run(policy: str, quotas: bool, forecast: Forecast | None, lag: int) -> Run:
-        changed = market.model_copy(update={"quotas": quotas, "forecast": forecast})
-        return Run(changed, settings, lag, policy)
+        services = market.services if quotas else tuple(map(_needing_no_quotas, market.services))
+        changes = {"quotas": quotas, "forecast": forecast, "services": services}
+        return Run(market.model_copy(update=changes), settings, lag, policy)
 
     return [
         run("plain", False, None, lag),
@@ -72,6 +77,10 @@ def policies(market: Market, settings: dict[str, Any], lag: int) -> list[Run]:
         run("forecast", True, market.forecast or Forecast(risk=USUAL_RISK), lag),
         run("hindsight", True, None, 0),
     ]
+
+
+def _needing_no_quotas(service: Service) -> Service:
+    return with_reserved(service, {}).model_copy(update={"survive_node_loss": False})
 
 
 def backtest(
@@ -92,21 +101,70 @@ def backtest(
             period = made[-1 - run.lag]
             plan, before = period.plan, period.job.previous if number > skip else None
             moves, repriced = count_changes(before, plan) if before else (0, 0)
-            outcome, served = met(period.market, plan, demand)
-            charges = _charges(period.number, served, seconds) if run.bills else {}
+            parts = list(_parts(period, demand, moment.time.timestamp(), seconds))
+            outcome = parts[0].outcome if len(parts) == 1 else _joined(parts, seconds)
+            charges = _charges(period.number, parts) if run.bills else {}
             row = Row(moment.time, seconds, plan.profit, outcome, moves, repriced, charges)
             yield run, period, row
 
 
-def _charges(number: int, served: Plan, seconds: float) -> dict[str, list[Charge]]:
-    return {
-        service: [
-            Charge.of(node, number, vcpu, round(seconds * SECOND), served.prices[node])
-            for node, vcpu in share.vcpu.items()
-        ]
-        for service, share in served.services.items()
-        if share.vcpu
+class _Part(NamedTuple):
+    """A stretch of one period in which no contract ends."""
+
+    seconds: float
+    market: Market
+    outcome: Outcome
+    served: Plan
+
+
+def _parts(period: Period, demand: Demand, start: float, seconds: float) -> Iterator[_Part]:
+    """From the end of its contract, a service answers to the nodes' own prices."""
+    planned, plan = period.market, period.plan
+    ends = {
+        service.contract.until.timestamp() - start
+        for service in planned.services
+        if service.contract and service.contract.until
     }
+    for since, until in pairwise([0.0, *sorted(end for end in ends if 0 < end < seconds), seconds]):
+        ended = {
+            s.name for s in planned.services if s.contract and not has_contract(s, start + since)
+        }
+        services = tuple(
+            s.model_copy(update={"contract": None}) if s.name in ended else s
+            for s in planned.services
+        )
+        market = planned.model_copy(update={"services": services})
+        if ended:
+            asking = {s.name for s in services if s.demand != demand.get(s.name, s.demand)}
+            outcome, served = answered(market.with_demand(demand), plan, asking | ended)
+        else:
+            outcome, served = met(planned, plan, demand)
+        yield _Part(until - since, market, outcome, served)
+
+
+def _joined(parts: list[_Part], seconds: float) -> Outcome:
+    overload: dict[str, float] = {}
+    for part in parts:
+        for node, vcpu in part.outcome.overload_vcpu.items():
+            overload[node] = max(overload.get(node, 0.0), vcpu)
+    return Outcome(
+        sum(part.outcome.earned * part.seconds for part in parts) / seconds,
+        overload,
+        list(dict.fromkeys(name for part in parts for name in part.outcome.missed)),
+    )
+
+
+def _charges(number: int, parts: list[_Part]) -> dict[str, list[Charge]]:
+    found = defaultdict[str, list[Charge]](list)
+    for seconds, market, _, served in parts:
+        span = round(seconds * SECOND)
+        for service in market.services:
+            share, own = served.services[service.name], found[service.name]
+            for node, vcpu in share.vcpu.items():
+                own.append(Charge.of(node, number, vcpu, span, service.pays(served.prices[node])))
+            if service.contract and service.contract.fee and not share.waived:
+                own.append(Charge.of_fee(number, span, service.contract.fee))
+    return {name: own for name, own in found.items() if own}
 
 
 def bills(run: Run, currency: str) -> list[Statement]:
@@ -123,12 +181,13 @@ def bills(run: Run, currency: str) -> list[Statement]:
             end,
             row.time,
             currency,
-            tuple(netted(own)),
-            None,
-            providers[name],
+            use,
+            provider=providers[name],
+            fees=fees,
         )
         for row, end in zip(run.rows, ends, strict=True)
         for name, own in row.charges.items()
+        for use, fees in [use_and_fees(netted(own))]
     )
     return statements(records, run.rows[0].time, ends[-1])[0]
 

@@ -44,12 +44,12 @@ class Simulation:
         """Move on to `time`, tell the daemon, and return the period with which it answers."""
         status, before = self.daemon.status, self.daemon.status.period
         self.clock.time = time.timestamp()
+        self.bus.compact()
         self.bus.writer().write(codec.checked(told, self._providers))
         for _ in range(MAX_TURNS):
             self.daemon.step(wait=0)
             if status.hold or (status.period is not before and not status.placements_pending):
                 break
-        self.bus.compact()
         if status.period is None or status.period is before:
             raise SolveError(f"{time.astimezone(UTC):%Y-%m-%d %H:%M:%S}: {status.hold_detail}")
         return status.period

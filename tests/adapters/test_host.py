@@ -26,15 +26,3 @@ def test_an_edit_counts_once_the_file_has_come_to_rest(tmp_path):
     with pytest.raises(InputError):
         source.current()
     assert source.current().price_levels == (1,)
-
-
-def test_a_contract_is_refused_at_the_start_and_in_an_edit(tmp_path):
-    path, market = tmp_path / "market.json", small_market()
-    path.write_text(json.dumps(market))
-    source = WatchedMarket(path)
-    market["services"][0]["contract"] = {"max_price": 0.03}
-    path.write_text(json.dumps(market))
-    assert source.current().services[0].contract is None
-    for read in (source.current, lambda: WatchedMarket(path)):
-        with pytest.raises(InputError, match=r"services\[video\]\.contract: run and replay cannot"):
-            read()

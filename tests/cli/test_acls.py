@@ -21,6 +21,7 @@ def test_no_provider_gets_a_right_to_what_shows_another(edgefare, market):
         ("Read", "edgefare.allocations.acme"),
         ("Read", "edgefare.dead-letters.acme"),
         ("Read", "edgefare.prices"),
+        ("Read", "edgefare.catalogue"),
     }
 
 

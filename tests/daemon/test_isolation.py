@@ -126,13 +126,6 @@ def test_setting_a_node_aside_leaves_each_service_its_own_forecast(monkeypatch):
     assert period.job.outlook.peak.tolist() == before.peak.tolist()
 
 
-def test_a_market_with_contracts_gets_no_plan_since_it_could_not_be_billed():
-    market = small_market()
-    market["services"][0]["contract"] = {"max_price": 0.02}
-    rig = Rig(market)
-    assert rig.step() is None and "services[video].contract" in rig.status.hold_detail
-
-
 def test_a_second_joining_keeps_what_it_does_not_mention():
     market = small_market()
     market["services"][1] |= {"requires": {"gpu": "true"}, "budget": 9}

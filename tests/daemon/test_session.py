@@ -9,7 +9,7 @@ import pytest
 
 from edgefare.daemon.wire.bus import Outgoing
 from edgefare.daemon.wire.dead_letters import DeadLetter
-from edgefare.daemon.wire.parts import RECORD_BYTES, split_allocation
+from edgefare.daemon.wire.parts import RECORD_BYTES, split_keyed
 from edgefare.daemon.wire.published import current
 from edgefare.daemon.wire.records import ServiceAllocation
 from edgefare.daemon.wire.topics import Topic
@@ -115,7 +115,7 @@ def test_an_allocation_that_grows_and_shrinks_is_always_read_as_its_newest(compa
     for period, size in enumerate([900_000, 4_000_000, 1_200_000, 500, 2_000_000]):
         newest = allocation(name, period, size)
         document = msgspec.json.encode(newest)
-        records = split_allocation(Topic.ALLOCATIONS, name, document, newest.time)
+        records = split_keyed(Topic.ALLOCATIONS, name, document, newest.time)
         assert (records[0].value == document) == (size < RECORD_BYTES)
         assert max(len(record.value) for record in records) <= RECORD_BYTES
         bus.writer().write(records)

@@ -44,6 +44,10 @@ HEALTHY = {
     'service_readings_lacking{service="video"}': "0x55 1x5",
     'service_declared_vcpu{service="video"}': "10x60",
     'service_measured_vcpu{service="video"}': "9x60",
+    'placement_above_quota_vcpu{service="video",node="west"}': "0.2x55 3x5",
+    'reservation_lapsed{service="video",node="west"}': "0x58 1x2",
+    'service_survives{service="video"}': "1x55 0x5",
+    'contract_end_timestamp_seconds{service="video"}': f"{31 * 86400}x60",
 }
 # An hour in which just one thing is wrong, the alert for it, and that alert's own labels.
 TROUBLES = [
@@ -87,6 +91,22 @@ TROUBLES = [
     ),
     ({'service_measured_vcpu{service="video"}': "14x60"}, "UseAboveDemand", {"service": "video"}),
     ({'service_measured_vcpu{service="video"}': "7x60"}, "UseBelowDemand", {"service": "video"}),
+    (
+        {'placement_above_quota_vcpu{service="video",node="west"}': "3x60"},
+        "UseAboveQuota",
+        {"service": "video", "node": "west"},
+    ),
+    (
+        {'reservation_lapsed{service="video",node="west"}': "1x60"},
+        "ReservationLapsed",
+        {"service": "video", "node": "west"},
+    ),
+    ({'service_survives{service="video"}': "0x60"}, "SurvivalLost", {"service": "video"}),
+    (
+        {'contract_end_timestamp_seconds{service="video"}': f"{29 * 86400}x60"},
+        "ContractEnding",
+        {"service": "video"},
+    ),
 ]
 
 

@@ -159,3 +159,30 @@ groups:
         annotations:
           summary: A service uses much less than the demand that it declares.
           runbook: docs/runbook.md#edgefareusebelowdemand
+      - alert: EdgefareUseAboveQuota
+        expr: max by (market, service, node) (edgefare_placement_above_quota_vcpu{market=~".+"}) > 0.5
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: A service's pods use more than its quota on a node.
+          runbook: docs/runbook.md#edgefareuseabovequota
+      - alert: EdgefareReservationLapsed
+        expr: max by (market, service, node) (edgefare_reservation_lapsed{market=~".+"}) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A service has less on a node than its contract reserves.
+          runbook: docs/runbook.md#edgefarereservationlapsed
+      - alert: EdgefareSurvivalLost
+        expr: max by (market, service) (edgefare_service_survives{market=~".+"}) == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The loss of one node could break a service's limits.
+          runbook: docs/runbook.md#edgefaresurvivallost
+      - alert: EdgefareContractEnding
+        expr: max by (market, service) (edgefare_contract_end_timestamp_seconds{market=~".+"}) - time() < 30 * 86400
+        labels: {severity: info}
+        annotations:
+          summary: A service's contract ends within 30 days.
+          runbook: docs/runbook.md#edgefarecontractending

@@ -1,0 +1,71 @@
+"""Lets reservations lapse where a node cannot hold them now, so that everyone still gets a plan."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping
+
+from edgefare.daemon.ports import Pair
+from edgefare.optimizer import Market, Plan
+from edgefare.optimizer.model.market import Node, Service
+
+# Pods are sized in whole millicores, and a service can have several on a node.
+ROUNDING_VCPU = 0.01
+
+
+def reserved_by(service: Service) -> dict[str, float]:
+    return service.contract.reserved if service.contract else {}
+
+
+def with_reserved(service: Service, reserved: dict[str, float]) -> Service:
+    if not service.contract or reserved == service.contract.reserved:
+        return service
+    contract = service.contract.model_copy(update={"reserved": reserved})
+    return service.model_copy(update={"contract": contract})
+
+
+def within_room(market: Market, barred: Collection[Pair]) -> Market:
+    """With the reservations that fit. Where vCPU is short, each keeps the same share of its own."""
+    holders = [service for service in market.services if reserved_by(service)]
+    if not holders:
+        return market
+    kept: dict[str, dict[str, float]] = {service.name: {} for service in market.services}
+    for node in market.nodes:
+        able = [
+            service
+            for service in holders
+            if node.name in reserved_by(service) and (service.name, node.name) not in barred
+            if service.requires.items() <= node.labels.items()
+        ]
+        wanted = {service.name: reserved_by(service)[node.name] for service in _housed(node, able)}
+        share = min(node.vcpu / (sum(wanted.values()) or 1), 1)
+        for name, vcpu in wanted.items():
+            kept[name][node.name] = vcpu * share
+    services = tuple(with_reserved(service, kept[service.name]) for service in market.services)
+    return market.model_copy(update={"services": services})
+
+
+def _housed(node: Node, services: list[Service]) -> Iterator[Service]:
+    """The smallest first, so that a template which asks for more displaces only its own service."""
+
+    def size(service: Service) -> float:
+        return max(need / (node.room(name) or 1e-9) for name, need in service.needs.items())
+
+    taken = Counter[str]()
+    for service in sorted(services, key=size):
+        needs = service.needs.items()
+        if all(taken[name] + need <= node.room(name) * (1 + 1e-12) for name, need in needs):
+            taken.update(service.needs)
+            yield service
+
+
+def lapsed(reserved: Mapping[str, float], quota: Mapping[str, float]) -> tuple[str, ...]:
+    return tuple(n for n, vcpu in reserved.items() if quota.get(n, 0.0) < vcpu - ROUNDING_VCPU)
+
+
+def with_lapses(plan: Plan, whole: Market) -> Plan:
+    """The solver saw only the reservations that fit; `whole` has them as they were signed."""
+    marked = {
+        service.name: share.model_copy(update={"lapsed": lapsed(reserved, share.reserved)})
+        for service in whole.services
+        if (reserved := reserved_by(service)) and (share := plan.services.get(service.name))
+    }
+    return plan.model_copy(update={"services": plan.services | marked}) if marked else plan
