@@ -59,6 +59,12 @@ class Request:
     started: float = field(default_factory=time.perf_counter)
 
     @property
+    def required(self) -> frozenset[tuple[str, str]]:
+        """The (service, node) pairs that a plan must have. A reservation that is barred lapses."""
+        reserved = {(s.name, node) for s in self.market.services for node in s.reserved}
+        return self.pins.placed | (reserved - self.pins.barred)
+
+    @property
     def elapsed(self) -> float:
         return time.perf_counter() - self.started
 

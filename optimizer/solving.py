@@ -65,7 +65,9 @@ def solve(
     check_method(market, method, looks_ahead=bool(previous or outlook))
     if outlook:
         outlook.check(market)
-    sunk = market.sunk_cost  # it changes no decision, so the methods leave it out
+    if unkept := list(market.promise_faults()):
+        raise InputError(unkept)
+    standing = market.standing_cost  # it changes no decision, so the methods leave it out
     request = Request(
         market=market,
         scheme=cast(Scheme, scheme),
@@ -76,7 +78,7 @@ def solve(
         period_hours=period_hours,
         pins=pins or Pins(),
         stop=stop or threading.Event(),
-        progress=progress and (lambda state: progress(state.less(sunk))),
+        progress=progress and (lambda state: progress(state.less(standing))),
         seed=seed,
         work_limit=None if work_limit == math.inf else work_limit,
         outlook=outlook,
@@ -84,7 +86,7 @@ def solve(
         params=params or Params(),
     )
     plan: Plan = importlib.import_module(f"edgefare.optimizer.{_MODULES[method]}").plan(request)
-    plan = plan.less(sunk)
+    plan = plan.less(standing)
     if plan.status != "infeasible" and (faults := _faults(request, plan)):
         raise SolveError(f"the plan of method {method} fails the check: {'; '.join(faults[:5])}")
     return plan.model_copy(update={"seconds": request.elapsed, "method": method})

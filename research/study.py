@@ -99,7 +99,7 @@ def measure(study: Study, run: Run) -> Measures:
         "revenue": books.revenue,
         "edge_vcpu": edge,
         "cloud_vcpu": sum(share.cloud_vcpu for share in plan.services.values()),
-        "mean_price": books.revenue / edge if edge else "",
+        "mean_price": (books.revenue - market.fees) / edge if edge else "",
         "mean_delay_ms": sum(a.mean_delay_ms * a.demand for _, a in services) / demand
         if demand
         else "",

@@ -19,7 +19,7 @@ class ServiceAccount:
     demand: float
     edge_share: float
     bill: float
-    """Per hour, cloud included."""
+    """Per hour, with the cloud and without a contract's fee."""
     mean_delay_ms: float
     worst_delay_ms: float
     """The average delay at the access point where it is highest."""
@@ -30,6 +30,7 @@ class ServiceAccount:
 @dataclass(frozen=True)
 class Accounts:
     revenue: float
+    """With the contracts' fees."""
     costs: dict[str, float]
     """By kind: fixed, variable, placement, transition and, if there is any, sunk."""
     nodes: dict[str, NodeAccount]
@@ -42,7 +43,7 @@ class Accounts:
 
 def accounts(market: Market, plan: Plan) -> Accounts:
     """Break down a plan that was made for `market`."""
-    revenue = 0.0
+    revenue = market.fees
     costs = {"sunk": market.sunk_cost} if market.sunk_cost else {}
     costs |= {"fixed": 0.0, "variable": 0.0, "placement": 0.0, "transition": plan.transition_cost}
     nodes = {}

@@ -158,7 +158,7 @@ class Explainer:
         decision.quota[:] = self._quotas(decision.placed)
         if candidate := self.problem.evaluate(decision):
             exceeds = candidate.score.excess and not self.plan.limits_exceeded
-            profit = candidate.score.profit - self.market.sunk_cost
+            profit = candidate.score.profit - self.market.standing_cost
             gain = f"profit would change by {profit - self.plan.profit:+z,.4f}"
             return f"{gain}, beyond the limits on change" if exceeds else gain
         asked, nodes = dict.fromkeys(prices, 0.0), [node.name for node in self.market.nodes]

@@ -20,7 +20,7 @@ def certify(request: Request, plan: Plan) -> Certificate:
     request.market.refuse_contracts(NO_CONTRACTS)
     terms = Terms(request)
     goals, proofs, bound = terms.goals(plan), {}, None
-    gross = plan.less(-request.market.sunk_cost)  # proofs leave out what every plan pays
+    gross = plan.less(-request.market.standing_cost)  # proofs leave out what every plan pays
     # Profit comes last, since it can use any time that is left.
     for position, (name, goal) in enumerate(sorted(goals.items(), key=lambda item: item[1].money)):
         tree, go_on = PriceTree(terms, goal), _share_of_time(request, len(goals) - position)
@@ -31,7 +31,9 @@ def certify(request: Request, plan: Plan) -> Certificate:
             )
             ceiling = max(ceiling, gross.profit)
             bound = (
-                ceiling + _ROUNDING_SHARE * terms.money_slack(ceiling) - request.market.sunk_cost
+                ceiling
+                + _ROUNDING_SHARE * terms.money_slack(ceiling)
+                - request.market.standing_cost
             )
         else:
             proof, ceiling = tree.prove(-terms.money_slack(0.0), go_on)

@@ -6,6 +6,7 @@ import numpy as np
 
 from edgefare.optimizer.engine.arrays import Ints, Records, Records2D
 from edgefare.optimizer.engine.problem import Candidate, Problem
+from edgefare.optimizer.engine.quotas.spare import with_floors
 from edgefare.optimizer.engine.tables import OFF, Decision, Range, new_decision
 
 
@@ -24,7 +25,7 @@ def within(ranges: Records[Range], decision: Decision) -> Decision:
 
 
 def bare_decision(problem: Problem) -> Decision:
-    """Nothing but what the pins ask for."""
+    """Nothing but what pins and reservations ask for."""
     bare = new_decision(problem.tables)
     bare.waived[:] = True
     return _obeying_pins(problem, bare)
@@ -41,7 +42,9 @@ def _obeying_pins(problem: Problem, decision: Decision) -> Decision:
     tables, roots = problem.tables, problem.roots
     placed = (decision.placed | tables.pairs["required"]) & ~tables.pairs["barred"]
     waived = decision.waived & tables.services["waivable"]
-    return within(roots[root_of(roots, decision)], decision._replace(placed=placed, waived=waived))
+    decision = decision._replace(placed=placed, waived=waived)
+    decision = within(roots[root_of(roots, decision)], decision)
+    return with_floors(tables, decision, tables.pairs["reserved"])
 
 
 def undo_needless_changes(

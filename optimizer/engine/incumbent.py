@@ -6,6 +6,7 @@ from edgefare.optimizer.engine.bound.provers import ConcessionProver, ProfitProv
 from edgefare.optimizer.engine.infeasibility import infeasible_plan
 from edgefare.optimizer.engine.objective import Objective, Valued
 from edgefare.optimizer.engine.problem import Candidate, Problem, Score
+from edgefare.optimizer.engine.quotas.spare import with_floors
 from edgefare.optimizer.engine.tables import OFF, Decision
 from edgefare.optimizer.model.errors import InputError, SolveError
 from edgefare.optimizer.model.plan import Plan
@@ -53,6 +54,8 @@ class Incumbent:
         """Keep it if it is the best. False if it is no plan at all."""
         empty = ~decision.placed.any(axis=0) & self._problem.roots["may_rest"][0]
         decision = decision._replace(level=np.where(empty, OFF, decision.level))
+        tables = self._problem.tables
+        decision = with_floors(tables, decision, tables.pairs["reserved"])
         as_given = self._problem.evaluate(decision)
         valued: Valued | None = self._objective.value(decision, as_given, self.value)
         if valued and self._beats(valued.value, self.value):

@@ -74,9 +74,9 @@ class Problem:
         crowded = placed.T @ tables.size > tables.room * (1 + LOOSE_ROOM_FIT)
         if placed[:, ~on].any() or crowded.any():
             return None
-        if (
-            self.has_quotas
-            and ((quota * placed).sum(0) > tables.nodes["vcpu"] * (1 + LOOSE_FIT)).any()
+        if self.has_quotas and (
+            ((quota * placed).sum(0) > tables.nodes["vcpu"] * (1 + LOOSE_FIT)).any()
+            or (quota * placed < tables.pairs["reserved"] * (1 - LOOSE_FIT)).any()
         ):
             return None
         earned = self.settle(decision)
@@ -179,6 +179,7 @@ class Problem:
                 quota=dict(zip(bought[k], quota[k, placed[k]].tolist(), strict=True))
                 if self.has_quotas
                 else None,
+                lapsed=tuple(n for n in nodes if n in service.reserved and n not in bought[k]),
             )
         prices = {nodes[j]: float(tables.price[j, level[j]]) for j in np.flatnonzero(level != OFF)}
         return Plan(

@@ -19,7 +19,10 @@ def shed(problem: Problem, before: Decision) -> Decision:
     if (stranded := answers.paid == np.inf).any():
         decision.waived[stranded] = True
         problem.settle_alone(decision, answers, new_meter())
-    use = np.dstack([answers.bought, decision.placed[:, :, None] * tables.size[:, None]])
+    reserved = tables.pairs["reserved"]
+    use = np.dstack(
+        [np.maximum(answers.bought, reserved), decision.placed[:, :, None] * tables.size[:, None]]
+    )
     room = np.column_stack([tables.nodes["vcpu"] * (1 + FIT), tables.room * (1 + ROOM_FIT)])
     waivable = tables.services["waivable"]
     priority = tables.services["priority"] * (waivable & ~decision.waived)
@@ -40,7 +43,8 @@ def refill(problem: Problem, lean: Decision, full: Decision) -> Decision:
     problem.settle_alone(full, problem.settlement, new_meter())
     wanted = problem.settlement.bought * guests
     problem.settle_alone(lean, problem.settlement, new_meter())
-    quota, is_taken = problem.settlement.bought * kept, kept.any(axis=0)
+    quota = np.maximum(problem.settlement.bought * kept, tables.pairs["reserved"])
+    wanted, is_taken = np.maximum(wanted - quota, 0), kept.any(axis=0)
     room = np.maximum(vcpu - quota.sum(axis=0), 0)
     fits = ((kept | guests).T @ tables.size <= tables.room * (1 + ROOM_FIT)).all(axis=1)
     if not problem.has_quotas:  # nothing holds a guest back

@@ -20,17 +20,18 @@ class Strategy:
     has_exact_quotas: bool
     """Placements are annealed within quotas, and fixed prices are searched exactly."""
     has_patterns: bool
-    """That search begins with branch and price."""
+    """That search begins with branch and price, in which a quota is always what is bought."""
 
     @classmethod
     def of(cls, tables: Tables, sizes: SizeParams) -> Self:
         nodes, is_empty = len(tables.nodes), not tables.pairs.size
         has_exact_quotas = tables.eligible.size <= sizes.exact_quota_routes
+        has_floors = tables.pairs["reserved"].any() or tables.services["must_survive"].any()
         return cls(
             proves_first=is_empty or nodes <= sizes.tiny_nodes,
             bounds_roots=not is_empty and nodes > sizes.few_nodes,
             is_provable=is_empty or nodes <= sizes.provable_nodes,
             is_large=tables.pairs.size > sizes.large_pairs,
             has_exact_quotas=has_exact_quotas,
-            has_patterns=has_exact_quotas and nodes <= sizes.pattern_nodes,
+            has_patterns=has_exact_quotas and nodes <= sizes.pattern_nodes and not has_floors,
         )

@@ -17,6 +17,7 @@ class Node(Record):
     unit_cost: float
     reprice_cost: float  # paid for any level but `last_level`
     last_level: int
+    has_reservations: bool
 
 
 class Service(Record):
@@ -29,6 +30,7 @@ class Service(Record):
     tariff: int  # its row of `Tables.tariffs`
     had: int  # the count of its earlier placements
     waivable: bool
+    must_survive: bool  # it asks to survive the loss of a node
     unconstrained: bool  # it never has to mind its delay limit or budget
 
 
@@ -36,6 +38,7 @@ class Pair(Record):
     """A service on a node."""
 
     cost: float  # with any install cost
+    reserved: float  # its least quota, by contract
     move: int  # what placing adds to the count of moves: 1, or -1 where it is there already
     required: bool
     barred: bool
@@ -50,6 +53,7 @@ class Terms(Record):
     max_moves: int
     excess_allowance: int  # caps the excess over the limits on change
     quotas: bool
+    exposure_allowance: float  # caps the priority of those who ask to survive a loss and do not
 
 
 class Range(Record):

@@ -13,7 +13,7 @@ from edgefare.optimizer.engine.tolerances import (
     TEMPTING,
 )
 from edgefare.optimizer.model.errors import Fault, InputError
-from edgefare.optimizer.model.market import STORAGE, Contract, Market
+from edgefare.optimizer.model.market import STORAGE, Market
 from edgefare.optimizer.model.ranges import check_ranges
 from edgefare.optimizer.request import Request
 
@@ -37,13 +37,13 @@ def tabulate(request: Request) -> tuple[Tables, Records2D[Range]]:
     limit = np.where(within | request.strict, limit, np.inf)
 
     nodes = records_of(
-        Node, [(n.vcpu, n.fixed_cost, n.variable_cost / n.vcpu, 0, OFF) for n in market.nodes]
+        Node, [(n.vcpu, n.fixed_cost, n.variable_cost / n.vcpu, 0, OFF, 0) for n in market.nodes]
     )
     tariffs, tariff_of = _tariffs(market, price)
     top_price = max(tariffs.max(initial=0.0), market.cloud.price) or 1.0
     moves = market.limits.max_moves if request.previous else None
     moves = UNLIMITED if moves is None else moves
-    terms = (market.cloud.price, top_price, 1.0, 0.0, moves, 0, market.quotas)
+    terms = (market.cloud.price, top_price, 1.0, 0.0, moves, 0, market.quotas, np.inf)
     size, room = _resources(market)
     tables = Tables(
         terms=records_of(Terms, [terms]),
@@ -63,6 +63,7 @@ def tabulate(request: Request) -> tuple[Tables, Records2D[Range]]:
         eligible=eligible,
     )
     tables.services["tariff"] = tariff_of
+    tables.services["must_survive"] = [service.survive_node_loss for service in market.services]
     _describe_services(market, tables)
     _drop_signs_of_zero(tables)
     _describe_pairs(request, tables)
@@ -96,13 +97,14 @@ def _drop_signs_of_zero(tables: Tables) -> None:
 
 
 def _tariffs(market: Market, price: Floats) -> tuple[Floats, list[int]]:
-    """The nodes' own prices, then a table for each distinct contract; and each service's table."""
-    tariffs, rows = [price], dict[Contract | None, int]({None: 0})
-    for service in market.services:
-        if service.contract not in rows:
-            rows[service.contract] = len(tariffs)
-            tariffs.append(np.vectorize(service.pays, [float])(price))
-    return np.array(tariffs), [rows[service.contract] for service in market.services]
+    """The nodes' own prices, then a table for each cap or fixed price; and each service's table."""
+    tariffs, rows = [price], {(0.0, np.inf): 0}
+    spans = [(service.pays(0.0), service.pays(np.inf)) for service in market.services]
+    for span in spans:
+        if span not in rows:
+            rows[span] = len(tariffs)
+            tariffs.append(price.clip(*span))
+    return np.array(tariffs), [rows[span] for span in spans]
 
 
 def _resources(market: Market) -> tuple[Floats, Floats]:
@@ -190,7 +192,10 @@ def _describe_pairs(request: Request, tables: Tables) -> None:
         pairs["cost"][k] = [service.placement_cost_on(node.name) for node in market.nodes]
     too_large = np.any(tables.size[:, None] > tables.room * (1 + ROOM_FIT), axis=2)
     pairs["barred"] = _pair_mask(market, request.pins.barred) | too_large
-    pairs["required"] = pairs["may_idle"] = _pair_mask(market, request.pins.placed)
+    pairs["required"] = pairs["may_idle"] = _pair_mask(market, request.required)
+    reserved = _matrix([service.reserved for service in market.services], market.nodes, 0.0)
+    pairs["reserved"] = reserved * pairs["required"]
+    tables.nodes["has_reservations"] = pairs["reserved"].any(axis=0)
     if faults := [
         Fault(
             f"pin of {market.services[k].name} to {market.nodes[j].name}",
@@ -248,7 +253,7 @@ def _roots(request: Request, tables: Tables, levels: list[list[float]]) -> Recor
             roots.append(root.copy())
             roots[-1]["low"], roots[-1]["high"] = level * offers, np.where(offers, level, -1)
     if not roots:
-        raise InputError("the pinned nodes have no price in common, as the scheme flat needs")
+        raise InputError("the pinned or reserved nodes have no price in common, as flat needs")
     stacked = new_records(Range, (len(roots), len(levels)))
     stacked[:] = roots
     return stacked

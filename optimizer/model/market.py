@@ -2,10 +2,12 @@
 
 import copy
 import functools
+import itertools
 import math
 import operator
 import statistics
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal, Self
 
@@ -17,12 +19,20 @@ from edgefare.optimizer.model.market_faults import reference_faults, shape_fault
 MAX_PRICE_BITS = 8
 MAX_AMOUNT = 1e9
 MAX_PRICE_SPREAD = 10_000
+_ROUNDING = 1e-12  # the share by which a sum of amounts that fit may seem too large
 STORAGE, MEMORY = "storage_gb", "memory_gb"
 
 
 def _not_boolean(value: object) -> object:
     if isinstance(value, bool):
         raise ValueError("should be a number")
+    return value
+
+
+def _not_a_number(value: object) -> object:
+    """Pydantic would read 2027 or 20270601 as seconds since 1970."""
+    if isinstance(value, int | float) or (isinstance(value, str) and "-" not in value[1:]):
+        raise ValueError("should be a date such as 2027-06-01, or a date and time")
     return value
 
 
@@ -33,6 +43,7 @@ def _in_utc(time: datetime) -> datetime:
 Amount = Annotated[float, Field(ge=0, le=MAX_AMOUNT), BeforeValidator(_not_boolean)]
 Positive = Annotated[float, Field(gt=0, le=MAX_AMOUNT), BeforeValidator(_not_boolean)]
 Count = Annotated[int, Field(ge=0, le=MAX_AMOUNT), BeforeValidator(_not_boolean)]
+Time = Annotated[datetime, BeforeValidator(_not_a_number), AfterValidator(_in_utc)]
 Name = Annotated[str, Field(min_length=1, max_length=253)]
 Levels = Annotated[tuple[Amount, ...], Field(min_length=1, max_length=2**MAX_PRICE_BITS)]
 
@@ -111,7 +122,7 @@ class AccessPoint(Part):
 
 
 class Contract(Part):
-    """What a service pays in place of a node's own price. `run` and `replay` refuse it."""
+    """Terms that the operator has agreed with a service's provider."""
 
     max_price: Amount | None = None
     """On each node it pays the lower of this and the node's price."""
@@ -121,7 +132,7 @@ class Contract(Part):
     """By node, the least quota that it has there. It pays only for what it takes. Needs quotas."""
     fee: Amount = 0.0
     """Per hour, whatever it buys. It does not count against its budget."""
-    until: Annotated[datetime, AfterValidator(_in_utc)] | None = None
+    until: Time | None = None
     """The daemon and a replay apply the contract before this time. UTC, unless it names a zone."""
 
 
@@ -167,6 +178,20 @@ class Service(Part):
         """What a placement takes besides vCPU, however much is bought there."""
         memory = {MEMORY: self.memory_gb} if self.memory_gb else {}
         return {**self.resources, STORAGE: self.size_gb, **memory}
+
+    @property
+    def reserved(self) -> dict[str, float]:
+        return self.contract.reserved if self.contract else {}
+
+    def may_use(self, point: AccessPoint, node: Node) -> bool:
+        """Whether the node may serve it at this access point."""
+        delay, most = point.delay_ms.get(node.name), self.max_access_delay_ms
+        return (
+            delay is not None
+            and (most is None or delay <= most)
+            and self.requires.items() <= node.labels.items()
+            and node.name not in self.excluded.get(point.name, ())
+        )
 
     def pays(self, price: float) -> float:
         """For a vCPU on a node that asks `price`. It never falls as that rises."""
@@ -225,7 +250,11 @@ class Market(Part):
             market = cls.model_validate(data)
         except ValidationError as error:
             raise InputError(shape_faults(error, data, cls) + faults) from None
-        if faults := faults or market.spread_faults():
+        if faults := faults or [
+            *market.spread_faults(),
+            *market.promise_faults(),
+            *market._unusable(),
+        ]:
             raise InputError(faults)
         return market
 
@@ -243,6 +272,43 @@ class Market(Part):
     @property
     def sunk_cost(self) -> float:
         return math.fsum(node.sunk_cost for node in self.nodes)
+
+    @property
+    def fees(self) -> float:
+        return math.fsum(service.contract.fee for service in self.services if service.contract)
+
+    @property
+    def standing_cost(self) -> float:
+        """Sunk costs less fees: the part of the profit that no decision changes."""
+        return self.sunk_cost - self.fees
+
+    def promise_faults(self) -> Iterator[Fault]:
+        """Reservations and survival need quotas, and each node must hold what is reserved on it."""
+        for service in () if self.quotas else self.services:
+            asked = {
+                "contract.reserved": service.reserved,
+                "survive_node_loss": service.survive_node_loss,
+            }
+            for key in filter(asked.get, asked):
+                yield Fault(f"services[{service.name}].{key}", "needs `quotas: true` in the market")
+        holders = [service for service in self.services if service.reserved]
+        for node in self.nodes:
+            hosted, taken = [s for s in holders if node.name in s.reserved], Counter[str]()
+            for service in hosted:
+                taken.update({**service.needs, "vcpu": service.reserved[node.name]})
+            for resource, amount in taken.items():
+                room = node.vcpu if resource == "vcpu" else node.room(resource)
+                if amount > room * (1 + _ROUNDING):
+                    names = ", ".join(service.name for service in hosted)
+                    cause = f"the reservations of {names} take {amount:g} {resource}, and it has {room:g}"
+                    yield Fault(f"nodes[{node.name}]", cause)
+
+    def _unusable(self) -> Iterator[Fault]:
+        for service, node in itertools.product(self.services, self.nodes):
+            routes = (service.may_use(point, node) for point in self.access_points)
+            if node.name in service.reserved and not any(routes):
+                cause = f"{node.name} may not serve it at any access point"
+                yield Fault(f"services[{service.name}].contract.reserved", cause)
 
     def spread_faults(self) -> list[Fault]:
         """Costs are compared to a share of the highest price, so an absurd one blurs them all."""

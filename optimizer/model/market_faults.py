@@ -83,6 +83,8 @@ def _references(data: dict) -> Iterator[tuple[str, str, Iterable[Any]]]:
         excluded = _mapping(service, "excluded")
         yield f"{place}.demand", "access point", _mapping(service, "demand")
         yield f"{place}.placement_cost", "node", _mapping(service, "placement_cost")
+        reserved = _mapping(_mapping(service, "contract"), "reserved")
+        yield f"{place}.contract.reserved", "node", reserved
         yield f"{place}.excluded", "access point", excluded
         for name in excluded:
             yield f"{place}.excluded.{name}", "node", _list(excluded, name)

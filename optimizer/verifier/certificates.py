@@ -27,7 +27,7 @@ class Verdict(NamedTuple):
 
 def check_certificate(certificate: Certificate) -> Verdict:
     """Raises `Refusal`, with the reason, unless all that the file claims is proven."""
-    plan, bound = _before_sunk_costs(certificate)
+    plan, bound = _before_standing_cost(certificate)
     request = Request(
         certificate.market,
         certificate.scheme,
@@ -58,7 +58,7 @@ def check_certificate(certificate: Certificate) -> Verdict:
 
 def claims_of(certificate: Certificate, terms: Terms) -> Verdict:
     """What follows if its proofs hold."""
-    plan, bound = _before_sunk_costs(certificate)
+    plan, bound = _before_standing_cost(certificate)
     missing = {name for name in terms.goals(plan) if getattr(certificate.proofs, name) is None}
 
     def covers(claimed: float) -> bool:
@@ -73,10 +73,10 @@ def claims_of(certificate: Certificate, terms: Terms) -> Verdict:
     )
 
 
-def _before_sunk_costs(certificate: Certificate) -> tuple[Plan, float | None]:
-    """Every plan pays them, so the proofs leave them out."""
-    sunk, bound = certificate.market.sunk_cost, certificate.bound
-    return certificate.plan.less(-sunk), None if bound is None else bound + sunk
+def _before_standing_cost(certificate: Certificate) -> tuple[Plan, float | None]:
+    """Sunk costs and fees are the same in every plan, so the proofs leave them out."""
+    standing, bound = certificate.market.standing_cost, certificate.bound
+    return certificate.plan.less(-standing), None if bound is None else bound + standing
 
 
 def _check_plan(certificate: Certificate, request: Request) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 from edgefare.optimizer.model.pins import Pins
 from edgefare.optimizer.model.plan import Plan
@@ -17,8 +18,8 @@ def change_faults(request: Request, plan: Plan) -> Iterator[str]:
     def present(pairs: frozenset[tuple[str, str]]) -> set[tuple[str, str]]:
         return {pair for pair in pairs if pair[0] in services and pair[1] in nodes}
 
-    placements = plan.placements
-    for service, node in sorted((present(pins.placed) - placements) | (pins.barred & placements)):
+    placements, required = plan.placements, request.required
+    for service, node in sorted((present(required) - placements) | (pins.barred & placements)):
         yield f"the pin of {service} on {node} is not kept"
     for name in pins.prices.keys() & nodes.keys():
         if not math.isclose(plan.prices.get(name, math.nan), pins.prices[name], rel_tol=1e-9):
@@ -30,7 +31,7 @@ def change_faults(request: Request, plan: Plan) -> Iterator[str]:
         cost += sum(
             nodes[name].startup_cost for name in plan.prices.keys() - previous.prices.keys()
         )
-        exempt = Pins() if pins.within_limits else pins
+        exempt = Pins() if pins.within_limits else replace(pins, placed=required)
         moved = (placements ^ present(previous.placements)) - exempt.placed - exempt.barred
         limits = market.limits
         exceeded = limits.max_moves is not None and len(moved) > limits.max_moves

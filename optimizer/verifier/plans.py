@@ -135,14 +135,19 @@ def _platform_faults(market: Market, plan: Plan) -> Iterator[str]:
     sold: Counter[str] = Counter()
     taken: dict[str, Counter[str]] = {node: Counter() for node in plan.prices}
     granted: Counter[str] = Counter()
+    names = {node.name for node in market.nodes}
     money = [-plan.transition_cost, *(-node.sunk_cost for node in market.nodes)]
     if plan.transition_cost < 0:
         yield f"the transition cost is negative: {plan.transition_cost}"
     for service in market.services:
-        bought = plan.services[service.name].vcpu
-        quota = plan.services[service.name].quota or {}
+        share = plan.services[service.name]
+        bought, quota = share.vcpu, share.quota or {}
         if min(quota.values(), default=0) < 0:
             yield f"{service.name} has a negative quota"
+        for host in sorted((service.reserved.keys() & names) - set(share.lapsed)):
+            if quota.get(host, -1.0) < (reserved := service.reserved[host]) * (1 - VCPU_TOLERANCE):
+                yield f"{service.name} lacks the {reserved:g} vCPU that it has reserved on {host}"
+        money.append(service.contract.fee if service.contract else 0.0)
         sold.update(bought)
         granted.update(quota)
         for host in bought:

@@ -14,6 +14,7 @@ class Optimum(NamedTuple):
     waived: float
     excess: int
     profit: float
+    exposed: float = 0
 
 
 class Choices(NamedTuple):

@@ -1,10 +1,12 @@
 """The optimum with quotas from the services' optimality conditions, with none of the product.
 
 A quota may as well equal what is bought, so each has a multiplier that only has to be positive.
+With a reservation or standby room it may be larger, and then its multiplier is 0.
 """
 
 import itertools
 import math
+from dataclasses import replace
 
 import highspy
 
@@ -17,20 +19,28 @@ BIG = 400  # in cents, far beyond what these small markets need
 def optimum_with_quotas(market, scheme="dyn", previous=None, pins=None, period_hours=1 / 12):
     """None where there is no plan."""
     pins, found = pins or Pins(), []
-    flags = itertools.product([False, True], repeat=len(market.services))
-    by_priority = sorted(
-        (sum(s.priority for s in itertools.compress(market.services, f)), f) for f in flags
-    )
-    for priority, waived in by_priority:
-        if found and priority > found[0].waived:
+    reserved = {(s.name, node) for s in market.services for node in s.reserved}
+    pins = replace(pins, placed=pins.placed | (reserved - pins.barred))
+
+    def priority(flags):
+        return sum(s.priority for s in itertools.compress(market.services, flags))
+
+    # For each service: whether it is waived, and whether it goes without the survival it asks for.
+    states = [
+        [(False, False), (False, s.survive_node_loss), (True, s.survive_node_loss)]
+        for s in market.services
+    ]
+    choices = {tuple(zip(*each, strict=True)) for each in itertools.product(*states)}
+    for rank, choice in sorted((tuple(map(priority, choice)), choice) for choice in choices):
+        if found and rank > (found[0].waived, found[0].exposed):
             break
         for prices in price_lists(market, scheme, pins):
-            best = _best(market, scheme, prices, waived, previous, pins, period_hours)
-            found += [Optimum(priority, *best)] if best else []
+            best = _best(market, scheme, prices, *choice, previous, pins, period_hours)
+            found += [Optimum(rank[0], *best, rank[1])] if best else []
     return min(found, key=lambda each: (each.excess, -each.profit), default=None)
 
 
-def _best(market, scheme, prices, waived, previous, pins, period_hours):
+def _best(market, scheme, prices, waived, exposed, previous, pins, period_hours):
     model = highspy.Highs()
     for option, value in [
         ("output_flag", False),
@@ -45,20 +55,32 @@ def _best(market, scheme, prices, waived, previous, pins, period_hours):
     zero = 0 * model.addVariable(0, 0)
     had = {p for p in previous.placements if p[1] != "gone"} if previous else set()
     profit, sold = zero + 0, {node.name: zero + 0 for node in nodes}
-    for service, is_waived in zip(market.services, waived, strict=True):
-        bought = _follower(model, market, service, nodes, paid(service, prices), is_waived, zero)
+    granted = {node.name: zero + 0 for node in nodes}
+    for service, is_waived, is_exposed in zip(market.services, waived, exposed, strict=True):
+        quota, own = {}, paid(service, prices)
+        for node in nodes:
+            if service.survive_node_loss or node.name in service.reserved:
+                least = service.reserved.get(node.name, 0) * (
+                    (service.name, node.name) in pins.placed
+                )
+                quota[node.name] = model.addVariable(least, node.vcpu)
+        bought = _follower(model, market, service, nodes, own, is_waived, quota, zero)
+        for lost in nodes if service.survive_node_loss and not is_exposed else ():
+            _keep_limits_without(lost, model, market, service, own, quota, zero)
+        quota = bought | quota
         for name, price in paid(service, prices).items():
             profit += (price - prices[name]) * bought[name]
         for node in nodes:
             pair = service.name, node.name
-            model.addConstr(bought[node.name] <= node.vcpu * placed[pair])
+            granted[node.name] += quota[node.name]
+            model.addConstr(quota[node.name] <= node.vcpu * placed[pair])
             model.addConstr((pair in pins.placed) <= placed[pair] <= (pair not in pins.barred))
             sold[node.name] += bought[node.name]
             install = service.install_cost / period_hours if previous and pair not in had else 0
             profit -= (service.placement_cost_on(node.name) + install) * placed[pair]
     steps = 0
     for node in nodes:
-        model.addConstr(sold[node.name] <= node.vcpu)
+        model.addConstr(granted[node.name] <= node.vcpu)
         model.addConstr(
             sum(s.size_gb * placed[s.name, node.name] for s in market.services) <= node.storage_gb
         )
@@ -82,7 +104,28 @@ def _best(market, scheme, prices, waived, previous, pins, period_hours):
     return steps + round(model.val(over)), model.getObjectiveValue() + 100 * round(model.val(over))
 
 
-def _follower(model, market, service, nodes, prices, waived, zero):
+def _keep_limits_without(lost, model, market, service, prices, quota, zero):
+    bill, loads = zero + 0, dict.fromkeys(prices, zero + 0)
+    for point in market.access_points:
+        demand, cloud = service.demand.get(point.name, 0), market.cloud_delay(point)
+        left = [n.name for n in market.nodes if n != lost and may_use(service, point, n)]
+        flow = {name: model.addVariable(0, demand) for name in left if name in prices}
+        rest = demand - sum(flow.values(), zero + 0)
+        model.addConstr(rest >= 0)
+        limit = math.inf if service.max_delay_ms is None else service.max_delay_ms
+        if min([cloud, *map(point.delay_ms.get, left)]) <= limit < math.inf:
+            delay = sum((point.delay_ms[name] * x for name, x in flow.items()), cloud * rest)
+            model.addConstr(delay <= limit * demand)
+        bill += sum((prices[name] * x for name, x in flow.items()), market.cloud.price * rest)
+        for name, x in flow.items():
+            loads[name] += x
+    for name, load in loads.items():
+        model.addConstr(load <= quota[name])
+    if service.budget is not None:
+        model.addConstr(bill <= service.budget)
+
+
+def _follower(model, market, service, nodes, prices, waived, quota, zero):
     def complementary(slack, most):
         """A multiplier that is 0 unless `slack` is."""
         multiplier, is_tight = model.addVariable(0, BIG), model.addBinary()
@@ -100,7 +143,15 @@ def _follower(model, market, service, nodes, prices, waived, zero):
         spare = 100 * (service.budget - market.cloud.price * sum(service.demand.values()))
         spent = sum((markup[node] * x for (_, node), x in flow.items()), zero + 0)
         budget_price = complementary((max(spare, 0) if waived else spare) - spent, 1000)
-    surcharge = {node.name: model.addVariable(0, BIG) for node in nodes}
+    bought = {
+        n.name: sum((x for (_, at), x in flow.items() if at == n.name), zero + 0) for n in nodes
+    }
+    surcharge = {
+        n.name: complementary(quota[n.name] - bought[n.name], n.vcpu)
+        if n.name in quota
+        else model.addVariable(0, BIG)
+        for n in nodes
+    }
     for point in points:
         demand, cloud = service.demand[point.name], market.cloud_delay(point)
         own = {node: x for (at, node), x in flow.items() if at == point.name}
@@ -115,6 +166,4 @@ def _follower(model, market, service, nodes, prices, waived, zero):
             cost = markup[node] + 100 * service.delay_penalty * later + surcharge[node] + worth
             cost = cost + later * delay_price + markup[node] * budget_price
             model.addConstr(cost == complementary(zero + x, demand) * 20)
-    return {
-        n.name: sum((x for (_, at), x in flow.items() if at == n.name), zero + 0) for n in nodes
-    }
+    return bought

@@ -148,6 +148,16 @@ def reopen(tables: Tables, draft: Draft, k: int, within_quotas: bool) -> None:
             tenant.moves += tables.pairs[k, j].move
 
 
+@inlined
+def _idle_reservations(tables: Tables, draft: Draft, k: int, j: int) -> float:
+    """The vCPU that services other than k have reserved on the node, and do not buy."""
+    idle = 0.0
+    for other in range(len(tables.services) if tables.nodes[j].has_reservations else 0):
+        unused = tables.pairs[other, j].reserved - draft.leases[TRIAL, other, j].vcpu
+        idle += max(unused, 0.0) * (other != k)
+    return idle
+
+
 @kernel
 def answer(
     tables: Tables, draft: Draft, menus: Menus, k: int, within_quotas: bool, meter: Meter
@@ -163,9 +173,11 @@ def answer(
             if leases[j].placed:
                 offer(menus.program, j, sites[j].level, leases[j].scarcity)
                 if within_quotas:
-                    room = max(tables.nodes[j].vcpu - sites[j].load + leases[j].vcpu, 0.0)
+                    room = tables.nodes[j].vcpu - sites[j].load + leases[j].vcpu
+                    room = max(room - _idle_reservations(tables, draft, k, j), 0.0)
                     row = menus.program.rows[menus.program.shape[0].options - 1]
                     row.quota = min(room, leases[j].cap) if leases[j].cap else room
+                    row.quota = max(row.quota, tables.pairs[k, j].reserved)
         if within_quotas:
             position = glance_within_quotas(tables, menus, k, tenant.waived, meter)
         else:

@@ -1,6 +1,7 @@
 """The platform's linear program at fixed prices, as if it could choose the services' corners.
 
 Columns: each corner's share of its access point, then each placement, then each waiver.
+A quota that may exceed what its service buys has a column after these.
 """
 
 from typing import NamedTuple
@@ -31,6 +32,7 @@ class Flows(NamedTuple):
     placed: Floats  # [k, j], between 0 and 1
     waived: Floats  # [k], likewise
     loads: Floats  # [k, j]
+    quota: Floats  # [k, j], no less
 
 
 class FlowProgram:
@@ -44,6 +46,8 @@ class FlowProgram:
         self._placements = len(usable) + np.arange(services * nodes)
         self._waivers = len(usable) + services * nodes + np.arange(services)
         self._columns = np.arange(len(usable) + services * (nodes + 1), dtype=np.int32)
+        self._floored = np.flatnonzero(tables.pairs["reserved"] > 0)
+        self._quotas = len(self._columns) + np.arange(len(self._floored))
         self._entries: list[tuple[np.ndarray, ...]] = []
         self._budget_spent = np.zeros(services, np.bool_)
         self._lower: list[Floats] = []
@@ -67,9 +71,12 @@ class FlowProgram:
         self._pass_model(price)
 
     def solve(
-        self, usable: Flags, lower: Floats, upper: Floats, budget_spent: Flags
+        self, usable: Flags, lower: Floats, upper: Floats, budget_spent: Flags, filled: Flags
     ) -> Flows | None:
-        """`lower` and `upper` are for the placements and waivers. None if there is no solution."""
+        """`lower` and `upper` are for the placements and waivers. None if there is no solution.
+
+        The `filled` pairs [k, j] buy all of their quotas.
+        """
         highs, count = self._highs, len(self._usable)
         highs.changeColsBounds(
             len(self._columns),
@@ -83,6 +90,8 @@ class FlowProgram:
                 self._budget_rows[k], limit if budget_spent[k] else -np.inf, limit
             )
         self._budget_spent = budget_spent
+        for row, is_filled in enumerate(filled.flat[self._floored], self._first_quota_row):
+            highs.changeRowBounds(row, 0.0 if is_filled else -np.inf, 0.0)
         highs.run()
         status = highs.getModelStatus()
         if status == highspy.HighsModelStatus.kInfeasible:
@@ -93,12 +102,16 @@ class FlowProgram:
         shares = np.zeros(self._corner_count)
         shares[self._usable] = values[:count]
         loads = np.bincount(self._pair, self._vcpu * values[self._column], len(self._placements))
+        loads = np.maximum(loads, 0.0).reshape(shape)
+        quota = np.zeros(shape)
+        quota.flat[self._floored] = values[self._quotas]
         return Flows(
             -highs.getObjectiveValue() * self._money - self.fixed_cost,
             shares,
             values[self._placements].reshape(shape),
             values[self._waivers],
-            np.maximum(loads, 0.0).reshape(shape),
+            loads,
+            np.maximum(quota * self._tables.nodes["vcpu"], loads),
         )
 
     def _add_rows(self, upper: Floats, equal: bool = False) -> int:
@@ -126,7 +139,19 @@ class FlowProgram:
     def _add_capacity(self, point: Ints, demand: Floats) -> None:
         tables, (services, nodes) = self._tables, self._tables.pairs.shape
         filled = self._vcpu / tables.nodes["vcpu"][self._node]
-        self._add(self._add_rows(np.ones(nodes)) + self._node, self._column, filled)
+        first, own = self._add_rows(np.ones(nodes)), np.isin(self._pair, self._floored)
+        self._add(first + self._node[~own], self._column[~own], filled[~own])
+        self._add(first + self._floored % nodes, self._quotas, 1.0)
+
+        # A quota with a column is at least what is bought, and needs its placement.
+        order = np.arange(len(self._floored))
+        first = self._first_quota_row = self._add_rows(np.zeros(2 * len(order)))
+        self._add(
+            first + np.searchsorted(self._floored, self._pair[own]), self._column[own], filled[own]
+        )
+        self._add(first + order, self._quotas, -1.0)
+        self._add(first + len(order) + order, self._quotas, 1.0)
+        self._add(first + len(order) + order, self._placements[self._floored], -1.0)
 
         # A placement carries at most the whole node, and each access point's largest corner.
         first = self._add_rows(np.zeros(services * nodes))
@@ -168,6 +193,8 @@ class FlowProgram:
 
     def _pass_model(self, price: Floats) -> None:
         tables, terms, count = self._tables, self._tables.terms[0], len(self._columns)
+        least = (tables.pairs["reserved"] / tables.nodes["vcpu"]).flat[self._floored]
+        least, count = np.append(np.zeros(count), least), count + len(least)
         self.fixed_cost = float(tables.nodes["fixed_cost"][self._is_on].sum())
         sellable = min(tables.nodes["vcpu"].sum(), tables.demand.sum())
         self._money = (terms["top_price"] * sellable or 1.0) / _MONEY_SCALE
@@ -183,7 +210,7 @@ class FlowProgram:
         model = highspy.HighsLp()
         model.num_col_, model.num_row_ = count, len(upper)
         model.col_cost_ = cost / self._money
-        model.col_lower_, model.col_upper_ = np.zeros(count), np.ones(count)
+        model.col_lower_, model.col_upper_ = least, np.ones(count)
         model.row_lower_, model.row_upper_ = lower, upper
         model.a_matrix_.start_ = np.searchsorted(cells // len(upper), np.arange(count + 1))
         model.a_matrix_.index_, model.a_matrix_.value_ = cells % len(upper), weight

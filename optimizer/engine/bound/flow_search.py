@@ -47,6 +47,8 @@ class Branch(NamedTuple):
     gaps: Floats  # [k, option, option]
     budget_open: Flags  # [k]: not yet known to be spent or to cost the service nothing
     budget_spent: Flags  # [k]
+    filled: Flags  # [k, j]: the service buys all of its quota
+    unrationed: Flags  # [k, j]: the quota does not hold it back
 
 
 class FlowSearch:
@@ -112,13 +114,17 @@ class Leaf:
         gaps[:, np.arange(options), np.arange(options)] = 0
         usable = self._undominated(np.ones(len(self._corners.block), np.bool_), gaps)
         allowed = is_on & ~tables.pairs["barred"]
+        # Where a quota can be left unused, it cannot stand in for the effect of a budget.
+        has_floors = tables.pairs["reserved"].any(axis=1) | services["must_survive"]
         self.root = Branch(
             usable,
             np.append(tables.pairs["required"], np.zeros(len(services))),
             np.append(allowed, may_waive).astype(float),
             gaps,
-            discounted.any(axis=1),
+            discounted.any(axis=1) | (has_floors & (services["spare_budget"] < np.inf)),
             np.zeros(len(services), np.bool_),
+            np.zeros_like(allowed),
+            np.zeros_like(allowed),
         )
         self._program = FlowProgram(solvers[0], tables, level, self._corners, usable.nonzero()[0])
         self._scratch = solvers[1]
@@ -131,7 +137,9 @@ class Leaf:
     def split(self, branch: Branch) -> tuple[float, list[Branch]]:
         """The branch's bound, and its parts that may still hold a better plan."""
         self._meter["work"] += self._work
-        flows = self._program.solve(branch.usable, branch.lower, branch.upper, branch.budget_spent)
+        flows = self._program.solve(
+            branch.usable, branch.lower, branch.upper, branch.budget_spent, branch.filled
+        )
         goal = self._tree.goal[0]
         if flows is None or flows.profit <= goal["cutoff"]:
             return -np.inf, []
@@ -147,9 +155,13 @@ class Leaf:
         ):
             return -np.inf, []
         shunned = np.abs(flows.loads - self._knapsack.settlement.bought).sum(axis=1)
+        idle = (flows.quota - flows.loads) / self._tables.nodes["vcpu"]
+        idle[branch.filled | branch.unrationed] = 0
         for k in np.argsort(-shunned):
             if (parts := self._without_conflict(branch, flows, k)) is not None:
                 return flows.profit, parts
+            if idle[k].max() > WHOLE:
+                return flows.profit, self._by_quota(branch, k, int(idle[k].argmax()))
         raise ArithmeticError("the services would follow these flows, yet they earn less")
 
     def _without_dear_conflict(self, branch: Branch, flows: Flows) -> list[Branch] | None:
@@ -174,11 +186,11 @@ class Leaf:
         return [branch._replace(upper=upper), branch._replace(lower=lower)]
 
     def _try(self, flows: Flows) -> bool:
-        """Give the loads as quotas, and keep the plan that results if it beats the cutoff."""
+        """Give the flows' quotas, and keep the plan that results if it beats the cutoff."""
         tables, knapsack, goal = self._tables, self._knapsack, self._tree.goal[0]
-        sells = flows.loads > NOTHING_BOUGHT * tables.services["demand"][:, None]
-        placed = (flows.placed > 0.5) & (sells | tables.pairs["may_idle"])
-        decision = Decision(self._level, placed, flows.waived > 0.5, flows.loads * placed)
+        holds = flows.quota > NOTHING_BOUGHT * tables.services["demand"][:, None]
+        placed = (flows.placed > 0.5) & (holds | tables.pairs["may_idle"])
+        decision = Decision(self._level, placed, flows.waived > 0.5, flows.quota * placed)
         earned = settle_decision(tables, knapsack.settlement, decision, self._meter)
         profit = earned - self._program.fixed_cost - tables.pairs["cost"][placed].sum()
         if profit <= goal["cutoff"]:
@@ -198,7 +210,8 @@ class Leaf:
         if not len(switches.source):
             return None
         loads = switches.loads(len(markup))
-        rows = np.column_stack([loads[:, 1:], loads @ markup * branch.budget_spent[k]])
+        rationed = loads[:, 1:] * ~branch.unrationed[k]
+        rows = np.column_stack([rationed, loads @ markup * branch.budget_spent[k]])
         self._meter["work"] += 2 * _WORK_PER_PROGRAM
         mix = paying_mix(self._scratch, switches.delay_cost + loads @ markup, rows)
         return None if mix is None else list(self._by_switch(branch, k, switches, loads, mix))
@@ -213,6 +226,15 @@ class Leaf:
         return [
             branch._replace(budget_open=decided, budget_spent=spent),
             branch._replace(budget_open=decided, gaps=gaps, usable=usable),
+        ]
+
+    def _by_quota(self, branch: Branch, k: int, j: int) -> list[Branch]:
+        """Either the service fills its quota, or that has no effect on the effective price."""
+        pair = np.zeros_like(branch.filled)
+        pair[k, j] = True
+        return [
+            branch._replace(filled=branch.filled | pair),
+            branch._replace(unrationed=branch.unrationed | pair),
         ]
 
     def _by_switch(

@@ -54,6 +54,7 @@ class Claim(Record):
     slope: float  # the mean marginal earnings, in top prices
     max_load: float  # over the scenarios
     floor: float
+    least: float  # a floor that is given: a reservation, or standby room
     step: float
     last_move: float
     dual: float  # in the first scenario, as a start for the next iteration
@@ -285,7 +286,8 @@ def _find_floors(tables: Tables, state: Allocation, k: int, growth: float, meter
         for row in rows:
             room = vcpu = tables.nodes[row.node].vcpu
             for other in range(len(tables.services) if growth else 0):
-                room -= state.claims[other, row.node].floor * (other != k)
+                claim = state.claims[other, row.node]
+                room -= max(claim.floor, claim.least) * (other != k)
             row.limit = max(min(row.quota + growth * vcpu, room), 0.0)
         if _serves(tables, state, k, False, state.demand[k], served + width, meter):
             served += width
@@ -312,9 +314,8 @@ _DUAL_HALVINGS = 30  # they leave a billionth of the node unassigned
 @inlined
 def _moved(claim: Claim, quota: float, dual: float, vcpu: float) -> float:
     """A quota that no scenario fills starts from what the largest takes."""
-    return min(
-        max(min(quota, claim.max_load) + claim.step * (claim.slope - dual), claim.floor), vcpu
-    )
+    wanted = min(quota, claim.max_load) + claim.step * (claim.slope - dual)
+    return min(max(wanted, claim.floor, claim.least), vcpu)
 
 
 @inlined

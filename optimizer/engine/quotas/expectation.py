@@ -6,7 +6,7 @@ from edgefare.optimizer.engine.arrays import Floats
 from edgefare.optimizer.engine.jit import Meter, new_meter
 from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.engine.quotas.allocation import Ascent, allocate, new_allocation
-from edgefare.optimizer.engine.quotas.spare import grant
+from edgefare.optimizer.engine.quotas.spare import grant, with_floors
 from edgefare.optimizer.engine.tables import Decision
 from edgefare.optimizer.engine.tabulation import with_demand
 from edgefare.optimizer.engine.timekeeper import WORK_PER_SECOND
@@ -37,6 +37,7 @@ class Expectation:
             np.inf if service.budget is None else service.budget
             for service in request.market.services
         ]
+        state.claims["least"] = tables.pairs["reserved"]
         seconds = min(request.work_limit or np.inf, request.time_limit, _LONG_SECONDS)
         self._max_work = int(self._params.max_work_share * seconds * WORK_PER_SECOND)
 
@@ -46,7 +47,8 @@ class Expectation:
 
     def fit_quotas(self, decision: Decision, to_beat: float) -> float:
         """Improve the quotas in place, and appraise them. Gives up early if short of `to_beat`."""
-        params = self._params
+        params, least = self._params, self._state.claims["least"]
+        decision.quota[:] = with_floors(self._tables, decision, least).quota
         if to_beat > -np.inf:
             earned = self._allocate(decision, params.screening_iterations)
             if earned < to_beat:
@@ -108,6 +110,7 @@ class Expectation:
         is_small = np.abs(quota - old) <= self._params.dead_band * self._vcpu
         is_idle = np.minimum(quota, old) > self._state.claims["max_load"] * (1 + LOOSE_FIT)
         held = ((is_small | is_idle) & (decision.placed == before.placed)).all(axis=0)
+        held &= (old >= self._state.claims["least"] * (1 - FIT)).all(axis=0)
         while (quota != old)[:, held].any():
             trial = decision._replace(quota=np.where(held, old, quota))
             self.appraise(trial)

@@ -4,7 +4,7 @@ import numpy as np
 
 from edgefare.optimizer.engine.arrays import Flags, Floats
 from edgefare.optimizer.engine.problem import Problem
-from edgefare.optimizer.engine.tables import Decision
+from edgefare.optimizer.engine.tables import Decision, Tables
 from edgefare.optimizer.engine.tolerances import FIT, HEADROOM, TIE
 
 # A service that its delay limit forces to buy comes first, until its quota has grown by this share.
@@ -22,14 +22,28 @@ def with_spare_granted(problem: Problem, decision: Decision) -> Decision:
     tables = problem.tables
     problem.settle(decision)
     bought = problem.settlement.bought.copy()
-    decision = decision._replace(quota=bought.copy())
+    is_standby = tables.services["must_survive"][:, None] & decision.placed
+    held = np.maximum(bought, np.where(is_standby, decision.quota, tables.pairs["reserved"]))
+    decision = decision._replace(quota=held)
     vcpu = tables.nodes["vcpu"]
-    has_spare = bought.sum(axis=0) < vcpu * (1 - 2 * HEADROOM)
+    has_spare = held.sum(axis=0) < vcpu * (1 - 2 * HEADROOM)
     harmless = _harmless_to_raise(problem, decision, decision.placed & has_spare)
     in_need = (tables.services["need"] > 0) & ~decision.waived
     grant(decision.quota, vcpu, harmless * in_need[:, None] * bought, GROWTH_IN_NEED)
     grant(decision.quota, vcpu, harmless * (bought + FIT * vcpu), np.inf)
     return decision
+
+
+def with_floors(tables: Tables, decision: Decision, floors: Floats) -> Decision:
+    """With no quota below `floors` [k, j]. Those that keep no limit give way first."""
+    if not (decision.quota < floors).any():
+        return decision
+    above = np.maximum(decision.quota * decision.placed - floors, 0)
+    is_firm = (tables.services["waivable"] & ~decision.waived)[:, None]
+    quota = floors.copy()
+    for claims in (above * is_firm, above * ~is_firm):
+        grant(quota, tables.nodes["vcpu"], claims, 1.0)
+    return decision._replace(quota=quota)
 
 
 def grant(quota: Floats, vcpu: Floats, claims: Floats, most: float) -> None:

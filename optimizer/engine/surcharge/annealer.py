@@ -96,7 +96,8 @@ class Surcharger(Cycler):
     def _held(self) -> Floats:
         """[k, j]: the vCPU that each service takes up."""
         prices = self._state.sheet
-        return np.maximum(prices.loads[KEPT], prices.reserves[KEPT])[:, :-2].clip(min=0)
+        held = np.maximum(prices.loads[KEPT], prices.reserves[KEPT])[:, :-2]
+        return np.maximum(held, self._tables.pairs["reserved"])
 
     def _load(self, start: Decision) -> None:
         tables, state = self._tables, self._state

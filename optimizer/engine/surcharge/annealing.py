@@ -23,6 +23,7 @@ from edgefare.optimizer.engine.surcharge.choices import forget, revise
 from edgefare.optimizer.engine.surcharge.moves import KINDS, NOBODY, propose
 from edgefare.optimizer.engine.surcharge.sheet import Sheet, conclude, new_sheet, paid
 from edgefare.optimizer.engine.tables import OFF, Tables, margin, price_paid
+from edgefare.optimizer.engine.tolerances import MIN_AMOUNT
 
 
 class Stage(Record):
@@ -37,6 +38,7 @@ class Stage(Record):
     penalty: float  # for each stranded access point, and each move too many
     # Without quotas, the penalty on a surcharge for each vCPU that its node has left.
     idle_penalty: float
+    standby_cost: float  # for each vCPU that a service would lack after the loss of a node
     brim: float  # the share of a node beyond which the barrier stands
     barrier: float  # the penalty for each vCPU of firm load that a node cannot hold
     barrier_rise: float  # the factor at each review, on a node that overflows
@@ -157,7 +159,15 @@ def _book(tables: Tables, sheet: Sheet, stage: Stage, k: int) -> None:
     for j in range(len(tables.nodes)):
         site, load = sheet.sites[TRIAL, j], sheet.loads[TRIAL, k, j]
         held = max(load, sheet.reserves[TRIAL, k, j])
-        more = held - max(sheet.loads[KEPT, k, j], sheet.reserves[KEPT, k, j])
+        had = max(sheet.loads[KEPT, k, j], sheet.reserves[KEPT, k, j])
+        reserved: float = tables.pairs[k, j].reserved
+        if reserved > 0:
+            held = max(held, reserved)
+            if not stage.loaded:
+                had = max(had, reserved)
+            elif not tenant.firm:  # a reservation cannot be cut, whoever holds it
+                site.firm += reserved
+        more = held - had
         if more != 0:
             site.load, site.firm = site.load + more, site.firm + more * tenant.firm
             site.changed = True
@@ -171,8 +181,34 @@ def _book(tables: Tables, sheet: Sheet, stage: Stage, k: int) -> None:
             left = max(tables.nodes[j].vcpu - load, 0.0)
             cost += stage.idle_penalty * (sheet.shown[TRIAL, k, j] - price) * left
             spent += load * (price - tables.terms[0].cloud_price)
+    if service.must_survive and tenant.firm:
+        cost += stage.standby_cost * _lacking_standby(tables, sheet, k)
     spare = max(service.spare_budget, 0.0) if tenant.waived else service.spare_budget
     tenant.cost, tenant.moves = cost + _OVERSPENDING_PENALTY * max(spent - spare, 0.0), moves
+
+
+@inlined
+def _lacking_standby(tables: Tables, sheet: Sheet, k: int) -> float:
+    """An estimate of the idle vCPU that the service needs to survive the loss of any one node.
+
+    What it buys beyond its need on the other nodes can take over, as far as they are near the lost
+    node's access point. One standby serves several losses, so their gaps add up as a norm.
+    """
+    loads, needs, nodes = sheet.loads[TRIAL, k], sheet.reserves[TRIAL, k], len(tables.nodes)
+    squares = 0.0
+    for lost in range(nodes if nodes > 1 else 0):
+        if needs[lost] <= MIN_AMOUNT:
+            continue
+        i: int = sheet.home[lost]
+        gap, delay, limit = needs[lost], sheet.delay[i], tables.limit[k, i]
+        if delay[tables.by_delay[i, 1]] > limit:  # the limit would go with the node
+            continue
+        for j in range(nodes):
+            if loads[j] > needs[j] and j != lost and delay[j] < min(limit, delay[nodes]):
+                worth = (delay[nodes] - delay[j]) / (delay[nodes] - min(delay[j], delay[lost]))
+                gap -= worth * (loads[j] - needs[j])
+        squares += max(gap, 0.0) ** 2
+    return np.sqrt(squares)
 
 
 @inlined

@@ -93,6 +93,7 @@ class Sheet(NamedTuple):
     revisions: Records[Revision]
     delay: Floats  # [i, option]
     delay_to: Floats  # [j, i], the same in the order of a scan
+    home: Ints  # [j]: the nearest access point
     neighbours: Ints  # [j, rank]
     menu: Ints  # scratch: options
     unsettled: Ints  # scratch: positions
@@ -102,6 +103,7 @@ def new_sheet(tables: Tables, peak: Floats, seed: int) -> Sheet:
     services, points, nodes = tables.eligible.shape
     delay = np.column_stack([tables.delay, tables.cloud_delay, np.zeros(points)])
     delay = np.minimum(delay, _UNREACHABLE_MS)
+    home = tables.delay.argmin(axis=0) if points else np.zeros(0, np.int64)
     sheet = Sheet(
         np.array([seed % 2**23 << 40], np.int64),
         new_records(Range, nodes),
@@ -117,7 +119,8 @@ def new_sheet(tables: Tables, peak: Floats, seed: int) -> Sheet:
         new_records(Revision, services * points),
         delay,
         np.ascontiguousarray(delay.T),
-        tables.by_delay[tables.delay.argmin(axis=0)] if points else tables.by_delay,
+        home,
+        tables.by_delay[home],
         np.zeros(nodes + 1, np.int64),
         np.zeros(points + 1, np.int64),
     )
