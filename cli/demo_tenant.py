@@ -1,7 +1,7 @@
 """A provider's seat in the demo: its events go in from a file, and its records out to a folder."""
 
 from contextlib import ExitStack
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 
 import msgspec
@@ -36,8 +36,9 @@ def with_tenant(market: Market, name: str) -> Market:
     return Market.from_dict(data)
 
 
-def next_step(time: datetime) -> datetime:
-    return time.replace(minute=time.minute // 30 * 30, second=0, microsecond=0) + STEP
+def step_after(time: datetime) -> datetime:
+    """The first whole step of the day that is more than a period later."""
+    return datetime.fromtimestamp((time.timestamp() // _STEP_SECONDS + 2) * _STEP_SECONDS, UTC)
 
 
 def read_events(path: Path) -> dict[int, bytes]:

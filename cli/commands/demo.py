@@ -57,7 +57,7 @@ def demo(
     happenings = demo_day.happenings(market, start)
     if sent:  # their times are judged by the real clock, so the day begins now
         start = now
-        happenings = chain([(now, [])], demo_day.happenings(market, demo_tenant.next_step(now)))
+        happenings = chain([(now, [])], demo_day.happenings(market, demo_tenant.step_after(now)))
     settings = Settings.isolated(
         name="demo",
         # A little under the step, as the plan after the failure starts the count anew.

@@ -95,6 +95,7 @@ class Attempt:
         running = fitting.running_pairs(survey, memory.bad_templates)
         grounded = health.backed_off_services(state, self.began)
         self._unavailable = barred | fitting.unfit_pairs(market, survey, running)
+        self._unavailable |= fitting.crowding_pairs(self.seen, survey)
         self._unavailable |= {(name, node) for name in grounded for node in state.nodes} - running
         self._time_limit = settings.time_limit_seconds
         # Nothing is published before the first plan, so that is made quickly and then improved.

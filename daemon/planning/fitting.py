@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
 
-from edgefare.daemon.planning.reservations import reserved_by, with_reserved
+from edgefare.daemon.planning.reservations import beside_sidecars, with_reserved
 from edgefare.daemon.planning.snapshot import resized, with_nodes
 from edgefare.daemon.ports import CPU, MEMORY, Job, Pair, Template, machine_of
 from edgefare.daemon.rollout.packing import UNKNOWN, Room, pack, reserved_millicores
@@ -59,17 +59,33 @@ def running_pairs(survey: Survey, bad_templates: Collection[str] = ()) -> set[Pa
     }
 
 
+def crowding_pairs(market: Market, survey: Survey) -> set[Pair]:
+    """Those whose sidecars would take what another service has reserved."""
+    return _beside_sidecars(market, survey)[1]
+
+
+def _beside_sidecars(market: Market, survey: Survey) -> tuple[Market, set[Pair]]:
+    free = {
+        node: sum(m.free.get(CPU, 0) for m in survey.open_machines(node)) / 1000
+        for node in survey.usable
+    }
+    templates = {s.name: survey.view.templates.get(s.name, UNKNOWN) for s in market.services}
+    sidecars = {name: template.needs.get(CPU, 0) / 1000 for name, template in templates.items()}
+    return beside_sidecars(market, free, sidecars)
+
+
 def fitted(market: Market, survey: Survey, previous: Plan | None) -> Market:
     """On the usable nodes, with no more of anything than their machines have free."""
+    market, crowding = _beside_sidecars(market, survey)
     templates = {s.name: survey.view.templates.get(s.name, UNKNOWN) for s in market.services}
-    overhead = Counter[str]()
-    for service, name in previous.placements if previous else ():
-        overhead[name] += templates.get(service, UNKNOWN).needs.get(CPU, 0)
     free = {
         node.name: _free(survey, node, templates)
         for node in market.nodes
         if node.name in survey.usable
     }
+    overhead = Counter[str]()
+    for service, name in previous.placements - crowding if previous else ():
+        overhead[name] += templates.get(service, UNKNOWN).needs.get(CPU, 0)
     needs = {name: _needs(template) for name, template in templates.items()}
     # Only what could run out is worth telling the solver of.
     scarce = [
@@ -155,7 +171,7 @@ def cut_to_fit(job: Job, plan: Plan, survey: Survey, cut_before: set[Pair]) -> J
 
 def _reserving_at_most(service: Service, granted: dict[Pair, float]) -> Service:
     """So that a namespace's ResourceQuota cuts its own reservations, and not its neighbours'."""
-    own = reserved_by(service).items()
+    own = service.reserved.items()
     return with_reserved(service, {n: min(v, granted.get((service.name, n), v)) for n, v in own})
 
 

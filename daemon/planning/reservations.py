@@ -11,12 +11,8 @@ from edgefare.optimizer.model.market import Node, Service
 ROUNDING_VCPU = 0.01
 
 
-def reserved_by(service: Service) -> dict[str, float]:
-    return service.contract.reserved if service.contract else {}
-
-
 def with_reserved(service: Service, reserved: dict[str, float]) -> Service:
-    if not service.contract or reserved == service.contract.reserved:
+    if not service.contract or reserved == service.reserved:
         return service
     contract = service.contract.model_copy(update={"reserved": reserved})
     return service.model_copy(update={"contract": contract})
@@ -24,7 +20,7 @@ def with_reserved(service: Service, reserved: dict[str, float]) -> Service:
 
 def within_room(market: Market, barred: Collection[Pair]) -> Market:
     """With the reservations that fit. Where vCPU is short, each keeps the same share of its own."""
-    holders = [service for service in market.services if reserved_by(service)]
+    holders = [service for service in market.services if service.reserved]
     if not holders:
         return market
     kept: dict[str, dict[str, float]] = {service.name: {} for service in market.services}
@@ -32,10 +28,10 @@ def within_room(market: Market, barred: Collection[Pair]) -> Market:
         able = [
             service
             for service in holders
-            if node.name in reserved_by(service) and (service.name, node.name) not in barred
-            if service.requires.items() <= node.labels.items()
+            if node.name in service.reserved and (service.name, node.name) not in barred
+            if any(service.may_use(point, node) for point in market.access_points)
         ]
-        wanted = {service.name: reserved_by(service)[node.name] for service in _housed(node, able)}
+        wanted = {service.name: service.reserved[node.name] for service in _housed(node, able)}
         share = min(node.vcpu / (sum(wanted.values()) or 1), 1)
         for name, vcpu in wanted.items():
             kept[name][node.name] = vcpu * share
@@ -57,6 +53,34 @@ def _housed(node: Node, services: list[Service]) -> Iterator[Service]:
             yield service
 
 
+def beside_sidecars(
+    market: Market, free: Mapping[str, float], sidecars: Mapping[str, float]
+) -> tuple[Market, set[Pair]]:
+    """So that no service's further containers take what another has reserved.
+
+    `free` is vCPU by node, and `sidecars` by service. Where room is short they come out of their
+    own service's reservation. Also returns the pairs for which that is not enough.
+    """
+    kept = {service.name: dict(service.reserved) for service in market.services}
+    barred = set[Pair]()
+    for node, vcpu in free.items():
+        if not (holders := [name for name in kept if node in kept[name]]):
+            continue
+        extra = sum(sidecars[name] for name in holders)
+        spare = vcpu - extra - sum(kept[name][node] for name in holders)
+        for name in holders if spare < 0 < extra else ():
+            kept[name][node] -= sidecars[name] * min(-spare / extra, 1)
+            if kept[name][node] < 0:
+                del kept[name][node]
+                barred.add((name, node))
+        for name in sorted(kept.keys() - holders, key=lambda name: (sidecars[name], name)):
+            spare -= sidecars[name]
+            if sidecars[name] and spare < 0:
+                barred.add((name, node))
+    services = tuple(with_reserved(service, kept[service.name]) for service in market.services)
+    return market.model_copy(update={"services": services}), barred
+
+
 def lapsed(reserved: Mapping[str, float], quota: Mapping[str, float]) -> tuple[str, ...]:
     return tuple(n for n, vcpu in reserved.items() if quota.get(n, 0.0) < vcpu - ROUNDING_VCPU)
 
@@ -64,8 +88,8 @@ def lapsed(reserved: Mapping[str, float], quota: Mapping[str, float]) -> tuple[s
 def with_lapses(plan: Plan, whole: Market) -> Plan:
     """The solver saw only the reservations that fit; `whole` has them as they were signed."""
     marked = {
-        service.name: share.model_copy(update={"lapsed": lapsed(reserved, share.reserved)})
+        service.name: share.model_copy(update={"lapsed": lapsed(service.reserved, share.reserved)})
         for service in whole.services
-        if (reserved := reserved_by(service)) and (share := plan.services.get(service.name))
+        if service.reserved and (share := plan.services.get(service.name))
     }
     return plan.model_copy(update={"services": plan.services | marked}) if marked else plan

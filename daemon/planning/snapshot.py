@@ -82,8 +82,7 @@ def with_nodes(market: Market, nodes: Collection[Node]) -> Market:
 
     def on_nodes(service: Service) -> Service:
         excluded = {p: tuple(n for n in out if n in names) for p, out in service.excluded.items()}
-        if service.contract:
-            service = with_reserved(service, kept(service.contract.reserved))
+        service = with_reserved(service, kept(service.reserved))
         cost = service.placement_cost
         cost = kept(cost) if isinstance(cost, dict) else cost
         return service.model_copy(update={"excluded": excluded, "placement_cost": cost})

@@ -64,11 +64,8 @@ def unreachable(market: Market, service: Service) -> tuple[str, ...]:
 
 
 def _has_a_near_node(service: Service, point: AccessPoint, nodes: Mapping[str, Node]) -> bool:
-    limits = (service.max_delay_ms, service.max_access_delay_ms)
-    reach = min((limit for limit in limits if limit is not None), default=0.0)
-    return any(
-        delay <= reach
-        and service.requires.items() <= nodes[node].labels.items()
-        and node not in service.excluded.get(point.name, ())
+    limit = service.max_delay_ms
+    return limit is not None and any(
+        delay <= limit and service.may_use(point, nodes[node])
         for node, delay in point.delay_ms.items()
     )

@@ -159,7 +159,7 @@ def _least(goal: Goal) -> dict[Pair, int]:
     least: dict[Pair, int] = {}
     for service in goal.market.services:
         share, limit = goal.plan.services[service.name], service.max_delay_ms
-        needs = [service.contract.reserved] if service.contract else []
+        needs = [service.reserved] if service.reserved else []
         delay = goal.accounts.services[service.name].worst_delay_ms
         if limit is not None and delay >= limit * (1 - NEAR_THE_LIMIT):
             needs.append(share.vcpu)

@@ -77,3 +77,48 @@ def test_the_answer_keeps_to_the_quota():
     answer = best_answer(Market.from_dict(small_market()), published)
     assert answer.agrees and answer.vcpu == pytest.approx(published.quota)
     assert answer.cloud_vcpu >= 8
+
+
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        ({"bill": 999}, "the bill is 999, where 0.6 is due"),
+        ({"bill": float("nan")}, "the bill is nan"),
+        ({"vcpu": {"west": 30, "east": 12}}, "it buys 30 vCPU on west, where 3 are routed"),
+        ({"cloud_vcpu": 5}, "cloud_vcpu is 5, where 0 are left"),
+        ({"demand": {"coast": 2, "city": 13}}, "more is routed from coast"),
+        ({"routing": {"coast": {"west": -1}}}, "a flow from coast is negative"),
+        ({"quota": {"west": 2, "east": 12}}, "where its quota is 2"),
+    ],
+)
+def test_an_allocation_that_does_not_add_up_is_found_out(published, change, said):
+    answer = best_answer(
+        Market.from_dict(small_market()), msgspec.structs.replace(published, **change)
+    )
+    assert not answer.agrees and said in " ".join(answer.faults)
+
+
+@pytest.mark.parametrize(
+    ("terms", "said"),
+    [
+        ({"contract": {"max_price": 0.03}}, "above its cap of 0.03"),
+        ({"contract": {"price": 0.05}}, "its contract says 0.05"),
+        ({"contract": {"fee": 1}}, "the fee is 0"),
+        ({"contract": {"reserved": {"west": 5}}}, "less than it has reserved"),
+        ({"budget": 0.5}, "above its budget"),
+    ],
+)
+def test_an_allocation_that_breaks_the_agreed_terms_is_found_out(published, terms, said):
+    market = small_market() | {"quotas": True}
+    market["services"][0] |= terms
+    answer = best_answer(Market.from_dict(market), published)
+    assert not answer.agrees and said in " ".join(answer.faults)
+
+
+def test_a_delay_above_the_limit_is_found_out(published):
+    market = small_market()
+    market["services"][0]["max_delay_ms"] = 20
+    late = msgspec.structs.replace(published, routing={"coast": {"west": 3}})
+    assert "the delay at city is 60 ms" in " ".join(
+        best_answer(Market.from_dict(market), late).faults
+    )

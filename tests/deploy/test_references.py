@@ -12,7 +12,9 @@ import pytest
 import yaml
 
 from edgefare.adapters.files import load_market, load_trace
+from edgefare.adapters.kafka.acls import provider_grants
 from edgefare.adapters.settings_file import load_settings
+from edgefare.daemon.settings import Settings
 from edgefare.daemon.wire import codec, events
 from edgefare.daemon.wire.dead_letters import Reason
 from edgefare.daemon.wire.topics import Topic
@@ -91,3 +93,31 @@ def test_the_example_has_a_trace_and_a_template_for_each_service():
         o["metadata"]["labels"]["edgefare/service"] for o in objects if o["kind"] == "Deployment"
     ]
     assert named == [service.name for service in market.services]
+
+
+def test_the_page_on_kafka_names_every_topic_that_a_provider_may_use():
+    row = re.search(r"^\| A provider \|.*", (DOCS / "kafka.md").read_text(), re.M)[0]
+    grants = provider_grants(Settings.isolated(billing=True), "User:a", "NAME")
+    granted = {name.removeprefix("edgefare.") for grant in grants for name in grant.names}
+    assert set(re.findall(r"`(\S+)`", row)) == granted
+
+
+def subschemas(schema):
+    yield schema
+    for key, value in schema.items():
+        if key in ("properties", "definitions"):
+            value = list(value.values())
+        for each in value if isinstance(value, list) else [value]:
+            yield from subschemas(each) if isinstance(each, dict) else ()
+
+
+@pytest.mark.parametrize("path", sorted(DOCS.glob("schemas/*.json")), ids=lambda path: path.stem)
+def test_strict_validators_and_code_generators_can_use_the_schema(path):
+    schema = json.loads(path.read_text())
+    known = jsonschema.Draft7Validator.META_SCHEMA["properties"].keys() - {"format"}
+    for part in subschemas(schema):
+        assert part.keys() <= known and part.get("$ref", "#/").startswith("#/")
+    for name, form in schema.get("definitions", {}).items():
+        if not name.endswith("Data"):
+            assert {"version", "time"} <= set(form["required"]) <= form["properties"].keys()
+            assert not form.keys() & {"allOf", "anyOf"}
