@@ -300,8 +300,8 @@ class Market(Part):
                 room = node.vcpu if resource == "vcpu" else node.room(resource)
                 if amount > room * (1 + _ROUNDING):
                     names = ", ".join(service.name for service in hosted)
-                    cause = f"the reservations of {names} take {amount:g} {resource}, and it has {room:g}"
-                    yield Fault(f"nodes[{node.name}]", cause)
+                    cause = f"the reservations of {names} take {amount:g} {resource}"
+                    yield Fault(f"nodes[{node.name}]", f"{cause}, and it has {room:g}")
 
     def _unusable(self) -> Iterator[Fault]:
         for service, node in itertools.product(self.services, self.nodes):
