@@ -40,6 +40,9 @@ PreviousOption = Annotated[
 PeriodOption = Annotated[
     float, typer.Option(help="With --previous, the time over which one-off costs are spread.")
 ]
+JobsOption = Annotated[
+    int | None, typer.Option(min=1, max=256, help="Processes; one for each core if unset.")
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 

@@ -1,11 +1,11 @@
-"""Where a sweep's runs are solved: here, on this machine's cores, or on a Dask cluster."""
+"""Where long work is done: here, on this machine's cores, or on a Dask cluster."""
 
 import multiprocessing
 import os
 import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from functools import partial
@@ -32,7 +32,7 @@ def workers(jobs: int | None = None, scheduler: str | None = None) -> Iterator[W
     elif (jobs or _cores()) == 1:
         yield in_process
     else:
-        with process_pool(jobs) as pool:
+        with _process_pool(jobs) as pool:
             yield partial(_in_pool, pool)
 
 
@@ -41,10 +41,26 @@ def _cores() -> int | None:
 
 
 @contextmanager
-def process_pool(
+def executor(
+    jobs: int | None, setup: Callable[[Any], None] | None = None, shared: Any = None
+) -> Iterator[Executor]:
+    """Processes, or for one job a thread. Each worker first calls `setup(shared)`."""
+    if (jobs or _cores()) != 1:
+        with _process_pool(jobs, setup, shared) as pool:
+            yield pool
+        return
+    thread = ThreadPoolExecutor(1, initializer=setup, initargs=(shared,))
+    try:
+        yield thread
+    finally:
+        thread.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _process_pool(
     jobs: int | None, setup: Callable[[Any], None] | None = None, shared: Any = None
 ) -> Iterator[ProcessPoolExecutor]:
-    """Each worker first calls `setup(shared)`. Workers ignore Ctrl-C, and end with this process."""
+    """Its workers ignore Ctrl-C, and end with this process."""
     context = multiprocessing.get_context("spawn")
     lifeline, held = context.Pipe(duplex=False)
     pool = ProcessPoolExecutor(jobs or _cores(), context, _follow_parent, (lifeline, setup, shared))

@@ -8,9 +8,11 @@ from typing import Any
 from edgefare.adapters.files.containers import refusal
 from edgefare.adapters.files.documents import parse_document
 from edgefare.adapters.files.labels import unify_labels
+from edgefare.adapters.files.origins import located
+from edgefare.adapters.files.text import read_text
 from edgefare.adapters.files.units import without_units
 from edgefare.optimizer.model.errors import Fault, InputError, unknown
-from edgefare.optimizer.model.market import Market
+from edgefare.optimizer.model.market import Contract, Market
 
 _CHANGE = re.compile(r"(.+?)((?<!\.)\*)?=(.*)", re.DOTALL)
 
@@ -46,6 +48,30 @@ def with_changes(market: Market, changes: Sequence[str] | None) -> Market:
         raise InputError(Fault(f"--set: {f.place}", f.cause) for f in error.faults) from None
 
 
+def with_service(market: Market, path: Path, name: str | None = None) -> tuple[str, Market]:
+    """The file holds one service, as a market file would; of one that exists, what changes."""
+    text = read_text(path)
+    terms = parse_document(text, path)
+    if not isinstance(terms, dict) or not isinstance(name := terms.get("name", name), str):
+        raise refusal(path, "should hold one service's keys, with its `name`")
+    faults: list[Fault] = []
+    [own] = without_units({"services": [terms | {"name": name}]}, faults)["services"]
+    data = market.to_dict()
+    services = {service["name"]: service for service in data["services"]}
+    services[name] = services.get(name, {}) | own
+    unify_labels(data["nodes"], [*services.values()])
+    try:
+        changed = Market.from_dict(data | {"services": [*services.values()]})
+    except InputError as error:
+        faults += error.faults
+    if faults:
+        inner = (
+            Fault(f.place.removeprefix(f"services[{name}]").lstrip("."), f.cause) for f in faults
+        )
+        raise InputError(located(inner, path, text, terms, {}))
+    return name, changed
+
+
 def _targets(data: Any, path: str, kind: str) -> Iterator[tuple[dict[str, Any], str]]:
     """The mappings and keys that `path` leads to. Names may hold dots themselves."""
     named = isinstance(data, list) and all(isinstance(entry, dict) for entry in data)
@@ -65,7 +91,9 @@ def _targets(data: Any, path: str, kind: str) -> Iterator[tuple[dict[str, Any], 
     for step in steps:
         if rest:
             inner = step.removesuffix("s").replace("_", " ")
-            is_record = named or step in ("cloud", "limits", "price_range", "forecast")
+            is_record = named or step in ("cloud", "limits", "price_range", "forecast", "contract")
+            if step == "contract" and entries[step] is None:
+                entries[step] = Contract().model_dump(mode="json")
             yield from _targets(entries[step], rest, "key" if is_record else inner)
         elif named:
             raise ValueError(f"say which key of {step!r} to change")

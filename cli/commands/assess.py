@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from edgefare.cli.options import RUN_PANEL, Config, settings_from
-from edgefare.cli.solving import JsonOption, MarketArgument, check_output, seconds, share
+from edgefare.cli.solving import (
+    JobsOption,
+    JsonOption,
+    MarketArgument,
+    check_output,
+    seconds,
+    share,
+)
 from edgefare.cli.tracing import TraceOptions, read_trace, with_trace_options
 
 if TYPE_CHECKING:
@@ -41,9 +48,7 @@ def assess(
     ] = 0.25,
     as_json: JsonOption = False,
     html: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a page.")] = None,
-    jobs: Annotated[
-        int | None, typer.Option(min=1, max=256, help="Processes; one for each core if unset.")
-    ] = None,
+    jobs: JobsOption = None,
     *,
     trace_options: TraceOptions,
 ) -> None:

@@ -1,6 +1,7 @@
-"""What each node adds in one period: the profit from more of its vCPU, and from having it."""
+"""What a change adds in one period, told apart from the luck of the search."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from edgefare.adapters.solver import QUOTA_EFFORT
@@ -48,10 +49,7 @@ def marginal(market: Market, more: float, on_search: Callable[[], None]) -> Marg
     """`more` is the share by which each node grows in turn, at the same cost for a vCPU."""
     market, work = without_history(market), search_work(market)
 
-    def rank(plan: Plan) -> tuple[float, float]:
-        return -sum(
-            s.priority for s in market.services if plan.services[s.name].waived
-        ), plan.profit
+    rank = partial(_rank, market)
 
     def search(changed: Market, start: Plan, pins: Pins | None = None, seed: int = 0) -> Plan:
         on_search()
@@ -96,6 +94,38 @@ def marginal(market: Market, more: float, on_search: Callable[[], None]) -> Marg
         for node, plan in repaired.items()
     }
     return Marginal(gain, loss, missed)
+
+
+class Comparison(NamedTuple):
+    before: Plan
+    after: Plan
+    error: float
+
+    @property
+    def gain(self) -> float:
+        return self.after.profit - self.before.profit
+
+
+def compared(before: Market, after: Market) -> Comparison:
+    """Each search starts from the other market's plan, so that luck in one helps both."""
+    markets, work = [without_history(before), without_history(after)], search_work(after)
+    first = FIRST_SEARCH_FACTOR * work
+    plans = [solve(market, time_limit=NO_TIME_LIMIT, work_limit=first) for market in markets]
+    luck = 0.0
+    for side in (1, 0):
+        market, old = markets[side], plans[side]
+        if old.status != "optimal":
+            new = solve(market, time_limit=NO_TIME_LIMIT, work_limit=work, previous=plans[1 - side])
+            plans[side] = max(old, new, key=partial(_rank, market))
+            luck = max(luck, abs(plans[side].profit - old.profit))
+    if all(plan.status == "optimal" for plan in plans):
+        return Comparison(plans[0], plans[1], max(map(_gap, plans)))
+    noise = luck + MIN_SEARCH_NOISE * accounts(markets[1], plans[1]).revenue
+    return Comparison(plans[0], plans[1], noise)
+
+
+def _rank(market: Market, plan: Plan) -> tuple[float, float]:
+    return -sum(s.priority for s in market.services if plan.services[s.name].waived), plan.profit
 
 
 def _grown(market: Market, node: Node, more: float) -> Market:

@@ -3,9 +3,8 @@
 import multiprocessing
 import random
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, Future, wait
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +15,7 @@ from edgefare.research.assessment.marginal import Marginal, search_work, searche
 from edgefare.research.assessment.sampling import stratified
 from edgefare.research.assessment.today import flat_candidate, flat_searches, steps_from
 from edgefare.research.backtest.simulation import demands, spans
-from edgefare.research.workers import process_pool
+from edgefare.research.workers import executor
 
 MAX_SAMPLE = 96
 # Solving for each node takes long, so its sample is what this many seconds of work allow.
@@ -64,22 +63,11 @@ def run(
     """`show` is given the stage, and the share of it that is done."""
     context = multiprocessing.get_context("spawn")
     link = jobs.Link(context.Event(), context.Value("q", 0))
-    with _executor(processes, link) as pool:
-        return _Runner(question, pool, link, stop, show).results()
-
-
-@contextmanager
-def _executor(processes: int | None, link: jobs.Link) -> Iterator[Executor]:
-    if processes != 1:
-        with process_pool(processes, jobs.connect, link) as pool:
-            yield pool
-        return
-    thread = ThreadPoolExecutor(1, initializer=jobs.connect, initargs=(link,))
-    try:
-        yield thread
-    finally:
-        link.stop.set()
-        thread.shutdown(cancel_futures=True)
+    with executor(processes, jobs.connect, link) as pool:
+        try:
+            return _Runner(question, pool, link, stop, show).results()
+        finally:
+            link.stop.set()
 
 
 class _Runner:
