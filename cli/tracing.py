@@ -1,4 +1,4 @@
-"""What the commands that read a trace share: its options, and a sign of progress."""
+"""What the commands that read a trace share: its options, its progress, and what was understood."""
 
 import functools
 import inspect
@@ -48,6 +48,14 @@ _OPTIONS: dict[str, tuple[Any, str | None, str]] = {
     "sheet": (str, "NAME", "The sheet of a workbook, if not the first."),
 }
 _FLAGS = {"day_first": "--day-first/--month-first"}
+# Which of the facts that `validate` lists go into the line about a file, and what leads each in.
+_SAID = dict.fromkeys(("Layout", "Columns", "Names", "Repeated"), "") | {
+    "Values": "unit: ",
+    "Unit": "unit: ",
+    "Time zone": "time zone: ",
+    "Summed": "added up: ",
+    "Step": "step: ",
+}
 
 
 def with_trace_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -77,7 +85,18 @@ def read_trace(path: Path, market: "Market | None", options: TraceOptions) -> "T
     from edgefare.adapters.files import load_trace
 
     with reading(path) as progress:
-        return load_trace(path, market, progress=progress, **options)
+        trace = load_trace(path, market, progress=progress, **options)
+    say_understood(str(path), trace.understood)
+    return trace
+
+
+def say_understood(file: str, understood: dict[str, str]) -> None:
+    """One line, by which a wrong column or unit is seen before it spoils every figure."""
+    from edgefare.cli.plan_text import printable
+
+    facts = (_SAID[subject] + text for subject, text in understood.items() if subject in _SAID)
+    line = "; ".join(facts)
+    print(printable(f"Read {file}: {line}"), file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -25,12 +25,20 @@ _UNREAD = {
     b"\xd0\xcf\x11\xe0": "an old or a locked Excel workbook; save the sheet as CSV or .xlsx",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it first, or use gzip",
     b"\xfd7zXZ\x00": "compressed with xz; unpack it first, or use gzip",
+    b"%PDF-": "a PDF document",
     b"BZh91AY": "compressed with bzip2; unpack it first, or use gzip",
 }
 
 
 def refusal(place: object, cause: str) -> InputError:
     return InputError([Fault(str(place), cause)])
+
+
+class UnknownFormat(InputError):
+    """The file as a whole is not what its reader takes. `formats.expecting` adds what is."""
+
+    def __init__(self, place: object, cause: str) -> None:
+        super().__init__([Fault(str(place), cause)])
 
 
 def read_bytes(path: Path, sheet: str | None = None, limit: int = MAX_BYTES) -> bytes:
@@ -57,7 +65,7 @@ def read_bytes(path: Path, sheet: str | None = None, limit: int = MAX_BYTES) -> 
         return _joined(_workbook(raw, path, sheet, limit), path, limit)
     for start, kind in _UNREAD.items():
         if raw.startswith(start):
-            raise refusal(path, f"is {kind}")
+            raise UnknownFormat(path, f"is {kind}")
     return raw
 
 
@@ -130,7 +138,10 @@ def _workbook(raw: bytes, path: Path, sheet: str | None, limit: int) -> Iterator
     except InputError:
         raise
     except Exception as error:  # openpyxl lets through whatever a damaged file causes
-        raise refusal(path, f"is not a readable .xlsx workbook ({error}); {other_way}") from None
+        cause = (
+            f"is a zip file, but no readable .xlsx workbook ({error}); unpack it, or {other_way}"
+        )
+        raise UnknownFormat(path, cause) from None
 
 
 def _sheet(book: Any, path: Path, name: str | None) -> Any:

@@ -1,4 +1,4 @@
-"""The unit of a network's delays: as a cell states it, or else its heading, or else the market."""
+"""The headings of delays, and their unit: a cell's, or else its heading's, or else the market's."""
 
 import re
 import statistics
@@ -7,16 +7,56 @@ from decimal import Decimal
 from functools import lru_cache
 
 from edgefare.adapters.files.containers import log
-from edgefare.adapters.files.numbers import scaled, split_unit
+from edgefare.adapters.files.numbers import is_number, scaled, split_unit
 from edgefare.adapters.files.units import MILLISECONDS
 
-_UNITS = ("ms", "s", "sec", "seconds", "us", "µs", "milliseconds", "microseconds")
+UNMEASURED = ("", "-", "na", "n/a", "#n/a", "nan", "inf", "null", "none", "timeout", "*")
+
+_UNITS = (
+    *("ms", "s", "sec", "seconds", "us", "µs", "milliseconds", "microseconds"),
+    *("msec", "usec", "ns", "μs"),
+)
+_QUANTITIES = (
+    *("delay", "latency", "rtt", "ping", "round_trip", "round_trip_time"),
+    *("link_delay", "link_latency", "propagation_delay", "prop_delay"),
+)
+_MEANS = ("avg", "mean", "average", "median", "med", "p50")
+_EXTREMES = ("min", "minimum", "best", "p90", "p95", "p99", "max", "maximum", "worst")
 _STATED = re.compile(rf"(?:^|[\s_(\[/])({'|'.join(_UNITS)})(?:$|[\s)\],;])", re.IGNORECASE)
+# `RTT_US`, `avgRttUs` and `rtt-s`. The s of `Delays` is none.
+_AFTER_QUANTITY = re.compile(
+    rf"(?i:(?:{'|'.join((*_QUANTITIES, *_MEANS, *_EXTREMES, 'time', 'trip'))})"
+    rf"(?:[\W_]+|(?!s$))({'|'.join(_UNITS)})\W*$)"
+)
 
 
-def delay_headings(usual: Sequence[str]) -> tuple[str, ...]:
-    """The usual headings, and after them those that state another unit."""
-    return (*usual, *(f"{name}_{unit}" for name in ("delay", "latency", "rtt") for unit in _UNITS))
+def _with_units(names: Sequence[str]) -> tuple[str, ...]:
+    return (*names, *(f"{name}_{unit}" for unit in _UNITS for name in names))
+
+
+def _of_statistics(words: Sequence[str]) -> tuple[str, ...]:
+    """`avg`, `avg_rtt`, `rtt_avg_ms` and so on, in the order of `words`."""
+    forms = ["{}", *(form for name in _QUANTITIES for form in (f"{{}}_{name}", f"{name}_{{}}"))]
+    forms += [f"{name}_{unit}_{{}}" for name in _QUANTITIES[:4] for unit in ("ms", "us")]
+    return tuple(h for word in words for h in _with_units([form.format(word) for form in forms]))
+
+
+def _of_end(words: Sequence[str]) -> tuple[str, ...]:
+    kinds = ("name", "site", "node", "city", "region", "location", "pop", "host", "id", "ip")
+    return (*words, *(f"{word}_{kind}" for kind in kinds for word in words))
+
+
+# Of several such headings in one file, the first in these lists counts.
+PLAIN = ("delay_ms", "latency_ms", "rtt_ms", *_with_units(_QUANTITIES), "ms")
+TYPICAL = (*PLAIN, *_of_statistics(_MEANS))
+EXTREME = _of_statistics(_EXTREMES)
+SOURCES = _of_end(("source", "from", "src", "origin"))
+TARGETS = _of_end(("target", "to", "dst", "destination", "dest"))
+
+
+def is_delay(cell: str) -> bool:
+    number, suffix = split_unit(cell)
+    return is_number(number if suffix in _UNITS else cell) or cell.lower() in UNMEASURED
 
 
 class DelayUnit:
@@ -25,11 +65,18 @@ class DelayUnit:
     def __init__(self, file: str, stated: str | None) -> None:
         self.file, self.stated = file, stated
         self.assumed: list[float] = []
+        self.units: set[str] = set()
+
+    def __str__(self) -> str:
+        return " and ".join(sorted(self.units)) or "ms"
 
     def to_ms(self, delay: float, cell: str, heading: str) -> float:
         if not cell[-1:].isdigit() and split_unit(cell)[1]:
+            self.units.add(split_unit(cell)[1])
             return delay  # converted as it was read
-        if unit := _unit_in(heading) or self.stated:
+        unit = _unit_in(heading) or self.stated
+        self.units.add(unit or "ms, as none is stated")
+        if unit:
             return scaled(delay, MILLISECONDS.factor(unit) or Decimal(1))
         self.assumed += [delay] * (delay > 0)
         return delay
@@ -47,6 +94,8 @@ class DelayUnit:
 
 @lru_cache(maxsize=16)
 def _unit_in(heading: str) -> str | None:
+    if after := _AFTER_QUANTITY.search(heading):
+        return after[1].lower()
     found = _STATED.search(heading) if len(heading) > 2 else None
     # In capitals, US and S are more likely part of a name.
     return found[1].lower() if found and found[1] not in ("US", "S") else None

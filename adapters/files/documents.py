@@ -60,6 +60,20 @@ def parse_document(text: str, path: Path, only_json: bool = False) -> Any:
     return _Yaml(path).read(composed(text))
 
 
+def parse_json(text: str, path: Path) -> Any:
+    """As `parse_document`, for a reader that walks what it gets and so needs a bound on depth."""
+    document = parse_document(text, path, only_json=True)
+    level = [document]
+    for _ in range(MAX_DEPTH + 1):
+        inner = (
+            v.values() if isinstance(v, dict) else v for v in level if isinstance(v, dict | list)
+        )
+        level = [value for values in inner for value in values if isinstance(value, dict | list)]
+    if level:
+        raise refusal(path, f"is nested deeper than {MAX_DEPTH} levels")
+    return document
+
+
 def without_extensions(document: dict[str, Any]) -> dict[str, Any]:
     """Top-level `x-` keys are the author's own, and hold YAML's anchors."""
     return {key: value for key, value in document.items() if not key.startswith("x-")}

@@ -1,26 +1,39 @@
-"""Network maps: GraphML, GML and edge lists, read into sites and links."""
+"""Network maps: a graph or an edge list, read into sites and links."""
 
 import re
-import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
-import networkx as nx
-
-from edgefare.adapters.files.containers import refusal
-from edgefare.adapters.files.delays import DelayUnit, delay_headings
-from edgefare.adapters.files.numbers import Numbers, is_number
-from edgefare.adapters.files.sites import Position, Sites, listed
+from edgefare.adapters.files import formats, lengths
+from edgefare.adapters.files.containers import UnknownFormat, log, refusal
+from edgefare.adapters.files.delays import (
+    SOURCES,
+    TARGETS,
+    TYPICAL,
+    UNMEASURED,
+    DelayUnit,
+    is_delay,
+)
+from edgefare.adapters.files.graphs import parse_graph
+from edgefare.adapters.files.lengths import KILOMETRES
+from edgefare.adapters.files.numbers import Numbers, is_number, scaled, split_unit
+from edgefare.adapters.files.sites import Position, Sites, counted, listed
 from edgefare.adapters.files.sources import Network, Source
-from edgefare.adapters.files.tables import Row, Sheet, Table, key, text_of
-from edgefare.adapters.files.units import MILLISECONDS
+from edgefare.adapters.files.tables import MAX_FAULTS, Row, Sheet, Table, key, text_of
+from edgefare.adapters.files.units import MILLISECONDS, Unit
 from edgefare.optimizer.model.errors import Fault, InputError
 
-_DELAYS = delay_headings(("delay_ms", "latency_ms", "delay", "latency", "rtt_ms", "rtt", "ms"))
+_DELAYS = ("delay_ms", "latency_ms", "delay", "latency", *TYPICAL)
 # Links are short, so only far smaller delays than a matrix's suggest seconds.
 _LEAST_LINK_MS = 0.05
-_LENGTHS = ("km", "length_km", "distance_km")
-_ENDS = {"source": ("from", "src", "a", "node1"), "target": ("to", "dst", "b", "node2")}
+_ENDS = {"source": (*SOURCES, "a", "node1"), "target": (*TARGETS, "b", "node2")}
+# Attributes of links that are plainly no delay and no length, and so get no warning.
+_UNRELATED = re.compile(r"speed|bandwidth|capacity|bps|loss|jitter|^(id|key|index|bw|mtu)$")
+
+Attribute = tuple[str, str]
+"""A name as the file spells it, and its value. The value is empty if there is none."""
 
 
 class Link(NamedTuple):
@@ -36,123 +49,221 @@ class Map:
     directed: bool = False
     declares_sites: bool = True
     """If not, a misspelt end of a link makes a site of its own."""
+    understood: dict[str, str] = field(default_factory=dict)
+
+
+class _Names:
+    """The names that one attribute may have. Of several, the first counts."""
+
+    def __init__(self, *names: str) -> None:
+        self.names = names
+        self.ranks = {key(name): rank for rank, name in reversed(list(enumerate(names)))}
+
+    def find(self, attributes: Mapping[Any, Any]) -> Attribute:
+        found = [
+            (self.ranks[_key(name)], str(name), str(value).strip())
+            for name, value in attributes.items()
+            if _key(name) in self.ranks and value != ""
+        ]
+        return min(found)[1:] if found else ("", "")
+
+
+_LABEL, _LENGTH = _Names("label", "name"), _Names(*lengths.HEADINGS)
+_LATITUDE, _LONGITUDE = _Names("latitude", "lat"), _Names("longitude", "lon", "lng", "long")
+
+
+@lru_cache(maxsize=1024)
+def _key(name: object) -> str:
+    return key(str(name))
 
 
 def read_map(source: Source, sites: Sites, network: Network) -> Map:
     """Read a map, and add its sites to `sites`."""
-    delay_attribute, unit = network.delay_attribute, DelayUnit(source.file, network.delay_unit)
-    delays = (delay_attribute,) if delay_attribute else _DELAYS
-    text = text_of(source)
-    if text.lstrip().startswith("<") or re.search(r"^\s*graph\s*\[", text[:10_000], re.MULTILINE):
-        found = _from_graph(_parse_graph(text, source.file), source, sites, delays, unit)
-    else:
-        found = _from_edge_list(Sheet.of(source, text), sites, delays, unit)
-    unit.question(_LEAST_LINK_MS)
-    if delay_attribute and all(link.delay_ms is None for link in found.links):
-        raise refusal(source.file, f"no link has the attribute {delay_attribute!r}")
+    reader = _Reader(source, sites, network)
+    with formats.expecting(formats.MAP):
+        text = text_of(source)
+        parsed = parse_graph(text, source.file)
+        found = reader.graph(*parsed) if parsed else reader.edge_list(Sheet.of(source, text))
+    if network.delay_attribute and all(link.delay_ms is None for link in found.links):
+        raise refusal(source.file, f"no link has the attribute {network.delay_attribute!r}")
     if not sites.positions:
         raise refusal(source.file, "has no sites")
     return found
 
 
-def _parse_graph(text: str, file: str) -> Any:
-    is_xml = text.lstrip().startswith("<")
-    if is_xml and "<!ENTITY" in text:
-        raise refusal(file, "defines XML entities, which are not read")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            if is_xml:
-                body = re.sub(r"^\s*<\?xml[^>]*\?>", "", text)
-                return nx.parse_graphml(body, force_multigraph=True)
-            # Real maps have parallel links and repeated labels, and declare neither.
-            body = re.sub(r"(?m)^(\s*graph\s*\[)", r"\1 multigraph 1 ", text, count=1)
-            return nx.parse_gml(body, label="id")
-    except Exception as error:  # networkx lets through whatever a damaged file causes
-        raise refusal(file, f"is not valid {'GraphML' if is_xml else 'GML'}: {error}") from None
+class _Reader:
+    """Gathers the links of one file, and the attributes that their figures came from."""
 
+    def __init__(self, source: Source, sites: Sites, network: Network) -> None:
+        self.file, self.sites = source.file, sites
+        self.delays = _Names(*([network.delay_attribute] if network.delay_attribute else _DELAYS))
+        self.unit = DelayUnit(source.file, network.delay_unit)
+        self.numbers = Numbers((), ",", source.decimal)
+        self.links: list[Link] = []
+        self.faults: list[Fault] = []
+        self.used: dict[str, set[str]] = {"delays": set(), "lengths": set(), "positions": set()}
+        self.length_units: set[str] = set()
+        self.unitless: dict[str, list[int]] = {}
+        """For each attribute, the links whose length states no unit."""
 
-def _from_graph(
-    graph: Any, source: Source, sites: Sites, delays: tuple[str, ...], unit: DelayUnit
-) -> Map:
-    faults = []
-    numbers = Numbers((), ",", source.decimal)
+    def graph(self, name: str, graph: Any) -> Map:
+        nodes = {str(node): attributes for node, attributes in graph.nodes(data=True)}
+        names = self.sites.add_labelled({n: _LABEL.find(nodes[n])[1] or n.strip() for n in nodes})
+        for node, attributes in nodes.items():
+            self._place(names[node], attributes)
+        if name == "node-link JSON" and not self.used["positions"]:
+            self._place_by_pos({names[node]: own.get("pos") for node, own in nodes.items()})
+        if astray := [site for site, at in self.sites.positions.items() if at and not at.on_earth]:
+            self._fault(self.file, f"the positions of {listed(astray)} are not on Earth")
+        ignored = set[str]()
+        for start, end, own in graph.edges(data=True):
+            ends = names[str(start)], names[str(end)]
+            attributes = graph.graph.get("edge_default", {}) | own
+            place = "{}: link {} - {}".format(self.file, *ends)
+            link = self._add(place, ends, self.delays.find(attributes), _LENGTH.find(attributes))
+            if link.delay_ms is None:
+                ignored.update(str(n) for n, value in attributes.items() if _is_figure(n, value))
+        if ignored := ignored - self.used["lengths"]:
+            log.warning(
+                "%s: of its links' attributes, these are not used: %s; name a delay with "
+                "network.delay_attribute, or call a length `km`",
+                *(self.file, listed(sorted(ignored))),
+            )
+        return self._map(name, directed=graph.is_directed())
 
-    def number(place: str, attributes: dict, *names: str) -> float | None:
-        name, value = _attribute(attributes, names)
+    def edge_list(self, sheet: Sheet) -> Map:
+        table = _edge_table(sheet, self.delays.names)
+        self.faults += table.faults
+        figures = self.delays.names[0], "km"
+        self.numbers = Numbers(table.cells(*figures), table.delimiter, sheet.source.decimal)
+        for row in table.rows:
+            ends = table.cell(row, "source"), table.cell(row, "target")
+            if not all(ends):
+                self._fault(table.place(row), "a link needs two ends")
+            for end in ends:
+                self.sites.add(end)
+            delay, length = ((table.heading(c), table.cell(row, c)) for c in figures)
+            self._add(table.place(row), ends, delay, length)
+        found = self._map("an edge list", declares_sites=False)
+        if table.header.line:
+            ends_named = f"ends: {table.heading('source')!r}, {table.heading('target')!r}"
+            found.understood["Columns"] = f"{ends_named}; {found.understood['Columns']}"
+        return found
+
+    def _fault(self, place: str, cause: str) -> None:
+        self.faults.append(Fault(place, cause))
+        if len(self.faults) >= MAX_FAULTS:
+            raise InputError([*self.faults, Fault(self.file, "has more faults than these")])
+
+    def _number(self, place: str, name: str, text: str, unit: Unit | None = None) -> float | None:
         try:
-            if value is None or names != delays:
-                return None if value is None else numbers.read(str(value).strip())
-            text = str(value).strip()
-            return unit.to_ms(numbers.read(text, MILLISECONDS), text, name)
+            return self.numbers.read(text, unit) if text else None
         except ValueError as error:
-            faults.append(Fault(f"{source.file}: {place}: {names[0]}", str(error)))
+            self._fault(f"{place}: {name}", str(error))
             return None
 
-    nodes = {str(node): attributes for node, attributes in graph.nodes(data=True)}
-    labels = {n: str(_attribute(nodes[n], ("label", "name"))[1] or n).strip() for n in nodes}
-    names = sites.add_labelled(labels)
-    for node, attributes in nodes.items():
-        north = number(names[node], attributes, "latitude", "lat")
-        east = number(names[node], attributes, "longitude", "lon", "lng", "long")
+    def _place(self, site: str, attributes: Mapping[Any, Any]) -> None:
+        found = _LATITUDE.find(attributes), _LONGITUDE.find(attributes)
+        north, east = (self._number(f"{self.file}: {site}", *each) for each in found)
         if north is not None and east is not None:
-            sites.add(names[node], Position(north, east))
-    if astray := [name for name, at in sites.positions.items() if at and not at.on_earth]:
-        faults.append(Fault(source.file, f"the positions of {listed(astray)} are not on Earth"))
-    links = []
-    for start, end, own in graph.edges(data=True):
-        ends = names[str(start)], names[str(end)]
-        place, attributes = "link {} - {}".format(*ends), graph.graph.get("edge_default", {}) | own
-        link = Link(*ends, number(place, attributes, *delays), number(place, attributes, *_LENGTHS))
-        if min(link.delay_ms or 0, link.km or 0) < 0:
-            faults.append(Fault(f"{source.file}: {place}", "has a negative delay or length"))
-        links.append(link)
-    if faults:
-        raise InputError(faults)
-    return Map(links, graph.is_directed())
+            self.sites.add(site, Position(north, east))
+            self.used["positions"].update(name for name, _ in found)
+
+    def _place_by_pos(self, points: Mapping[str, Any]) -> None:
+        """`pos` is longitude and latitude, unless a drawing's layout put it in the unit square."""
+        places = {
+            site: Position(point[1], point[0])
+            for site, point in points.items()
+            if isinstance(point, list) and len(point) == 2
+            if all(isinstance(figure, int | float) for figure in point)
+        }
+        if all(at.on_earth for at in places.values()) and any(
+            max(map(abs, at)) > 1 for at in places.values()
+        ):
+            self.sites.positions |= places
+            self.used["positions"].add("pos")
+
+    def _add(self, place: str, ends: tuple[str, str], timed: Attribute, length: Attribute) -> Link:
+        name, text = timed
+        if (delay := self._number(place, name, text, MILLISECONDS)) is not None:
+            delay = self.unit.to_ms(delay, text, name)
+            self.used["delays"].add(name)
+        name, text = length if delay is None and length[1].lower() not in UNMEASURED else ("", "")
+        if (km := self._number(place, name, text, KILOMETRES)) is not None:
+            self.used["lengths"].add(name)
+            if suffix := split_unit(text)[1]:
+                self.length_units.add(suffix)
+            elif unit := lengths.length_unit(name):
+                km = self._in_km(km, unit)
+            else:
+                self.unitless.setdefault(name, []).append(len(self.links))
+        if min(delay or 0, km or 0) < 0:
+            self._fault(place, "has a negative delay or length")
+        self.links.append(Link(*ends, delay, km))
+        return self.links[-1]
+
+    def _in_km(self, length: float, unit: str) -> float:
+        self.length_units.add(unit)
+        return scaled(length, KILOMETRES.factors[unit])
+
+    def _settle_lengths(self, name: str, numbers: Sequence[int]) -> None:
+        links = [self.links[number] for number in numbers]
+        ends = [(self.sites.positions[a], self.sites.positions[b]) for a, b, *_ in links]
+        direct = [here.km_to(there) if here and there else None for here, there in ends]
+        unit = lengths.likely_unit(self.file, name, [link.km or 0 for link in links], direct)
+        for number, link in zip(numbers, links, strict=True):
+            self.links[number] = link._replace(km=self._in_km(link.km or 0, unit) if unit else None)
+        if not unit:
+            self.used["lengths"].remove(name)
+
+    def _map(self, name: str, directed: bool = False, declares_sites: bool = True) -> Map:
+        if self.faults:
+            raise InputError(self.faults)
+        self.unit.question(_LEAST_LINK_MS)
+        for attribute, numbers in self.unitless.items():
+            self._settle_lengths(attribute, numbers)
+        timed = sum(link.delay_ms is not None for link in self.links)
+        measured = sum(link.km is not None for link in self.links)
+        links = counted(len(self.links), "directed link" if directed else "link")
+        layout = f"{name}, with {counted(len(self.sites.positions), 'site')} and {links}"
+        layout += f": {timed:,} with a delay, {measured:,} with a length"
+        if rest := len(self.links) - timed - measured:
+            layout += f", {rest:,} to be taken from the positions of their ends"
+        used = [f"{kind}: {listed(sorted(names))}" for kind, names in self.used.items() if names]
+        understood = {"Layout": layout, "Columns": "; ".join(used) or "no delays and no lengths"}
+        if units := [str(self.unit)] * bool(timed) + sorted(self.length_units):
+            understood["Unit"] = " and ".join(units)
+        return Map(self.links, directed, declares_sites, understood)
 
 
-def _attribute(attributes: dict, names: tuple[str, ...]) -> tuple[str, Any]:
-    """The first of `names` that has a value, and that value."""
-    by_key = {key(str(name)): value for name, value in attributes.items() if value != ""}
-    return next(((name, by_key[key(name)]) for name in names if key(name) in by_key), ("", None))
+def _is_figure(name: object, value: object) -> bool:
+    return is_number(split_unit(str(value))[0]) and not _UNRELATED.search(_key(name))
 
 
-def _from_edge_list(sheet: Sheet, sites: Sites, delays: tuple[str, ...], unit: DelayUnit) -> Map:
-    table = _edge_table(sheet, delays)
-    heading = table.header.cells[table.columns.get(delays[0], 0)] if table.header.line else ""
-    table.number_cells = table.cells(delays[0], "km")
-    links = []
-    for row in table.rows:
-        ends = table.cell(row, "source"), table.cell(row, "target")
-        km = table.number(row, "km") if table.cell(row, "km") else None
-        text = table.cell(row, delays[0])
-        delay = table.number(row, delays[0], text, MILLISECONDS) if text else None
-        delay = delay and unit.to_ms(delay, text, heading)
-        if not all(ends):
-            table.fault(row, "", "a link needs two ends")
-        elif min(delay or 0, km or 0) < 0:
-            table.fault(row, "", "has a negative delay or length")
-        for end in ends:
-            sites.add(end)
-        links.append(Link(*ends, delay, km))
-    table.check()
-    return Map(links, declares_sites=False)
-
-
-def _edge_table(sheet: Sheet, delays: tuple[str, ...]) -> Table:
-    columns = {**_ENDS, delays[0]: delays[1:], "km": _LENGTHS}
+def _edge_table(sheet: Sheet, delays: Sequence[str]) -> Table:
+    formats.require_table(sheet.text, sheet.source.file)
+    columns = {**_ENDS, delays[0]: delays[1:], "km": lengths.HEADINGS}
     try:
         table = sheet.table(columns, _ENDS)
     except InputError:
-        pass
-    else:
-        # Sites may well be called a and b.
-        short = {key(cell) for cell in table.header.cells[:2]} == {"a", "b"}
-        if not short or not all(is_number(cell) for cell in table.header.cells[2:]):
-            table.review_headings(columns)
-            return table
+        return _plain_edge_table(sheet, delays[0])
+    # Sites may well be called a and b.
+    short = {key(cell) for cell in table.header.cells[:2]} == {"a", "b"}
+    if short and all(is_number(cell) for cell in table.header.cells[2:]):
+        return _plain_edge_table(sheet, delays[0])
+    # Where two headings mean the same, such as `avg` and `median`, one is just not used.
+    table.review_headings(dict.fromkeys(columns, ()))
+    return table
+
+
+def _plain_edge_table(sheet: Sheet, delay: str) -> Table:
+    """Without a header: two ends, and maybe a delay."""
     delimiter, rows = sheet.plain_rows()
-    header = Row(0, ["source", "target", delays[0]])
-    table = Table(sheet.source, delimiter, header, {c: n for n, c in enumerate(header.cells)})
+    for line, cells in rows:
+        if len(cells) < 2 or any(cells[3:]) or not all(map(is_delay, cells[2:3])):
+            cause = "is no link of the form `A B 2.5`, and there is no header"
+            raise UnknownFormat(f"{sheet.source.file}:{line}", cause)
+    header = Row(0, ["source", "target", "column 3"])
+    table = Table(sheet.source, delimiter, header, {"source": 0, "target": 1, delay: 2})
     table.fill(rows)
     return table

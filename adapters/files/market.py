@@ -47,7 +47,7 @@ class MarketFile:
     """Every file that was read, the market's own first."""
     geography: Geography
     understood: dict[str, dict[str, str]] = field(default_factory=dict)
-    """For people: how the files of demand and of delays were read, by their names."""
+    """For people: how the files of demand and of the network were read, by their names."""
 
 
 def load_market(path: str | Path) -> Market:
@@ -181,8 +181,7 @@ class _Assembly:
         }
         with self._gathering():
             self.topology = Topology.read(network.model_copy(update=files), self._names())
-            if measured := files["map"] or files["matrix"]:
-                self.understood[measured.file] = self.topology.understood()
+            self.understood |= self.topology.understood
 
     def _read_part(self, part: str, source: Source | None) -> None:
         if source is None:

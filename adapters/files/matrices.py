@@ -1,64 +1,129 @@
 """Measured delays: a matrix, with or without names, or a row for each pair."""
 
+import statistics
 from collections import Counter
 from collections.abc import Collection
 from itertools import dropwhile
+from typing import NamedTuple
 
-from edgefare.adapters.files.containers import log, refusal
-from edgefare.adapters.files.delays import DelayUnit, delay_headings
-from edgefare.adapters.files.numbers import is_number, split_unit
-from edgefare.adapters.files.sites import listed
+from edgefare.adapters.files import formats
+from edgefare.adapters.files.containers import UnknownFormat, log, refusal
+from edgefare.adapters.files.delays import UNMEASURED, DelayUnit, is_delay
+from edgefare.adapters.files.pairs import pair_table
+from edgefare.adapters.files.sites import counted, listed
 from edgefare.adapters.files.sources import Network, Source
 from edgefare.adapters.files.tables import REMARKS, Row, Sheet, Table, as_spelt_in, key
 from edgefare.adapters.files.units import MILLISECONDS
-from edgefare.optimizer.model.errors import InputError
 
 Delays = dict[str, dict[str, float]]
 Cells = list[tuple[Row, str, str, str]]
 
-_UNMEASURED = ("", "-", "na", "n/a", "#n/a", "nan", "inf", "null")
-_PAIR_COLUMNS = {
-    "access_point": ("source", "from"),
-    "node": ("target", "to"),
-    "delay_ms": delay_headings(("latency_ms", "rtt_ms", "delay", "latency", "rtt")),
-}
+
+class Matrix(NamedTuple):
+    delays: Delays
+    """By row and column. Without names, sites count from 1."""
+    columns: list[str]
+    understood: dict[str, str]
 
 
-def read_matrix(
-    source: Source, network: Network, names: Collection[str]
-) -> tuple[Delays, list[str]]:
-    """Delays by row and column, and the columns. Without names, sites count from 1."""
-    sheet = Sheet.read(source, names)
-    try:
-        table = sheet.table(_PAIR_COLUMNS, _PAIR_COLUMNS)
-    except InputError:
-        table, cells = _grid(sheet, names)
+def read_matrix(source: Source, network: Network, names: Collection[str]) -> Matrix:
+    with formats.expecting(formats.MATRIX):
+        sheet = Sheet.read(source, names)
+        formats.require_table(sheet.text, source.file)
+        pairs = pair_table(sheet)
+        table, cells = (pairs, _pair_cells(pairs)) if pairs else _grid(sheet, names)
+    if pairs:
+        heading = table.heading("delay_ms")
+    else:
         above = sheet.text.split("\n", table.header.line)[: table.header.line - 1]
         heading = " ".join([*above, table.header.cells[0]])
-    else:
-        cells = list(zip(table.rows, *map(table.cells, _PAIR_COLUMNS), strict=True))
-        heading = table.header.cells[table.columns["delay_ms"]]
-    table.number_cells = (text for *_, text in cells)
     unit = DelayUnit(source.file, network.delay_unit)
-    delays: Delays = {}
+    measured = _measurements(table, cells, unit, heading, may_repeat=bool(pairs))
+    unit.question()
+    delays: Delays = {start: {} for _, start, _, _ in cells}
+    for (start, end), values in measured.items():
+        # Beside other measurements, a 0 is a probe that failed.
+        answered = values if network.zero_is_unmeasured is False else [*filter(None, values)]
+        delays[start][end] = statistics.median(answered if answered and start != end else values)
+    columns = list(dict.fromkeys(end for _, _, end, _ in cells))
+    _drop_unmeasured(delays, columns, source.file, network.zero_is_unmeasured)
+    if network.symmetric:
+        columns = _mirror(delays, columns)
+    else:
+        _warn_if_one_way(delays, columns, cells, source.file, bool(pairs))
+
+    sites = f"delays from {counted(len(delays), 'site')} to {len(columns):,}"
+    understood = {"Layout": f"{'a list of pairs' if pairs else 'a matrix'}, with {sites}"}
+    if pairs:
+        roles = {"from": "from", "to": "to", "delay": "delay_ms"}
+        understood["Columns"] = "; ".join(f"{r}: {table.heading(c)!r}" for r, c in roles.items())
+    understood["Unit"] = str(unit)
+    if repeated := sum(len(values) > 1 for values in measured.values()):
+        understood["Repeated"] = (
+            f"the median of {counted(repeated, 'pair')} measured more than once"
+        )
+    blank = len(delays) * len(columns) - sum(map(len, delays.values()))
+    return Matrix(delays, columns, understood | {"Missing": f"pairs without a route: {blank:,}"})
+
+
+def _pair_cells(table: Table) -> Cells:
+    if not table.rows and not table.faults:
+        raise refusal(table.source.file, "has 0 rows below its header")
+    columns = table.cells("from"), table.cells("to"), table.cells("delay_ms")
+    return list(zip(table.rows, *columns, strict=True))
+
+
+def _measurements(
+    table: Table, cells: Cells, unit: DelayUnit, heading: str, may_repeat: bool
+) -> dict[tuple[str, str], list[float]]:
+    table.number_cells = (text for *_, text in cells)
+    measured: dict[tuple[str, str], list[float]] = {}
     for row, start, end, text in cells:
-        if not start:
+        if not start or (may_repeat and not end):
             raise refusal(table.place(row), "the row has no name")
-        measured = delays.setdefault(start, {})
-        if text.lower() in _UNMEASURED:
+        if text.lower() in UNMEASURED:
             continue
         if (delay := table.number(row, end, text, MILLISECONDS)) is None:
             continue
         if delay < 0:
             table.fault(row, end, f"is {delay:g}; leave the cell empty where there is no route")
-        elif end in measured:
+        elif (start, end) in measured and not may_repeat:
             table.fault(row, "", f"the delay from {start!r} to {end!r} is given twice")
-        measured[end] = unit.to_ms(delay, text, heading)
+        measured.setdefault((start, end), []).append(unit.to_ms(delay, text, heading))
     table.check()
-    unit.question()
-    columns = list(dict.fromkeys(end for _, _, end, _ in cells))
-    _drop_unmeasured(delays, columns, source.file, network.zero_is_unmeasured)
-    return delays, columns
+    return measured
+
+
+def _mirror(delays: Delays, columns: list[str]) -> list[str]:
+    """Fill in the ways back, and return the columns that there are then."""
+    sites = list(dict.fromkeys([*delays, *columns]))
+    for site in sites:
+        delays.setdefault(site, {}).setdefault(site, 0.0)
+    for start in sites:
+        for end, delay in delays[start].items():
+            delays[end].setdefault(start, delay)
+    return sites
+
+
+def _warn_if_one_way(
+    delays: Delays, columns: list[str], cells: Cells, file: str, is_list: bool
+) -> None:
+    """Round trips are often given once for each pair, and not from a site to itself."""
+    both = {*columns} & {*delays}
+    if is_list:
+        given = {(start, end) for _, start, end, _ in cells}
+        lacking = {(site, site) for site in both} | {(b, a) for a, b in given if {a, b} <= both}
+        lacking -= given
+    else:
+        routes = [(a, b) for a in both for b in delays[a] if a != b and b in both]
+        is_triangle = len(both) > 2 and not any(a in delays[b] for a, b in routes)
+        lacking = {(b, a) for a, b in routes if is_triangle}
+    if lacking:
+        log.warning(
+            "%s: has no delay from %r to %r, and so no route (%d such in all); "
+            "network.symmetric: true takes the way back, and 0 from a site to itself",
+            *(file, *min(lacking), len(lacking)),
+        )
 
 
 def _drop_unmeasured(delays: Delays, columns: list[str], file: str, stated: bool | None) -> None:
@@ -91,35 +156,39 @@ def _together(delays: Delays, one: str, other: str) -> bool:
 def _grid(sheet: Sheet, names: Collection[str]) -> tuple[Table, Cells]:
     delimiter, rows = sheet.plain_rows()
     # Past any titles, unless it is one column of numbers.
-    if not all(_is_delay(row.cells[0]) for row in rows):
+    if not all(is_delay(row.cells[0]) for row in rows):
         rows = list(dropwhile(lambda row: not any(row.cells[1:]), rows))
     if not rows:
-        raise refusal(sheet.source.file, "holds no matrix")
+        raise UnknownFormat(sheet.source.file, "holds no matrix")
     while not any(row.cells[-1] for row in rows) and len(rows[0].cells) > 1:
-        if _is_delay(rows[0].cells[0]) and rows[0].cells[0] and len(rows) == len(rows[0].cells):
+        if is_delay(rows[0].cells[0]) and rows[0].cells[0] and len(rows) == len(rows[0].cells):
             break  # a square, to whose last site nothing was measured
         rows = [Row(row.line, row.cells[:-1] or [""]) for row in rows]
     rows = _names_first(rows)
     table = Table(sheet.source, delimiter, rows[0], {})
     table.refuse_totals(rows)
     first, body = rows[0].cells, rows[1:]
-    if all(map(_is_delay, first)) and first[0] and all(len(r.cells) <= len(first) for r in body):
-        body, columns = rows, _counted(len(first))
-        row_names = _counted(len(rows))
+    if all(map(is_delay, first)) and first[0] and all(len(r.cells) <= len(first) for r in body):
+        body, columns = rows, _numbered(len(first))
+        row_names = _numbered(len(rows))
         _refuse_names_among_numbers(table, rows)
     else:
         has_corner = {len(row.cells) for row in body} != {len(first) + 1}
-        numbers_only = has_corner and first[0] and all(_is_delay(row.cells[0]) for row in body)
+        numbers_only = has_corner and first[0] and all(is_delay(row.cells[0]) for row in body)
         if numbers_only and len(body) == len(first):
             columns = row_names = first
         elif numbers_only and body and first[0] in names:
-            columns, row_names = first, _counted(len(body))
+            columns, row_names = first, _numbered(len(body))
         else:
             columns, row_names = first[has_corner:], [row.cells[0] for row in body]
             columns = as_spelt_in(set(row_names), columns)
             body = [Row(row.line, row.cells[1:]) for row in body]
     if not body:
         raise refusal(sheet.source.file, f"has 0 rows below its {len(columns)} columns")
+    if not any(is_delay(cell) for row in body for cell in row.cells if cell):
+        raise UnknownFormat(sheet.source.file, "holds no delays")
+    if 2 * sum(len(row.cells) != len(columns) for row in body) > max(len(body), 2):
+        raise UnknownFormat(sheet.source.file, "has rows of many different lengths")
     if repeated := [name for name, count in Counter(columns).items() if count > 1]:
         table.fault(rows[0], "", f"more than one column is called {listed(repeated)}")
     for row in body:
@@ -139,7 +208,7 @@ def _names_first(rows: list[Row]) -> list[Row]:
     if any(len(row.cells) != len(keys) for row in rows):
         return rows
     order = [n for n, heading in enumerate(keys) if n == 0 or heading not in REMARKS]
-    if all(_is_delay(row.cells[0]) for row in rows[1:]):
+    if all(is_delay(row.cells[0]) for row in rows[1:]):
         order.sort(key=lambda n: keys[n] not in ("site", "name", "accesspoint", "from", "source"))
     return [Row(row.line, [row.cells[n] for n in order]) for row in rows]
 
@@ -150,7 +219,7 @@ def _refuse_names_among_numbers(table: Table, rows: list[Row]) -> None:
     if height == width:
         return
     for line, what in (([row.cells[0] for row in rows], "column"), (rows[0].cells, "row")):
-        counts = line in (_counted(len(line)), ["0", *_counted(len(line) - 1)])
+        counts = line in (_numbered(len(line)), ["0", *_numbered(len(line) - 1)])
         if counts and 2 < len(line) == max(height, width) - 1:
             cause = f"its first {what} may be names or delays; name both rows and columns"
             raise refusal(table.source.file, cause)
@@ -162,11 +231,5 @@ def _refuse_names_among_numbers(table: Table, rows: list[Row]) -> None:
             log.warning(text, table.source.file)
 
 
-def _counted(count: int) -> list[str]:
+def _numbered(count: int) -> list[str]:
     return [str(n + 1) for n in range(count)]
-
-
-def _is_delay(cell: str) -> bool:
-    number, suffix = split_unit(cell)
-    has_unit = suffix in ("s", "ms", "us", "µs")
-    return is_number(number if has_unit else cell) or cell.lower() in _UNMEASURED

@@ -9,7 +9,8 @@ import networkx as nx
 from edgefare.adapters.files.containers import log, refusal
 from edgefare.adapters.files.maps import Link, Map, read_map
 from edgefare.adapters.files.matrices import Delays, read_matrix
-from edgefare.adapters.files.sites import Sites, listed, read_positions
+from edgefare.adapters.files.positions import read_positions
+from edgefare.adapters.files.sites import Sites, listed
 from edgefare.adapters.files.sources import Network
 
 
@@ -22,39 +23,30 @@ class Topology:
     map: Map | None = None
     measured: Delays | None = None
     measured_columns: list[str] = field(default_factory=list)
+    understood: dict[str, dict[str, str]] = field(default_factory=dict)
+    """For people: how each file was read, by its name."""
 
     @classmethod
     def read(cls, network: Network, names: Collection[str] = ()) -> "Topology":
         topology = cls(network)
         if network.map:
             topology.map = read_map(network.map, topology.sites, network)
+            topology.understood[network.map.file] = topology.map.understood
         if network.matrix:
-            topology.measured, topology.measured_columns = read_matrix(
-                network.matrix, network, names
-            )
+            matrix = read_matrix(network.matrix, network, names)
+            topology.measured, topology.measured_columns = matrix.delays, matrix.columns
+            topology.understood[network.matrix.file] = matrix.understood
             for name in [*topology.measured, *topology.measured_columns]:
                 topology.sites.add(name)
         for source in network.positions:
-            read_positions(source, topology.sites)
+            understood = read_positions(source, topology.sites)
+            topology.understood.setdefault(source.file, understood)
         if network.map and topology.map and not topology.map.declares_sites:
             ends = Counter(end for link in topology.map.links for end in link[:2])
             for name, meant in topology.sites.misspelt(ends, names):
                 text = "%s: %r and %r are read as two sites; did you mean %r?"
                 log.warning(text, network.map.file, name, meant, meant)
         return topology
-
-    def understood(self) -> dict[str, str]:
-        """For people: the layout, the unit and what is missing."""
-        unit = f"{self.network.delay_unit or 'ms'}, where the file states none"
-        if self.measured is None:
-            links = self.map.links if self.map else []
-            timed = sum(link.delay_ms is not None for link in links)
-            layout = f"a map of {len(links):,} links, {timed:,} of them with a delay of their own"
-            return {"Layout": layout} | ({"Unit": unit} if timed else {})
-        rows, columns = len(self.measured), len(self.measured_columns)
-        blank = rows * columns - sum(map(len, self.measured.values()))
-        layout = f"delays from {rows:,} sites to {columns:,}"
-        return {"Layout": layout, "Unit": unit, "Missing": f"pairs without a route: {blank:,}"}
 
     def entry_sites(self) -> list[str]:
         """The sites whose delays are known, which are the access points unless those are listed."""

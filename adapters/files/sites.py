@@ -1,4 +1,4 @@
-"""The named places of a network, and tables of their positions."""
+"""The named places of a network."""
 
 import difflib
 import math
@@ -6,29 +6,13 @@ import re
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import NamedTuple
 from unicodedata import normalize
 
-from edgefare.adapters.files.containers import log
-from edgefare.adapters.files.numbers import is_number
-from edgefare.adapters.files.sources import Source
-from edgefare.adapters.files.tables import Sheet, Table, key
 from edgefare.optimizer.model.errors import unknown
 
 EARTH_RADIUS_KM = 6371.0
 MAX_COMPARISONS = 200_000
-
-_COLUMNS = {
-    "site": ("site_id", "id"),
-    "name": ("label", "node", "access_point", "city"),
-    "latitude": ("lat", "latitude_deg", "lat_deg"),
-    "longitude": ("lon", "lng", "long", "longitude_deg", "lon_deg"),
-}
-_NAME_ENDINGS = (
-    *("name", "label", "site", "station", "location", "place", "town", "city", "region"),
-    *("host", "sensor", "pop", "datacenter", "airport"),
-)
 
 
 class Position(NamedTuple):
@@ -119,57 +103,8 @@ def _one_slip(words: list[str], others: list[str]) -> bool:
     return sorted(one) == sorted(other) or (matcher.quick_ratio() >= 0.8 and matcher.ratio() >= 0.8)
 
 
-def read_positions(source: Source, sites: Sites) -> None:
-    """Add a table's positions to `sites`. Rows without a name are called `<file>-<number>`."""
-    table = Sheet.read(source, sites.positions).table(_COLUMNS, ("latitude", "longitude"))
-    table.number_cells = table.cells("latitude", "longitude")
-    usual = "site" in table.columns or "name" in table.columns
-    if not usual:
-        _find_names(table, sites)
-    named = usual or "name" in table.columns
-    seen: dict[str, Position] = {}
-    for number, row in enumerate(table.rows, 1):
-        label = table.cell(row, "name")
-        numbered = f"{Path(source.file).stem}-{number}"
-        name = table.cell(row, "site") or label if named else numbered
-        latitude, longitude = table.number(row, "latitude"), table.number(row, "longitude")
-        if latitude is None or longitude is None:
-            continue
-        position = Position(latitude, longitude)
-        if not name:
-            table.fault(row, "", "the name is missing")
-        elif not position.on_earth:
-            table.fault(row, "", f"latitude {latitude:g}, longitude {longitude:g} is not on Earth")
-        elif seen.setdefault(name, position) != position:
-            table.fault(row, "", f"{name!r} has another position above")
-        else:
-            known = sites.matches(name)
-            sites.add(known[0] if len(known) == 1 else name, position, label if usual else numbered)
-    table.check()
-
-
-def _find_names(table: Table, sites: Sites) -> None:
-    """Under another heading, such as `Sensor Name`: the column of known sites, or of names."""
-    columns = {n: [row.cells[n] for row in table.rows] for n in table.other_headings()}
-    # Only what tells the rows apart can name them.
-    columns = {
-        n: cells for n, cells in columns.items() if all(cells) and len({*cells}) == len(cells)
-    }
-    headings = {n: key(table.header.cells[n]) for n in columns}
-    known = [
-        n
-        for n, cells in columns.items()
-        if 2 * sum(bool(sites.matches(c)) and not is_number(c) for c in cells) > len(cells)
-    ]
-    names = [n for n in columns if headings[n].endswith(_NAME_ENDINGS)]
-    ids = [
-        n for n in columns if re.search(r"(\b|_)(?i:id|code)$|[a-z]I[Dd]$", table.header.cells[n])
-    ]
-    if found := known or names or ids:
-        table.columns["name"] = found[0]
-    elif texts := [n for n, cells in columns.items() if not any(map(is_number, cells))]:
-        text = "%s: its rows are numbered; if the column %r names them, head it `name`"
-        log.warning(text, table.source.file, table.header.cells[texts[0]])
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def listed(names: Collection[str], most: int = 8) -> str:

@@ -77,11 +77,13 @@ class Network(Part):
     """Where delays come from: a map, positions, a map with positions, or a measured matrix."""
 
     map: Source | None = None
-    """GraphML, GML or an edge list. Delays are shortest paths."""
+    """GraphML, GML, node-link JSON or an edge list. Delays are shortest paths."""
     positions: tuple[Source, ...] = ()
-    """Tables of latitude and longitude. Without a map, delays follow straight lines."""
+    """GeoJSON, or tables of latitude and longitude. Without a map, delays follow straight lines."""
     matrix: Source | None = None
-    """Measured delays, a row for each access point's site. Used as it is."""
+    """Measured delays: a row for each access point's site, or for each pair. Used as it is."""
+    symmetric: bool = False
+    """Where the matrix has no delay, take that of the way back, or 0 from a site to itself."""
     delay_attribute: str | None = None
     """The links' attribute or column that holds their delay, if not delay or latency."""
     delay_unit: Literal["s", "ms", "us"] | None = None
@@ -106,6 +108,8 @@ class Network(Part):
     def _one_kind(self) -> "Network":
         if self.map and self.matrix:
             raise ValueError("give a map or a matrix, not both")
+        if self.symmetric and not self.matrix:
+            raise ValueError("symmetric needs a matrix")
         if not (self.map or self.matrix or self.positions):
             raise ValueError("needs one of map, positions and matrix")
         return self

@@ -103,6 +103,11 @@ def quoted(value: object) -> str:
     return json.dumps(value, ensure_ascii=not str(value).isprintable())
 
 
+def _by_name(name: str) -> tuple[str, str]:
+    """Sorts `site-2` before `site-10`. The order of a file's rows must not shape the market."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name), name
+
+
 def _node_names(sites: list[str]) -> dict[str, str]:
     """Each site under a name that Kubernetes takes: `Zürich HB` gives `edge-zurich-hb`."""
     names: dict[str, str] = {}
@@ -140,12 +145,12 @@ def _demand(
 ) -> tuple[dict[str, float], list[str], list[str]]:
     """The vCPU wanted at each site, the access points by the demand's names, and the services."""
     if demand is None:
-        sites = topology.entry_sites()
+        sites = sorted(topology.entry_sites(), key=_by_name)
         sites = sites[:: max(len(sites) // 12, 1)][:12]
         return dict.fromkeys(sites, 20.0), sites, ["my-service"]
     entries, faults, _, pairs = read_demand(demand, None, topology.sites.positions)
     wanted: dict[str, float] = defaultdict(float)
-    for place, (_, point), vcpu in entries:
+    for place, (_, point), vcpu in sorted(entries, key=lambda entry: entry[1]):
         try:
             wanted[topology.sites.find(point)] += vcpu
         except ValueError as error:
@@ -154,14 +159,14 @@ def _demand(
         raise InputError(dict.fromkeys(faults[:MAX_FAULTS]))
     if not entries:
         raise refusal(demand.file, "has no rows of demand")
-    services, points = (list(dict.fromkeys(names)) for names in zip(*pairs, strict=True))
+    services, points = (sorted({*names}, key=_by_name) for names in zip(*pairs, strict=True))
     return wanted, points, services
 
 
 def _central_sites(topology: Topology, wanted: dict[str, float]) -> list[str]:
     """Greedily, the sites that bring the demand's mean delay down most."""
-    busiest = sorted(wanted, key=lambda site: -wanted[site])
-    candidates = (topology.measured_columns or busiest)[:CANDIDATES]
+    busiest = sorted(wanted, key=lambda site: (-wanted[site], _by_name(site)))
+    candidates = (sorted(topology.measured_columns, key=_by_name) or busiest)[:CANDIDATES]
     delays = topology.delays(busiest, candidates)
     nearest, chosen = dict.fromkeys(wanted, 1e6), []
     for _ in range(min(NODES, len(candidates))):

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from edgefare.adapters.files.containers import log, read_bytes, refusal
-from edgefare.adapters.files.numbers import Numbers
+from edgefare.adapters.files.numbers import Numbers, is_number, split_unit
 from edgefare.adapters.files.sources import Source
 from edgefare.adapters.files.text import composed, decoded
 from edgefare.adapters.files.units import Unit
@@ -82,7 +82,13 @@ class Sheet:
             rows = [row for row in self.head(delimiter) if not _is_comment(row)]
             return sum(len(row.cells) > 1 for row in rows) * 2 > len(rows)
 
-        delimiter = next(filter(split_rows, self.delimiters), ",")
+        def leaves_numbers(delimiter: str) -> bool:
+            cells = [c for row in self.head(delimiter) if not _is_comment(row) for c in row.cells]
+            return all(is_number(split_unit(cell)[0]) for cell in cells if "," in cell)
+
+        delimiter, *others = [*filter(split_rows, self.delimiters)] or [","]
+        if delimiter == ",":  # the commas of `A B 2,5` are decimal marks
+            delimiter = next(filter(leaves_numbers, others), delimiter)
         return delimiter, [row for row in self.rows(delimiter) if not _is_comment(row)]
 
     def table(self, columns: Columns, required: Collection[str]) -> "Table":
@@ -99,9 +105,12 @@ class Sheet:
                     continue
                 if (score := (len(found & {*required}), len(found), len(row.cells))) > best:
                     best, header, chosen = score, row, delimiter
-        table = Table(self.source, chosen, header, _positions(header, columns))
+        table = Table(self.source, chosen, header, positions_in(header, columns))
         if missing := [name for name in required if name not in table.columns]:
             raise InputError(table.missing(name) for name in missing)
+        above = [r for r in self.head(chosen) if r.line < header.line and not _is_comment(r)]
+        if sum(sum(map(is_number, row.cells)) > 1 for row in above) > 1:
+            log.warning("%s: is the header; the figures above it are not read", table.place(header))
         table.fill(row for row in self.rows(chosen) if row.line > header.line)
         return table
 
@@ -145,6 +154,9 @@ class Table:
 
     def cell(self, row: Row, column: str) -> str:
         return row.cells[self.columns[column]] if column in self.columns else ""
+
+    def heading(self, column: str) -> str:
+        return self.header.cells[self.columns[column]] if column in self.columns else ""
 
     def cells(self, *columns: str) -> Iterator[str]:
         return (self.cell(row, column) for column in columns for row in self.rows)
@@ -218,7 +230,7 @@ def as_spelt_in(names: Collection[str], headings: Iterable[str]) -> list[str]:
     return [same[0] if len(same := by_key.get(key(h), [])) == 1 else h for h in headings]
 
 
-def _positions(header: Row, columns: Columns) -> dict[str, int]:
+def positions_in(header: Row, columns: Columns) -> dict[str, int]:
     keys = [key(cell) for cell in header.cells]
     found = {
         name: [keys.index(key(heading)) for heading in (name, *others) if key(heading) in keys]

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
-from edgefare.adapters.files.containers import log, read_bytes, refusal
+from edgefare.adapters.files.containers import UnknownFormat, log, read_bytes, refusal
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -64,7 +64,7 @@ def decoded(raw: bytes, path: Path, encoding: str | None, names: Collection[str]
         line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise refusal(f"{path}:{line}", f"is not valid {encoding or declared}") from None
     if "\0" in text:
-        raise refusal(path, "is not a text file")
+        raise UnknownFormat(path, "is not a text file")
     text = text.replace("\ufeff", "").rstrip("\x1a")
     return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
 
@@ -90,7 +90,7 @@ def _decode(raw: bytes, declared: str | None, path: Path, names: Collection[str]
     if declared:
         return raw.decode(declared)
     if b"\0" in raw:
-        raise refusal(path, "is not a text file")
+        raise UnknownFormat(path, "is not a text file")
     foreign = b"\n".join([row for row in raw.splitlines() if not row.isascii()][:500])
     if any(_is_utf8(row) for row in foreign.splitlines()[:50]) and _mostly_utf8(foreign):
         raise refusal(f"{path}:{line}", "mixes UTF-8 with another encoding; save it as UTF-8")

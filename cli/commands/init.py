@@ -8,7 +8,7 @@ import typer
 
 from edgefare.cli import solving
 from edgefare.cli.options import Config, settings_from
-from edgefare.cli.tracing import TraceOptions, with_trace_options
+from edgefare.cli.tracing import TraceOptions, say_understood, with_trace_options
 
 
 def register(app: typer.Typer) -> None:
@@ -18,13 +18,19 @@ def register(app: typer.Typer) -> None:
 def init(
     file: Annotated[Path, typer.Argument(help="Where to write it.")] = Path("market.yaml"),
     map_file: Annotated[
-        str | None, typer.Option("--map", metavar="FILE", help="GraphML, GML or an edge list.")
+        str | None,
+        typer.Option("--map", metavar="FILE", help="GraphML, GML, node-link JSON or an edge list."),
     ] = None,
     positions: Annotated[
         list[str] | None,
-        typer.Option(metavar="FILE", help="A table of latitudes and longitudes. Repeatable."),
+        typer.Option(
+            metavar="FILE", help="GeoJSON, or a table of latitudes and longitudes. Repeatable."
+        ),
     ] = None,
-    matrix: Annotated[str | None, typer.Option(metavar="FILE", help="Measured delays.")] = None,
+    matrix: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="Measured delays: a matrix, or a list of pairs."),
+    ] = None,
     demand: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A table of demand, or a trace.")
     ] = None,
@@ -70,9 +76,11 @@ def init(
     else:
         text = example_market()
     try:
-        parse_market(text, file)
+        understood = parse_market(text, file).understood
     except InputError as error:
         raise InputError([*error.faults, Fault(str(file), "was not written")]) from None
+    for name, facts in understood.items():
+        say_understood(name, facts)
     write_text(file, text)
     print(f"Wrote {file}. Edit it, then: edgefare solve {shlex.quote(str(file))} --html plan.html")
 

@@ -39,6 +39,24 @@ def test_a_trace_gives_the_plans_of_its_twin(edgefare, name, twin, options):
     assert plans(edgefare("replay", "market.yaml", name, "--json", *options)) == expected
 
 
+@pytest.mark.parametrize(
+    ("name", "options", "demand", "said"),
+    [
+        ("sum-repeats.csv", ["--sum"], [5] * 4, "counts once"),
+        ("sum-steps.csv", ["--sum"], [10] * 11, "2 series, each held for its step of 1m to 5m"),
+        ("sum-blank.csv", ["--sum", "--service=web", "--access-point=east"], [10] * 3, "missing"),
+        ("lone-series.csv", [], [40, 55, 70], "values: 'CPU used'; 1 service at 1 access point"),
+    ],
+)
+def test_a_trace_gives_its_demand_and_a_line_on_how_it_was_read(
+    edgefare, name, options, demand, said
+):
+    output = edgefare("replay", "lone-market.yaml", name, "--json", *options)
+    bought = [plan["services"]["web"] for plan in plans(output)]
+    assert [sum(web["vcpu"].values()) + web["cloud_vcpu"] for web in bought] == demand
+    assert said in output.err and output.err.count(f"Read {name}: ") == 1
+
+
 def test_a_gap_is_filled_by_the_demand_before_it(edgefare):
     sparse, full = (
         {plan["time"]: plan for plan in plans(edgefare("replay", "market.yaml", name, "--json"))}
@@ -101,6 +119,33 @@ def test_a_matrix_gives_the_market_of_its_twin(edgefare, name, options):
     edgefare("init", "own.yaml", "--matrix", name, *options)
     edgefare("init", "twin.yaml", "--matrix", name.replace(".", ".clean."))
     assert load_market("own.yaml") == load_market("twin.yaml")
+
+
+@pytest.mark.parametrize(
+    ("flag", "name", "twin", "said"),
+    [
+        ("--matrix", "pairs-numbered.csv", "pairs-numbered.clean.csv", "from 3 sites to 3"),
+        ("--matrix", "pairs.csv", "pairs.clean.csv", "delay: 'avg'; unit: ms, as none is stated"),
+        ("--map", "dist.gml", "dist.clean.gml", "lengths: 'dist'"),
+        ("--positions", "sites.geojson", "sites.clean.csv", "2 sites; names: 'name'"),
+    ],
+)
+def test_a_network_gives_the_market_of_its_twin_and_a_line(edgefare, flag, name, twin, said):
+    lines = edgefare("init", "own.yaml", flag, name).err.splitlines()
+    edgefare("init", "twin.yaml", flag, twin)
+    assert load_market("own.yaml") == load_market("twin.yaml")
+    assert [said in line for line in lines if line.startswith(f"Read {name}: ")] == [True]
+
+
+def test_repeated_pairs_give_their_medians(edgefare):
+    assert "median of 2 pairs" in edgefare("init", "own.yaml", "--matrix=pairs-repeated.csv").err
+    found = {point.name: point.delay_ms for point in load_market("own.yaml").access_points}
+    assert found == {"ash": {"edge-elm": 9}, "elm": {"edge-ash": 10}}
+
+
+def test_a_map_in_another_format_is_told_those_that_are_read(edgefare):
+    (line,) = edgefare("init", "own.yaml", "--map=links.graph", status=2).err.splitlines()
+    assert "links.graph" in line and "GraphML, GML, node-link JSON, or an edge list" in line
 
 
 def test_a_matrix_in_seconds_is_questioned(edgefare):

@@ -15,7 +15,7 @@ from edgefare.adapters.files.traces.samples import Flags, Floats, Samples, Serie
 from edgefare.adapters.files.units import VCPU
 from edgefare.optimizer.model.market import MAX_AMOUNT
 
-_MISSING = (
+MISSING = (
     *("", "-", "nan", "-nan", "na", "n/a", "#n/a"),
     *("null", "none", "undefined", "no data", "<nil>"),
 )
@@ -29,7 +29,7 @@ def read_amounts(samples: Samples) -> tuple[Floats, Flags, str]:
     """The vCPU of each sample, whether it is missing, and the unit in words."""
     cells = pa.chunked_array(samples.values)
     samples.values = []
-    absent = flags(pc.is_in(pc.ascii_lower(cells), pa.array(_MISSING)))
+    absent = flags(pc.is_in(pc.ascii_lower(cells), pa.array(MISSING)))
     cells = pc.if_else(absent, "0", cells) if absent.any() else cells
     values, units = _plain(cells, samples), set[str]()
     bare = np.ones(len(cells), bool)
@@ -126,10 +126,12 @@ def _factor(suffix: str, samples: Samples, others: set[str]) -> float:
 def _factor_in_heading(series: Series, samples: Samples) -> float:
     """As in `cpu (m)` and `usage_millicores`. A stated scale is the whole of the scaling."""
     heading = series.labels.get(METRIC) or series.heading
-    if samples.source.scale or heading == series.legend:
+    if samples.source.scale or (heading == series.legend and not series.describes):
         return 1.0
     last_word = re.split(r"[\W_]+", heading)[-1]
-    unit = aside(heading) or (last_word if len(last_word) > 1 or last_word == "m" else "")
+    # The m of `pod-m` is no unit.
+    is_unit = len(last_word) > 1 or (last_word == "m" and not series.describes)
+    unit = aside(heading) or (last_word if is_unit else "")
     if unit.casefold() in ("%", "percent", "pct", "bytes", "ratio") or heading.endswith("%"):
         cause = f"{heading!r} is not in vCPU; state its --scale to vCPU"
         if not any(fault.cause == cause for fault in samples.faults):

@@ -1,6 +1,7 @@
 """Delimited text to samples. Arrow splits the regular blocks, and `tables` the few others."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -39,6 +40,7 @@ def read_delimited(
     layout = layout_of(header, below, source, names, timed)
     samples.header_place = f"{source.file}:{header.line}"
     samples.delimiter, samples.layout = delimiter, str(layout)
+    samples.columns = layout.headings()
     samples.blanks_are_missing = bool(layout.time) or not layout.wide
     if layout.time:
         samples.time_heading = header.cells[next(iter(layout.time.values()))] or "time"
@@ -178,10 +180,16 @@ class _Blocks:
         layout, names = self.layout, [composed(cell.strip()) for cell in row.cells]
         labels = dict(zip(layout.labels.values(), names, strict=False))
         place = f"{self.samples.source.file}:{row.line if names else layout.header.line}"
+        seen = Counter[str]()
         for heading in (self.headings[n] for n in layout.values):
             legend = heading if layout.wide else "" if layout.series is None else names[-1]
             own = labels_in(legend)
-            yield Series(labels | (own or {}), legend if own is None else "", heading, place)
+            # Grafana gives several series one heading where the legend leaves a label out.
+            seen[heading] += 1
+            again = {"column": f"{heading} ({seen[heading]})"} if seen[heading] > 1 else {}
+            yield Series(
+                labels | (own or {}) | again, legend if own is None else "", heading, place
+            )
 
 
 def _one_time(

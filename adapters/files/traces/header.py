@@ -20,6 +20,13 @@ LIKELY_VALUES = ("value", "cpu", "cores", "cpu_cores", "millicores")
 SERIES = ("series", "metric", "legend", "field")
 # Labels by which one service at one access point may have several series.
 PARTS = ("pod", "container", "instance", "replica", "node", "host", "job", "namespace", "cluster")
+# With --sum: headings that name a series also where their cells are numbers.
+IDENTIFIER = re.compile(
+    rf"(?i:^(?:{'|'.join(PARTS)}|vm|server|machine|worker|shard|core|task|tenant|customer|pid)"
+    r"[\W_]*(?:name|id)?$|[\W_](?:id|no|number|index)$|^id$)|[a-z]I[Dd]$"
+)
+# With --sum: text that changes in the life of one series, and so names none.
+STATES = ("status", "state", "phase", "ready", "health", "reason", "message", "unit")
 
 _ASIDE = re.compile(r"(?:[(\[]([^()\[\]]*)[)\]]|#\w+)$")
 

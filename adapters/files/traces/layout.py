@@ -4,12 +4,13 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
-from edgefare.adapters.files.containers import log, refusal
+from edgefare.adapters.files.containers import UnknownFormat, log, refusal
 from edgefare.adapters.files.numbers import is_number, split_unit
 from edgefare.adapters.files.sites import listed
 from edgefare.adapters.files.sources import DemandSource
 from edgefare.adapters.files.tables import REMARKS, TOTALS, Row, closest, key
 from edgefare.adapters.files.traces import header as usual
+from edgefare.adapters.files.traces.amounts import MISSING
 from edgefare.adapters.files.traces.naming import METRIC, labels_in
 from edgefare.adapters.files.traces.samples import Names
 from edgefare.optimizer.model.errors import InputError
@@ -44,6 +45,11 @@ class Layout:
 
     def __str__(self) -> str:
         return "a column for each series" if self.wide else "a row for each sample"
+
+    def headings(self) -> str:
+        roles = {"time": self.time.values(), "values": self.values}
+        named = {role: [self.header.cells[n] for n in columns] for role, columns in roles.items()}
+        return "; ".join(f"{role}: {listed(cells, 4)}" for role, cells in named.items() if cells)
 
 
 def layout_of(
@@ -93,6 +99,10 @@ class _Finder:
         if all(named.values()) and not value:
             value = self._value_among(others)
         layout.wide = not value
+        if self.source.sum:
+            parts = self._take(n for n in others if n in self.free and self._is_label(n, layout))
+            layout.labels |= {n: self.header.cells[n] for n in parts}
+            others = [n for n in others if n not in parts]
         layout.values = value or [n for n in others if self.free[n] not in {*TOTALS} - self.own]
         if not layout.values:
             raise self._no_column("vcpu", "--value-column")
@@ -190,6 +200,15 @@ class _Finder:
         ]
         return [n for n in headed if has_value or not self._numeric(n)] + holding
 
+    def _is_label(self, column: int, layout: Layout) -> bool:
+        """Whether it tells series apart. Left out, it would make their rows pass for repeats."""
+        identifies = bool(usual.IDENTIFIER.search(self.header.cells[column]))
+        if layout.wide:
+            return identifies and not self._numeric(column) and self.free[column] not in self.own
+        if self.free[column] in usual.STATES or self._mostly(column, _DATED.search):
+            return False
+        return identifies or self._mostly(column, _is_text)
+
     def _series_names(self, layout: Layout) -> list[int]:
         braced = [n for n in self.free if self._mostly(n, labels_in)]
         return self._find(usual.SERIES) or braced or self._find(["name"] * (not layout.labels))
@@ -211,4 +230,10 @@ class _Finder:
         cells = [cell[:40] for cell in self.header.cells if cell]
         close = closest(heading, cells)
         hint = f"is {close!r} meant?" if close else f"the headings are {listed(cells, 12)}"
-        return refusal(self.place, f"has no column {heading!r} ({flag} names it); {hint}")
+        cause = f"has no column {heading!r} ({flag} names it); {hint}"
+        is_other_format = heading == "time" and not close
+        return (UnknownFormat if is_other_format else refusal)(self.place, cause)
+
+
+def _is_text(cell: str) -> bool:
+    return cell.lower() not in MISSING and not is_number(split_unit(cell)[0])

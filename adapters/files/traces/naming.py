@@ -23,6 +23,7 @@ _LONGEST_NAME = 4000
 _VALUE_WORD = r"(?:value(?: #\w+)?|v?cpus?|demand|cores)"
 _AROUND_NAMES = re.compile(rf"^{_VALUE_WORD}\W+|\W+{_VALUE_WORD}\W*$", re.I)
 _BETWEEN_NAMES = re.compile(r" (?:at|in) |[\W_]+")
+_QUANTITY = re.compile(r"cpu|core|demand|usage|used|value|load", re.I)
 _ESCAPES = {"n": "\n", "t": "\t"}
 
 _key = lru_cache(maxsize=4096)(key)
@@ -66,9 +67,14 @@ class Naming:
             "service": self._label("service", self.source.service_column),
             "access point": self._label("access point", self.source.access_point_column),
         }
+        self.describing: set[str] = set()
+        """The legends that name nothing of the market, such as `CPU used` or `pod-a`."""
+        legends = {series.legend for series in self.series if series.legend}
+        self.legends_name = any(any(self._readings(_bare(legend))) for legend in legends)
 
     def pairs(self, picked: list[bool]) -> list[Pair | None]:
         found = [self._pair(s) if p else None for s, p in zip(self.series, picked, strict=True)]
+        self._note_describing(found)
         for side in (0, 1) if not self.checked else ():
             spellings: dict[str, str] = {}
             for name in dict.fromkeys(pair[side] for pair in found if pair):
@@ -77,6 +83,17 @@ class Naming:
                         "%s: %r and %r are read as two names", self.source.file, other, name
                     )
         return found
+
+    def _note_describing(self, found: list[Pair | None]) -> None:
+        for number, series in enumerate(self.samples.series):
+            if series.legend in self.describing:
+                self.samples.series[number] = series._replace(describes=True)
+        assumed = [kind for kind in NAMES if not self._fixed(kind) and not self.labels[kind]]
+        unlike = sorted(legend for legend in self.describing if not _QUANTITY.search(legend))
+        if assumed and unlike and any(found):
+            only = " and ".join(f"{kind} ({self._default(kind)!r})" for kind in assumed)
+            text = "%s: %s: read as demand of the market's only %s"
+            log.warning(text, self.source.file, listed(unlike, 4), only)
 
     def _with_legend_read(self, series: Series) -> Series:
         if not (self.source.legend and series.legend):
@@ -147,12 +164,11 @@ class Naming:
         return (found["service"], found["access point"]) if all(valid) else None
 
     def _default(self, kind: str) -> str | None:
-        only = kind in self.checked and len(self.known[kind]) == 1 and not self.labels[kind]
+        only = len(self.known[kind]) == 1 and not self.labels[kind]
         return self._fixed(kind) or (next(iter(self.known[kind])) if only else None)
 
     def _from_legend(self, legend: str, wanted: list[str]) -> dict[str, str] | None:
-        bare = _AROUND_NAMES.sub("", legend[:_LONGEST_NAME])
-        for text in dict.fromkeys((legend, bare)):
+        for text in dict.fromkeys((legend, _bare(legend))):
             readings = [r for r in self._readings(text) if r.keys() <= {*wanted}]
             readings = [r for r in readings if all(k in r or self._default(k) for k in wanted)]
             if len({tuple(sorted(reading.items())) for reading in readings}) == 1:
@@ -160,7 +176,9 @@ class Naming:
             if readings:
                 return None
         open_kinds = [kind for kind in wanted if not self._fixed(kind)]
-        if not open_kinds:
+        # Beside legends that are the market's names, another one is more likely a wrong name.
+        if not open_kinds or (all(map(self._default, open_kinds)) and not self.legends_name):
+            self.describing.add(legend)
             return {}
         return {open_kinds[0]: legend} if len(open_kinds) == 1 else None
 
@@ -222,6 +240,10 @@ def differences(one: Series, other: Series) -> str:
     return " and ".join(
         f"{labels[0]}={series.labels.get(labels[0], '')!r}" for series in (one, other)
     )
+
+
+def _bare(legend: str) -> str:
+    return _AROUND_NAMES.sub("", legend[:_LONGEST_NAME])
 
 
 def _folded(name: str) -> str:

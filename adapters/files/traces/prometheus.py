@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 import pyarrow as pa
 
-from edgefare.adapters.files.containers import log, refusal
+from edgefare.adapters.files.containers import UnknownFormat, log, refusal
 from edgefare.adapters.files.text import composed
 from edgefare.adapters.files.traces.naming import METRIC
 from edgefare.adapters.files.traces.samples import SECOND, Progress, Samples, Series
@@ -65,9 +65,9 @@ def read_prometheus(raw: bytes, samples: Samples, progress: Progress) -> None:
                 numbers, points = [], []
                 progress(done / len(result))
     except msgspec.ValidationError as error:
-        raise refusal(file, f"is not a reply of Prometheus's query_range: {error}") from None
+        raise UnknownFormat(file, f"is not a reply of Prometheus's query_range: {error}") from None
     except (msgspec.DecodeError, RecursionError) as error:
-        raise refusal(file, f"is not valid JSON: {error}") from None
+        raise UnknownFormat(file, f"is not valid JSON: {error}") from None
 
 
 def _result(raw: bytes, file: str) -> list[_Series]:
@@ -80,7 +80,7 @@ def _result(raw: bytes, file: str) -> list[_Series]:
         log.warning("%s: Prometheus warns: %s", file, warning[:300])
     result = (reply.data or reply).result
     if result is None:
-        raise refusal(file, "is JSON, but not a reply of Prometheus's query_range")
+        raise UnknownFormat(file, "is JSON, but not a reply of Prometheus's query_range")
     if not result:
         raise refusal(file, "has no series: the query matched nothing in its range of time")
     return result

@@ -8,19 +8,21 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from edgefare.adapters.files import formats
 from edgefare.adapters.files.containers import log, read_bytes, refusal
-from edgefare.adapters.files.sites import listed
+from edgefare.adapters.files.sites import counted, listed
 from edgefare.adapters.files.sources import DemandSource
-from edgefare.adapters.files.tables import MAX_FAULTS, key
+from edgefare.adapters.files.tables import key
 from edgefare.adapters.files.text import as_utf8
 from edgefare.adapters.files.times import zone_named
-from edgefare.adapters.files.traces import periods
+from edgefare.adapters.files.traces import periods, summing
 from edgefare.adapters.files.traces.amounts import read_amounts
 from edgefare.adapters.files.traces.clock_changes import shown, to_utc
 from edgefare.adapters.files.traces.delimited import read_delimited
 from edgefare.adapters.files.traces.header import aside
 from edgefare.adapters.files.traces.naming import METRIC, Naming, differences
 from edgefare.adapters.files.traces.prometheus import read_prometheus
+from edgefare.adapters.files.traces.repeats import merge_repeats
 from edgefare.adapters.files.traces.samples import (
     DAY,
     SECOND,
@@ -43,7 +45,8 @@ class Reading:
     """Faults in names and values are gathered in `samples`, and the rest is still read."""
 
     def __init__(self, source: DemandSource, names: Names, timed: bool, progress: Progress) -> None:
-        self.source, self.samples = source, _samples(source, names, timed, progress)
+        with formats.expecting(formats.TRACE):
+            self.source, self.samples = source, _samples(source, names, timed, progress)
         self.understood: dict[str, str] = {}
         self.pairs: list[Pair] = []
         self.pair_of: Integers = np.zeros(0, int)
@@ -71,6 +74,8 @@ class Reading:
         pa.default_memory_pool().release_unused()
         wanted = (self.pair_of >= 0)[series]
         self._note_missing(absent & wanted)
+        ends_blank = np.zeros(len(samples.series), bool)
+        ends_blank[series[absent & (times == times.max())]] = True
         order = order[(wanted & ~np.isnan(values))[order]]
         if not len(order):
             return None
@@ -78,11 +83,11 @@ class Reading:
             order = order[np.lexsort((times[order], series[order]))]
         series, times, values = series[order], times[order], values[order]
         if not (distinct := run_starts(series, times)).all():
-            self._refuse_repeats(order, distinct)
-            values = np.add.reduceat(values, np.flatnonzero(distinct))
+            pairs = [self.pairs[n] if n >= 0 else None for n in self.pair_of.tolist()]
+            values = merge_repeats(samples, pairs, order, distinct, values)
             series, times = series[distinct], times[distinct]
         self._refuse_counters(series, values)
-        return self._grouped(series, times, values)
+        return self._grouped(series, times, values, ends_blank)
 
     def _name(self, names: Names) -> None:
         samples, metric = self.samples, self.source.value_column
@@ -105,6 +110,12 @@ class Reading:
         self.pair_of = np.array([numbers[pair] if pair else -1 for pair in found], np.int32)
         origins = "".join(f"; {kind}: {origin}" for kind, origin in naming.origins.items())
         self.understood["Layout"] = f"{samples.layout}, {sum(picked):,} series{origins}"
+        if samples.columns:
+            self.understood["Columns"] = samples.columns
+        services, points = (len({pair[side] for pair in self.pairs}) for side in (0, 1))
+        self.understood["Names"] = (
+            f"{counted(services, 'service')} at {counted(points, 'access point')}"
+        )
 
     def _times(self, order: Integers, absent: Flags) -> Integers:
         samples = self.samples
@@ -132,17 +143,14 @@ class Reading:
             text = f"{count:,} of {len(absent):,} samples {'is' if count == 1 else 'are'} missing"
             self.understood["Missing samples"] = f"{count:,} of {len(absent):,} are empty or NaN"
             holds = "; the demand before holds" * bool(self.samples.time_heading)
+            if holds and self._adds_series():
+                holds = "; a series holds through a short gap, and counts as 0 once it has ended"
             log.warning(
                 "%s: %s (empty or NaN), the first here%s", self.samples.place(first), text, holds
             )
 
-    def _refuse_repeats(self, order: Integers, distinct: Flags) -> None:
-        samples = self.samples
-        for at in np.flatnonzero(~distinct)[:MAX_FAULTS] if not self.source.sum else ():
-            service, point = self.pairs[self.pair_of[samples.column("series")[order[at]]]]
-            line = samples.column("line")[order[at - 1]]
-            cause = f"{service!r} at {point!r} was given {f'on line {line} ' * bool(line)}already"
-            samples.fault(samples.place(order[at]), f"{cause}; if both count, state --sum")
+    def _adds_series(self) -> bool:
+        return self.source.sum and (self.pair_of >= 0).sum() > len(self.pairs)
 
     def _refuse_counters(self, series: Integers, values: Floats) -> None:
         named = [s.labels.get(METRIC, s.heading).endswith("_total") for s in self.samples.series]
@@ -152,12 +160,25 @@ class Reading:
                 cause = "is a counter, which only grows; export its rate, as in rate(...[5m])"
                 raise refusal(self.samples.series[named.index(True)].place, cause)
 
-    def _grouped(self, series: Integers, times: Integers, values: Floats) -> Trace:
+    def _grouped(
+        self, series: Integers, times: Integers, values: Floats, ends_blank: Flags
+    ) -> Trace:
         found, length = self._periods(series, times), round((self.source.period or 0) * SECOND)
-        if length and found.scattered:
+        coarse = bool(length and found.scattered)
+        if coarse:
             found = periods.of_length(found, length, self._zone())
-        series, period, values = _means(series, found.of_sample, values)
-        pair, period, values = self._by_pair(series, period, values)
+        if self._adds_series():
+            pair = self.pair_of[series]
+            lives = summing.lives(series, pair, times, ends_blank)
+            if coarse:
+                values = values * summing.shares_of_periods(series, pair, times, found, length)
+            series, period, values = _means(series, found.of_sample, values)
+            pair, period, values, self.understood["Summed"] = summing.add_up(
+                self.samples, found.starts, lives, series, self.pair_of[series], period, values
+            )
+        else:
+            series, period, values = _means(series, found.of_sample, values)
+            pair, period, values = self._by_pair(series, period, values)
         if length:
             found = periods.of_length(found._replace(of_sample=period), length, self._zone())
             order = np.lexsort((pair, found.of_sample))
@@ -193,14 +214,17 @@ class Reading:
         pair, period, values = pair[order], period[order], values[order]
         if (distinct := run_starts(pair, period)).all():
             return pair, period, values
-        if not self.source.sum:
-            at = int(np.argmin(distinct))
-            one, other = (self.samples.series[series[order[n]]] for n in (at - 1, at))
-            same = one.labels.get(METRIC) == other.labels.get(METRIC)
-            way = "if they add up, state --sum" if same else "state one with --value-column"
-            cause = "{!r} at {!r} has several series".format(*self.pairs[pair[at]])
-            self.samples.fault(other.place, f"{cause}, as {differences(one, other)}; {way}")
-        return pair[distinct], period[distinct], np.add.reduceat(values, np.flatnonzero(distinct))
+        at = int(np.argmin(distinct))
+        one, other = (self.samples.series[series[order[n]]] for n in (at - 1, at))
+        ways = ["if they add up, state --sum"] * (
+            one.labels.get(METRIC) == other.labels.get(METRIC)
+        )
+        ways += ["state one with --value-column"] * (not ways or one.heading != other.heading)
+        cause = "{!r} at {!r} has several series".format(*self.pairs[pair[at]])
+        self.samples.fault(
+            other.place, f"{cause}, as {differences(one, other)}; {', or '.join(ways)}"
+        )
+        return pair[distinct], period[distinct], values[distinct]
 
 
 def _means(one: Integers, other: Integers, values: Floats) -> tuple[Integers, Integers, Floats]:
@@ -219,5 +243,6 @@ def _samples(source: DemandSource, names: Names, timed: bool, progress: Progress
     if re.match(rb'\s*(\{\s*["}]|\[\s*[{\]])', raw):
         read_prometheus(raw, samples, progress)
     else:
+        formats.require_table(raw[:1000].decode(errors="ignore"), source.file)
         read_delimited(raw, samples, names, timed, progress)
     return samples

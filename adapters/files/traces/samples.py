@@ -42,6 +42,8 @@ class Series(NamedTuple):
     heading: str
     """Of the column that holds its values."""
     place: str
+    describes: bool = False
+    """Whether the legend names no service or access point, and so may state a unit."""
 
 
 @dataclass
@@ -50,6 +52,8 @@ class Samples:
 
     source: DemandSource
     layout: str = ""
+    columns: str = ""
+    """For people: the headings of the times and of the values."""
     delimiter: str = ","
     header_place: str = ""
     time_heading: str | None = None
