@@ -54,6 +54,10 @@ SOURCES = _of_end(("source", "from", "src", "origin"))
 TARGETS = _of_end(("target", "to", "dst", "destination", "dest"))
 
 
+def is_bare_statistic(heading: str) -> bool:
+    return heading.lower() in (*_MEANS, *_EXTREMES)
+
+
 def is_delay(cell: str) -> bool:
     number, suffix = split_unit(cell)
     return is_number(number if suffix in _UNITS else cell) or cell.lower() in UNMEASURED

@@ -30,7 +30,7 @@ _DELAYS = ("delay_ms", "latency_ms", "delay", "latency", *TYPICAL)
 _LEAST_LINK_MS = 0.05
 _ENDS = {"source": (*SOURCES, "a", "node1"), "target": (*TARGETS, "b", "node2")}
 # Attributes of links that are plainly no delay and no length, and so get no warning.
-_UNRELATED = re.compile(r"speed|bandwidth|capacity|bps|loss|jitter|^(id|key|index|bw|mtu)$")
+_UNRELATED = re.compile(r"speed|bandwidth|capacity|bps|loss|jitter|label|^(id|key|index|bw|mtu)$")
 
 Attribute = tuple[str, str]
 """A name as the file spells it, and its value. The value is empty if there is none."""
@@ -237,7 +237,9 @@ class _Reader:
 
 
 def _is_figure(name: object, value: object) -> bool:
-    return is_number(split_unit(str(value))[0]) and not _UNRELATED.search(_key(name))
+    number, suffix = split_unit(str(value))
+    fits = not suffix or MILLISECONDS.factor(suffix) or KILOMETRES.factor(suffix)
+    return bool(fits) and is_number(number) and not _UNRELATED.search(_key(name))
 
 
 def _edge_table(sheet: Sheet, delays: Sequence[str]) -> Table:
@@ -249,7 +251,7 @@ def _edge_table(sheet: Sheet, delays: Sequence[str]) -> Table:
         return _plain_edge_table(sheet, delays[0])
     # Sites may well be called a and b.
     short = {key(cell) for cell in table.header.cells[:2]} == {"a", "b"}
-    if short and all(is_number(cell) for cell in table.header.cells[2:]):
+    if short and all(is_delay(cell) or "{" in cell for cell in table.header.cells[2:]):
         return _plain_edge_table(sheet, delays[0])
     # Where two headings mean the same, such as `avg` and `median`, one is just not used.
     table.review_headings(dict.fromkeys(columns, ()))

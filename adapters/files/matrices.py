@@ -9,7 +9,7 @@ from typing import NamedTuple
 from edgefare.adapters.files import formats
 from edgefare.adapters.files.containers import UnknownFormat, log, refusal
 from edgefare.adapters.files.delays import UNMEASURED, DelayUnit, is_delay
-from edgefare.adapters.files.pairs import pair_table
+from edgefare.adapters.files.pairs import pair_table, whole
 from edgefare.adapters.files.sites import counted, listed
 from edgefare.adapters.files.sources import Network, Source
 from edgefare.adapters.files.tables import REMARKS, Row, Sheet, Table, as_spelt_in, key
@@ -24,6 +24,8 @@ class Matrix(NamedTuple):
     """By row and column. Without names, sites count from 1."""
     columns: list[str]
     understood: dict[str, str]
+    mentions: Counter[str]
+    """How often a list of pairs names each site. A rare name may be a misspelt one."""
 
 
 def read_matrix(source: Source, network: Network, names: Collection[str]) -> Matrix:
@@ -31,7 +33,7 @@ def read_matrix(source: Source, network: Network, names: Collection[str]) -> Mat
         sheet = Sheet.read(source, names)
         formats.require_table(sheet.text, source.file)
         pairs = pair_table(sheet)
-        table, cells = (pairs, _pair_cells(pairs)) if pairs else _grid(sheet, names)
+        table, cells = (pairs, _pair_cells(pairs, names)) if pairs else _grid(sheet, names)
     if pairs:
         heading = table.heading("delay_ms")
     else:
@@ -42,9 +44,11 @@ def read_matrix(source: Source, network: Network, names: Collection[str]) -> Mat
     unit.question()
     delays: Delays = {start: {} for _, start, _, _ in cells}
     for (start, end), values in measured.items():
-        # Beside other measurements, a 0 is a probe that failed.
-        answered = values if network.zero_is_unmeasured is False else [*filter(None, values)]
-        delays[start][end] = statistics.median(answered if answered and start != end else values)
+        if len(values) > 1:
+            # Beside other measurements, a 0 is a probe that failed.
+            zero_counts = start == end or network.zero_is_unmeasured is False or not any(values)
+            values = [statistics.median(values if zero_counts else filter(None, values))]
+        delays[start][end] = values[0]
     columns = list(dict.fromkeys(end for _, _, end, _ in cells))
     _drop_unmeasured(delays, columns, source.file, network.zero_is_unmeasured)
     if network.symmetric:
@@ -63,14 +67,25 @@ def read_matrix(source: Source, network: Network, names: Collection[str]) -> Mat
             f"the median of {counted(repeated, 'pair')} measured more than once"
         )
     blank = len(delays) * len(columns) - sum(map(len, delays.values()))
-    return Matrix(delays, columns, understood | {"Missing": f"pairs without a route: {blank:,}"})
+    understood["Missing"] = f"pairs without a route: {blank:,}"
+    mentions = Counter(site for _, *ends, _ in cells for site in ends) if pairs else Counter()
+    return Matrix(delays, columns, understood, mentions)
 
 
-def _pair_cells(table: Table) -> Cells:
+def _pair_cells(table: Table, names: Collection[str]) -> Cells:
+    def site(cell: str) -> str:
+        # pandas and spreadsheets write the site 7 as 7.0.
+        return "" if cell == "-" else cell if cell in names else whole(cell) or cell
+
     if not table.rows and not table.faults:
         raise refusal(table.source.file, "has 0 rows below its header")
-    columns = table.cells("from"), table.cells("to"), table.cells("delay_ms")
-    return list(zip(table.rows, *columns, strict=True))
+    texts = list(table.cells("delay_ms"))
+    if failed := texts.count("-1") + texts.count("-1.0"):
+        text = "%s: a delay of -1 is read as a probe that failed (%d in all)"
+        log.warning(text, table.source.file, failed)
+        texts = ["" if text in ("-1", "-1.0") else text for text in texts]
+    starts, ends = (map(site, table.cells(column)) for column in ("from", "to"))
+    return list(zip(table.rows, starts, ends, texts, strict=True))
 
 
 def _measurements(
@@ -115,9 +130,10 @@ def _warn_if_one_way(
         lacking = {(site, site) for site in both} | {(b, a) for a, b in given if {a, b} <= both}
         lacking -= given
     else:
-        routes = [(a, b) for a in both for b in delays[a] if a != b and b in both]
-        is_triangle = len(both) > 2 and not any(a in delays[b] for a, b in routes)
-        lacking = {(b, a) for a, b in routes if is_triangle}
+        routes = ((a, b) for a in both for b in delays[a] if a != b and b in both)
+        if len(both) < 3 or any(a in delays[b] for a, b in routes):
+            return  # no triangle, so its empty cells are meant
+        lacking = {(b, a) for a in both for b in delays[a] if a != b and b in both}
     if lacking:
         log.warning(
             "%s: has no delay from %r to %r, and so no route (%d such in all); "
@@ -214,7 +230,7 @@ def _names_first(rows: list[Row]) -> list[Row]:
 
 
 def _refuse_names_among_numbers(table: Table, rows: list[Row]) -> None:
-    """A square with numbers for names, or a list of pairs, looks like an oblong matrix."""
+    """A square with numbers for names looks like an oblong matrix."""
     height, width = len(rows), len(rows[0].cells)
     if height == width:
         return
@@ -223,12 +239,6 @@ def _refuse_names_among_numbers(table: Table, rows: list[Row]) -> None:
         if counts and 2 < len(line) == max(height, width) - 1:
             cause = f"its first {what} may be names or delays; name both rows and columns"
             raise refusal(table.source.file, cause)
-    ends = [(row.cells[0], row.cells[1]) for row in rows if len(row.cells) == 3]
-    if len(ends) == height > 3 and all(end.isdigit() for pair in ends for end in pair):
-        starts = {start for start, _ in ends}
-        if len(set(ends)) == height >= 2 * len(starts):
-            text = "%s: is read as a matrix; if each row is a pair, head it with from, to, delay_ms"
-            log.warning(text, table.source.file)
 
 
 def _numbered(count: int) -> list[str]:

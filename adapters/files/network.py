@@ -28,24 +28,26 @@ class Topology:
 
     @classmethod
     def read(cls, network: Network, names: Collection[str] = ()) -> "Topology":
-        topology = cls(network)
+        topology, ends = cls(network), Counter[str]()
         if network.map:
             topology.map = read_map(network.map, topology.sites, network)
             topology.understood[network.map.file] = topology.map.understood
+            if not topology.map.declares_sites:
+                ends.update(end for link in topology.map.links for end in link[:2])
         if network.matrix:
             matrix = read_matrix(network.matrix, network, names)
             topology.measured, topology.measured_columns = matrix.delays, matrix.columns
             topology.understood[network.matrix.file] = matrix.understood
+            ends = matrix.mentions
             for name in [*topology.measured, *topology.measured_columns]:
                 topology.sites.add(name)
         for source in network.positions:
             understood = read_positions(source, topology.sites)
             topology.understood.setdefault(source.file, understood)
-        if network.map and topology.map and not topology.map.declares_sites:
-            ends = Counter(end for link in topology.map.links for end in link[:2])
+        if ends and (links := network.map or network.matrix):
             for name, meant in topology.sites.misspelt(ends, names):
                 text = "%s: %r and %r are read as two sites; did you mean %r?"
-                log.warning(text, network.map.file, name, meant, meant)
+                log.warning(text, links.file, name, meant, meant)
         return topology
 
     def entry_sites(self) -> list[str]:

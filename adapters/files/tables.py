@@ -84,7 +84,11 @@ class Sheet:
 
         def leaves_numbers(delimiter: str) -> bool:
             cells = [c for row in self.head(delimiter) if not _is_comment(row) for c in row.cells]
-            return all(is_number(split_unit(cell)[0]) for cell in cells if "," in cell)
+            return all(
+                is_number(split_unit(cell)[0]) and cell == cell.strip(",")
+                for cell in cells
+                if "," in cell
+            )
 
         delimiter, *others = [*filter(split_rows, self.delimiters)] or [","]
         if delimiter == ",":  # the commas of `A B 2,5` are decimal marks

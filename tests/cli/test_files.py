@@ -42,7 +42,7 @@ def test_a_trace_gives_the_plans_of_its_twin(edgefare, name, twin, options):
 @pytest.mark.parametrize(
     ("name", "options", "demand", "said"),
     [
-        ("sum-repeats.csv", ["--sum"], [5] * 4, "counts once"),
+        ("sum-repeats.csv", ["--sum"], [5] * 4, "told apart by 'pod'"),
         ("sum-steps.csv", ["--sum"], [10] * 11, "2 series, each held for its step of 1m to 5m"),
         ("sum-blank.csv", ["--sum", "--service=web", "--access-point=east"], [10] * 3, "missing"),
         ("lone-series.csv", [], [40, 55, 70], "values: 'CPU used'; 1 service at 1 access point"),

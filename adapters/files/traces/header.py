@@ -22,7 +22,7 @@ SERIES = ("series", "metric", "legend", "field")
 PARTS = ("pod", "container", "instance", "replica", "node", "host", "job", "namespace", "cluster")
 # With --sum: headings that name a series also where their cells are numbers.
 IDENTIFIER = re.compile(
-    rf"(?i:^(?:{'|'.join(PARTS)}|vm|server|machine|worker|shard|core|task|tenant|customer|pid)"
+    rf"(?i:^(?:{'|'.join(PARTS)}|vm|server|machine|worker|shard|core|task|tenant|customer|pid|name)"
     r"[\W_]*(?:name|id)?$|[\W_](?:id|no|number|index)$|^id$)|[a-z]I[Dd]$"
 )
 # With --sum: text that changes in the life of one series, and so names none.

@@ -207,7 +207,11 @@ class _Finder:
             return identifies and not self._numeric(column) and self.free[column] not in self.own
         if self.free[column] in usual.STATES or self._mostly(column, _DATED.search):
             return False
-        return identifies or self._mostly(column, _is_text)
+        # Beside a name such as the pod's, a number that never repeats only counts the rows.
+        cells = self._cells(column)
+        has_part = any(key(heading) in usual.PARTS for heading in layout.labels.values())
+        counts_rows = has_part and len({*cells}) == len(cells)
+        return (identifies and not counts_rows) or self._mostly(column, _is_text)
 
     def _series_names(self, layout: Layout) -> list[int]:
         braced = [n for n in self.free if self._mostly(n, labels_in)]

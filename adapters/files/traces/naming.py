@@ -84,6 +84,13 @@ class Naming:
                     )
         return found
 
+    def other_labels(self) -> list[str]:
+        """Those in which series differ, and which name no service or access point."""
+        naming = {label for labels in self.labels.values() for label in labels}
+        return [
+            label for label in self.values if len(self.values[label]) > 1 and label not in naming
+        ]
+
     def _note_describing(self, found: list[Pair | None]) -> None:
         for number, series in enumerate(self.samples.series):
             if series.legend in self.describing:

@@ -109,6 +109,8 @@ class Reading:
         numbers = {pair: number for number, pair in enumerate(self.pairs)}
         self.pair_of = np.array([numbers[pair] if pair else -1 for pair in found], np.int32)
         origins = "".join(f"; {kind}: {origin}" for kind, origin in naming.origins.items())
+        if self.source.sum and (parts := naming.other_labels()):
+            origins += f"; told apart by {listed(parts, 4)}"
         self.understood["Layout"] = f"{samples.layout}, {sum(picked):,} series{origins}"
         if samples.columns:
             self.understood["Columns"] = samples.columns

@@ -40,6 +40,9 @@ def measured(text, **keys):
         ("from,to,value", "{a},{b},{ms}"),
         ("probe,anchor,latency", "{a},{b},{ms}"),
         ("min,node1,node2,avg", "1,{a},{b},{ms}"),
+        ("id,client,server,rtt,loss", "7,{a},{b},{ms},0"),
+        ("source,target,one_way_delay_us,jitter_us", "{a},{b},{us},5"),
+        ("", "{a}, {b}, {ms}"),
         ("i,j,d", "{a},{b},{ms}"),
         ("", "{a},{b},{ms}"),
         ("", "{a} {b} {ms}ms"),
@@ -55,7 +58,10 @@ def test_a_list_of_pairs_gives_each_pairs_mean(header, row, sites):
     assert measured("\n".join([header, *rows])) == {a + b: x for (a, b), x in delays.items()}
 
 
-@pytest.mark.parametrize("text", ["1,2,8.2\n2,3,14.5\n3,1,20.1", "1 2 8\n2 3 14\n3 1 20"])
+@pytest.mark.parametrize(
+    "text",
+    ["1,2,8.2\n2,3,14.5\n3,1,20.1", "1 2 8\n2 3 14\n3 1 20", "1.0 2.0 8\n2.0 3.0 9\n3.0 1.0 7"],
+)
 def test_numbered_pairs_without_a_header_are_told_of(caplog, text):
     assert {*measured(text)} == {"12", "23", "31"}
     assert "is read as a list of pairs" in caplog.text
@@ -68,6 +74,8 @@ def test_numbered_pairs_without_a_header_are_told_of(caplog, text):
         "1 2 9\n2 1 7\n9 7 1",
         "12 30 7\n25 4 18\n9 14 22\n31 6 11",
         "2 1 3\n2 3 1\n3 1 2\n1 3 2",
+        "site,x,avg\na,2,8.5\nb,3,9.5",
+        "RTT (ms),x,y,z\na,1,2,8.5\nb,1,3,9.5\nc,2,1,7.5",
         "site,x,y\n1,2,8.5\n2,3,9.5\n3,1,7.5",
     ],
 )
@@ -75,8 +83,21 @@ def test_a_matrix_of_three_columns_is_no_list_of_pairs(text):
     assert topology("matrix", text).understood["file"]["Layout"].startswith("a matrix")
 
 
+@pytest.mark.parametrize(
+    "text", ["von,nach,Zeit\n1,2,8.2\n2,3,14.5\n3,1,20.1", "10,20,8\n20,30,14\n30,10,21\n20,10,9"]
+)
+def test_a_matrix_that_may_be_a_list_of_pairs_is_told_of(caplog, text):
+    assert topology("matrix", text).understood["file"]["Layout"].startswith("a matrix")
+    assert "if each row is a pair" in caplog.text
+
+
+def test_a_site_in_two_spellings_is_told_of(caplog):
+    measured("from,to,rtt\nash,elm,8\nelm,ash,9\nAsh,fir,7")
+    assert "'Ash' and 'ash' are read as two sites" in caplog.text
+
+
 def test_a_pair_measured_often_gets_its_median_without_failed_probes():
-    text = "from,to,rtt\n" + "".join(f"a,b,{x}\n" for x in (8, 0, 900, "", 0, 10)) + "b,a,7"
+    text = "from,to,rtt\n" + "".join(f"a,b,{x}\n" for x in (8, 0, 900, "", 0, -1, 10)) + "b,a,7"
     assert measured(text) == {"ab": 10, "ba": 7}
 
 
@@ -220,6 +241,7 @@ def test_a_feature_without_a_name_goes_by_its_id():
         ("map", links_json({"dist": "far"}), "link a - b: dist: should be a number"),
         ("map", '{"nodes": [1, 1], "edges": []}', "node 2: the id '1' is given twice"),
         ("map", collection(), "--positions"),
+        ("matrix", "a,b,slow\nb,a,4\nb,c,5", "file:1: b: should be a number"),
         ("matrix", "from,to,loss\n1,2,3", "has no column 'delay_ms'"),
         ("matrix", "a,b,3,40\nb,a,4,50", "which column is the delay"),
     ],

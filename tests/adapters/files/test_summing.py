@@ -140,6 +140,11 @@ def test_a_state_or_another_measurement_makes_no_series(summed):
     assert summed([["time", "pod", "vcpu", "status", "restarts"], *rows]) == [2] * 5
 
 
+def test_a_column_of_row_numbers_makes_no_series(summed):
+    rows = long([(0, "a", 1), (0, "b", 9), (1, "a", 1), (2, "a", 1), (2, "b", 9), (2, "b", 9)])
+    assert summed([[number or "id", *row] for number, row in enumerate(rows)]) == [10] * 3
+
+
 def test_columns_under_one_heading_are_several_series(summed):
     assert summed([["Time", "web - east", "web - east"], [stamp(0), 2, 2]]) == [4]
 
