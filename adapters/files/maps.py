@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 from edgefare.adapters.files import formats, lengths
@@ -72,7 +71,6 @@ _LABEL, _LENGTH = _Names("label", "name"), _Names(*lengths.HEADINGS)
 _LATITUDE, _LONGITUDE = _Names("latitude", "lat"), _Names("longitude", "lon", "lng", "long")
 
 
-@lru_cache(maxsize=1024)
 def _key(name: object) -> str:
     return key(str(name))
 

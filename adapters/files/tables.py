@@ -6,7 +6,7 @@ import io
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -221,6 +221,7 @@ def text_of(source: Source, names: Collection[str] = ()) -> str:
     return composed(decoded(read_bytes(path, source.sheet), path, source.encoding, names))
 
 
+@lru_cache(maxsize=2**14)  # delays alone have thousands of usual headings
 def key(heading: str) -> str:
     """A heading without its case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "", heading.casefold())

@@ -26,8 +26,6 @@ _BETWEEN_NAMES = re.compile(r" (?:at|in) |[\W_]+")
 _QUANTITY = re.compile(r"cpu|core|demand|usage|used|value|load", re.I)
 _ESCAPES = {"n": "\n", "t": "\t"}
 
-_key = lru_cache(maxsize=4096)(key)
-
 
 @lru_cache(maxsize=4096)
 def _keys(label: str) -> tuple[str, str]:
@@ -117,7 +115,7 @@ class Naming:
     def _label(self, kind: str, stated: str | None) -> list[str]:
         """The label that names this kind, in each of its spellings."""
         for heading in [stated] if stated else NAMES[kind]:
-            if found := [label for label in self.values if _key(heading) in _keys(label)]:
+            if found := [label for label in self.values if key(heading) in _keys(label)]:
                 return found
         if stated:
             cause = unknown("column or label", stated, self.values)
@@ -126,7 +124,7 @@ class Naming:
             )
         if self._fixed(kind):
             return []
-        likely = [label for label in self.values if _key(label) in map(_key, LIKELY_NAMES[kind])]
+        likely = [label for label in self.values if key(label) in map(key, LIKELY_NAMES[kind])]
         found = self._holding_names(kind) or likely
         same = all(len({s.labels.get(label) for label in found}) <= 1 for s in self.series)
         if not same:
@@ -136,11 +134,11 @@ class Naming:
 
     def _holding_names(self, kind: str) -> list[str]:
         other = "access point" if kind == "service" else "service"
-        taken = set(map(_key, NAMES[other]))
+        taken = set(map(key, NAMES[other]))
         return [
             label
             for label, values in self.values.items()
-            if _key(label) not in taken
+            if key(label) not in taken
             and 2 * sum(v in self.known[kind] for v in values) > len(values)
         ]
 
