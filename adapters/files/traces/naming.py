@@ -23,9 +23,8 @@ _LONGEST_NAME = 4000
 _VALUE_WORD = r"(?:value(?: #\w+)?|v?cpus?|demand|cores)"
 _AROUND_NAMES = re.compile(rf"^{_VALUE_WORD}\W+|\W+{_VALUE_WORD}\W*$", re.I)
 _BETWEEN_NAMES = re.compile(r" (?:at|in) |[\W_]+")
+_QUANTITY = re.compile(r"cpu|core|demand|usage|used|value|load", re.I)
 _ESCAPES = {"n": "\n", "t": "\t"}
-
-_key = lru_cache(maxsize=4096)(key)
 
 
 @lru_cache(maxsize=4096)
@@ -66,9 +65,14 @@ class Naming:
             "service": self._label("service", self.source.service_column),
             "access point": self._label("access point", self.source.access_point_column),
         }
+        self.describing: set[str] = set()
+        """The legends that name nothing of the market, such as `CPU used` or `pod-a`."""
+        legends = {series.legend for series in self.series if series.legend}
+        self.legends_name = any(any(self._readings(_bare(legend))) for legend in legends)
 
     def pairs(self, picked: list[bool]) -> list[Pair | None]:
         found = [self._pair(s) if p else None for s, p in zip(self.series, picked, strict=True)]
+        self._note_describing(found)
         for side in (0, 1) if not self.checked else ():
             spellings: dict[str, str] = {}
             for name in dict.fromkeys(pair[side] for pair in found if pair):
@@ -77,6 +81,24 @@ class Naming:
                         "%s: %r and %r are read as two names", self.source.file, other, name
                     )
         return found
+
+    def other_labels(self) -> list[str]:
+        """Those in which series differ, and which name no service or access point."""
+        naming = {label for labels in self.labels.values() for label in labels}
+        return [
+            label for label in self.values if len(self.values[label]) > 1 and label not in naming
+        ]
+
+    def _note_describing(self, found: list[Pair | None]) -> None:
+        for number, series in enumerate(self.samples.series):
+            if series.legend in self.describing:
+                self.samples.series[number] = series._replace(describes=True)
+        assumed = [kind for kind in NAMES if not self._fixed(kind) and not self.labels[kind]]
+        unlike = sorted(legend for legend in self.describing if not _QUANTITY.search(legend))
+        if assumed and unlike and any(found):
+            only = " and ".join(f"{kind} ({self._default(kind)!r})" for kind in assumed)
+            text = "%s: %s: read as demand of the market's only %s"
+            log.warning(text, self.source.file, listed(unlike, 4), only)
 
     def _with_legend_read(self, series: Series) -> Series:
         if not (self.source.legend and series.legend):
@@ -93,7 +115,7 @@ class Naming:
     def _label(self, kind: str, stated: str | None) -> list[str]:
         """The label that names this kind, in each of its spellings."""
         for heading in [stated] if stated else NAMES[kind]:
-            if found := [label for label in self.values if _key(heading) in _keys(label)]:
+            if found := [label for label in self.values if key(heading) in _keys(label)]:
                 return found
         if stated:
             cause = unknown("column or label", stated, self.values)
@@ -102,7 +124,7 @@ class Naming:
             )
         if self._fixed(kind):
             return []
-        likely = [label for label in self.values if _key(label) in map(_key, LIKELY_NAMES[kind])]
+        likely = [label for label in self.values if key(label) in map(key, LIKELY_NAMES[kind])]
         found = self._holding_names(kind) or likely
         same = all(len({s.labels.get(label) for label in found}) <= 1 for s in self.series)
         if not same:
@@ -112,11 +134,11 @@ class Naming:
 
     def _holding_names(self, kind: str) -> list[str]:
         other = "access point" if kind == "service" else "service"
-        taken = set(map(_key, NAMES[other]))
+        taken = set(map(key, NAMES[other]))
         return [
             label
             for label, values in self.values.items()
-            if _key(label) not in taken
+            if key(label) not in taken
             and 2 * sum(v in self.known[kind] for v in values) > len(values)
         ]
 
@@ -147,12 +169,11 @@ class Naming:
         return (found["service"], found["access point"]) if all(valid) else None
 
     def _default(self, kind: str) -> str | None:
-        only = kind in self.checked and len(self.known[kind]) == 1 and not self.labels[kind]
+        only = len(self.known[kind]) == 1 and not self.labels[kind]
         return self._fixed(kind) or (next(iter(self.known[kind])) if only else None)
 
     def _from_legend(self, legend: str, wanted: list[str]) -> dict[str, str] | None:
-        bare = _AROUND_NAMES.sub("", legend[:_LONGEST_NAME])
-        for text in dict.fromkeys((legend, bare)):
+        for text in dict.fromkeys((legend, _bare(legend))):
             readings = [r for r in self._readings(text) if r.keys() <= {*wanted}]
             readings = [r for r in readings if all(k in r or self._default(k) for k in wanted)]
             if len({tuple(sorted(reading.items())) for reading in readings}) == 1:
@@ -160,7 +181,9 @@ class Naming:
             if readings:
                 return None
         open_kinds = [kind for kind in wanted if not self._fixed(kind)]
-        if not open_kinds:
+        # Beside legends that are the market's names, another one is more likely a wrong name.
+        if not open_kinds or (all(map(self._default, open_kinds)) and not self.legends_name):
+            self.describing.add(legend)
             return {}
         return {open_kinds[0]: legend} if len(open_kinds) == 1 else None
 
@@ -222,6 +245,10 @@ def differences(one: Series, other: Series) -> str:
     return " and ".join(
         f"{labels[0]}={series.labels.get(labels[0], '')!r}" for series in (one, other)
     )
+
+
+def _bare(legend: str) -> str:
+    return _AROUND_NAMES.sub("", legend[:_LONGEST_NAME])
 
 
 def _folded(name: str) -> str:
