@@ -17,14 +17,14 @@ test: .venv/installed-dev
 test-live: .venv/installed-dev servers
 	$(BIN)/pytest -v --durations=10 $(or $(ARGS),tests/live)
 
-# tests/deploy is left out, as the generated references follow the libraries' versions.
+# The references and the manual's samples are left out, as they follow the libraries' versions.
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
 	$(PYTHON) tests/oldest.py > build/oldest/constraints.txt
 	build/oldest/bin/pip install --quiet --no-compile -c build/oldest/constraints.txt \
 		-e ".[gurobi,plot,dask,msk,xlsx]" cryptography jsonschema pytest scipy
 	EDGEFARE_TEST_HISTORIES=20 NUMBA_CACHE_DIR=$(CURDIR)/build/oldest/kernels \
-		build/oldest/bin/pytest -q --ignore tests/deploy $(ARGS)
+		build/oldest/bin/pytest -q --ignore tests/deploy --ignore tests/cli/test_manual.py $(ARGS)
 
 check: .venv/installed-dev
 	$(BIN)/ruff check .

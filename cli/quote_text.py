@@ -52,7 +52,7 @@ def _ranged(spread: Mapping[str, float], written: Any) -> str:
 def _tenant_notes(quote: Quote) -> Iterator[str]:
     tenant = quote["tenant"]
     if quote["periods"]:
-        yield f"Ranges are over {quote['solved_periods']} of the trace's {quote['periods']} periods."
+        yield f"Ranges are over {quote['solved_periods']} of {quote['periods']} past periods."
     else:
         yield "Ranges are for all demand being 20% lower or higher."
     yield "Bills include the cloud's part. The worst delay is that of the worst access point."
@@ -76,9 +76,9 @@ def _operator_notes(operator: Quote) -> Iterator[str]:
     for name, effect in operator["displaced"].items():
         missed = effect["missed_share"]
         yield (
-            f"It displaces {name}: {effect['edge_vcpu']:+z,.1f} vCPU at the edge, a bill of "
+            f"Worse off: {name}, with {effect['edge_vcpu']:+z,.1f} vCPU at the edge and a bill of "
             f"{amount(effect['bill'], '+')} per hour"
             + (f", and a limit missed for {missed:.0%} more of the time." if missed > 0 else ".")
         )
     if not operator["displaced"]:
-        yield "It displaces no one."
+        yield "No other tenant is worse off."

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 if TYPE_CHECKING:
+    from edgefare.adapters.files.market import MarketFile
     from edgefare.adapters.files.traces.trace import Trace
     from edgefare.optimizer import Market
 
@@ -59,15 +60,20 @@ _SAID = dict.fromkeys(("Layout", "Columns", "Names", "Repeated"), "") | {
 
 
 def with_trace_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Adds the options above to a command, which gets those that are set as `trace_options`."""
+    """Adds the options above to a command, which gets those that are set as `trace_options`.
+
+    An option that the command defines itself is left to it.
+    """
+    own = [p for p in inspect.signature(command).parameters.values() if p.name != "trace_options"]
+    added = [name for name in _OPTIONS if name not in {parameter.name for parameter in own}]
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
-        given = {name: value for name in _OPTIONS if (value := arguments.pop(name)) is not None}
+        given = {name: value for name in added if (value := arguments.pop(name)) is not None}
         command(**arguments, trace_options=given)
 
-    own = [p for p in inspect.signature(command).parameters.values() if p.name != "trace_options"]
-    for name, (kind, metavar, text) in _OPTIONS.items():
+    for name in added:
+        kind, metavar, text = _OPTIONS[name]
         flag = _FLAGS.get(name, f"--{name.replace('_', '-')}")
         option = typer.Option(
             flag, metavar=metavar, help=text, rich_help_panel="Reading the demand"
@@ -88,6 +94,13 @@ def read_trace(path: Path, market: "Market | None", options: TraceOptions) -> "T
         trace = load_trace(path, market, progress=progress, **options)
     say_understood(str(path), trace.understood)
     return trace
+
+
+def market_of(source: "MarketFile") -> "Market":
+    """Says how each file that the market points at was read."""
+    for file, understood in source.understood.items():
+        say_understood(file, understood)
+    return source.market
 
 
 def say_understood(file: str, understood: dict[str, str]) -> None:

@@ -49,7 +49,7 @@ def executor(
         with _process_pool(jobs, setup, shared) as pool:
             yield pool
         return
-    thread = ThreadPoolExecutor(1, initializer=setup, initargs=(shared,))
+    thread = ThreadPoolExecutor(1, initializer=setup and partial(setup, shared))
     try:
         yield thread
     finally:

@@ -14,7 +14,7 @@ from edgefare.cli.solving import (
     seconds,
     share,
 )
-from edgefare.cli.tracing import TraceOptions, read_trace, with_trace_options
+from edgefare.cli.tracing import TraceOptions, market_of, read_trace, with_trace_options
 
 if TYPE_CHECKING:
     from edgefare.adapters.files import TracePeriod
@@ -69,7 +69,7 @@ def assess(
     if not 0 < more_vcpu <= MAX_GROWTH:
         raise InputError(f"--more-vcpu: should be a share such as 25%, not {more_vcpu:g}")
     check_output(html, filter(None, [market_file, trace_file, today]))
-    market = read_runnable(market_file).market
+    market = market_of(read_runnable(market_file))
     current = load_decision(today, market) if today else today_price or 0.0
     trace = (
         read_trace(trace_file, market, trace_options) if trace_file else _past(market, config, past)

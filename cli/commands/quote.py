@@ -8,7 +8,7 @@ import typer
 
 from edgefare.cli.options import RUN_PANEL
 from edgefare.cli.solving import ChangesOption, JobsOption, JsonOption, MarketArgument
-from edgefare.cli.tracing import TraceOptions, read_trace, with_trace_options
+from edgefare.cli.tracing import TraceOptions, market_of, read_trace, with_trace_options
 
 if TYPE_CHECKING:
     from edgefare.optimizer import Market
@@ -24,8 +24,8 @@ def quote(
     trace_file: Annotated[
         Path | None, typer.Argument(metavar="DEMAND", help="A trace, as for replay.")
     ] = None,
-    name: Annotated[
-        str | None, typer.Option("--for", metavar="SERVICE", help="A service of the market.")
+    service: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A service of the market.")
     ] = None,
     terms: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A new service, or new terms for one.")
@@ -40,14 +40,16 @@ def quote(
     trace_options: TraceOptions,
 ) -> None:
     """Say what a service can expect to pay and get, and what the deal is worth to the platform."""
-    from edgefare.adapters.files import load_market
+    from edgefare.adapters.files import read_market
     from edgefare.cli.quote_text import print_quote
     from edgefare.cli.solving import load_kernels
     from edgefare.research.assessment import deal as dealing
     from edgefare.research.workers import executor
 
-    deal = _deal(load_market(market_file), name or trace_options.get("service"), terms, changes)
-    trace = read_trace(trace_file, deal.after, trace_options) if trace_file else []
+    deal = _deal(market_of(read_market(market_file)), service, terms, changes)
+    # A trace need not hold the service, so its own demand is not missed there.
+    known = deal.after.with_demand({deal.service: {}})
+    trace = read_trace(trace_file, known, trace_options) if trace_file else []
     load_kernels()  # here, or each worker would compile them
     with executor(jobs) as pool:
         found = dealing.quote(deal, trace, pool)
@@ -67,10 +69,10 @@ def _deal(
     if terms:
         name, after = with_service(market, terms, name)
     if name is None:
-        raise InputError("name the service, with --for SERVICE or --terms FILE")
+        raise InputError("name the service, with --service NAME or --terms FILE")
     after = with_changes(after, changes)
     if name not in (names := [service.name for service in after.services]):
-        raise InputError(f"--for: {unknown('service', name, names)}")
+        raise InputError(f"--service: {unknown('service', name, names)}")
     if [s.name for s in market.services if s.name != name] != [n for n in names if n != name]:
         raise InputError("--set: may not add, drop or rename other services")
     if after == market:  # it is quoted as a newcomer

@@ -15,7 +15,13 @@ from edgefare.cli.solving import (
     seconds,
     share,
 )
-from edgefare.cli.tracing import TraceArgument, TraceOptions, read_trace, with_trace_options
+from edgefare.cli.tracing import (
+    TraceArgument,
+    TraceOptions,
+    market_of,
+    read_trace,
+    with_trace_options,
+)
 from edgefare.optimizer.model.options import Method
 
 
@@ -63,7 +69,7 @@ def replay(
     check_output(bills, [market_file, trace_file])
     if not re.fullmatch("[A-Z]{3}", currency):
         raise InputError("--currency: should be a code such as EUR")
-    market = read_runnable(market_file).market
+    market = market_of(read_runnable(market_file))
     trace = read_trace(trace_file, market, trace_options)
     if len(trace) <= lag:
         raise InputError(f"{trace_file}: has {len(trace)} times, and needs at least {lag + 1}")

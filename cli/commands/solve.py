@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from edgefare.cli import solving
-from edgefare.cli.tracing import reading
+from edgefare.cli.tracing import market_of, reading
 from edgefare.optimizer.model.options import Method, SolverName
 
 INFEASIBLE = 3
@@ -108,7 +108,7 @@ def solve(
         raise optimizer.InputError("--proof-time needs --certificate")
     with reading(market_file):
         source = read_market(market_file)
-    market = with_changes(source.market, changes)
+    market = with_changes(market_of(source), changes)
     terms: dict[str, Any] = {
         "strict": strict,
         "previous": load_plan(previous) if previous else None,

@@ -1,14 +1,10 @@
 import json
 import re
-import shlex
-from pathlib import Path
 
 import pytest
 
 from tests.daemon.markets import small_market
 
-ROOT = Path(__file__).parents[2]
-MANUAL = (ROOT / "docs/assess.md").read_text()
 TRACE = "time,service,access_point,vcpu\n2026-03-01T00:00Z,games,coast,6\n"
 
 
@@ -18,12 +14,6 @@ def files(tmp_path):
     (tmp_path / "one.csv").write_text(TRACE)
     (tmp_path / "two.csv").write_text(TRACE + "2026-03-01T01:00Z,games,coast,8\n")
     return tmp_path
-
-
-def test_the_manuals_sample_is_what_the_command_prints(edgefare, monkeypatch):
-    command, printed = re.search(r"```console\n\$ edgefare (.*?)\n(.*?)```", MANUAL, re.S).groups()
-    monkeypatch.chdir(ROOT)
-    assert edgefare(*shlex.split(command)).out.split() == printed.split()
 
 
 def test_a_plan_from_solve_is_scored_on_the_demand_that_came(edgefare, files):
