@@ -145,7 +145,7 @@ def test_other_pods_and_cordons_shrink_the_market(site):
     site.kube.call("PATCH", f"/api/v1/nodes/{site.north}", {"spec": {"unschedulable": True}})
 
     record = wait_for(lambda: site.records("plans")[1:], "a plan")[0]
-    assert record["cause"] == "node-lost" and site.north not in record["plan"]["prices"]
+    assert record["drained"] == [site.north] and site.north not in record["plan"]["prices"]
     site.await_placement(planned_sizes(record["plan"]))
 
 
