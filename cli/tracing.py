@@ -1,4 +1,4 @@
-"""What the commands that read a trace share: its options, and a sign of progress."""
+"""What the commands that read a trace share: its options, its progress, and what was understood."""
 
 import functools
 import inspect
@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 if TYPE_CHECKING:
+    from edgefare.adapters.files.market import MarketFile
     from edgefare.adapters.files.traces.trace import Trace
     from edgefare.optimizer import Market
 
@@ -48,18 +49,31 @@ _OPTIONS: dict[str, tuple[Any, str | None, str]] = {
     "sheet": (str, "NAME", "The sheet of a workbook, if not the first."),
 }
 _FLAGS = {"day_first": "--day-first/--month-first"}
+# Which of the facts that `validate` lists go into the line about a file, and what leads each in.
+_SAID = dict.fromkeys(("Layout", "Columns", "Names", "Repeated"), "") | {
+    "Values": "unit: ",
+    "Unit": "unit: ",
+    "Time zone": "time zone: ",
+    "Summed": "added up: ",
+    "Step": "step: ",
+}
 
 
 def with_trace_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Adds the options above to a command, which gets those that are set as `trace_options`."""
+    """Adds the options above to a command, which gets those that are set as `trace_options`.
+
+    An option that the command defines itself is left to it.
+    """
+    own = [p for p in inspect.signature(command).parameters.values() if p.name != "trace_options"]
+    added = [name for name in _OPTIONS if name not in {parameter.name for parameter in own}]
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
-        given = {name: value for name in _OPTIONS if (value := arguments.pop(name)) is not None}
+        given = {name: value for name in added if (value := arguments.pop(name)) is not None}
         command(**arguments, trace_options=given)
 
-    own = [p for p in inspect.signature(command).parameters.values() if p.name != "trace_options"]
-    for name, (kind, metavar, text) in _OPTIONS.items():
+    for name in added:
+        kind, metavar, text = _OPTIONS[name]
         flag = _FLAGS.get(name, f"--{name.replace('_', '-')}")
         option = typer.Option(
             flag, metavar=metavar, help=text, rich_help_panel="Reading the demand"
@@ -77,7 +91,25 @@ def read_trace(path: Path, market: "Market | None", options: TraceOptions) -> "T
     from edgefare.adapters.files import load_trace
 
     with reading(path) as progress:
-        return load_trace(path, market, progress=progress, **options)
+        trace = load_trace(path, market, progress=progress, **options)
+    say_understood(str(path), trace.understood)
+    return trace
+
+
+def market_of(source: "MarketFile") -> "Market":
+    """Says how each file that the market points at was read."""
+    for file, understood in source.understood.items():
+        say_understood(file, understood)
+    return source.market
+
+
+def say_understood(file: str, understood: dict[str, str]) -> None:
+    """One line, by which a wrong column or unit is seen before it spoils every figure."""
+    from edgefare.cli.plan_text import printable
+
+    facts = (_SAID[subject] + text for subject, text in understood.items() if subject in _SAID)
+    line = "; ".join(facts)
+    print(printable(f"Read {file}: {line}"), file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -6,8 +6,15 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from edgefare.cli.options import RUN_PANEL, Config, settings_from
-from edgefare.cli.solving import JsonOption, MarketArgument, check_output, seconds, share
-from edgefare.cli.tracing import TraceOptions, read_trace, with_trace_options
+from edgefare.cli.solving import (
+    JobsOption,
+    JsonOption,
+    MarketArgument,
+    check_output,
+    seconds,
+    share,
+)
+from edgefare.cli.tracing import TraceOptions, market_of, read_trace, with_trace_options
 
 if TYPE_CHECKING:
     from edgefare.adapters.files import TracePeriod
@@ -41,9 +48,7 @@ def assess(
     ] = 0.25,
     as_json: JsonOption = False,
     html: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a page.")] = None,
-    jobs: Annotated[
-        int | None, typer.Option(min=1, max=256, help="Processes; one for each core if unset.")
-    ] = None,
+    jobs: JobsOption = None,
     *,
     trace_options: TraceOptions,
 ) -> None:
@@ -64,7 +69,7 @@ def assess(
     if not 0 < more_vcpu <= MAX_GROWTH:
         raise InputError(f"--more-vcpu: should be a share such as 25%, not {more_vcpu:g}")
     check_output(html, filter(None, [market_file, trace_file, today]))
-    market = read_market(market_file).market
+    market = market_of(read_market(market_file))
     current = load_decision(today, market) if today else today_price or 0.0
     trace = (
         read_trace(trace_file, market, trace_options) if trace_file else _past(market, config, past)
