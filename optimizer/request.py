@@ -65,6 +65,20 @@ class Request:
         return self.pins.placed | (reserved - self.pins.barred)
 
     @property
+    def planned_market(self) -> Market:
+        """With a forecast, at the demand up to which limits should hold."""
+        market = self.market
+        if not (market.forecast and self.outlook and market.access_points):
+            return market
+        names = [point.name for point in market.access_points]
+        return market.with_demand(
+            {
+                s.name: {n: max(x, s.demand.get(n, 0.0)) for n, x in zip(names, peak, strict=True)}
+                for s, peak in zip(market.services, self.outlook.peak.tolist(), strict=False)
+            }
+        )
+
+    @property
     def elapsed(self) -> float:
         return time.perf_counter() - self.started
 

@@ -96,6 +96,8 @@ def _faults(request: Request, plan: Plan) -> list[str]:
     from edgefare.optimizer.verifier import plans
 
     faults = plans.verify(request.market, plan, request.strict, request.surcharges)
+    if request.outlook and any(share.survives for share in plan.services.values()):
+        faults += plans.survival_faults(request.planned_market, plan)
     return faults or list(change_faults(request, plan))
 
 

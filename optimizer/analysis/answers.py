@@ -24,13 +24,7 @@ def answers(market: Market, plan: Plan) -> dict[str, Allocation | None]:
     margins = market.cloud.price + programs.markup - [unit_costs[node] for node in hosts]
     favour = _FAVOUR * margins
     flows = programs.cheapest_flows(np.ones(len(market.services), np.bool_), favour)
-
-    # A limit that no route touches is in no linear program, and has to be looked at here.
-    added = programs.by_service(flows * programs.added_delay)
-    late = added > (programs.delay_room + 1e-5) * np.maximum(programs.demand, 1e-300)
-    spent = programs.by_service(flows.sum(axis=1) * programs.markup)
-    bill = market.cloud.price * programs.demand.sum(axis=1) + np.abs(spent)
-    fails = late.any(axis=1) | ~(spent <= programs.spare_budget + 1e-6 * bill)
+    fails = programs.fails(flows, market.cloud.price)
 
     found: dict[str, Allocation | None] = {}
     for k, service in enumerate(market.services):

@@ -3,10 +3,9 @@
 import numpy as np
 
 from edgefare.optimizer.engine.bound.provers import ConcessionProver, ProfitProver, Prover
-from edgefare.optimizer.engine.infeasibility import infeasible_plan
+from edgefare.optimizer.engine.infeasibility import infeasible_plan, with_survival
 from edgefare.optimizer.engine.objective import Objective, Valued
 from edgefare.optimizer.engine.problem import Candidate, Problem, Score
-from edgefare.optimizer.engine.quotas.spare import with_floors
 from edgefare.optimizer.engine.tables import OFF, Decision
 from edgefare.optimizer.model.errors import InputError, SolveError
 from edgefare.optimizer.model.plan import Plan
@@ -54,8 +53,7 @@ class Incumbent:
         """Keep it if it is the best. False if it is no plan at all."""
         empty = ~decision.placed.any(axis=0) & self._problem.roots["may_rest"][0]
         decision = decision._replace(level=np.where(empty, OFF, decision.level))
-        tables = self._problem.tables
-        decision = with_floors(tables, decision, tables.pairs["reserved"])
+        decision = self._objective.secured(decision)
         as_given = self._problem.evaluate(decision)
         valued: Valued | None = self._objective.value(decision, as_given, self.value)
         if valued and self._beats(valued.value, self.value):
@@ -70,11 +68,16 @@ class Incumbent:
         return not other or score.beats(other, self._problem.money_noise / 2)
 
     def review(self, prover: Prover) -> None:
-        confirmed = [self.offer(find) for find in prover.finds()]
+        confirmed = [
+            self.offer(find) and prover.allows(self._problem.survival(find)[0])
+            for find in prover.finds()
+        ]
         prover.tighten_bound(all(confirmed))
 
     def aim_proofs(self) -> None:
-        if not self._concessions and (not self.best or any(self.best.score[:2])):
+        if not self._concessions and (
+            not self.best or Score(0, 0, 0).concedes_less(self.best.score)
+        ):
             self._concessions = ConcessionProver(self._problem)
         if self._most_profitable:
             self.profit.aim(self._most_profitable)
@@ -84,7 +87,7 @@ class Incumbent:
     def progress(self) -> Progress:
         if not self.best or not self._usable:
             return Progress(self._request.elapsed, None, None)
-        waived, _, profit = self.best.score
+        waived, _, profit, _ = self.best.score
         return Progress(self._request.elapsed, profit, max(self.profit.bound, profit), waived)
 
     def plan(self, best: Candidate | None) -> Plan:
@@ -102,7 +105,7 @@ class Incumbent:
         earns_most = self._objective.is_profit or profit >= most - self._problem.money_noise
         bound = (profit if earns_most else most) if self.profit.exhausted else self.profit.bound
         self._problem.leave_surcharges(best.decision)
-        return self._problem.plan_of(best).model_copy(
+        return with_survival(self._problem, self._problem.plan_of(best), best.decision).model_copy(
             update={
                 "status": "optimal" if self.settled and earns_most else "feasible",
                 "bound": max(bound, profit),

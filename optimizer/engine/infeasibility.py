@@ -1,10 +1,12 @@
-"""Says why a market has no plan without waivers."""
+"""Says why a market has no plan without waivers, and why a service does not survive a loss."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from edgefare.optimizer.engine.problem import Candidate, Problem
+from edgefare.optimizer.engine.quotas.losses import Losses
+from edgefare.optimizer.engine.tables import Decision
 from edgefare.optimizer.engine.tolerances import BUDGET_SHORT
 from edgefare.optimizer.model.plan import Plan
 
@@ -27,6 +29,41 @@ def infeasible_plan(problem: Problem, closest: Candidate | None) -> Plan:
         services={},
         reason="; ".join(reasons),
     )
+
+
+def with_survival(problem: Problem, plan: Plan, decision: Decision) -> Plan:
+    """The plan of this decision, with the verdict on each service that asks to survive."""
+    if not (losses := problem.losses):
+        return plan
+    market, tables, services = problem.request.market, losses.tables, dict(plan.services)
+    fatal, exposed, _ = losses.survival(decision)
+    unbudgeted = tables.services.copy()
+    unbudgeted["spare_budget"] = np.inf
+    is_late = (
+        Losses(tables._replace(services=unbudgeted)).survival(decision).fatal
+        if fatal.any()
+        else fatal
+    )
+    vcpu = np.zeros(fatal.shape) + tables.nodes["vcpu"]
+    alone = Decision(np.zeros_like(decision.level), ~tables.pairs["barred"], decision.waived, vcpu)
+    when = " at the demand that is planned for" * bool(market.forecast and problem.request.outlook)
+    for k in np.flatnonzero(tables.services["must_survive"]).tolist():
+        causes, who = {}, np.arange(len(fatal)) == k
+        for j in np.flatnonzero(fatal[k]).tolist():
+            term = f"keep its {'delay limit' if is_late[k, j] else 'budget'}{when}"
+            if decision.waived[k]:
+                cause = "it is waived"
+            elif losses.needs(alone, who, j)[1][k]:
+                cause = f"the other nodes could not {term}, even if it had them to itself"
+            else:
+                cause = f"its other quotas cannot {term}, and no room for more was found"
+            causes[market.nodes[j].name] = cause
+        name, verdict = (
+            market.services[k].name,
+            {"survives": not exposed[k], "fatal_losses": causes},
+        )
+        services[name] = services[name].model_copy(update=verdict)
+    return plan.model_copy(update={"services": services})
 
 
 def _own_reasons(problem: Problem) -> Iterator[str]:

@@ -12,7 +12,8 @@ from edgefare.optimizer.engine.continuity import previous_decision
 from edgefare.optimizer.engine.jit import new_meter
 from edgefare.optimizer.engine.problem import Candidate, Problem, Score
 from edgefare.optimizer.engine.quotas.expectation import Expectation
-from edgefare.optimizer.engine.quotas.spare import with_spare_granted
+from edgefare.optimizer.engine.quotas.spare import with_floors, with_spare_granted
+from edgefare.optimizer.engine.quotas.standby import Standby
 from edgefare.optimizer.engine.tables import OFF, Decision, Tables
 
 
@@ -25,7 +26,8 @@ class Valued(NamedTuple):
 class Objective:
     def __init__(self, problem: Problem) -> None:
         self._problem, request, tables = problem, problem.request, problem.tables
-        self.before, self.meter = previous_decision(problem), new_meter()
+        self.before = previous_decision(problem)
+        self.meter = problem.losses.meter if problem.losses else new_meter()
         self.service_revenue = problem.max_revenue / max(len(tables.services), 1)
         outlook = request.outlook if request.market.forecast and tables.pairs.size else None
         self.has_outlook = outlook is not None
@@ -40,6 +42,7 @@ class Objective:
         self._placing, self._repricing = self._switching_costs()
         self.tables = self._with_switching_costs()
         """What heuristics search, so that they weigh changes as `value` does."""
+        self.standby = problem.losses and Standby(problem, problem.losses, self.tables)
 
     @property
     def is_profit(self) -> bool:
@@ -50,6 +53,11 @@ class Objective:
     def sets_quotas(self) -> bool:
         """A decision's own quotas are only a start, and need not fit."""
         return self.expectation is not None
+
+    def secured(self, decision: Decision) -> Decision:
+        """With the room that is reserved, and as much standby room as can be found."""
+        decision = with_floors(self.tables, decision, self.tables.pairs["reserved"])
+        return self.standby.protect(decision) if self.standby else decision
 
     def value(
         self, decision: Decision, as_given: Candidate | None, rival: Score | None
@@ -66,7 +74,7 @@ class Objective:
         if not candidate and as_given:
             earned = self.expectation.appraise(as_given.decision)
             candidate, value = as_given, self._net(decision, self._problem.score(decision, earned))
-        return candidate and Valued(candidate, value)
+        return candidate and Valued(candidate, value._replace(exposed=candidate.score.exposed))
 
     def fit(self, decision: Decision, rival: Score | None, slack: float) -> Score:
         """The value with the best quotas, which are set in place. It may be no plan.
@@ -75,19 +83,26 @@ class Objective:
         """
         assert self.expectation
         costs, to_beat = self._net(decision, self._problem.score(decision, 0.0)), -np.inf
+        exposed, floors = self._problem.survival(decision)
+        costs = costs._replace(exposed=exposed)
         if rival and rival.concedes_less(costs):
             return costs
         if rival and not costs.concedes_less(rival):
             to_beat = rival.profit - costs.profit - slack
-        return costs._replace(profit=costs.profit + self.expectation.fit_quotas(decision, to_beat))
+        earned = self.expectation.fit_quotas(decision, floors, to_beat)
+        return costs._replace(profit=costs.profit + earned)
 
     def finish(self, best: Candidate) -> Candidate:
         """With all vCPU granted as quotas, where the market has them."""
+        floors = self._problem.survival(best.decision)[1]
         if self.expectation:
-            finished = self.expectation.finish(best.decision, self.before)
-            return self._problem.evaluate(finished) or best
+            finished = self.expectation.finish(best.decision, floors, self.before)
+            candidate = self._problem.evaluate(finished)
+            return (
+                candidate if candidate and not best.score.concedes_less(candidate.score) else best
+            )
         if self._problem.has_quotas:
-            return best._replace(decision=with_spare_granted(self._problem, best.decision))
+            return best._replace(decision=with_spare_granted(self._problem, best.decision, floors))
         return best
 
     def _net(self, decision: Decision, score: Score) -> Score:

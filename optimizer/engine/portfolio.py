@@ -107,6 +107,10 @@ class Portfolio:
     def _offer(self, decision: Decision) -> None:
         """A plan that wins by conceding less is also tried with the tenants that it drives out."""
         incumbent, roots, last = self._incumbent, self._problem.roots, self._incumbent.best
+        if (
+            self._objective.sets_quotas
+        ):  # or local search would give up on a plan that lacks standby
+            decision = self._objective.secured(decision)
         incumbent.offer(self._improved(decision, incumbent.value))
         if last and incumbent.best and incumbent.best.score.concedes_less(last.score):
             lean = incumbent.best.decision

@@ -7,6 +7,7 @@ import numpy as np
 
 from edgefare.optimizer.engine.arrays import Floats, Records
 from edgefare.optimizer.engine.jit import Meter, new_meter
+from edgefare.optimizer.engine.quotas.losses import Losses
 from edgefare.optimizer.engine.response.settlement import (
     Flow,
     Settlement,
@@ -15,7 +16,7 @@ from edgefare.optimizer.engine.response.settlement import (
 )
 from edgefare.optimizer.engine.strategy import Strategy
 from edgefare.optimizer.engine.tables import OFF, Decision, new_decision
-from edgefare.optimizer.engine.tabulation import tabulate
+from edgefare.optimizer.engine.tabulation import at_planned_demand, tabulate
 from edgefare.optimizer.engine.tolerances import (
     FIT,
     LOOSE_FIT,
@@ -31,15 +32,18 @@ from edgefare.optimizer.request import Request
 
 
 class Score(NamedTuple):
-    """The least priority waived comes first, then the least excess over the limits, then profit."""
+    """Ranked by priority waived, priority exposed, excess over the limits, and then profit."""
 
     waived: float
     excess: float
     profit: float
+    exposed: float = 0.0
+    """Of those that ask to survive a node's loss and do not. Heuristics hope for none."""
 
     def concedes_less(self, other: "Score") -> bool:
-        if abs(self.waived - other.waived) > SAME_PRIORITY * min(self.waived, other.waived):
-            return self.waived < other.waived
+        for own, rival in ((self.waived, other.waived), (self.exposed, other.exposed)):
+            if abs(own - rival) > SAME_PRIORITY * min(own, rival):
+                return own < rival
         return self.excess < other.excess
 
     def beats(self, other: "Score", margin: float) -> bool:
@@ -63,6 +67,9 @@ class Problem:
         self.strategy = Strategy.of(self.tables, self.params.sizes)
         self.settlement = new_settlement(self.tables)
         self.has_quotas = request.market.quotas
+        self.losses: Losses | None = None
+        if self.tables.services["must_survive"].any():
+            self.losses = Losses(at_planned_demand(request, self.tables))
         sellable = min(self.tables.nodes["vcpu"].sum(), self.tables.demand.sum())
         self.max_revenue = float(sellable * self.tables.terms["top_price"][0])
         self.money_noise = MONEY_NOISE * self.max_revenue or MIN_MONEY
@@ -83,7 +90,16 @@ class Problem:
         if earned == -np.inf:
             return None
         flows = self.settlement.flows[: self.settlement.flow_count[0]].copy()
-        return Candidate(decision.copy(), self.score(decision, earned), flows)
+        score = self.score(decision, earned)._replace(exposed=self.survival(decision)[0])
+        return Candidate(decision.copy(), score, flows)
+
+    def survival(self, decision: Decision) -> tuple[float, Floats]:
+        """The priority that is exposed, and the floors [k, j] that keep it so and reservations."""
+        reserved = self.tables.pairs["reserved"]
+        if not self.losses:
+            return 0.0, reserved
+        _, exposed, floors = self.losses.survival(decision)
+        return float(self.tables.services["priority"][exposed].sum()), np.maximum(floors, reserved)
 
     def settle(self, decision: Decision) -> float:
         """Let the services answer, into `settlement`. Returns what they earn the platform."""

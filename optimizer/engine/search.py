@@ -179,6 +179,8 @@ class Search:
         per_point += params.closing_seconds_per_route * placements
         per_point *= params.closing_quota_factor if self._problem.has_quotas else 1
         fixed = params.closing_seconds + params.closing_seconds_per_service * services
+        if standby := self._objective.standby:
+            fixed += self._problem.params.standby.closing_factor * standby.longest_seconds
         return fixed + per_point * points
 
     def _report(self) -> None:

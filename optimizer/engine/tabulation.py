@@ -87,6 +87,12 @@ def with_demand(market: Market, tables: Tables, demand: Floats) -> Tables:
     return changed
 
 
+def at_planned_demand(request: Request, tables: Tables) -> Tables:
+    market = request.planned_market
+    demand = _matrix([service.demand for service in market.services], market.access_points, 0.0)
+    return with_demand(market, tables, demand)
+
+
 def _drop_signs_of_zero(tables: Tables) -> None:
     """-0.0 passes every check of a range, but a division by it gives -inf. Adding 0 makes it 0."""
     arrays: tuple[np.ndarray, ...] = tables

@@ -222,6 +222,21 @@ class QuotaParams:
 
 
 @dataclass(frozen=True)
+class StandbyParams:
+    """How a service that asks to survive the loss of a node is given room."""
+
+    # What annealing charges for a vCPU that it would lack, in dual prices of a vCPU. Cycles take
+    # these in turn, since the lack is only an estimate.
+    weights: tuple[float, ...] = (1.0, 2.0, 0.5)
+    # In top prices a vCPU: none is taken without need, and the program stays well scaled.
+    min_cost: float = 0.02
+    max_cost: float = 1e3
+    max_columns: int = 5000  # of one program; further losses wait for the next
+    min_seconds: float = 0.5  # a proposal is given this long even when time has run out
+    closing_factor: float = 2  # times the longest that one took is kept back for the last
+
+
+@dataclass(frozen=True)
 class LocalSearchParams:
     """Money is in shares of a service's mean revenue at the top price."""
 
@@ -264,5 +279,6 @@ class Params:
     bound: BoundParams = BoundParams()
     switching: SwitchingParams = SwitchingParams()
     quotas: QuotaParams = QuotaParams()
+    standby: StandbyParams = StandbyParams()
     local_search: LocalSearchParams = LocalSearchParams()
     forecast: ForecastParams = ForecastParams()

@@ -33,7 +33,29 @@ def verify(
     return [*_name_faults(market, plan), *_number_faults(plan)] or [
         *_service_faults(market, plan, strict, surcharges or {}),
         *_platform_faults(market, plan),
+        *survival_faults(market, plan),
     ]
+
+
+def survival_faults(market: Market, plan: Plan) -> Iterator[str]:
+    """Each service that is said to survive answers again, without each of its nodes in turn."""
+    claimed = {name: share for name, share in plan.services.items() if share.survives}
+    for name in claimed:
+        if claimed[name].waived:
+            yield f"{name} is waived, and yet is said to survive the loss of a node"
+    for lost in sorted({node for share in claimed.values() for node in share.vcpu}):
+        shares = {
+            name: share.model_copy(update={"vcpu": {n: 0 for n in share.vcpu if n != lost}})
+            for name, share in claimed.items()
+            if lost in share.vcpu
+        }
+        services = [service for service in market.services if service.name in shares]
+        nodes = [node for node in market.nodes if node.name != lost]
+        rest = market.model_copy(update={"services": services, "nodes": nodes})
+        programs = Programs.of(rest, plan.model_copy(update={"services": shares}), strict=False)
+        flows = programs.cheapest_flows(np.ones(len(services), np.bool_))
+        for k in np.flatnonzero(programs.fails(flows, market.cloud.price)):
+            yield f"{services[k].name} does not survive the loss of {lost}"
 
 
 def _name_faults(market: Market, plan: Plan) -> Iterator[str]:

@@ -132,6 +132,15 @@ class Programs(NamedTuple):
                 pending += list(np.eye(len(services), dtype=np.bool_)[services])
         return flows
 
+    def fails(self, flows: Floats, cloud_price: float) -> Flags:
+        """The services whose `cheapest_flows` are no allocation, since they have none."""
+        # A limit that no route touches is in no linear program, and has to be looked at here.
+        added = self.by_service(flows * self.added_delay)
+        late = added > (self.delay_room + 1e-5) * np.maximum(self.demand, 1e-300)
+        spent = self.by_service(flows.sum(axis=1) * self.markup)
+        bill = cloud_price * self.demand.sum(axis=1) + np.abs(spent)
+        return late.any(axis=1) | ~(spent <= self.spare_budget + 1e-6 * bill)
+
     def _solve(self, highs: highspy.Highs, routes: Flags, costs: Floats) -> Floats:
         """Variables are shares of a point's demand, which keeps all rows near 1. NaN on failure."""
         placement, point = np.nonzero(routes)

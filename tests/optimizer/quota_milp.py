@@ -105,7 +105,7 @@ def _best(market, scheme, prices, waived, exposed, previous, pins, period_hours)
 
 
 def _keep_limits_without(lost, model, market, service, prices, quota, zero):
-    bill, loads = zero + 0, dict.fromkeys(prices, zero + 0)
+    bill, loads = zero + 0, {name: [] for name in prices}
     for point in market.access_points:
         demand, cloud = service.demand.get(point.name, 0), market.cloud_delay(point)
         left = [n.name for n in market.nodes if n != lost and may_use(service, point, n)]
@@ -116,11 +116,12 @@ def _keep_limits_without(lost, model, market, service, prices, quota, zero):
         if min([cloud, *map(point.delay_ms.get, left)]) <= limit < math.inf:
             delay = sum((point.delay_ms[name] * x for name, x in flow.items()), cloud * rest)
             model.addConstr(delay <= limit * demand)
-        bill += sum((prices[name] * x for name, x in flow.items()), market.cloud.price * rest)
+        bill += market.cloud.price * demand
         for name, x in flow.items():
-            loads[name] += x
+            bill += round(prices[name] - market.cloud.price, 12) * x
+            loads[name].append(x)
     for name, load in loads.items():
-        model.addConstr(load <= quota[name])
+        model.addConstr(sum(load, zero + 0) <= quota[name])
     if service.budget is not None:
         model.addConstr(bill <= service.budget)
 

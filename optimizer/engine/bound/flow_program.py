@@ -1,7 +1,8 @@
 """The platform's linear program at fixed prices, as if it could choose the services' corners.
 
 Columns: each corner's share of its access point, then each placement, then each waiver.
-A quota that may exceed what its service buys has a column after these.
+Then, for each service that asks to survive a node's loss, whether it is exposed instead; each quota
+that may exceed what is bought; and the flows after each loss.
 """
 
 from typing import NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 
 from edgefare.optimizer.engine.arrays import Flags, Floats, Ints
 from edgefare.optimizer.engine.bound.corners import Corners
+from edgefare.optimizer.engine.quotas.losses import add_loss
 from edgefare.optimizer.engine.tables import OFF, Tables, prices_paid
 from edgefare.optimizer.engine.tolerances import HIGHS_FEASIBILITY, MIN_AMOUNT
 
@@ -31,6 +33,7 @@ class Flows(NamedTuple):
     shares: Floats  # [corner]
     placed: Floats  # [k, j], between 0 and 1
     waived: Floats  # [k], likewise
+    exposed: Floats  # likewise, for each service that asks to survive
     loads: Floats  # [k, j]
     quota: Floats  # [k, j], no less
 
@@ -45,8 +48,10 @@ class FlowProgram:
         services, nodes = tables.pairs.shape
         self._placements = len(usable) + np.arange(services * nodes)
         self._waivers = len(usable) + services * nodes + np.arange(services)
-        self._columns = np.arange(len(usable) + services * (nodes + 1), dtype=np.int32)
-        self._floored = np.flatnonzero(tables.pairs["reserved"] > 0)
+        asks = tables.services["must_survive"]
+        self._exposures = len(usable) + services * (nodes + 1) + np.arange(asks.sum())
+        self._columns = np.arange(len(usable) + services * (nodes + 1) + asks.sum(), dtype=np.int32)
+        self._floored = np.flatnonzero((tables.pairs["reserved"] > 0) | asks[:, None] & self._is_on)
         self._quotas = len(self._columns) + np.arange(len(self._floored))
         self._entries: list[tuple[np.ndarray, ...]] = []
         self._budget_spent = np.zeros(services, np.bool_)
@@ -69,11 +74,17 @@ class FlowProgram:
         self._add_budgets(price)
         self._add_allowances(level)
         self._pass_model(price)
+        quotas = np.full(tables.pairs.shape, -1)
+        quotas.flat[self._floored] = self._quotas
+        for k, out in zip(np.flatnonzero(asks).tolist(), self._exposures.tolist(), strict=True):
+            for lost in np.flatnonzero(self._is_on).tolist():
+                add_loss(highs, tables, k, lost, prices_paid(tables, level)[k], quotas[k], out)
+            self.size = highs.getNumNz()
 
     def solve(
         self, usable: Flags, lower: Floats, upper: Floats, budget_spent: Flags, filled: Flags
     ) -> Flows | None:
-        """`lower` and `upper` are for the placements and waivers. None if there is no solution.
+        """`lower` and `upper` are for placements, waivers and exposures. None if nothing fits.
 
         The `filled` pairs [k, j] buy all of their quotas.
         """
@@ -102,16 +113,16 @@ class FlowProgram:
         shares = np.zeros(self._corner_count)
         shares[self._usable] = values[:count]
         loads = np.bincount(self._pair, self._vcpu * values[self._column], len(self._placements))
-        loads = np.maximum(loads, 0.0).reshape(shape)
-        quota = np.zeros(shape)
+        bought, quota = np.maximum(loads, 0.0).reshape(shape), np.zeros(shape)
         quota.flat[self._floored] = values[self._quotas]
         return Flows(
             -highs.getObjectiveValue() * self._money - self.fixed_cost,
             shares,
             values[self._placements].reshape(shape),
             values[self._waivers],
-            loads,
-            np.maximum(quota * self._tables.nodes["vcpu"], loads),
+            values[self._exposures],
+            bought,
+            np.maximum(quota * self._tables.nodes["vcpu"], bought),
         )
 
     def _add_rows(self, upper: Floats, equal: bool = False) -> int:
@@ -190,6 +201,12 @@ class FlowProgram:
         heaviest = tables.services["priority"].max(initial=1.0)
         row = self._add_rows(np.array([terms["waiver_allowance"] / heaviest]))
         self._add(row, self._waivers, tables.services["priority"] / heaviest)
+        if len(asking := np.flatnonzero(tables.services["must_survive"])):
+            row = self._add_rows(np.array([terms["exposure_allowance"] / heaviest]))
+            self._add(row, self._exposures, tables.services["priority"][asking] / heaviest)
+            rows = self._add_rows(np.zeros(len(asking))) + np.arange(len(asking))
+            self._add(rows, self._waivers[asking], 1.0)  # one that is waived does not survive
+            self._add(rows, self._exposures, -1.0)
 
     def _pass_model(self, price: Floats) -> None:
         tables, terms, count = self._tables, self._tables.terms[0], len(self._columns)

@@ -42,7 +42,7 @@ _BRANCHES_PER_VISIT = 100  # then the tree may turn to a more promising leaf
 
 class Branch(NamedTuple):
     usable: Flags  # [corner]
-    lower: Floats  # of the placements, then the waivers
+    lower: Floats  # of the placements, then the waivers, then the exposures
     upper: Floats
     gaps: Floats  # [k, option, option]
     budget_open: Flags  # [k]: not yet known to be spent or to cost the service nothing
@@ -116,10 +116,11 @@ class Leaf:
         allowed = is_on & ~tables.pairs["barred"]
         # Where a quota can be left unused, it cannot stand in for the effect of a budget.
         has_floors = tables.pairs["reserved"].any(axis=1) | services["must_survive"]
+        asking = services["must_survive"].sum()
         self.root = Branch(
             usable,
-            np.append(tables.pairs["required"], np.zeros(len(services))),
-            np.append(allowed, may_waive).astype(float),
+            np.append(tables.pairs["required"], np.zeros(len(services) + asking)),
+            np.concatenate([allowed, may_waive, np.ones(asking)], axis=None),
             gaps,
             discounted.any(axis=1) | (has_floors & (services["spare_budget"] < np.inf)),
             np.zeros(len(services), np.bool_),
@@ -143,8 +144,9 @@ class Leaf:
         goal = self._tree.goal[0]
         if flows is None or flows.profit <= goal["cutoff"]:
             return -np.inf, []
-        if (waiver := _most_doubtful(flows.waived, np.ones(len(flows.waived)))) is not None:
-            return flows.profit, self._either_way(branch, flows.placed.size + waiver)
+        concessions = np.append(flows.waived, flows.exposed)
+        if (choice := _most_doubtful(concessions, np.ones(len(concessions)))) is not None:
+            return flows.profit, self._either_way(branch, flows.placed.size + choice)
         stakes = flows.loads.ravel() + MIN_AMOUNT
         if (placement := _most_doubtful(flows.placed.ravel(), stakes)) is not None:
             parts = self._without_dear_conflict(branch, flows)

@@ -166,6 +166,10 @@ class Prover:
             if self._whole and explorer.catalogue is not self._whole:
                 explorer.adopt(self._whole)
 
+    def allows(self, exposed: float) -> bool:
+        """A find may fail to survive by rounding, or at a forecast's peak, which proofs ignore."""
+        return bool(exposed <= self._tables.terms["exposure_allowance"][0])
+
     def finds(self) -> list[Decision]:
         finders = (each for each in self._explorers if each.tree.goal["found"][0])
         return [each.workspace.knapsack.best for each in finders]
@@ -183,7 +187,8 @@ class Prover:
         if self._tightener:
             self._bound = min(self._bound, self._tightener.bound)
 
-    def _restart(self, waived: float, excess: float, bound: float) -> None:
+    def _restart(self, waived: float, exposed: float, excess: float, bound: float) -> None:
+        self._tables.terms["exposure_allowance"] = exposed * (1 + SAME_PRIORITY)
         self._tables.terms["waiver_allowance"] = waived * (1 + SAME_PRIORITY)
         self._tables.terms["excess_allowance"] = excess
         self._bound, first = bound, self._explorers[0]
@@ -215,9 +220,11 @@ class ProfitProver(Prover):
 
     def aim(self, score: Score) -> None:
         if self._score is None or score.concedes_less(self._score):
-            # The bound so far holds on, unless fewer waivers came with more excess.
-            holds = self._score is not None and score.excess <= self._score.excess
-            self._restart(score.waived, score.excess, self.bound if holds else self._max_revenue)
+            # The bound so far holds on, unless one concession fell and another rose.
+            last = self._score
+            holds = last and score.excess <= last.excess and score.exposed <= last.exposed
+            bound = self.bound if holds else self._max_revenue
+            self._restart(score.waived, score.exposed, score.excess, bound)
         self._score = score
         # Twice the tree's own margin, so that this cutoff covers the boxes that a find closed.
         self._cutoff = score.profit + 2 * max(self._margin, PROOF_GAP * abs(score.profit))
@@ -227,7 +234,7 @@ _CUTOFF_PART = 10  # the cutoff is below 0 by the margin over this, clear of rou
 
 
 class ConcessionProver(Prover):
-    """Looks for any plan that waives less than the best one, and then for less excess."""
+    """Looks for any plan that waives less than the best one, then exposes less, then exceeds less."""
 
     def __init__(self, problem: Problem) -> None:
         tables, roots = without_money(problem.tables), problem.roots.copy()
@@ -242,9 +249,10 @@ class ConcessionProver(Prover):
         self._cutoff = -self._margin / _CUTOFF_PART
         self._strict = problem.request.strict
         self._priorities = tables.services["priority"][tables.services["waivable"]]
+        self._asking = tables.services["priority"][tables.services["must_survive"]]
         self._score: Score | None = None
-        self._seeks_fewer_waivers = True
-        self._restart(0 if self._strict else self._priorities.sum(), UNLIMITED, 0.0)
+        self._seeks_fewer_waivers = self._seeks_less_exposure = True
+        self._restart(0 if self._strict else self._priorities.sum(), math.inf, UNLIMITED, 0.0)
 
     @property
     def waivers_least(self) -> bool:
@@ -255,21 +263,27 @@ class ConcessionProver(Prover):
         proven = self.exhausted and not self._strict
         if self._seeks_fewer_waivers and (score.waived == 0 or proven):
             self._seeks_fewer_waivers, changed = False, True
+        exposes_least = score.exposed == 0 or (self.exhausted and not changed)
+        if self._seeks_less_exposure and exposes_least and not self._seeks_fewer_waivers:
+            self._seeks_less_exposure, changed = False, True
         self._score = score
-        if changed and not self._seeks_fewer_waivers:
-            self._restart(score.waived, score.excess - 1, 0.0 if score.excess else -math.inf)
-        elif changed and not self._strict:
-            self._restart(
-                max(score.waived - _least_step(self._priorities, score.waived), 0), UNLIMITED, 0.0
-            )
+        if not changed:
+            return
+        if not self._seeks_less_exposure:
+            bound = 0.0 if score.excess else -math.inf
+            self._restart(score.waived, score.exposed, score.excess - 1, bound)
+        elif not self._seeks_fewer_waivers:
+            self._restart(score.waived, _next_lower(self._asking, score.exposed), UNLIMITED, 0.0)
+        elif not self._strict:
+            self._restart(_next_lower(self._priorities, score.waived), math.inf, UNLIMITED, 0.0)
 
 
 _THOUSANDTHS = 1000  # priorities are mostly written with three decimals at most
 
 
-def _least_step(priorities: Floats, waived: float) -> float:
-    """The least by which a sum of these priorities can be below `waived`."""
+def _next_lower(priorities: Floats, total: float) -> float:
+    """No sum of these priorities lies between this and `total`."""
     thousandths = np.round(priorities * _THOUSANDTHS)
     if np.allclose(thousandths, priorities * _THOUSANDTHS, rtol=ROUND_PRIORITY, atol=0):
-        return math.gcd(*map(int, thousandths)) / _THOUSANDTHS
-    return PRIORITY_STEP * waived
+        return max(total - math.gcd(*map(int, thousandths)) / _THOUSANDTHS, 0)
+    return total - PRIORITY_STEP * total

@@ -37,7 +37,6 @@ class Expectation:
             np.inf if service.budget is None else service.budget
             for service in request.market.services
         ]
-        state.claims["least"] = tables.pairs["reserved"]
         seconds = min(request.work_limit or np.inf, request.time_limit, _LONG_SECONDS)
         self._max_work = int(self._params.max_work_share * seconds * WORK_PER_SECOND)
 
@@ -45,10 +44,10 @@ class Expectation:
         """The mean earnings from sales at the decision's quotas, less the cost of shortfalls."""
         return self._allocate(decision, 0)
 
-    def fit_quotas(self, decision: Decision, to_beat: float) -> float:
+    def fit_quotas(self, decision: Decision, floors: Floats, to_beat: float) -> float:
         """Improve the quotas in place, and appraise them. Gives up early if short of `to_beat`."""
-        params, least = self._params, self._state.claims["least"]
-        decision.quota[:] = with_floors(self._tables, decision, least).quota
+        params, self._state.claims["least"] = self._params, floors
+        decision.quota[:] = with_floors(self._tables, decision, floors).quota
         if to_beat > -np.inf:
             earned = self._allocate(decision, params.screening_iterations)
             if earned < to_beat:
@@ -71,7 +70,7 @@ class Expectation:
         gains = np.where(is_short[:, None] & decision.placed, -np.inf, state.claims["gain"])
         return gains, state.claims["newcomer_quota"].copy()
 
-    def finish(self, decision: Decision, before: Decision | None) -> Decision:
+    def finish(self, decision: Decision, floors: Floats, before: Decision | None) -> Decision:
         """Grant what is spare, and leave alone the quotas that would hardly move."""
         decision = decision.copy()
         decision.quota[:] *= decision.placed
@@ -79,7 +78,7 @@ class Expectation:
         tenants = self._state.tenants.copy()
         self._grant_spare(decision, tenants["earned"])
         if before:
-            self._hold_still(decision, before, tenants["shortfall"])
+            self._hold_still(decision, floors, before, tenants["shortfall"])
         return decision
 
     def _allocate(self, decision: Decision, iterations: int) -> float:
@@ -104,13 +103,15 @@ class Expectation:
         harmed = self._state.tenants["earned"] < earned - FIT * self._revenue
         quota[harmed] = fitted[harmed]
 
-    def _hold_still(self, decision: Decision, before: Decision, shortfall: Floats) -> None:
+    def _hold_still(
+        self, decision: Decision, floors: Floats, before: Decision, shortfall: Floats
+    ) -> None:
         """Each change resizes a pod. It is needless if it is small, or no scenario would notice."""
         quota, old = decision.quota, before.quota * before.placed
         is_small = np.abs(quota - old) <= self._params.dead_band * self._vcpu
         is_idle = np.minimum(quota, old) > self._state.claims["max_load"] * (1 + LOOSE_FIT)
         held = ((is_small | is_idle) & (decision.placed == before.placed)).all(axis=0)
-        held &= (old >= self._state.claims["least"] * (1 - FIT)).all(axis=0)
+        held &= (old >= floors).all(axis=0)
         while (quota != old)[:, held].any():
             trial = decision._replace(quota=np.where(held, old, quota))
             self.appraise(trial)

@@ -13,7 +13,7 @@ GROWTH_IN_NEED = 1.0
 _MAX_ROUTES_TRIED = 10**7
 
 
-def with_spare_granted(problem: Problem, decision: Decision) -> Decision:
+def with_spare_granted(problem: Problem, decision: Decision, floors: Floats) -> Decision:
     """First where a delay limit would be missed, then in proportion to sales.
 
     Every service's answer stays its cheapest. So a quota that holds a service back, to keep it on
@@ -22,8 +22,7 @@ def with_spare_granted(problem: Problem, decision: Decision) -> Decision:
     tables = problem.tables
     problem.settle(decision)
     bought = problem.settlement.bought.copy()
-    is_standby = tables.services["must_survive"][:, None] & decision.placed
-    held = np.maximum(bought, np.where(is_standby, decision.quota, tables.pairs["reserved"]))
+    held = np.maximum(bought, floors)
     decision = decision._replace(quota=held)
     vcpu = tables.nodes["vcpu"]
     has_spare = held.sum(axis=0) < vcpu * (1 - 2 * HEADROOM)

@@ -63,6 +63,14 @@ class Surcharger(Cycler):
         """The cycle waives just the services that `start` waives."""
         self.cycles += 1
         self._state.sheet.peak[:] = self._peak * keeps_margin
+        if losses := self._problem.losses:  # the estimate of standby starts from what limits need
+            asks, weights = (
+                self._tables.services["must_survive"],
+                self._problem.params.standby.weights,
+            )
+            self._state.sheet.peak[asks] = losses.tables.demand[asks]
+            weight = weights[(self.cycles - 1) % len(weights)]
+            self._schedule["standby_cost"] = weight * _common_duals(self._tables).mean()
         self.seconds_left, self.root = seconds, root
         self._stages, self._stage = self._cycle(start, cooling), self._tables
         self._schedule["progress"] = self._schedule["until"] = self._schedule["reviewed"] = 0

@@ -1,0 +1,141 @@
+"""Gives a proposal the standby room with which its services survive the loss of a node.
+
+A linear program finds the least costly vCPU that a service's quotas lack. It may take any that no
+limit, reservation or other standby needs. Only where that is not enough is a placement added.
+"""
+
+import time
+
+import highspy
+import numpy as np
+
+from edgefare.optimizer.engine.arrays import Flags, Floats
+from edgefare.optimizer.engine.bound.flow_program import new_highs
+from edgefare.optimizer.engine.column_programs import run_metered
+from edgefare.optimizer.engine.continuity import root_of
+from edgefare.optimizer.engine.problem import Problem
+from edgefare.optimizer.engine.quotas.losses import Losses, add_loss
+from edgefare.optimizer.engine.quotas.spare import with_floors
+from edgefare.optimizer.engine.tables import OFF, Decision, Tables, prices_paid
+from edgefare.optimizer.engine.tolerances import MIN_AMOUNT, ROOM_FIT
+
+
+class Standby:
+    def __init__(self, problem: Problem, losses: Losses, tables: Tables) -> None:
+        """`tables` have the objective's costs of placements."""
+        self._problem, self._losses, self._tables = problem, losses, tables
+        self._params, self._deadline = problem.params.standby, 0.0
+        self.longest_seconds = 0.0
+
+    def protect(self, decision: Decision) -> Decision:
+        """Services get their room in order of priority. The same decision if none can have more."""
+        began, survival = time.perf_counter(), self._losses.survival(decision)
+        self._deadline = began + max(self._problem.request.seconds_left, self._params.min_seconds)
+        order = np.argsort(-self._tables.services["priority"], kind="stable")
+        for k in order[(survival.exposed & ~decision.waived)[order]].tolist():
+            trial: Decision | None = decision
+            steps = 1
+            while trial and not (found := self._with_standby(trial, k)):
+                trial, steps = self._cheaper(trial, k, steps), 2 * steps
+            decision = found or decision
+        self.longest_seconds = max(self.longest_seconds, time.perf_counter() - began)
+        return decision
+
+    def _cheaper(self, decision: Decision, k: int, steps: int) -> Decision | None:
+        """With lower prices on the nodes of a service whose budget may be what fails."""
+        low = self._problem.roots[root_of(self._problem.roots, decision)]["low"]
+        may_fall = decision.placed[k] & (decision.level > low)
+        if self._losses.tables.services["spare_budget"][k] == np.inf or not may_fall.any():
+            return None
+        level = np.where(may_fall, np.maximum(decision.level - steps, low), decision.level)
+        return decision._replace(level=level)
+
+    def _with_standby(self, decision: Decision, k: int) -> Decision | None:
+        """Its quotas only grow, so a loss that it survives once is never fatal again."""
+        losses, pairs, vcpu = self._losses, self._tables.pairs, self._tables.nodes["vcpu"]
+        is_firm = losses.tables.services["waivable"] & ~decision.waived
+        needs, is_short = losses.needs(decision, is_firm)
+        survival, quota = losses.survival(decision), decision.quota * decision.placed
+        floors = np.maximum(needs, np.maximum(survival.floors, pairs["reserved"]))
+        floors[is_short], floors[k] = quota[is_short], quota[k]
+        if (floors.sum(axis=0) > vcpu).any():
+            floors /= np.maximum(floors.sum(axis=0) / vcpu, 1)
+        fatal = survival.fatal[k]
+        for _ in range(2 * len(vcpu)):  # each turn covers a loss, or adds a node
+            if not fatal.any():
+                break
+            closed = np.where(decision.placed[k], 0.0, np.inf)
+            if (more := self._lacking(decision, k, fatal, floors, closed)) is not None:
+                floors[k] += more
+                decision = with_floors(self._tables, decision, floors)
+            elif placed := self._with_new_node(decision, k, fatal, floors):
+                decision = placed
+            else:
+                break
+            fatal = losses.survival(decision).fatal[k]
+        return None if fatal.any() or not self._problem.evaluate(decision) else decision
+
+    def _with_new_node(
+        self, decision: Decision, k: int, fatal: Flags, floors: Floats
+    ) -> Decision | None:
+        """The one that would take over most, if all were open to the service at their cost."""
+        tables, ranges = self._tables, self._problem.roots[root_of(self._problem.roots, decision)]
+        has_budget = self._losses.tables.services["spare_budget"][k] < np.inf
+        is_off = decision.level == OFF
+        level = np.where(is_off, ranges["low" if has_budget else "high"], decision.level)
+        revenue = prices_paid(tables, level) * decision.quota * decision.placed
+        leavers, fits = self._leavers(decision, k, floors, revenue)
+        cost = tables.pairs["cost"][k] + is_off * tables.nodes["fixed_cost"]
+        cost = np.maximum(cost, 0) + (revenue * leavers).sum(axis=0)
+        cost[~fits | tables.pairs["barred"][k] | (ranges["low"] > ranges["high"])] = np.inf
+        cost[decision.placed[k]] = 0
+        more = self._lacking(decision._replace(level=level), k, fatal, floors, cost)
+        if more is None or not (more * ~decision.placed[k]).any():
+            return None
+        trial, j = decision.copy(), (more * ~decision.placed[k]).argmax()
+        trial.placed[:, j] &= ~leavers[:, j]
+        trial.level[j], trial.placed[k, j], trial.quota[k, j] = level[j], True, 0.0
+        return trial
+
+    def _leavers(
+        self, decision: Decision, k: int, floors: Floats, revenue: Floats
+    ) -> tuple[Flags, Flags]:
+        """[k, j]: those that earn least and must go for service k to fit. [j]: whether it then does."""
+        tables, leavers = self._tables, np.zeros_like(decision.placed)
+        may_leave = decision.placed & (floors == 0) & ~tables.pairs["required"]
+        while True:
+            taken = (decision.placed & ~leavers).T @ tables.size + tables.size[k]
+            fits = (taken <= tables.room * (1 + ROOM_FIT)).all(axis=1)
+            rest = np.where(may_leave & ~leavers & ~fits, revenue, np.inf)
+            if not len(nodes := np.flatnonzero(rest.min(axis=0) < np.inf)):
+                return leavers, fits
+            leavers[rest.argmin(axis=0)[nodes], nodes] = True
+
+    def _lacking(
+        self, decision: Decision, k: int, fatal: Flags, floors: Floats, opening: Floats
+    ) -> Floats | None:
+        """[j]: the vCPU to add to its floors. `opening` [j] is what placing it costs, or inf."""
+        tables, params, highs = self._losses.tables, self._params, new_highs()
+        vcpu, top_price = tables.nodes["vcpu"], tables.terms["top_price"][0]
+        room, is_open = np.maximum(vcpu - floors.sum(axis=0), 0), opening < np.inf
+        margin = tables.price[np.arange(len(vcpu)), decision.level] - tables.nodes["unit_cost"]
+        sold = (decision.quota * decision.placed).sum(axis=0) / vcpu
+        # A placement's cost is spread over the most that it could carry.
+        most = np.maximum(np.minimum(room, floors[k].max(initial=0) or room), MIN_AMOUNT)
+        cost = sold * np.maximum(margin, 0) + np.where(is_open, opening, 0) / most
+        cost = np.minimum(cost / top_price + params.min_cost, params.max_cost) * vcpu / vcpu.max()
+        nodes = np.arange(len(vcpu), dtype=np.int32)
+        highs.addVars(len(vcpu), floors[k] / vcpu, (floors[k] + room) / vcpu)
+        highs.changeColsCost(len(vcpu), nodes, cost)
+        highs.addVar(0, 0)  # it is not let off
+        price, quotas = prices_paid(tables, decision.level)[k], np.where(is_open, nodes, -1)
+        for lost in np.flatnonzero(fatal).tolist():
+            add_loss(highs, tables, k, lost, price, quotas, len(vcpu))
+            if highs.getNumCol() > params.max_columns:
+                break
+        highs.setOptionValue("time_limit", max(self._deadline - time.perf_counter(), 0.0))
+        run_metered(highs, self._losses.meter)
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return None
+        more = np.array(highs.getSolution().col_value[: len(vcpu)]) * vcpu - floors[k]
+        return np.maximum(more, 0) if (more > 0).any() else None
