@@ -1,11 +1,13 @@
 """A daemon that bills, with providers on their own topics."""
 
 from datetime import UTC, datetime
+from unittest.mock import patch
 
 import msgspec
 
 from edgefare.cli.billing import LedgerSource, summed
 from edgefare.client.bill import check_bill
+from edgefare.daemon.leader import scheduler
 from edgefare.daemon.wire import codec
 from edgefare.daemon.wire.events import Demand, MeasuredUse
 from edgefare.daemon.wire.records import ServiceAllocation
@@ -28,7 +30,9 @@ class LedgerRig(Rig):
     def __init__(self, market=None, **settings):
         usual = {"billing": True, "max_stale_share": 1, "period_seconds": 10**7}
         super().__init__(market or divided_market(), **usual | settings)
-        self.step()
+        # The ledger's tests count from a first plan at the start, also for a queried service.
+        with patch.object(scheduler, "FIRST_READING_SECONDS", 0):
+            self.step()
 
     def change(self, **settings):
         self.settings = self.settings.model_copy(update=settings)

@@ -1,4 +1,4 @@
-"""A tenant signs a contract, loses a node with requests flowing, and gets an invoice."""
+"""A tenant gets a quote, signs a contract, loses a node with requests flowing, and gets an invoice."""
 
 import json
 import signal
@@ -29,7 +29,7 @@ CAP, FEE = 0.025, 360
 IMAGE = template("games")["spec"]["template"]["spec"]["containers"][0]["image"]
 
 
-def test_from_a_contract_through_the_loss_of_a_node_to_an_invoice(bare_site):
+def test_from_a_quote_through_a_contract_and_the_loss_of_a_node_to_an_invoice(bare_site):
     site, market = bare_site, small_market(bare_site.prefix) | {"quotas": True}
     market["nodes"][2]["fixed_cost"] = 0.5
     games = market["services"][1]
@@ -42,7 +42,11 @@ def test_from_a_contract_through_the_loss_of_a_node_to_an_invoice(bare_site):
     assert site.allocation("games")["prices"] == {site.west: 0.04}
 
     contract = {"max_price": CAP, "fee": FEE, "reserved": {site.west: DEMAND}}
-    games |= {"contract": contract, "survive_node_loss": True}
+    terms, file = {"contract": contract, "survive_node_loss": True}, site.folder / "terms.json"
+    file.write_text(json.dumps({"name": "games", **terms}))
+    asked = "quote", site.market_file, "--terms", file, "--tenant-only", "--jobs=1", "--json"
+    quote = json.loads(site.command(*asked).stdout)["tenant"]
+    games |= terms
     site.market_file.write_text(json.dumps(market))
     wait_for(lambda: site.allocation("games").get("survives"), "the standby pod")
     site.await_arrival("video", "games")
@@ -51,6 +55,8 @@ def test_from_a_contract_through_the_loss_of_a_node_to_an_invoice(bare_site):
     own_market = client.catalogue().market_for(games)
     signed = next(client.allocations("games"))
     assert best_answer(own_market, signed).agrees and signed.routing["coast"].keys() == {site.west}
+    assert quote["bill"]["mean"] == pytest.approx(signed.bill + FEE)
+    assert quote["highest_price"] == max(signed.prices.values()) == CAP
     time.sleep(1.5)  # a pod gets weight only a second after it is Ready
 
     assert_it_survives(site, edge, load, signed.period)
