@@ -81,16 +81,14 @@ def row(statement: Statement, line: Line) -> dict[str, str]:
 
 
 def _fee_cells(line: Line) -> dict[str, str]:
-    """FOCUS has a fee that recurs as a purchase, of which nothing is consumed."""
+    """Not a `Purchase`, which FOCUS' validator takes for a prepayment of later charges."""
     return {
-        "ChargeCategory": "Purchase",
         "ChargeDescription": "Contract fee",
         "ChargeFrequency": "Recurring",
         "PricingUnit": "Hours",
         "SkuId": FEE,
         "SkuPriceId": f"{FEE}/{plain(line.price)}",
-        "ConsumedQuantity": "",
-        "ConsumedUnit": "",
+        "ConsumedUnit": "Hours",
     }
 
 

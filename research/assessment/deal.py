@@ -186,4 +186,4 @@ def _all_in_cloud(plan: Plan) -> Plan:
 
 
 def _fee(service: Service) -> float:
-    return 0.0
+    return service.contract.fee if service.contract else 0.0

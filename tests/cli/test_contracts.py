@@ -59,7 +59,7 @@ def costs(file):
     found = Counter()
     for row in csv.DictReader(Path(file).read_text().splitlines()):
         if row["BillingAccountId"] == "games":
-            found[row["ChargeCategory"], row["x_UnitPrice"]] += float(row["BilledCost"])
+            found[row["ChargeFrequency"], row["x_UnitPrice"]] += float(row["BilledCost"])
     return found
 
 
@@ -72,9 +72,9 @@ def test_a_replay_bills_both_sides_of_an_end_within_a_period(edgefare, lag):
     edgefare("replay", "market.json", "trace.csv", f"--lag={lag}", "--bills=bills.csv")
     assert costs("bills.csv") == pytest.approx(
         {
-            ("Usage", "0.025"): 6 * 0.025 * (1.25 - lag),
-            ("Purchase", "0.5"): 0.5 * (1.25 - lag),
-            ("Usage", "0.04"): 6 * 0.04 * 2.75,
+            ("Usage-Based", "0.025"): 6 * 0.025 * (1.25 - lag),
+            ("Recurring", "0.5"): 0.5 * (1.25 - lag),
+            ("Usage-Based", "0.04"): 6 * 0.04 * 2.75,
         }
     )
     assert "plain" in edgefare("replay", "market.json", "trace.csv", "--policies").out
@@ -94,7 +94,11 @@ def test_an_invoice_has_the_fee_and_both_prices_of_a_contract_that_ends_in_its_m
     edgefare("invoice", "2027-01", "--folder=books")
     files = Path("books/invoices/2027-01/edgefare-000002")
     # January has 400 hours from the rig's start, and the contract runs for 240.5 of them.
-    due = {("Purchase", "0.5"): 120.25, ("Usage", "0.025"): 36.08, ("Usage", "0.04"): 38.28}
+    due = {
+        ("Recurring", "0.5"): 120.25,
+        ("Usage-Based", "0.025"): 36.08,
+        ("Usage-Based", "0.04"): 38.28,
+    }
     assert costs(files.with_suffix(".csv")) == pytest.approx(due)
     assert "Contract fee" in files.with_suffix(".html").read_text()
     check = Client("127.0.0.1:1", provider="bolt").check_invoice(files.with_suffix(".json"))

@@ -56,7 +56,7 @@ def test_with_exactly_the_printed_acls_each_provider_has_its_own_service_and_no_
     wait_for(lambda: [a.vcpu for a in bolt.allocations("games")] == [{site.west: 9}], "its share")
     assert list(acme.allocations("games")) == list(bolt.dead_letters()) == []
     assert [letter.reason for letter in acme.dead_letters()] == ["forbidden"] * 2
-    assert len(list(acme.prices())) == 3
+    assert len(list(acme.prices())) == len(acme.catalogue().nodes) == 3
     assert "has no service 'games'" in site.command("dead-letters", **logins["acme"]).stdout
     assert site.command("dead-letters", **logins["bolt"]).stdout == ""
     with pytest.raises(BusError, match="no ACL allows"):
@@ -70,6 +70,7 @@ def test_with_exactly_the_printed_acls_each_provider_has_its_own_service_and_no_
     assert rights == {
         f"{site.name}.provider.acme": {"DESCRIBE", "READ", "WRITE"},
         f"{site.name}.prices": {"DESCRIBE", "READ"},
+        f"{site.name}.catalogue": {"DESCRIBE", "READ"},
         f"{site.name}.allocations.acme": {"DESCRIBE", "READ"},
         f"{site.name}.dead-letters.acme": {"DESCRIBE", "READ"},
     }

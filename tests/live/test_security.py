@@ -17,7 +17,7 @@ from tests.live.servers.broker import MECHANISM, PASSWORDS
 from tests.live.servers.processes import free_port, self_signed, wait_for
 from tests.live.site import template
 
-# The table in docs/topics.md.
+# The table in docs/topics.md, without the catalogue, as ACLs of an earlier release are.
 READS = ("demand", "node-status", "provider-prices", "control", "state")
 WRITES = ("prices", "allocations", "plans", "dead-letters", "state")
 
@@ -87,10 +87,14 @@ def test_doctor_names_the_missing_acls_and_the_documented_ones_suffice(site):
     allow(site, ACLOperation.WRITE, ResourceType.TOPIC, WRITES)
     report = site.command("doctor", status=1, **limited).stdout
     assert f"{site.name}.leader: no ACL allows WRITE" in report and "Faults: 1." in report
+    assert f"warning topic {site.name}.catalogue: no ACL allows WRITE" in report
     allow(site, ACLOperation.WRITE, ResourceType.TRANSACTIONAL_ID, ["leader"])
 
     site.lead(**limited)
     assert site.replan()["period"] == 2
+    allow(site, ACLOperation.WRITE, ResourceType.TOPIC, ["catalogue"])
+    site.replan()
+    wait_for(lambda: len(site.records("catalogue")) == 2, "this leader's catalogue")
     assert "Faults: 0. Warnings: 0." in site.command("doctor", **limited).stdout
 
 
