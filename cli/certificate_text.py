@@ -48,6 +48,11 @@ def not_covered(certificate: Certificate, verdict: Verdict) -> Iterator[str]:
         yield "That no plan waives less."
     if not verdict.least_excess:
         yield "That no plan exceeds the limits on change by less."
+    if (
+        any(service.survive_node_loss for service in certificate.market.services)
+        and not verdict.optimal
+    ):
+        yield "What surviving a node's loss costs: the proofs count plans that do without it."
     if not verdict.optimal:
         is_claimed = plan.status == "optimal"
         yield "The plan's claim to be optimal." if is_claimed else "That the plan is optimal."

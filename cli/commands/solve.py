@@ -115,8 +115,6 @@ def solve(
         "period_hours": period_minutes / 60,
         "milp": milp,
     }
-    if certificate:
-        market.refuse_contracts("--certificate cannot state contracts")
     solving.check_output(html, source.files)
     solving.check_output(certificate, [*source.files, *filter(None, [previous])])
     solving.check_output(model_file, source.files, (".lp", ".mps"))

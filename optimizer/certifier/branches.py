@@ -21,7 +21,7 @@ from edgefare.optimizer.verifier.proof.terms import Refusal
 _WHOLE = 1e-9  # a share this near to 0 or 1 is 0 or 1
 _FAINT = 2e-8  # a corner with a smaller share is used only thanks to tolerances
 _LEAST_USE = 1e-3  # as a share of the largest demand; keeps a conflict's program well scaled
-_SPENT = 1e-8  # a budget with less than this left, in its row's units, is spent
+_SPENT = 1e-8  # a budget or reservation with less than this left, in its row's units, is spent
 _NOISE = 1e-13  # a switch with this share of a conflict's vCPU is rounding
 _MOST_BRANCHES = 200_000  # of one program; bounds the file and the time to check it
 _SOLVE = Solve()
@@ -93,7 +93,8 @@ class Brancher:
         is_spent = rationing.has_budget and piece.rows[-1] @ shares > piece.high[-1] - _SPENT
         use = np.maximum(demand * shares[old] / demand.max(), _LEAST_USE)
         # The last row favours corners in wide use, whose loss lowers the ceiling most.
-        rows = np.vstack([shift[:, :-1].T, spend * is_spent, 1 / use])
+        idle = (self._terms.reserved[k] - shares @ piece.load) / self._terms.vcpu
+        rows = np.vstack([(shift[:, :-1] * (idle <= _SPENT)).T, spend * is_spent, 1 / use])
         high = np.append(np.zeros(len(rows) - 1), 1.0)
         bounds = Bounds(np.ones(len(switches)), np.full(len(rows), -np.inf), high)
         vcpu = Linear(self._highs, saved, Entries.of(rows), len(rows)).solve(bounds).x

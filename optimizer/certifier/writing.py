@@ -7,7 +7,7 @@ from edgefare.optimizer.model.certificate import Certificate, Proofs
 from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.request import Request
 from edgefare.optimizer.verifier.certificates import BELOW_ZERO, claims_of
-from edgefare.optimizer.verifier.proof.terms import NO_CONTRACTS, Terms
+from edgefare.optimizer.verifier.proof.terms import Terms
 
 # Shares of the gap that `optimal` allows: for closing boxes, and for another machine's rounding.
 _CUTOFF_SHARE, _ROUNDING_SHARE = 0.5, 0.25
@@ -17,7 +17,6 @@ def certify(request: Request, plan: Plan) -> Certificate:
     """Prove as much as the request's time limit allows, and at least a bound from the roots."""
     if request.pins:
         raise ValueError("a certificate cannot state pins")
-    request.market.refuse_contracts(NO_CONTRACTS)
     terms = Terms(request)
     goals, proofs, bound = terms.goals(plan), {}, None
     gross = plan.less(-request.market.standing_cost)  # proofs leave out what every plan pays

@@ -49,6 +49,8 @@ def check_certificate(certificate: Certificate) -> Verdict:
     if certificate.optimal and not verdict.optimal:
         missing = sorted(goals.keys() - proofs.keys())
         cause = f"proofs.{missing[0]} is missing" if missing else "the bound is above the profit"
+        if any(share.survives is False for share in plan.services.values()):
+            cause = "no proof shows that no more services can survive the loss of a node"
         raise Refusal(f"optimal: it is claimed, but {cause}")
     for name, proof in proofs.items():
         most = bound if name == "more_profit" and bound is not None else BELOW_ZERO
@@ -61,11 +63,15 @@ def claims_of(certificate: Certificate, terms: Terms) -> Verdict:
     plan, bound = _before_standing_cost(certificate)
     missing = {name for name in terms.goals(plan) if getattr(certificate.proofs, name) is None}
 
+    # No proof shows that survival is out of reach, so a plan without it may not be the best.
+    asking = [s.name for s in certificate.market.services if s.survive_node_loss]
+    all_survive = all(name in plan.services and plan.services[name].survives for name in asking)
+
     def covers(claimed: float) -> bool:
         return bound is not None and bound <= claimed + terms.money_slack(claimed)
 
     return Verdict(
-        optimal=not missing and covers(plan.profit),
+        optimal=all_survive and not missing and covers(plan.profit),
         infeasible=plan.status == "infeasible" and not missing,
         least_waivers="fewer_waivers" not in missing,
         least_excess="less_excess" not in missing,

@@ -7,10 +7,12 @@ import pytest
 
 from edgefare.optimizer import Market, Pins, solve, verify
 from edgefare.optimizer.model.outlook import Outlook
+from edgefare.optimizer.request import Request
 from tests.optimizer.cases import PROOFS_ONLY, node, service, town
 from tests.optimizer.quota_milp import optimum_with_quotas
 from tests.optimizer.random_markets import contested_market, random_history, random_market
 from tests.optimizer.test_against_brute_force import SCHEMES, assert_optimal
+from tests.optimizer.test_certificates import checked
 from tests.optimizer.test_quotas import FEW_SEEDS
 
 
@@ -121,6 +123,14 @@ def test_the_verifier_refuses_a_false_claim():
     [host], share = plan.prices, plan.services["game"].model_copy(update={"survives": True})
     claimed = plan.model_copy(update={"services": {"game": share}})
     assert verify(twins([asking()]), claimed) == [f"game does not survive the loss of {host}"]
+
+
+def test_a_certificate_bounds_the_profit_and_says_optimal_only_if_survival_is_free():
+    free = town([node("a", fixed_cost=0), node("b", fixed_cost=0)], [asking()], quotas=True)
+    assert checked(Request(free))[1].optimal
+    for market in (twins([asking()]), twins([asking()], vcpu=10)):
+        certificate, verdict = checked(Request(market))
+        assert (verdict.optimal, certificate.bound) == (False, pytest.approx(1.6 - 0.1, abs=1e-5))
 
 
 def test_with_a_forecast_it_holds_at_the_peak():

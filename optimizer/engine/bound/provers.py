@@ -234,7 +234,7 @@ _CUTOFF_PART = 10  # the cutoff is below 0 by the margin over this, clear of rou
 
 
 class ConcessionProver(Prover):
-    """Looks for any plan that waives less than the best one, then exposes less, then exceeds less."""
+    """Looks for any plan that waives less than the best one, then for less exposure or excess."""
 
     def __init__(self, problem: Problem) -> None:
         tables, roots = without_money(problem.tables), problem.roots.copy()

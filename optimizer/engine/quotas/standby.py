@@ -100,7 +100,7 @@ class Standby:
     def _leavers(
         self, decision: Decision, k: int, floors: Floats, revenue: Floats
     ) -> tuple[Flags, Flags]:
-        """[k, j]: those that earn least and must go for service k to fit. [j]: whether it then does."""
+        """[k, j]: who must go, least revenue first, for service k to fit. [j]: if it then does."""
         tables, leavers = self._tables, np.zeros_like(decision.placed)
         may_leave = decision.placed & (floors == 0) & ~tables.pairs["required"]
         while True:

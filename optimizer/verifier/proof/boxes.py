@@ -54,7 +54,7 @@ def roots(terms: Terms) -> list[Box]:
     count = np.array([len(own) for own in terms.levels], np.intp)
     may_rest = np.ones(len(count), np.bool_)
     if terms.request.scheme != "flat" or not len(count):
-        return [Box(np.zeros_like(count), count - 1, may_rest)]
+        return [Box(np.zeros_like(count), count - 1, may_rest & ~terms.required.any(axis=0))]
     return [
         Box(
             np.array([np.searchsorted(own, price, "left") for own in terms.levels]),

@@ -17,6 +17,7 @@ class Piece(NamedTuple):
     rows: Floats  # [row, column]
     low: Floats
     high: Floats
+    idle: Floats | float = 0.0  # [column, j]: the vCPU that is reserved and not bought
 
 
 class Corners(NamedTuple):

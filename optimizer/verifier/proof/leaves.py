@@ -43,13 +43,14 @@ class Leaf:
             raise Refusal("a program needs single prices, and a market within its limits on size")
         terms, goal, is_on = leaves.terms, leaves.goal, box.is_open
         self._terms, prices, services = terms, box.prices(terms, box.low), terms.services.values()
+        paid = np.clip(prices, terms.least_paid[:, None], terms.most_paid[:, None])
         self._fixed_cost = goal.money * float(terms.fixed_cost @ is_on)
         self.rationings: list[Rationing] = []
         if terms.request.market.quotas:
-            self.rationings = [Rationing(terms, goal, k, is_on, prices) for k in services]
+            self.rationings = [Rationing(terms, goal, k, is_on, paid[k]) for k in services]
             self._pieces = [rationing.piece() for rationing in self.rationings]
         else:
-            self._pieces = [leaves.menus.piece(k, is_on, prices) for k in services]
+            self._pieces = [leaves.menus.piece(k, is_on, paid[k]) for k in services]
 
         moves = box.moves_allowed(terms, goal)
         self._is_empty = moves is None
@@ -64,8 +65,8 @@ class Leaf:
             moved = np.where(own.row < shared, own.row, own.row + row - shared)
             entries.append((own.column + column, moved, own.value))
             placing = piece.choices[:, :-1] @ terms.placement_cost[k]
-            gains.append(goal.money * (piece.load @ (prices - terms.unit_cost) - placing))
-            low += [np.zeros(len(prices) + 1), piece.low]
+            gains.append(goal.money * (piece.load @ (paid[k] - terms.unit_cost) - placing))
+            low += [np.append(terms.required[k], 0.0), piece.low]
             high += [np.ones(len(prices) + 1), piece.high]
             self._columns.append(slice(column, column + len(piece.upper)))
             self._rows.append(slice(row, row + len(matrix) - shared))
@@ -82,10 +83,10 @@ class Leaf:
         taken = terms.size[k] / np.where(terms.room > 0, terms.room, 1.0)
         return np.vstack(
             [
-                (piece.load / terms.vcpu).T,
+                ((piece.load + piece.idle) / terms.vcpu).T,
                 (taken[:, :, None] * placed[:, None]).reshape(taken.size, len(waived)),
                 waived * terms.priority[k] / terms.priority.min(),
-                np.where(terms.had[k], -1.0, 1.0) @ placed,
+                np.where(terms.had[k], -1.0, terms.is_new[k]) @ placed,
             ]
         )
 
@@ -118,7 +119,8 @@ class Leaf:
         parts, budget = [], self._rows[k].stop - 1
         for known in self.rationings[k].parts(branch.knowledge[k], step.switches):
             bounds = Bounds(upper.copy(), low.copy(), high)
-            bounds.upper[self._columns[k]][: len(known.usable)] = known.usable
+            own, may_idle = bounds.upper[self._columns[k]], known.may_idle[self.rationings[k].holds]
+            own[: len(known.usable)], own[len(own) - len(may_idle) :] = known.usable, may_idle
             if known.budget_spent:
                 bounds.low[budget] = high[budget] - 2 * FIT
             parts.append(Branch(bounds, (*branch.knowledge[:k], known, *branch.knowledge[k + 1 :])))

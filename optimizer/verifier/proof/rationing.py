@@ -2,8 +2,9 @@
 
 A quota acts like a surcharge. So a service follows its flows only if there are effective prices,
 (1 + b) * markup + s_j with b, s_j >= 0 and 0 for the cloud, at which each corner in use is the
-cheapest of its block. b is 0 unless the budget is spent. What a branch knows of these prices is
-its `gaps`: option a is at most gaps[a, b] dearer than option b. They need no cap, so no big-M.
+cheapest of its block. b is 0 unless the budget is spent, and s_j is 0 while the service buys less
+than it has reserved. What a branch knows of these prices is its `gaps`: option a is at most
+gaps[a, b] dearer than option b. They need no cap, so no big-M.
 """
 
 from typing import NamedTuple
@@ -26,6 +27,7 @@ class Knowledge(NamedTuple):
     usable: Flags  # [corner]
     gaps: Floats
     budget_spent: bool
+    may_idle: Flags  # [j]: it may buy less than it has reserved
 
 
 class Rationing:
@@ -36,6 +38,7 @@ class Rationing:
         self._hosts = is_on & terms.fits[k]
         self.corners = corners = Corners.of(terms, k, self._states).within(is_on)
         self.markup = np.append((prices - terms.cloud_price) * is_on, 0.0) / terms.cost_scale[k]
+        self.holds = terms.reserved[k] > 0
         self.has_budget = bool(terms.spare[k] < np.inf)
 
         # Every switch from one corner to another of its block.
@@ -51,10 +54,10 @@ class Rationing:
         gaps[-1] = np.where(self.has_budget & (self.markup < 0), _UNKNOWN, -self.markup)
         np.fill_diagonal(gaps, 0.0)
         usable = self._unbeaten(np.ones(len(corners.block), np.bool_), gaps)
-        self.start = Knowledge(usable, gaps, False)
+        self.start = Knowledge(usable, gaps, False, self.holds)
 
     def piece(self) -> Piece:
-        """Columns: the corners, the placements, the waiver. The last row is the budget."""
+        """Columns: corners, placements, the waiver, idle reservations. The budget's row is last."""
         terms, k, corners, nodes = self._terms, self._k, self.corners, len(self._hosts)
         load, member, choices = corners.load, corners.membership, np.eye(nodes + 1)
         waived, point = np.array(corners.blocks, np.intp).reshape(-1, 2).T
@@ -72,13 +75,24 @@ class Rationing:
             spare = terms.spare[k] / money
             budget[: len(load)] = load @ self.markup[:-1] * terms.cost_scale[k] / money
             budget[-1] = min(spare, 0.0)
+
+        # What is bought and what lies idle make up a reservation.
+        count = int(self.holds.sum())
+        idle = np.vstack([np.zeros((len(budget), nodes)), np.diag(terms.reserved[k])[self.holds]])
+        load = np.pad(load, ((0, nodes + 1 + count), (0, 0)))
+        held = -((load + idle) / terms.vcpu).T[self.holds]
+        least = (terms.reserved[k] / terms.vcpu)[self.holds]
+        rows = np.pad(np.vstack([blocks, links, budget]), ((0, 0), (0, count)))
         return Piece(
-            np.vstack([load, np.zeros((nodes + 1, nodes))]),
-            np.vstack([np.zeros((len(load), nodes + 1)), choices]),
-            np.concatenate([self.start.usable, self._hosts, [float(True in self._states)]]),
-            np.vstack([blocks, links, budget]),
-            np.concatenate([1.0 - waived, np.full(len(links) + 1, -np.inf)]),
-            np.concatenate([1.0 - waived, np.zeros(len(links)), [spare + FIT]]),
+            load,
+            np.pad(choices, ((len(corners.block), count), (0, 0))),
+            np.concatenate(
+                [self.start.usable, self._hosts, [True in self._states], np.ones(count)]
+            ),
+            np.vstack([rows[:-1], held, rows[-1]]),
+            np.concatenate([1.0 - waived, np.full(len(links) + count + 1, -np.inf)]),
+            np.concatenate([1.0 - waived, np.zeros(len(links)), FIT - least, [spare + FIT]]),
+            idle,
         )
 
     def parts(self, known: Knowledge, switches: tuple[Switch, ...]) -> list[Knowledge]:
@@ -86,7 +100,8 @@ class Rationing:
 
         At any effective prices one of them pays, and so its old corner is unused. In the nth
         case the nth is the first that pays. If together they raise the bill, that holds only
-        where b is 0, and a first case has the budget spent.
+        where b is 0, and a first case has the budget spent. Likewise, for each reserved node from
+        which they buy more, a case has the reservation used up.
         """
         chosen = [self._position(switch) for switch in switches]
         vcpu = np.array([switch.vcpu for switch in switches])
@@ -94,13 +109,16 @@ class Rationing:
             raise Refusal("its switches move nothing")
         vcpu /= vcpu.sum()
         shift, moved = vcpu @ self.shift[chosen], vcpu @ np.abs(self.shift[chosen])
-        if (shift > SAME_AMOUNT * moved)[:-1].any():
+        raised = (shift > SAME_AMOUNT * moved)[:-1]
+        if (raised & ~self.holds).any():
             raise Refusal("its switches together buy more from a node, which a quota may forbid")
         if vcpu @ self.delay_cost[chosen] + shift @ self.markup > -PAYS:
             raise Refusal("its switches together save nothing")
         parts = []
         if self.has_budget and shift @ self.markup > SAME_AMOUNT * moved @ np.abs(self.markup):
             parts.append(known._replace(budget_spent=True))
+        for j in np.flatnonzero(raised):
+            parts.append(known._replace(may_idle=known.may_idle & (np.arange(len(raised)) != j)))
         rest: Floats | None = known.gaps
         for switch in chosen:
             if rest is None:
@@ -109,7 +127,7 @@ class Rationing:
             if gaps is not None:
                 usable = known.usable.copy()
                 usable[self.old[switch]] = False
-                parts.append(Knowledge(self._unbeaten(usable, gaps), gaps, known.budget_spent))
+                parts.append(known._replace(usable=self._unbeaten(usable, gaps), gaps=gaps))
         return parts
 
     def named(self, switch: int, vcpu: float) -> Switch:

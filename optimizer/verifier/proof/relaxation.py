@@ -24,6 +24,8 @@ and the cloud, whose s is 0, is always among the options. Hence, however ties ar
   eligible, no node that is farther is used, unless the penalty on the difference is a tie.
 
 So for each anchor, each access point takes its best corner, each node at its best price there.
+A price is what the service pays under its contract. Reservations only remove plans: they are
+left out.
 """
 
 import functools
@@ -80,7 +82,7 @@ class Relaxation:
         toll = multipliers.moves if moves < np.inf else 0.0
         moves_left = moves - terms.had[:, ~box.is_open].sum() if toll else 0.0
 
-        placing = goal.money * terms.placement_cost + terms.size @ room_rent.T + toll * ~terms.had
+        placing = goal.money * terms.placement_cost + terms.size @ room_rent.T + toll * terms.is_new
         charge = (rent + goal.money * terms.unit_cost + placing / terms.most_bought)[k]
         base = np.where(
             box.is_open & terms.fits[k], thrift[:, None] * terms.cloud_price - charge, -np.inf
@@ -106,10 +108,11 @@ class Relaxation:
     def _purchases(self, box: Box, weight: Floats, base: Floats) -> Floats:
         """The most that each case earns, if a vCPU earns `weight` * price + `base` [case, node]."""
         terms, order, earned = self._terms, self._order, np.empty(len(weight))
-        low, high = box.prices(terms, box.low)[order], box.prices(terms, box.high)[order]
+        asked = box.prices(terms, box.low)[order], box.prices(terms, box.high)[order]
         for first in range(0, len(weight), self._batch):
             batch, routes = slice(first, first + self._batch), self._routes(first)
-            slope = weight[batch, None, None]
+            slope, k = weight[batch, None, None], self._service[batch, None, None]
+            low, high = (np.clip(end, terms.least_paid[k], terms.most_paid[k]) for end in asked)
             own = np.where(routes.eligible, base[batch][:, order], -np.inf)
             forced = own + slope * np.where(slope > 0, high, low)
             price = np.where(slope > 0, np.clip(routes.willing, low, high), low)
@@ -135,9 +138,12 @@ class Relaxation:
         saved = penalty * (terms.cloud_delay[:, None] - np.minimum(terms.delay, _UNREACHABLE))
         saved = np.where(self._has_budget[batch, None, None], np.maximum(saved, 0.0), saved)
         willing = terms.cloud_price + saved + tie
+        least, most = terms.least_paid[k, None], terms.most_paid[k, None]
         for j, levels in enumerate(terms.levels):
-            affordable = np.searchsorted(levels, willing[:, :, j], "right")
-            willing[:, :, j] = np.append(-np.inf, levels)[affordable]
+            worth = willing[:, :, j]
+            level = np.append(-np.inf, levels)[np.searchsorted(levels, worth, "right")]
+            level = np.where(worth < least, -np.inf, level)
+            willing[:, :, j] = np.where(worth < most, level, np.clip(levels[-1], least, most))
 
         eligible, last = terms.eligible[k][:, points, order], order.shape[1] - 1
         ends_run = penalty * np.diff(self._delay, axis=1, append=_UNREACHABLE) > tie

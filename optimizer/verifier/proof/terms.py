@@ -9,7 +9,7 @@ import numpy as np
 from edgefare.optimizer.model.errors import unknown
 from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.request import Request
-from edgefare.optimizer.verifier.programs import Flags, Floats, eligible_delay
+from edgefare.optimizer.verifier.programs import Flags, Floats, eligible_delay, price_paid
 from edgefare.optimizer.verifier.proof.tolerances import (
     FIT,
     MONEY_NOISE,
@@ -18,7 +18,6 @@ from edgefare.optimizer.verifier.proof.tolerances import (
     SAME_AMOUNT,
 )
 
-NO_CONTRACTS = "a certificate cannot state contracts"
 # A remote node must not inflate `cost_scale`, and so widen ties.
 _FAR_CLOUD_DELAYS, _FAR_MS = 10, 100
 _MOST_SUMS = 10_000  # of priorities that are listed to find the next lower one
@@ -48,12 +47,10 @@ class Names(dict[str, int]):
 
 
 class Terms:
-    """Pins are left out: they only remove plans."""
+    """Pins and survival are left out: they only remove plans."""
 
     def __init__(self, request: Request) -> None:
         self.request, market = request, request.market
-        if any(service.contract for service in market.services):
-            raise Refusal(f"market: {NO_CONTRACTS}")
         self.nodes = Names("node", [node.name for node in market.nodes])
         self.points = Names("access point", [point.name for point in market.access_points])
         self.services = Names("service", [service.name for service in market.services])
@@ -71,7 +68,10 @@ class Terms:
             listed = [(sum(own) / len(own),) for own in listed]
         self.levels = [np.unique(own) for own in listed]
         self.cloud_price = market.cloud.price
-        self.top_price = max([self.cloud_price, *map(max, listed)]) or 1.0
+        # [k]: a service pays a node's price, or the nearer of these if it lies outside them.
+        self.least_paid = np.array([price_paid(s, 0.0) for s in market.services], float)
+        self.most_paid = np.array([price_paid(s, math.inf) for s in market.services], float)
+        self.top_price = max([self.cloud_price, *map(max, listed), *self.least_paid]) or 1.0
         self.vcpu = np.array([node.vcpu for node in market.nodes], float)
         self.fixed_cost = np.array([node.fixed_cost for node in market.nodes], float)
         self.unit_cost = np.array([node.variable_cost for node in market.nodes]) / self.vcpu
@@ -125,19 +125,24 @@ class Terms:
         room = _table(rooms, self.nodes, self.resources)
         self.room = np.where(room < np.inf, room, self.size.sum(axis=0)) * (1 + FIT)
         self.fits = np.asarray((self.size[:, None] <= self.room).all(axis=2))
+        reserved = [[s.reserved.get(name, -1.0) for name in self.nodes] for s in services]
+        self.required = _table(reserved, self.services, self.nodes) >= 0
+        self.reserved = _table(reserved, self.services, self.nodes) * self.required
         most = np.minimum(self.total[:, None], self.vcpu)
         self.most_bought = np.where(most > 0, most, 1.0)
 
     def _read_history(self) -> None:
         market, previous = self.request.market, self.request.previous
         hours, limits = self.request.period_hours, market.limits
-        self.had = self._placed(previous) if previous else np.zeros_like(self.fits)
+        was_placed = self._placed(previous) if previous else np.zeros_like(self.fits)
+        # The placements that count as a move if they go, and if they come. A reserved one is free.
+        self.had, self.is_new = was_placed & ~self.required, ~was_placed & ~self.required
         self.max_moves = limits.max_moves if previous and limits.max_moves is not None else math.inf
         self.excess_steps = [np.zeros(len(own)) for own in self.levels]
         if previous is None:
             return
         install = np.array([service.install_cost for service in market.services])
-        self.placement_cost += ~self.had * install[:, None] / hours
+        self.placement_cost += ~was_placed * install[:, None] / hours
         for j, node in enumerate(market.nodes):
             if node.name not in previous.prices:
                 self.fixed_cost[j] += node.startup_cost / hours
@@ -169,7 +174,8 @@ class Terms:
         if plan.status == "infeasible":
             return {"any_plan": Goal(0.0, math.inf, 0.0)}
         waived = self.priority[[plan.services[name].waived for name in self.services]].sum()
-        excess = max(int((self._placed(plan) != self.had).sum()) - self.max_moves, 0)
+        moves = np.where(self._placed(plan), self.is_new, self.had).sum()
+        excess = max(int(moves) - self.max_moves, 0)
         for name, price in plan.prices.items():
             j = self.nodes[name]
             excess += self.excess_steps[j][self.nearest_level(j, price)]
