@@ -10,6 +10,7 @@ from rich.text import Text
 
 from edgefare.adapters.report.terms import breaches, not_kept
 from edgefare.adapters.report.wording import (
+    agreements,
     delay_limit,
     headline,
     money,
@@ -88,6 +89,9 @@ def print_plan(market: Market, plan: Plan, console: Console | None = None) -> No
         purchases_heading(market),
     )
     console.print("", table(headings, services))
+    if agreed := agreements(market, plan):
+        rows = [(name, "; ".join(phrases)) for name, phrases in agreed.items()]
+        console.print("", table(("Service", "Contract and survival"), rows))
     for index, note in enumerate(notes(plan)):
         if not index:
             say(console)

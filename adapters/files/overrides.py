@@ -10,7 +10,7 @@ from edgefare.adapters.files.documents import parse_document
 from edgefare.adapters.files.labels import unify_labels
 from edgefare.adapters.files.units import without_units
 from edgefare.optimizer.model.errors import Fault, InputError, unknown
-from edgefare.optimizer.model.market import Market
+from edgefare.optimizer.model.market import Contract, Market
 
 _CHANGE = re.compile(r"(.+?)((?<!\.)\*)?=(.*)", re.DOTALL)
 
@@ -65,7 +65,9 @@ def _targets(data: Any, path: str, kind: str) -> Iterator[tuple[dict[str, Any], 
     for step in steps:
         if rest:
             inner = step.removesuffix("s").replace("_", " ")
-            is_record = named or step in ("cloud", "limits", "price_range", "forecast")
+            is_record = named or step in ("cloud", "limits", "price_range", "forecast", "contract")
+            if step == "contract" and entries[step] is None:
+                entries[step] = Contract().model_dump()
             yield from _targets(entries[step], rest, "key" if is_record else inner)
         elif named:
             raise ValueError(f"say which key of {step!r} to change")

@@ -17,12 +17,16 @@ _NUMBERS = {
     "services": (
         *("delay_penalty", "size_gb", "placement_cost", "max_delay_ms", "budget"),
         *("max_access_delay_ms", "priority", "install_cost", "memory_gb"),
+        *("contract_price", "contract_max_price", "contract_fee"),
     ),
 }
 _OTHERS = {
     "nodes": ("site", "labels", "selector", "resources", "price_levels"),
     "access_points": ("site",),
-    "services": ("requires", "excluded", "resources", "provider"),
+    "services": (
+        *("requires", "excluded", "resources", "provider"),
+        *("survive_node_loss", "contract_reserved", "contract_until"),
+    ),
 }
 _REQUIRED = {
     "nodes": ("vcpu", "storage_gb", "fixed_cost", "variable_cost"),
@@ -66,10 +70,12 @@ def _entry(table: Table, row: Row, numeric: Collection[str]) -> dict[str, Any]:
         elif column == "excluded":
             for point, node in _pairs(table, row, column):
                 entry.setdefault(column, {}).setdefault(point, []).append(node)
-        elif column in ("labels", "requires", "selector", "resources"):
+        elif column in ("labels", "requires", "selector", "resources", "contract_reserved"):
             entry[column] = dict(_pairs(table, row, column))
         else:
             entry[column] = cell
+        if column.startswith("contract_"):
+            entry.setdefault("contract", {})[column.removeprefix("contract_")] = entry.pop(column)
     return entry
 
 

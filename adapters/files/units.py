@@ -64,7 +64,7 @@ VCPU = Unit(_factors(_CORES), "500m")
 SHARE = Unit({"%": Decimal("0.01")}, "15%")
 
 _BY_LAST_WORD = {"seconds": SECONDS, "ms": MILLISECONDS, "gb": GIGABYTES}
-_BY_LAST_WORD |= dict.fromkeys(("vcpu", "demand"), VCPU)
+_BY_LAST_WORD |= dict.fromkeys(("vcpu", "demand", "reserved"), VCPU)
 _BY_LAST_WORD |= dict.fromkeys(("risk", "share", "headroom"), SHARE)
 
 

@@ -32,6 +32,11 @@ def verdict(market: Market, plan: Plan, alternative: "Alternative") -> str:
     if more := [name for name in after if name not in before]:
         old, new = sum(before.values()), sum(after.values())
         text += f", and waives {', '.join(more)} (priority {new:g} in all, against {old:g})"
+    for name, share in other.services.items():
+        if share.survives is False and plan.services[name].survives:
+            text += f", and {name} no longer survives a node's loss"
+        if lapsed := [node for node in share.lapsed if node not in plan.services[name].lapsed]:
+            text += f", and the reservation of {name} on {', '.join(lapsed)} lapses"
     if other.limits_exceeded and not plan.limits_exceeded:
         text += ", and exceeds the limits on change"
     if other.status != "optimal" and other.bound is not None:
@@ -51,7 +56,7 @@ def details(plan: Plan, alternative: "Alternative") -> list[str]:
         lines.append(f"Nothing would be bought there: {why}.")
     if alternative.worth is not None:
         lines.append(f"Of its own will, it pays at most {alternative.worth:.4g} there.")
-    return lines
+    return [*lines, *alternative.remarks]
 
 
 def _waived(market: Market, plan: Plan) -> dict[str, float]:

@@ -89,6 +89,7 @@ def render_plan(
         services=services,
         services_aside=outages.services,
         breaches=breaches,
+        agreements=wording.agreements(market, plan),
         verdict=_verdict(market, breaches, service_count),
         missed_lately=[name for name in missed if name not in breaches],
         notes=wording.notes(plan, unreachable=False) + why_nothing_sells(market, plan),

@@ -1,7 +1,8 @@
 """The sentences about a plan that the terminal and the page share."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from datetime import UTC
 
 from edgefare.optimizer import Market, Plan
 from edgefare.optimizer.analysis.accounts import Accounts
@@ -65,6 +66,28 @@ def delay_limit(service: Service, plan: Plan) -> str:
     return f"{limit} waived" if plan.services[service.name].waived else limit
 
 
+def agreements(market: Market, plan: Plan) -> dict[str, list[str]]:
+    """For each service with a contract or that asks to survive a node's loss, what it has."""
+    found = {s.name: list(_agreed(s, plan.services[s.name])) for s in market.services}
+    return {name: phrases for name, phrases in found.items() if phrases}
+
+
+def _agreed(service: Service, share: Allocation) -> Iterator[str]:
+    if contract := service.contract:
+        if contract.price is not None:
+            yield f"a fixed price of {contract.price:.6g}"
+        if contract.max_price is not None:
+            yield f"a price cap of {contract.max_price:.6g}"
+        for node, vcpu in contract.reserved.items():
+            yield f"{vcpu:,g} vCPU reserved on {node}" + " (lapsed)" * (node in share.lapsed)
+        if contract.fee:
+            yield f"a fee of {money(contract.fee)} per hour"
+        if contract.until:
+            yield f"until {contract.until.astimezone(UTC):%Y-%m-%d %H:%M} UTC"
+    if share.survives is not None:
+        yield f"{'survives' if share.survives else 'does not survive'} the loss of a node"
+
+
 def notes(plan: Plan, *, unreachable: bool = True) -> list[str]:
     """What the figures alone would not tell."""
     found = []
@@ -78,6 +101,15 @@ def notes(plan: Plan, *, unreachable: bool = True) -> list[str]:
     for name, share in plan.services.items():
         if unreachable and (points := share.unreachable):
             found.append(f"Nothing is within the limit of {name} at {listing(points)}.")
+        if share.lapsed:
+            nodes = listing(share.lapsed)
+            found.append(f"The reservation of {name} on {nodes} has lapsed: it cannot run there.")
+        for cause in dict.fromkeys(share.fatal_losses.values()):
+            nodes = listing(node for node, why in share.fatal_losses.items() if why == cause)
+            found.append(f"{name} would not survive the loss of {nodes}: {cause}.")
     if plan.limits_exceeded:
-        found.append("The limits on change gave way: keeping them would overfill or waive more.")
+        harm = "overfill or waive more"
+        if any(share.survives for share in plan.services.values()):
+            harm += ", or leave a service without standby room"
+        found.append(f"The limits on change gave way: keeping them would {harm}.")
     return found + [f"Assumed: {assumption}" for assumption in plan.assumptions]

@@ -42,7 +42,11 @@ def explain(
     config: Config = None,
     as_json: solving.JsonOption = False,
 ) -> None:
-    """Ask why: solve each alternative, and show what it would cost or break."""
+    """Ask why: solve each alternative, and show what it would cost or break.
+
+    Without --node or --service: what a cap would do for each captive service, and what it costs
+    that a service survives the loss of a node.
+    """
     from edgefare.adapters.files import load_market, load_plan
     from edgefare.adapters.files.overrides import with_changes
     from edgefare.optimizer import InputError, Market, Pins, Plan, solve, verify
@@ -51,8 +55,6 @@ def explain(
     from edgefare.optimizer.verifier.changes import change_faults
     from edgefare.optimizer.warmup import warm_up
 
-    if node is None and service is None:
-        raise InputError("say what to explain, with --node, --service or both")
     market = with_changes(load_market(market_file), changes)
     if node is not None:
         find_node(market, node)
@@ -114,7 +116,10 @@ def _tell(explainer: "Explainer", node: str | None, service: str | None, as_json
     from edgefare.cli.plan_text import say, terminal
 
     market, plan = explainer.market, explainer.plan
-    fact, found = explainer.of_service(service, node) if service else explainer.of_node(str(node))
+    if service:
+        fact, found = explainer.of_service(service, node)
+    else:
+        fact, found = explainer.of_terms() if node is None else explainer.of_node(node)
     alternatives = takewhile(lambda _: not explainer.request.stop.is_set(), found)
     if as_json:
         answers = [

@@ -1,12 +1,15 @@
 """`edgefare validate`: every fault in a market and its files, at once."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from edgefare.cli import solving
 from edgefare.cli.tracing import TraceOptions, read_trace, reading, with_trace_options
+
+if TYPE_CHECKING:
+    from edgefare.optimizer import Market
 
 
 def register(app: typer.Typer) -> None:
@@ -53,6 +56,25 @@ def validate(
         _print(f"{file}:", understood)
     if periods:
         _print(f"{trace} is valid. Periods: {len(periods)}.", periods.understood)
+    _print_captives(market)
+
+
+def _print_captives(market: "Market") -> None:
+    from edgefare.adapters.report.wording import money
+    from edgefare.cli.plan_text import printable
+    from edgefare.optimizer.analysis.captivity import CAP_IS_NOT_DELAY, captives
+
+    if not (found := list(captives(market))):
+        return
+    print("Captive services, whose price only the list of levels holds down:")
+    for service, need, top_price, cap in found:
+        text = f"  {service.name} must buy {need:,.1f} vCPU at the edge, even at {top_price:g}."
+        if cap is not None:
+            saved = money((top_price - cap) * need)
+            text += f" On these, a cap of {cap:g} would save it, and cost the platform, up to"
+            text += f" {saved} per hour."
+        print(printable(text))
+    print(f"{CAP_IS_NOT_DELAY} `edgefare explain` solves the market with each cap.")
 
 
 def _print(title: str, understood: dict[str, str]) -> None:

@@ -3,14 +3,17 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 
+from edgefare.optimizer.analysis.accounts import accounts
 from edgefare.optimizer.analysis.answers import answer
+from edgefare.optimizer.analysis.captivity import CAP_IS_NOT_DELAY, captives
 from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.model.errors import InputError, SolveError, unknown
-from edgefare.optimizer.model.market import MEMORY, STORAGE, Market, Node, Service
+from edgefare.optimizer.model.market import MEMORY, STORAGE, Contract, Market, Node, Service
 from edgefare.optimizer.model.pins import Pins
 from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.request import Request
@@ -35,6 +38,8 @@ class Alternative:
     """The most that the service would pay there for a vCPU, unless its delay limit forced it."""
     is_limited: bool = False
     """The limits on change leave it no further move."""
+    remarks: tuple[str, ...] = ()
+    """Where a service's terms change, what that means for each side."""
 
 
 class Explainer:
@@ -48,7 +53,9 @@ class Explainer:
         """`obstacles` say why the cluster cannot run a service on a node."""
         self.obstacles = obstacles or {}
         self.request, self.market, self.plan, self.solver = request, request.market, plan, solver
-        self.problem = Problem(request)
+        lapsed = {(name, node) for name, share in plan.services.items() for node in share.lapsed}
+        self.problem = Problem(replace(request, pins=Pins(barred=frozenset(lapsed))))
+        self.captives = {captive.service.name: captive for captive in captives(self.market)}
         self.waived = {name for name, share in plan.services.items() if share.waived}
 
     def of_node(self, name: str) -> tuple[str, Iterator[Alternative]]:
@@ -73,7 +80,54 @@ class Explainer:
             self.market.nodes, key=lambda n: (n.name not in bought, n.name not in self.plan.prices)
         )
         fact = f"{name} is on {', '.join(bought) or 'no node'}"
-        return fact, (self._other_placement(service, n) for n in nodes[:MOST_ALTERNATIVES])
+        fact += ", and is captive: only the levels hold its price down" * (name in self.captives)
+        placements = (self._other_placement(service, n) for n in nodes[:MOST_ALTERNATIVES])
+        return fact, chain(placements, self._other_terms(service))
+
+    def of_terms(self) -> tuple[str, Iterator[Alternative]]:
+        """A cap for each captive service, and the cost of each one's surviving a node's loss."""
+        services = [
+            s for s in self.market.services if s.name in self.captives or s.survive_node_loss
+        ]
+        fact = "No service is captive"
+        if self.captives:
+            fact = (
+                f"Captive, with only the levels to hold the price down: {', '.join(self.captives)}"
+            )
+        return fact, chain.from_iterable(map(self._other_terms, services))
+
+    def _other_terms(self, service: Service) -> Iterator[Alternative]:
+        name, captive = service.name, self.captives.get(service.name)
+        if captive and captive.cap is not None:
+            contract = (service.contract or Contract()).model_copy(
+                update={"max_price": captive.cap}
+            )
+            choice = f"{name} with a cap of {captive.cap:g}"
+            yield self._with_terms(choice, service, {"contract": contract}, CAP_IS_NOT_DELAY)
+        if self.plan.services[name].survives:
+            choice, remark = f"{name} not surviving a node's loss", "is what its survival costs"
+        elif captive and self.market.quotas and not service.survive_node_loss:
+            choice, remark = f"{name} surviving a node's loss", "is what its survival would cost"
+        else:
+            return
+        terms = {"survive_node_loss": not service.survive_node_loss}
+        yield self._with_terms(choice, service, terms, f"The difference in profit {remark}.")
+
+    def _with_terms(self, choice: str, service: Service, terms: dict, remark: str) -> Alternative:
+        market = _with(self.market, service, terms)
+        if not (found := self._solved(choice, Pins(), market=market)).plan:
+            return found
+        causes = found.plan.services[service.name].fatal_losses
+        if causes and "survive_node_loss" in terms:
+            node, cause = next(iter(causes.items()))
+            return Alternative(choice, obstacle=f"without {node}, {cause}")
+        now = accounts(self.market, self.plan).services[service.name]
+        then = accounts(market, found.plan).services[service.name]
+        effect = (
+            f"Its bill would go from {now.bill:,.4f} to {then.bill:,.4f} per hour, "
+            f"and its mean delay from {now.mean_delay_ms:.1f} to {then.mean_delay_ms:.1f} ms."
+        )
+        return replace(found, remarks=(effect, remark))
 
     def _other_prices(self, node: Node) -> Iterator[Alternative]:
         name, plan = node.name, self.plan
@@ -154,12 +208,19 @@ class Explainer:
             for resource, amount in sum((Counter(s.needs) for s in tenants), Counter()).items():
                 if amount > (room := node.room(resource)) * (1 + 1e-11):
                     return f"{node.name} would need {_amount(amount, resource)}, and has {room:,g}"
+        for name, host in sorted(self.problem.request.required - placements):
+            return f"{name} would lose its reservation on {host}"
         decision = self.problem.decision_of(prices, placements, self.waived)
         decision.quota[:] = self._quotas(decision.placed)
         if candidate := self.problem.evaluate(decision):
             exceeds = candidate.score.excess and not self.plan.limits_exceeded
             profit = candidate.score.profit - self.market.standing_cost
             gain = f"profit would change by {profit - self.plan.profit:+z,.4f}"
+            if (
+                candidate.score.exposed
+                > self.problem.survival(self.problem.decision_in(self.plan))[0]
+            ):
+                gain += ", and a service would no longer survive a node's loss"
             return f"{gain}, beyond the limits on change" if exceeds else gain
         asked, nodes = dict.fromkeys(prices, 0.0), [node.name for node in self.market.nodes]
         for service, quotas in zip(self.market.services, decision.quota.tolist(), strict=True):
@@ -186,6 +247,7 @@ class Explainer:
             quota[:, j] = [
                 self.plan.services[s.name].vcpu.get(node.name, 0) for s in self.market.services
             ]
+            quota[:, j] = np.maximum(quota[:, j], self.problem.tables.pairs["reserved"][:, j])
             quota[k, j] = max(node.vcpu - quota[:, j].sum(), 0)
         return quota
 

@@ -215,5 +215,5 @@ class _Search:
         request, best = self.request, self.answer()
         if request.progress and request.elapsed >= self.reported + REPORT_SECONDS:
             self.reported = request.elapsed
-            waived, _, profit = best.score if best else (0.0, 0, None)
+            waived, _, profit = best.score[:3] if best else (0.0, 0, None)
             request.progress(Progress(self.reported, profit, self.bound(), waived))

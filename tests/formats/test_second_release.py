@@ -1,4 +1,4 @@
-"""A ledger that the second release wrote still opens, and goes on by its rules."""
+"""What the second release wrote: its ledger goes on by its rules, and its certificate holds."""
 
 import csv
 import io
@@ -10,6 +10,8 @@ import pytest
 from edgefare.adapters.report.focus import write_focus
 from edgefare.daemon.wire.bus import Outgoing
 from edgefare.daemon.wire.usage import Usage
+from edgefare.optimizer.model.certificate import Certificate
+from edgefare.optimizer.verifier.certificates import check_certificate
 from tests.daemon.ledger_rig import LedgerRig
 from tests.daemon.rig import START, Rig
 
@@ -27,6 +29,11 @@ def rig():
         rig.bus.writer().write([Outgoing(record["topic"], record["key"], record["value"].encode())])
     rig.clock.time = START + 238
     return rig
+
+
+def test_its_certificate_still_proves_its_plan_optimal():
+    certificate = Certificate.from_dict(json.loads((SAMPLES / "certificate.json").read_text()))
+    assert check_certificate(certificate).optimal
 
 
 def test_its_statements_are_as_they_were(rig):

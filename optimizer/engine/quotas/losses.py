@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import highspy
 import numpy as np
+from numpy.typing import ArrayLike
 
 from edgefare.optimizer.engine.arrays import Flags, Floats, Ints
 from edgefare.optimizer.engine.jit import new_meter
@@ -90,7 +91,7 @@ def add_loss(
     money = terms["top_price"] * max(service["demand"], MIN_AMOUNT)
     spare = service["spare_budget"] / money if has_budget else 0.0
     upper = np.concatenate([np.ones(points), np.where(room < np.inf, room, 0), [spare]])
-    entries = [
+    entries: list[tuple[ArrayLike, ArrayLike, ArrayLike]] = [
         (i, flows, 1.0),
         (points + i, flows, added[i, host] * (room[i] < np.inf)),
         (2 * points, flows, has_budget * demand[i] * markup[j] / money),
