@@ -59,7 +59,7 @@ class Publisher:
     def follow_contracts(self, now: float) -> None:
         """A contract that begins, changes or ends does so at once, even while plans are held."""
         memory, period, time = self._state.memory, self._session.period, self._clock.now()
-        before, running = memory.contracts, self._state.contracts_at(time)
+        before, running = memory.contracts, self._state.declarations.contracts_at(time)
         if running == before:
             return
         memory.contracts = running

@@ -1,4 +1,4 @@
-"""What a provider may declare of its service, under a contract and within `term_bounds`."""
+"""The contracts in force, and what a provider may declare under them and within `term_bounds`."""
 
 import math
 from collections.abc import Mapping
@@ -8,6 +8,7 @@ from edgefare.daemon.settings import Settings
 from edgefare.daemon.state.memory import Memory
 from edgefare.daemon.state.overrides import JOINING_TERMS
 from edgefare.daemon.wire.dead_letters import Rejected
+from edgefare.daemon.wire.records import ContractTerms
 from edgefare.optimizer.model.market import Service
 
 # The limits could force a price or a waiver, and the rest could take or shed a reserved node.
@@ -18,6 +19,14 @@ ANY_SERVICE = "*"
 class Declarations:
     def __init__(self, listed: Mapping[str, Service], settings: Settings) -> None:
         self._listed, self._bounds = listed, settings.term_bounds
+        self._contracts = {
+            name: ContractTerms(**dict(own.contract))
+            for name, own in listed.items()
+            if own.contract
+        }
+
+    def contracts_at(self, time: float) -> dict[str, ContractTerms]:
+        return {n: own for n, own in self._contracts.items() if has_contract(self._listed[n], time)}
 
     def check(self, name: str, term: str, value: Any, arrived: float) -> None:
         """Raise `Rejected` unless the provider may say this."""

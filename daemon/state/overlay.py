@@ -11,7 +11,8 @@ from edgefare.daemon.demand.tracking import track
 from edgefare.daemon.demand.window import add_to_window, estimate
 from edgefare.daemon.settings import Settings
 from edgefare.daemon.state import overrides
-from edgefare.daemon.state.declarations import Declarations, has_contract
+from edgefare.daemon.state.declarations import Declarations
+from edgefare.daemon.state.departures import forget_departed
 from edgefare.daemon.state.memory import Fact, Facts, Memory
 from edgefare.daemon.state.overrides import (
     CLOUD_PRICE,
@@ -26,15 +27,10 @@ from edgefare.daemon.state.overrides import (
 from edgefare.daemon.wire import events
 from edgefare.daemon.wire.dead_letters import Rejected
 from edgefare.daemon.wire.events import Event
-from edgefare.daemon.wire.records import ContractTerms
 from edgefare.optimizer import Market
 from edgefare.optimizer.model.market import Cloud
 from edgefare.optimizer.model.market_faults import MAX_ROUTES, MAX_SIZES
 
-# A service that left is remembered, so that a late copy of its joining does not bring it back.
-MAX_DEPARTED = 1000
-# So long the forecast's history is kept for a service that has gone from the market file.
-HISTORY_GRACE_SECONDS = 7 * 86_400
 # A reading of more than this many times all the nodes' vCPU is taken for a slip, unless it repeats.
 IMPLAUSIBLE_FACTOR = 1000
 
@@ -64,19 +60,11 @@ class State:
         self.total_vcpu = sum(node.vcpu for node in file.nodes)
         self.points = {point.name: point for point in file.access_points}
         self.listed = {service.name: service for service in file.services}
-        self._contracts = {
-            name: ContractTerms(**dict(own.contract))
-            for name, own in self.listed.items()
-            if own.contract
-        }
-        self._declarations = Declarations(self.listed, self.settings)
+        self.declarations = Declarations(self.listed, self.settings)
         if edited_at is not None:
             overrides.note_edits(self.memory, file, edited_at)
-            self._declarations.enforce(self.memory)
+            self.declarations.enforce(self.memory)
         self._list_members()
-
-    def contracts_at(self, time: float) -> dict[str, ContractTerms]:
-        return {n: own for n, own in self._contracts.items() if has_contract(self.listed[n], time)}
 
     @property
     def paused(self) -> bool:
@@ -144,7 +132,7 @@ class State:
     def _check_declared(self, settings: list[Setting], arrived: float) -> None:
         for field, value, _ in settings:
             if field.kind == SERVICE and value is not UNSET:
-                self._declarations.check(field.subject, field.name, value, arrived)
+                self.declarations.check(field.subject, field.name, value, arrived)
 
     def _set(self, settings: list[Setting], time: float, arrived: float) -> bool:
         news = False
@@ -334,36 +322,9 @@ class State:
         known = dict.fromkeys([*self.listed, *memory.services])
         self.services = {name: None for name in known if self._is_member(name)}
         """The services now in the market, in a steady order."""
-        departed = [name for name in memory.services if name not in self.services]
-        for name in departed:
-            memory.services[name] = {
-                k: v for k, v in memory.services[name].items() if k == "member"
-            }
-            for by_service in (memory.demand, memory.placement_pins):
-                by_service.pop(name, None)
-        for name in [name for name in departed if name not in self.listed][:-MAX_DEPARTED]:
-            del memory.services[name]
-            memory.namespaces.pop(name, None)
-        held: tuple[dict[str, Any], ...] = (
-            *(memory.backoffs, memory.service_backoffs, memory.bad_templates),
-            *(memory.failed_digests, memory.implausible, memory.surges),
-            *(memory.route_marks, self.measured),
-        )
-        for records in held:
-            for name in records.keys() - self.services.keys():
-                del records[name]
-        self._drop_old_histories(departed)
-
-    def _drop_old_histories(self, departed: list[str]) -> None:
-        """A service that is only missing from the file may be back at the next edit."""
-        memory = self.memory
-        ends = {name: h.origin + h.step * h.period for name, h in memory.histories.items()}
-        oldest = max(ends.values(), default=0) - HISTORY_GRACE_SECONDS
-        for name in {*ends, *memory.accuracy} - self.services.keys():
-            has_left = name in departed and "member" in memory.services.get(name, ("member",))
-            if has_left or ends.get(name, oldest) <= oldest:
-                memory.histories.pop(name, None)
-                memory.accuracy.pop(name, None)
+        forget_departed(memory, self.services.keys(), self.listed)
+        for name in self.measured.keys() - self.services.keys():
+            del self.measured[name]
 
     def _node_facts(self, name: str) -> Facts:
         if name not in self.nodes:

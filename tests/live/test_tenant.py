@@ -1,4 +1,4 @@
-"""A tenant gets a quote, signs a contract, loses a node with requests flowing, and gets an invoice."""
+"""A tenant gets a quote, signs, loses a node with requests flowing, and gets an invoice."""
 
 import json
 import signal
