@@ -55,8 +55,10 @@ def _tenant_notes(quote: Quote) -> Iterator[str]:
         yield f"Ranges are over {quote['solved_periods']} of {quote['periods']} past periods."
     else:
         yield "Ranges are for all demand being 20% lower or higher."
-    yield "Bills include the cloud's part. The worst delay is that of the worst access point."
+    yield "Bills include the cloud and any fee. The worst delay is that of the worst access point."
     yield f"Under these terms a vCPU-hour at the edge costs at most {tenant['highest_price']:g}."
+    if "survives_share" in tenant:
+        yield f"It would survive any node's loss for {tenant['survives_share']:.0%} of the time."
     if share := tenant["missed_share"]:
         yield f"Its delay limit or budget would not be kept for {share:.0%} of the time."
 
@@ -73,6 +75,8 @@ def _operator_notes(operator: Quote) -> Iterator[str]:
             f"The service would buy {operator['edge_vcpu']:,.1f} vCPU at a mean price of "
             f"{operator['mean_price']:.4g}. The deal pays from {operator['break_even_price']:.4g}."
         )
+    if "survival_cost" in operator:
+        yield f"Surviving a node's loss costs {amount(operator['survival_cost'])} per hour of that."
     for name, effect in operator["displaced"].items():
         missed = effect["missed_share"]
         yield (

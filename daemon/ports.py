@@ -225,7 +225,7 @@ class Routing(NamedTuple):
     traffic: Mapping[str, Traffic]
     points: Collection[str]
     lost: frozenset[str]
-    """The machines that are reported down. Routes that use them are written first."""
+    """The machines that are down. They lose their weight at once, whatever `traffic` says."""
 
 
 class RouteMarks(Struct, frozen=True):
@@ -245,6 +245,8 @@ class RouteReport(NamedTuple):
     """Their weights cannot be changed now."""
     marks: Mapping[str, RouteMarks] | None = None
     """None until the routing that was given last has been reviewed."""
+    is_failing_over: bool = False
+    """Writes are under way that take weight off dead pods."""
 
 
 class Router(Protocol):

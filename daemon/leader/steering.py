@@ -21,6 +21,7 @@ class Steering:
         self._draining_since: dict[Pair, float] = {}
         self._timed_out: set[Pair] = set()
         self._stuck: frozenset[str] = frozenset()
+        self.is_failing_over = False
         self.faults: Mapping[str, str] = {}
         """By service, what is wrong with its routes."""
         self.notices: list[Notice] = []
@@ -33,7 +34,9 @@ class Steering:
 
     def steer(self, survey: Survey) -> Mapping[str, RouteMarks] | None:
         routing = None if self._state.paused else self._routing(survey)
-        faults, self._stuck, marks = self._router.steer(routing, self._may_write)
+        faults, self._stuck, marks, self.is_failing_over = self._router.steer(
+            routing, self._may_write
+        )
         for name, fault in sorted(faults.items() - self.faults.items()):
             self.notices.append(Notice("RouteFailed", fault, warning=True, service=name))
         self.faults = faults

@@ -71,9 +71,12 @@ class Leader:
         decision = self._scheduler.decide(survey, barred, has_shrunk, now)
 
         # What is lost leaves the published routing before anything is solved.
+        trusted = survey
         if last := self._session.period:
-            is_doubtful = decision.hold is Hold.MASS_FAILURE
-            trusted = _doubting_reports(survey, last) if is_doubtful else survey
+            if decision.hold is Hold.MASS_FAILURE:
+                trusted = _doubting_reports(survey, last)
+            if self._steering:  # new allocations take longer to work out than dropping a weight
+                self._steering.steer(trusted)
             inputs = trusted, decision.frozen, state.services.keys() & last.plan.services
             if writes_ended or inputs != self._reviewed[0] or self._is_time_to_review(now):
                 self._reviewed = inputs, now
@@ -82,7 +85,7 @@ class Leader:
         if made := self._scheduler.advance(decision, survey, barred, now):
             self._begin_period(*made, survey, now)
         if period := self._session.period:
-            marks = self._steering.steer(survey) if self._steering else {}
+            marks = self._steering.steer(trusted) if self._steering else {}
             self._publisher.publish_between_plans(period, marks, now)
             reporter.show_use(now)
             reporter.show_guarantees()
@@ -122,6 +125,8 @@ class Leader:
             self._session.save()  # a leader that has been replaced fails here
         self._is_fenced_in = bool(course.steps)
         draining = self._steering.draining(course.steps, survey, now) if self._steering else ()
+        if self._steering and self._steering.is_failing_over:  # those writes go first
+            draining = {step.pair for step in course.steps}
         self._rollout.follow(course, survey, frozen, now, draining)
         return course
 

@@ -47,13 +47,19 @@ def quote(deal: Deal, trace: Sequence[TracePeriod], pool: Executor) -> Document:
     afters = [deal.after.with_demand(_under_new_terms(deal, came[n])) for n in sample]
     periods = list(map(_Period, befores, afters, pool.map(compared, befores, afters)))
     weights = list(sample.values())
+    operator = _operator(deal, periods, weights, len(came))
+    if deal.terms.survive_node_loss:
+        unprotected = list(
+            pool.map(compared, afters, [_unprotected(m, deal.service) for m in afters])
+        )
+        operator["survival_cost"] = fmean([max(own.gain, 0.0) for own in unprotected], weights)
     return {
         "version": 1,
         "service": deal.service,
         "periods": len(trace),
         "solved_periods": len(periods),
         "tenant": _tenant(deal, periods, weights),
-        "operator": _operator(deal, periods, weights, len(came)),
+        "operator": operator,
     }
 
 
@@ -74,6 +80,14 @@ def _demands(deal: Deal, trace: Sequence[TracePeriod]) -> list[Demand]:
         {**own, name: _scaled(deal.terms.demand, total / usual if usual else 1)}
         for own, total in zip(came, others, strict=True)
     ]
+
+
+def _unprotected(market: Market, name: str) -> Market:
+    services = tuple(
+        each.model_copy(update={"survive_node_loss": False}) if each.name == name else each
+        for each in market.services
+    )
+    return market.model_copy(update={"services": services})
 
 
 def _old_terms(deal: Deal) -> Service | None:
@@ -103,13 +117,16 @@ def _tenant(deal: Deal, periods: Sequence[_Period], weights: Sequence[float]) ->
     name, market = deal.service, deal.after
     edge = [accounts(own.after, own.plans.after).services[name] for own in periods]
     cloud = [accounts(own.after, _all_in_cloud(own.plans.after)).services[name] for own in periods]
-    shares, fee = [own.plans.after.services[name] for own in periods], _fee(deal.terms)
+    shares, contract = [own.plans.after.services[name] for own in periods], deal.terms.contract
+    fee = contract.fee if contract else 0.0
     top = max((deal.terms.pays(max(market.levels(node))) for node in market.nodes), default=0.0)
 
     def spread(values: Sequence[float]) -> Document:
         return {"mean": fmean(values, weights), "low": min(values), "high": max(values)}
 
+    survives = fmean([bool(own.survives) for own in shares], weights)
     return {
+        **({"survives_share": survives} if deal.terms.survive_node_loss else {}),
         "vcpu": spread([own.demand for own in edge]),
         "edge_share": spread([own.edge_share for own in edge]),
         "bill": spread(
@@ -183,7 +200,3 @@ def _all_in_cloud(plan: Plan) -> Plan:
         for name, share in plan.services.items()
     }
     return plan.model_copy(update={"services": shares})
-
-
-def _fee(service: Service) -> float:
-    return service.contract.fee if service.contract else 0.0

@@ -11,7 +11,7 @@ from edgefare.optimizer import Market, Plan
 from edgefare.optimizer.analysis.outcome import Outcome, met
 from edgefare.research.assessment import scoring
 from edgefare.research.assessment.marginal import Marginal, marginal, searches_per_period
-from edgefare.research.backtest.simulation import demands, replay
+from edgefare.research.backtest.simulation import demands, in_force, replay
 
 
 class Link(NamedTuple):
@@ -50,7 +50,10 @@ def connect(link: Link) -> None:
 def fixed_history(
     market: Market, plan: Plan, trace: Sequence[TracePeriod], sampled: Collection[int]
 ) -> History:
-    came = (market.with_demand(demand) for demand in demands(market, trace))
+    came = (
+        in_force(market, moment.time).with_demand(demand)
+        for moment, demand in zip(trace, demands(market, trace), strict=True)
+    )
     next(came)
     return _history(((now, plan, *scoring.bought_anew(now, plan)) for now in came), sampled)
 
@@ -61,8 +64,9 @@ def planned_history(
     came = demands(market, trace)
     next(came)
     periods = (
-        (made.market.with_demand(demand), made.plan, *met(made.market, made.plan, demand))
-        for demand, made in zip(came, replay(market, trace, exact=False), strict=False)
+        (now.with_demand(demand), made.plan, *met(now, made.plan, demand))
+        for moment, demand, made in zip(trace[1:], came, replay(market, trace, False), strict=False)
+        for now in [in_force(made.market, moment.time)]
     )
     return _history(periods, sampled)
 

@@ -14,7 +14,7 @@ from edgefare.research.assessment import jobs
 from edgefare.research.assessment.marginal import Marginal, search_work, searches_per_period
 from edgefare.research.assessment.sampling import stratified
 from edgefare.research.assessment.today import flat_candidate, flat_searches, steps_from
-from edgefare.research.backtest.simulation import demands, spans
+from edgefare.research.backtest.simulation import demands, in_force, spans
 from edgefare.research.workers import executor
 
 MAX_SAMPLE = 96
@@ -107,7 +107,11 @@ class _Runner:
         chosen = list(stratified(self._came, self._seconds, size).items())
         random.Random(0).shuffle(chosen)  # so that those done at a stop are not all quiet ones
         margins = [
-            submit(jobs.node_margins, market.with_demand(self._came[n]), question.more_vcpu)
+            submit(
+                jobs.node_margins,
+                in_force(market, trace[n + 1].time).with_demand(self._came[n]),
+                question.more_vcpu,
+            )
             for n, _ in chosen
         ]
         steps = len(histories) * len(self._came) + searches * len(chosen)

@@ -69,10 +69,11 @@ def flat_searches(
     }
     ranked = sorted(demands, key=total_vcpu)
     typical = [mean, *(ranked[int(share * len(ranked))] for share in DEMAND_QUANTILES), {}]
+    needs_quotas = any(each.reserved or each.survive_node_loss for each in market.services)
     searches: list[tuple[Market, Outlook | None]] = [
         (flat.with_demand(demand).model_copy(update={"quotas": quotas}), None)
         for demand in typical
-        for quotas in (True, False)
+        for quotas in ((True,) if needs_quotas else (True, False))
     ]
     for_all = flat.with_demand(mean).model_copy(
         update={"quotas": True, "forecast": Forecast(risk=0.5)}

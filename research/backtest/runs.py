@@ -3,7 +3,7 @@
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -14,12 +14,11 @@ from edgefare.daemon.ledger.statements import Statement, statements
 from edgefare.daemon.planning.period import Period
 from edgefare.daemon.planning.reservations import with_reserved
 from edgefare.daemon.ports import Demand
-from edgefare.daemon.state.declarations import has_contract
 from edgefare.daemon.wire.usage import SECOND, Charge, Usage, netted, use_and_fees
 from edgefare.optimizer import Market, Plan
 from edgefare.optimizer.analysis.outcome import Outcome, answered, met
 from edgefare.optimizer.model.market import Forecast, Service
-from edgefare.research.backtest.simulation import demands, replay, spans
+from edgefare.research.backtest.simulation import demands, in_force, replay, spans
 
 USUAL_RISK = 0.01
 HEADINGS = (
@@ -126,16 +125,10 @@ def _parts(period: Period, demand: Demand, start: float, seconds: float) -> Iter
         if service.contract and service.contract.until
     }
     for since, until in pairwise([0.0, *sorted(end for end in ends if 0 < end < seconds), seconds]):
-        ended = {
-            s.name for s in planned.services if s.contract and not has_contract(s, start + since)
-        }
-        services = tuple(
-            s.model_copy(update={"contract": None}) if s.name in ended else s
-            for s in planned.services
-        )
-        market = planned.model_copy(update={"services": services})
-        if ended:
-            asking = {s.name for s in services if s.demand != demand.get(s.name, s.demand)}
+        market = in_force(planned, datetime.fromtimestamp(start + since, UTC))
+        both = zip(planned.services, market.services, strict=True)
+        if ended := {old.name for old, new in both if old.contract and not new.contract}:
+            asking = {s.name for s in market.services if s.demand != demand.get(s.name, s.demand)}
             outcome, served = answered(market.with_demand(demand), plan, asking | ended)
         else:
             outcome, served = met(planned, plan, demand)

@@ -15,6 +15,7 @@ from edgefare.daemon.loop import Daemon, Ports
 from edgefare.daemon.planning.period import Period
 from edgefare.daemon.ports import Demand
 from edgefare.daemon.settings import MAX_SECONDS, Settings
+from edgefare.daemon.state.declarations import has_contract
 from edgefare.daemon.wire import codec, events
 from edgefare.optimizer import Market, SolveError
 
@@ -79,6 +80,15 @@ def demands(market: Market, trace: Iterable[TracePeriod]) -> Iterator[Demand]:
         for (service, point), vcpu in moment.demand.items():
             demand[service][point] = vcpu
         yield {service: dict(by_point) for service, by_point in demand.items()}
+
+
+def in_force(market: Market, time: datetime) -> Market:
+    """Without the contracts that have ended by then."""
+    services = tuple(
+        each if has_contract(each, time.timestamp()) else each.model_copy(update={"contract": None})
+        for each in market.services
+    )
+    return market.model_copy(update={"services": services})
 
 
 def replay(

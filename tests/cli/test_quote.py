@@ -72,6 +72,20 @@ def test_with_a_trace_a_newcomer_follows_the_others_and_new_demand_scales_the_ol
     assert halved == pytest.approx({"mean": 4, "low": 1, "high": 7})
 
 
+def test_a_fee_is_in_the_bill_and_survival_costs_a_second_node(edgefare, tmp_path):
+    (tmp_path / "market.json").write_text(json.dumps(small_market() | {"quotas": True}))
+    terms = "name: games\nmax_delay_ms: 20\nsurvive_node_loss: true\ncontract: {fee: 0.5}"
+    (tmp_path / "terms.yaml").write_text(terms)
+    words = "quote", "market.json", "--terms", "terms.yaml", "--jobs", 1
+    found = json.loads(edgefare(*words, "--json").out)
+    assert found["tenant"]["bill"]["mean"] == pytest.approx(6 * 0.04 + 0.5)
+    assert found["tenant"]["survives_share"] == 1
+    # West and north cost 0.4, where west and east cost 0.2.
+    operator = found["operator"]
+    assert (operator["survival_cost"], operator["gain"]) == pytest.approx((0.2, 0.3))
+    assert "loss costs 0.2000 per hour" in edgefare(*words).out
+
+
 @pytest.mark.parametrize(
     ("words", "terms", "error"),
     [

@@ -92,6 +92,15 @@ def test_one_price_gets_the_best_placement_and_its_plan_can_be_given_back(assess
     assert again["today"]["earned"] == pytest.approx(case["today"]["earned"])
 
 
+def test_a_contract_counts_on_both_sides_until_it_ends(assess):
+    data = small_market() | {"quotas": True}
+    contract = {"price": 0.01, "fee": 1, "reserved": {"west": 6}, "until": "2026-03-02T00:00Z"}
+    data["services"][1]["contract"] = contract
+    case = assess(data, 0.04)  # of the two periods that are scored, it holds in the first
+    assert case["today"]["earned"] == pytest.approx(PROFIT + (1 - 6 * 0.03) / 2)
+    assert case["edgefare"]["earned"] == pytest.approx(case["today"]["earned"])
+
+
 def test_a_loss_against_today_is_said_first(assess):
     case = assess(small_market(), 0.06)  # above every level, and still worth paying
     assert case["gain"]["prices"] == pytest.approx(-28 * 0.02)

@@ -173,7 +173,8 @@ class Reconciler:
         seats: Seats = {}
         if source and service in routing.traffic and not safety.cloud_only:
             seats = self._edge_services(service, source, owned, snapshot, review, now)
-        alive = {name for seat, (name, _) in seats.items() if machine_of(seat) not in routing.lost}
+        seats = {seat: own for seat, own in seats.items() if machine_of(seat) not in routing.lost}
+        alive = {name for name, _ in seats.values()}
 
         places = {key: route.place[1] for key, route in owned.items() if route.place} | followed
         working, diverted = set(), {}

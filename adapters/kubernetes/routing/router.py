@@ -25,9 +25,14 @@ from edgefare.daemon.settings import Settings
 log = logging.getLogger(__name__)
 
 TICK_SECONDS = 0.05
-# Only a new routing, or a pod that starts or stops serving, is reviewed at once. Other changes
-# are mostly our own writes, and wait this long after the last review.
-ROUTINE_SECONDS = 0.25
+# Only a pod or machine that starts or stops serving is reviewed at once. Other changes wait for a
+# multiple of the last review's time, so that reviews of thousands of routes leave the processor to
+# the writes. Changes in the cluster are mostly our own writes, and wait longest.
+NEW_ROUTING_FACTOR, ROUTINE_FACTOR, ROUTINE_SECONDS = 1, 4, 0.25
+MAX_REVIEW_PAUSE_SECONDS = 1.0
+
+
+_NOTHING = None, None, None
 
 
 class _Order(NamedTuple):
@@ -62,8 +67,9 @@ class GatewayRouter:
         self._order: _Order | None = None
         self._result = _Result(None, RouteReport())
         self._is_active = False
-        self._reviewed: tuple[object, object] = None, None
-        """The inputs that call for a review at once, and those that can wait."""
+        self._reviewed: tuple[object, object, object] = _NOTHING
+        """The inputs that call for a review at once, soon, and as a routine."""
+        self._review_seconds = 0.0
         self._reviewed_at = self._review_at = -math.inf
         self._logged: set[str] = set()
         self._closing = threading.Event()
@@ -79,6 +85,7 @@ class GatewayRouter:
         if (order := _Order(routing, may_write)) != self._order:
             self._order = order
         reviewed, report, *_ = self._result
+        report = report._replace(is_failing_over=self._writer.is_failing_over())
         return report if reviewed is self._order else report._replace(marks=None)
 
     def is_drained(self, pair: Pair) -> bool:
@@ -113,7 +120,7 @@ class GatewayRouter:
                 self._result = _Result(
                     order, RouteReport(dict.fromkeys(services, fault), frozenset(services))
                 )
-                self._reviewed, pause = (None, None), RETRY_SECONDS
+                self._reviewed, pause = _NOTHING, RETRY_SECONDS
 
     def _tick(self, order: _Order | None, now: float) -> None:
         leads = bool(order and order.may_write())
@@ -128,9 +135,12 @@ class GatewayRouter:
         self._is_active = True
         ended, running = self._writer.ended, self._writer.running()
         snapshot = self._informer.snapshot()
-        urgent, routine = (order, leads, snapshot.serving), (snapshot, ended)
-        if routine != self._reviewed[1]:
-            self._review_at = min(self._review_at, self._reviewed_at + ROUTINE_SECONDS)
+        lost = order and order.routing and order.routing.lost
+        urgent, routine = (leads, lost, snapshot.serving), (snapshot, ended)
+        if order != self._reviewed[1]:
+            self._review_within(NEW_ROUTING_FACTOR * self._review_seconds)
+        if routine != self._reviewed[2]:
+            self._review_within(max(ROUTINE_FACTOR * self._review_seconds, ROUTINE_SECONDS))
         if urgent == self._reviewed[0] and now < self._review_at:
             self._writer.start_next()
             return
@@ -145,10 +155,15 @@ class GatewayRouter:
         drain = self._tracker.update(snapshot.routes, about, now)
         report = _report(review, refusals, order)
         self._result = _Result(order if leads else None, report, drain, snapshot)
-        self._reviewed, self._reviewed_at = (urgent, routine), time.monotonic()
+        self._reviewed, self._reviewed_at = (urgent, order, routine), time.monotonic()
+        self._review_seconds = self._reviewed_at - now
         self._review_at = min(
             [review.again_at, *(r.retry_at for r in refusals if r.retry_at > now)]
         )
+
+    def _review_within(self, seconds: float) -> None:
+        pause = min(seconds, MAX_REVIEW_PAUSE_SECONDS)
+        self._review_at = min(self._review_at, self._reviewed_at + pause)
 
     def _drop_backends(self, snapshot: Snapshot) -> Review:
         review = self._reconciler.drop_backends(snapshot)
@@ -168,7 +183,7 @@ class GatewayRouter:
         self._writer.replace({}, lambda: False, now)
         self._tracker = DrainTracker(self._settings.route_drain_seconds)
         self._reconciler = Reconciler(self._settings, self._writer.is_current)
-        self._result, self._reviewed = _Result(None, self._result.report), (None, None)
+        self._result, self._reviewed = _Result(None, self._result.report), _NOTHING
         self._is_active = False
 
     def _log_once(self, level: int, text: str) -> None:

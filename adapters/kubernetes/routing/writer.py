@@ -112,6 +112,14 @@ class RouteWriter:
         with self._lock:
             return [write for write, _ in self._running.values()]
 
+    def is_failing_over(self) -> bool:
+        """Urgent writes are queued. Those that hang or are refused do not count."""
+        with self._lock:
+            return time.monotonic() - self._last_end < SLOW_SECONDS and any(
+                queue and not is_retry and queue[0][1].urgency is Urgency.FAILING_REQUESTS
+                for (_, is_retry), queue in self._queues.items()
+            )
+
     def refusals(self) -> list[Refusal]:
         with self._lock:
             return list(self._refused.values())
