@@ -105,6 +105,8 @@ def check_method(market: Market, method: str, looks_ahead: bool) -> None:
     """A forecast matters only to a solve that `looks_ahead`, from an outlook or an earlier plan."""
     if method != "auto":
         market.refuse_contracts(f"the method {method} cannot do contracts; use auto")
+    if method != "auto" and any(service.survive_node_loss for service in market.services):
+        raise InputError(f"the method {method} cannot do survive_node_loss; use auto")
     if method != "auto" and (market.quotas or (market.forecast and looks_ahead)):
         key = "quotas" if market.quotas else "forecast"
         raise InputError(f"the method {method} cannot do {key}; use auto, or drop the key {key}")

@@ -24,6 +24,7 @@ def market_schema() -> dict[str, Any]:
         parts[part]["properties"][key]["additionalProperties"] = {
             "type": ["string", "boolean", "integer"]
         }
+    del parts["Contract"]["properties"]["until"]["anyOf"][0]["format"]  # a date alone will do
     source = {"$ref": "#/$defs/Source"}
     positions = parts["Network"]["properties"]["positions"]
     positions["anyOf"] = [source, {key: positions.pop(key) for key in ("type", "items")}]

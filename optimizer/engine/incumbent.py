@@ -6,7 +6,9 @@ from edgefare.optimizer.engine.bound.provers import ConcessionProver, ProfitProv
 from edgefare.optimizer.engine.infeasibility import infeasible_plan, with_survival
 from edgefare.optimizer.engine.objective import Objective, Valued
 from edgefare.optimizer.engine.problem import Candidate, Problem, Score
+from edgefare.optimizer.engine.quotas.spare import with_floors
 from edgefare.optimizer.engine.tables import OFF, Decision
+from edgefare.optimizer.engine.tolerances import SAME_PRIORITY
 from edgefare.optimizer.model.errors import InputError, SolveError
 from edgefare.optimizer.model.plan import Plan
 from edgefare.optimizer.request import Progress
@@ -53,7 +55,7 @@ class Incumbent:
         """Keep it if it is the best. False if it is no plan at all."""
         empty = ~decision.placed.any(axis=0) & self._problem.roots["may_rest"][0]
         decision = decision._replace(level=np.where(empty, OFF, decision.level))
-        decision = self._objective.secured(decision)
+        decision = self.secured(decision)
         as_given = self._problem.evaluate(decision)
         valued: Valued | None = self._objective.value(decision, as_given, self.value)
         if valued and self._beats(valued.value, self.value):
@@ -62,6 +64,17 @@ class Incumbent:
             if candidate and self._beats(candidate.score, self._most_profitable):
                 self._most_profitable = candidate.score
         return bool(as_given or valued)
+
+    def secured(self, decision: Decision) -> Decision:
+        """With the room that is reserved, and as much standby room as can be found.
+
+        The latter takes time, so it waits while each plan waives less than the one before.
+        """
+        tables, standby = self._problem.tables, self._objective.standby
+        decision = with_floors(tables, decision, tables.pairs["reserved"])
+        waived = tables.services["priority"][decision.waived].sum()
+        is_passing = self.value and 0 < waived < self.value.waived * (1 - SAME_PRIORITY)
+        return standby.protect(decision) if standby and not is_passing else decision
 
     def _beats(self, score: Score, other: Score | None) -> bool:
         """An equally good plan does not replace the one that came first."""

@@ -12,7 +12,7 @@ from edgefare.optimizer.engine.continuity import previous_decision
 from edgefare.optimizer.engine.jit import new_meter
 from edgefare.optimizer.engine.problem import Candidate, Problem, Score
 from edgefare.optimizer.engine.quotas.expectation import Expectation
-from edgefare.optimizer.engine.quotas.spare import with_floors, with_spare_granted
+from edgefare.optimizer.engine.quotas.spare import with_spare_granted
 from edgefare.optimizer.engine.quotas.standby import Standby
 from edgefare.optimizer.engine.tables import OFF, Decision, Tables
 
@@ -54,11 +54,6 @@ class Objective:
         """A decision's own quotas are only a start, and need not fit."""
         return self.expectation is not None
 
-    def secured(self, decision: Decision) -> Decision:
-        """With the room that is reserved, and as much standby room as can be found."""
-        decision = with_floors(self.tables, decision, self.tables.pairs["reserved"])
-        return self.standby.protect(decision) if self.standby else decision
-
     def value(
         self, decision: Decision, as_given: Candidate | None, rival: Score | None
     ) -> Valued | None:
@@ -96,11 +91,13 @@ class Objective:
         """With all vCPU granted as quotas, where the market has them."""
         floors = self._problem.survival(best.decision)[1]
         if self.expectation:
-            finished = self.expectation.finish(best.decision, floors, self.before)
-            candidate = self._problem.evaluate(finished)
-            return (
-                candidate if candidate and not best.score.concedes_less(candidate.score) else best
-            )
+            # Standby floors would keep many a quota from staying as it was, so they come second.
+            for least in (self.tables.pairs["reserved"], floors):
+                finished = self.expectation.finish(best.decision, least, self.before)
+                candidate = self._problem.evaluate(finished)
+                if candidate and not best.score.concedes_less(candidate.score):
+                    return candidate
+            return best
         if self._problem.has_quotas:
             return best._replace(decision=with_spare_granted(self._problem, best.decision, floors))
         return best

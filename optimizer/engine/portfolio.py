@@ -110,7 +110,7 @@ class Portfolio:
         if (
             self._objective.sets_quotas
         ):  # or local search would give up on a plan that lacks standby
-            decision = self._objective.secured(decision)
+            decision = incumbent.secured(decision)
         incumbent.offer(self._improved(decision, incumbent.value))
         if last and incumbent.best and incumbent.best.score.concedes_less(last.score):
             lean = incumbent.best.decision

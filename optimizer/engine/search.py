@@ -40,6 +40,9 @@ class Search:
                 turn += 1
         finally:
             self._timekeeper.close()
+        if (last := self._incumbent.best) and last.score.exposed and not self._incumbent.settled:
+            self._incumbent.offer(last.decision)  # it may still be waiting for its standby room
+            self._incumbent.aim_proofs()
         best, before = self._incumbent.best, self._objective.before
         if best and before and self._incumbent.settled and self._objective.is_profit:
             best = undo_needless_changes(

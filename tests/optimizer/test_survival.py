@@ -5,7 +5,7 @@ import random
 import numpy as np
 import pytest
 
-from edgefare.optimizer import Market, Pins, solve, verify
+from edgefare.optimizer import InputError, Market, Pins, solve, verify
 from edgefare.optimizer.model.outlook import Outlook
 from edgefare.optimizer.request import Request
 from tests.optimizer.cases import PROOFS_ONLY, node, service, town
@@ -131,6 +131,12 @@ def test_a_certificate_bounds_the_profit_and_says_optimal_only_if_survival_is_fr
     for market in (twins([asking()]), twins([asking()], vcpu=10)):
         certificate, verdict = checked(Request(market))
         assert (verdict.optimal, certificate.bound) == (False, pytest.approx(1.6 - 0.1, abs=1e-5))
+
+
+@pytest.mark.parametrize("method", ["kkt", "duality", "single-node"])
+def test_the_papers_methods_refuse_it(method):
+    with pytest.raises(InputError, match=f"{method} cannot do survive_node_loss"):
+        solve(twins([asking()]), method=method)
 
 
 def test_with_a_forecast_it_holds_at_the_peak():

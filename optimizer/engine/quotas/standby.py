@@ -11,13 +11,15 @@ import numpy as np
 
 from edgefare.optimizer.engine.arrays import Flags, Floats
 from edgefare.optimizer.engine.bound.flow_program import new_highs
-from edgefare.optimizer.engine.column_programs import run_metered
 from edgefare.optimizer.engine.continuity import root_of
 from edgefare.optimizer.engine.problem import Problem
 from edgefare.optimizer.engine.quotas.losses import Losses, add_loss
 from edgefare.optimizer.engine.quotas.spare import with_floors
 from edgefare.optimizer.engine.tables import OFF, Decision, Tables, prices_paid
 from edgefare.optimizer.engine.tolerances import MIN_AMOUNT, ROOM_FIT
+
+# What building and solving a linear program takes, in the meter's units.
+_WORK_PER_PROGRAM, _WORK_PER_ENTRY = 400_000, 150
 
 
 class Standby:
@@ -65,20 +67,27 @@ class Standby:
             if not fatal.any():
                 break
             closed = np.where(decision.placed[k], 0.0, np.inf)
-            if (more := self._lacking(decision, k, fatal, floors, closed)) is not None:
+            if self._beyond_its_nodes(decision, k, floors).any():
+                if not (placed := self._with_new_nodes(decision, k, floors)):
+                    break
+                decision = placed
+            elif (more := self._lacking(decision, k, fatal, floors, closed)) is not None:
                 floors[k] += more
                 decision = with_floors(self._tables, decision, floors)
-            elif placed := self._with_new_node(decision, k, fatal, floors):
-                decision = placed
             else:
                 break
             fatal = losses.survival(decision).fatal[k]
         return None if fatal.any() or not self._problem.evaluate(decision) else decision
 
-    def _with_new_node(
-        self, decision: Decision, k: int, fatal: Flags, floors: Floats
-    ) -> Decision | None:
-        """The one that would take over most, if all were open to the service at their cost."""
+    def _beyond_its_nodes(self, decision: Decision, k: int, floors: Floats) -> Flags:
+        """[j]: the losses that are fatal even with all the room that its nodes can give it."""
+        room = np.maximum(self._tables.nodes["vcpu"] - floors.sum(axis=0), 0)
+        alone = decision.placed & (np.arange(len(floors)) == k)[:, None]
+        return self._losses.survival(decision._replace(placed=alone, quota=floors + room)).fatal[k]
+
+    def _with_new_nodes(self, decision: Decision, k: int, floors: Floats) -> Decision | None:
+        """Enough to cover one more loss: those that would take over most, if all were open."""
+        fatal = self._beyond_its_nodes(decision, k, floors)
         tables, ranges = self._tables, self._problem.roots[root_of(self._problem.roots, decision)]
         has_budget = self._losses.tables.services["spare_budget"][k] < np.inf
         is_off = decision.level == OFF
@@ -92,9 +101,12 @@ class Standby:
         more = self._lacking(decision._replace(level=level), k, fatal, floors, cost)
         if more is None or not (more * ~decision.placed[k]).any():
             return None
-        trial, j = decision.copy(), (more * ~decision.placed[k]).argmax()
-        trial.placed[:, j] &= ~leavers[:, j]
-        trial.level[j], trial.placed[k, j], trial.quota[k, j] = level[j], True, 0.0
+        trial, more = decision.copy(), more * ~decision.placed[k]
+        for j in np.argsort(-more, kind="stable")[: np.count_nonzero(more)]:
+            trial.placed[:, j] &= ~leavers[:, j]
+            trial.level[j], trial.placed[k, j], trial.quota[k, j] = level[j], True, 0.0
+            if (fatal & ~self._beyond_its_nodes(trial, k, floors)).any():
+                break
         return trial
 
     def _leavers(
@@ -134,7 +146,8 @@ class Standby:
             if highs.getNumCol() > params.max_columns:
                 break
         highs.setOptionValue("time_limit", max(self._deadline - time.perf_counter(), 0.0))
-        run_metered(highs, self._losses.meter)
+        highs.run()
+        self._losses.meter["work"] += _WORK_PER_PROGRAM + _WORK_PER_ENTRY * highs.getNumNz()
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
         more = np.array(highs.getSolution().col_value[: len(vcpu)]) * vcpu - floors[k]
