@@ -4,6 +4,7 @@ The ledger is saved in the transaction that publishes its records and the offset
 so each counts once, whatever happens to the daemon.
 """
 
+import math
 from bisect import bisect_left
 from collections.abc import Collection
 from decimal import Decimal
@@ -121,11 +122,13 @@ class Meter:
                 work += self._correct(service, account, start, now)
         return work
 
-    def can_follow_clock(self, now: float) -> bool:
-        """Only then is that little work."""
+    def can_follow_clock(self, now: float, jump: float) -> bool:
+        """Once it is little work, and no slot that the jump repeats still awaits a correction."""
         ledger = self._ledger
         is_current = (now - self._grace) * SECOND - ledger.metered_to <= 2 * ledger.slot
-        return is_current and not any(account.outdated for account in ledger.accounts.values())
+        first_repeated = min(now, now + jump) * SECOND - ledger.slot
+        outdated = (start for account in ledger.accounts.values() for start in account.outdated)
+        return is_current and max(outdated, default=-math.inf) <= first_repeated
 
     def follow_clock(self, before: int, after: int, members: Collection[str]) -> None:
         """The clock has been set from `before` to `after`. Each moment is still metered once."""

@@ -128,7 +128,7 @@ class Books:
     def _note_reading(self, event: Demand | MeasuredUse, arrived: float) -> None:
         ledger, is_measured = self.ledger, isinstance(event, MeasuredUse)
         jump, now = self._clock.jump(arrived), self._clock.now()
-        if jump and self._clock.may_follow(jump) and self.meter.can_follow_clock(now):
+        if jump and self._clock.may_follow(jump) and self.meter.can_follow_clock(now, jump):
             log.warning("the clock has been set by %+.0f s", jump)
             after = round(self._clock.follow_jump() * SECOND)
             self.meter.follow_clock(round(now * SECOND), after, self._state.services)
