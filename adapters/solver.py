@@ -48,7 +48,7 @@ def solve_job(job: Job, stop: threading.Event | None = None) -> Plan:
         solver=job.solver,
         previous=job.previous,
         period_hours=job.period_hours,
-        pins=job.pins,
+        pins=replace(job.pins, warn_unknown=False),
         stop=stop,
         seed=job.seed,
         work_limit=job.work_limit,

@@ -3,6 +3,7 @@
 import importlib
 import math
 import threading
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, cast
 
@@ -67,6 +68,8 @@ def solve(
         outlook.check(market)
     if unkept := list(market.promise_faults()):
         raise InputError(unkept)
+    if pins and pins.warn_unknown:
+        _warn_of_unknown_names(market, pins)
     standing = market.standing_cost  # it changes no decision, so the methods leave it out
     request = Request(
         market=market,
@@ -90,6 +93,17 @@ def solve(
     if plan.status != "infeasible" and (faults := _faults(request, plan)):
         raise SolveError(f"the plan of method {method} fails the check: {'; '.join(faults[:5])}")
     return plan.model_copy(update={"seconds": request.elapsed, "method": method})
+
+
+def _warn_of_unknown_names(market: Market, pins: Pins) -> None:
+    pairs = [*pins.placed, *pins.barred]
+    for kind, named, parts in (
+        ("service", {service for service, _ in pairs}, market.services),
+        ("node", {*pins.prices, *(node for _, node in pairs)}, market.nodes),
+    ):
+        known = [part.name for part in parts]
+        for name in sorted(map(str, named.difference(known))):
+            warnings.warn(f"a pin is ignored: {unknown(kind, name, known)}", stacklevel=3)
 
 
 def _faults(request: Request, plan: Plan) -> list[str]:

@@ -2,6 +2,7 @@
 
 import json
 import threading
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -80,6 +81,7 @@ def explain(
 
     def work(stop: threading.Event) -> None:
         def solver(market: Market, pins: Pins) -> Plan:
+            pins = replace(pins, warn_unknown=False)  # obstacles may name nodes that are left out
             with solving.progress_line() as progress:
                 return solve(market, pins=pins, stop=stop, progress=progress, **terms)
 

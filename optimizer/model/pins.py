@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Pins:
-    """Pins outrank `limits`. One that names a node or service outside the market is ignored."""
+    """Pins outrank `limits`. `solve` warns of one with an unknown name, and ignores it."""
 
     prices: Mapping[str, float] = field(default_factory=dict)
     """Nodes that stay on at this price, which must be one of their levels."""
@@ -16,6 +16,8 @@ class Pins:
     """(service, node) pairs that the plan must not have. Leaving one counts as no move."""
     within_limits: bool = False
     """The pins are a what-if: the changes that they force count against `limits` like any other."""
+    warn_unknown: bool = True
+    """False where a pin may outlast its node or service, as the daemon's do."""
 
     def __bool__(self) -> bool:
         return bool(self.prices or self.placed or self.barred)

@@ -2,10 +2,11 @@ from contextlib import closing
 
 import pytest
 
-from edgefare.adapters.solver import ProcessSolver
+from edgefare.adapters.solver import ProcessSolver, solve_job
 from edgefare.daemon.ports import Job
 from edgefare.optimizer import InputError, Market, Pins, SolveError
 from tests.daemon.markets import PROFIT, small_market
+from tests.optimizer.cases import town
 
 
 def test_the_child_outlasts_a_cancelled_job_and_a_bad_one():
@@ -18,3 +19,8 @@ def test_the_child_outlasts_a_cancelled_job_and_a_bad_one():
         with pytest.raises(InputError, match="west"):
             solver.start(Job(market, pins=Pins(prices={"west": 7}))).result()
         assert solver.start(Job(market)).result().profit == pytest.approx(PROFIT)
+
+
+def test_the_daemons_pins_outlast_their_node_without_a_warning(recwarn):
+    plan = solve_job(Job(town(), pins=Pins(prices={"gone": 0.05})))
+    assert (plan.prices, recwarn.list) == ({"near": 0.03}, [])

@@ -56,6 +56,16 @@ def test_pins_are_kept_at_a_loss():
     assert (plan.prices, plan.services["maps"].vcpu) == ({"near": 0.05}, {"near": 0})
 
 
+def test_a_misspelt_pin_is_ignored_with_a_warning():
+    with pytest.warns(UserWarning) as caught:
+        plan = solve(town(), pins=Pins({"naer": 0.05}, barred=frozenset({("mpas", "near")})))
+    assert [str(warning.message) for warning in caught] == [
+        "a pin is ignored: unknown service 'mpas'; did you mean 'maps'?",
+        "a pin is ignored: unknown node 'naer'; did you mean 'near'?",
+    ]
+    assert plan.prices == {"near": 0.03}
+
+
 def test_pins_that_cannot_be_kept_are_refused():
     with pytest.raises(InputError, match=r"pin of near: 0\.025 is not among its prices"):
         solve(town(), pins=Pins(prices={"near": 0.025}))
