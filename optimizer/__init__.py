@@ -7,13 +7,20 @@ from edgefare.optimizer.model.errors import InputError, SolveError
 from edgefare.optimizer.model.pins import Pins
 
 if TYPE_CHECKING:
+    from edgefare.optimizer.analysis.evaluation import evaluate
     from edgefare.optimizer.model.market import Market
     from edgefare.optimizer.model.plan import Plan
     from edgefare.optimizer.solving import solve, verify
 
-__all__ = ["InputError", "Market", "Pins", "Plan", "SolveError", "solve", "verify"]
+__all__ = ["InputError", "Market", "Pins", "Plan", "SolveError", "evaluate", "solve", "verify"]
 
-_LAZY = {"Market": "model.market", "Plan": "model.plan", "solve": "solving", "verify": "solving"}
+_LAZY = {
+    "Market": "model.market",
+    "Plan": "model.plan",
+    "evaluate": "analysis.evaluation",
+    "solve": "solving",
+    "verify": "solving",
+}
 
 
 def __getattr__(name: str) -> Any:
