@@ -1,5 +1,7 @@
 """The studies behind the paper's figures. It gives few of their values, so these are ours."""
 
+from typing import NamedTuple
+
 from edgefare.research.recipe import Recipe
 from edgefare.research.study import Study
 
@@ -20,6 +22,31 @@ PAPER_TIMES = {
     (10, 4, 4): (3.9, 39.6),
     (10, 4, 8): (74.4, None),
     (10, 4, 10): (146.4, None),
+}
+
+
+class Panel(NamedTuple):
+    study: str
+    measure: str = "profit"
+    held: tuple[float, ...] = ()
+    """The second axis's value. Without it, the panel has a line of `dyn` for each value."""
+
+
+FIGURES = {
+    "schemes": [Panel("cloud_price"), Panel("delay_penalty")],
+    "edge-workload": [Panel("delay_penalty", "edge_vcpu")],
+    "capacity": [Panel("capacity"), Panel("capacity", "edge_vcpu")],
+    "access-points": [
+        Panel(f"access_points-{factor}")
+        for factor in ("demand", "delay_penalty", "capacity", "cloud_price")
+    ],
+    "demand": [Panel("demand-delay_penalty"), Panel("demand-capacity")],
+    "services": [
+        Panel("services-demand"),
+        Panel("services-delay_penalty"),
+        Panel("services-demand", "edge_vcpu", (0.5,)),
+        Panel("services-demand", "edge_vcpu", (1.0,)),
+    ],
 }
 
 

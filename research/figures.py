@@ -1,60 +1,69 @@
 """Draws the paper's figures from our own runs."""
 
+import csv
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from edgefare.adapters.files.writing import text_file
 from edgefare.adapters.report.layout import lay_out
 from edgefare.optimizer import Market, Plan
-from edgefare.research.plots import WAIVER_KEY, axis_label, by_scheme, curve, panels
+from edgefare.research import plots
+from edgefare.research.experiments import FIGURES
+from edgefare.research.plots import Point, axis_label, panels
 from edgefare.research.study import Study
 from edgefare.research.sweep import Table
 
 _SHADES = (("#7fb2ea", "v", "-"), ("#2a78d6", "o", "-"), ("#12356b", "^", "-"))
+_COLUMNS = ("panel", "measure", "scheme", "held_parameter", "held_value", "parameter")
 
 
-def draw_results(studies: Mapping[str, Study], tables: Mapping[str, Table], folder: Path) -> None:
-    note = WAIVER_KEY.format(studies["cloud_price"].seeds)
-
-    def schemes(panel: Any, name: str, measure: str, *others: float) -> None:
-        by_scheme(panel, studies[name], tables[name], measure, others)
-
-    def factors(panel: Any, name: str) -> None:
-        _by_factor(panel, studies[name], tables[name])
-
-    with panels(folder / "schemes.png", 2, 2, note) as axes:
-        for panel, name in zip(axes, ("cloud_price", "delay_penalty"), strict=True):
-            schemes(panel, name, "profit")
-    with panels(folder / "edge-workload.png", 1, 1, note) as (panel,):
-        schemes(panel, "delay_penalty", "edge_vcpu")
-        rows = tables["delay_penalty"].values()
-        demand = sum(float(row["edge_vcpu"]) + float(row["cloud_vcpu"]) for row in rows) / len(rows)
-        panel.set_title(f"Of {demand:,.0f} vCPU of demand", fontsize=10)
-        panel.set_ylim(bottom=0, top=1.1 * panel.get_ylim()[1])
-    with panels(folder / "capacity.png", 2, 2, note) as axes:
-        for panel, measure in zip(axes, ("profit", "edge_vcpu"), strict=True):
-            schemes(panel, "capacity", measure)
-    for first in ("access_points", "demand"):
-        names = [name for name in studies if name.startswith(f"{first}-")]
-        with panels(folder / f"{first.replace('_', '-')}.png", len(names), 2, note) as axes:
-            for panel, name in zip(axes, names, strict=True):
-                factors(panel, name)
-    with panels(folder / "services.png", 4, 2, note) as axes:
-        factors(axes[0], "services-demand")
-        factors(axes[1], "services-delay_penalty")
-        schemes(axes[2], "services-demand", "edge_vcpu", 0.5)
-        schemes(axes[3], "services-demand", "edge_vcpu", 1.0)
+def draw_figure(
+    name: str, studies: Mapping[str, Study], tables: Mapping[str, Table], folder: Path
+) -> list[Path]:
+    """Writes the figure, and beside it a table with a row for each of its points."""
+    picture, wanted = folder / f"{name}.png", FIGURES[name]
+    rows: list[tuple[Any, ...]] = []
+    with panels(
+        picture, len(wanted), min(len(wanted), 2), plots.key(studies[wanted[0].study])
+    ) as axes:
+        for number, (panel, (source, measure, held)) in enumerate(
+            zip(axes, wanted, strict=True), 1
+        ):
+            study, table = studies[source], tables[source]
+            first, second = (*study.axes, None)[:2]
+            for (scheme, value), line in _draw_panel(panel, study, table, measure, held).items():
+                rows += [(number, measure, scheme, second, value, first, *point) for point in line]
+        if name == "edge-workload":
+            _show_demand(axes[0], tables[wanted[0].study])
+    with text_file(picture.with_suffix(".csv")) as file:
+        csv.writer(file).writerows([(*_COLUMNS, *Point._fields), *rows])
+    return [picture, picture.with_suffix(".csv")]
 
 
-def _by_factor(panel: Any, study: Study, table: Table) -> None:
-    """The profit of `dyn`, with a line for each value of the second axis."""
-    first, second = study.axes
-    for value, style in zip(study.axes[second], _SHADES, strict=True):
-        runs = {run for run in table if (run.scheme, run.values[1]) == ("dyn", value)}
-        curve(panel, table, "profit", runs.__contains__, f"{value:g}", style)
-    panel.set_xlabel(axis_label(first))
+def _draw_panel(
+    panel: Any, study: Study, table: Table, measure: str, held: tuple[float, ...]
+) -> Mapping[tuple[str, Any], list[Point]]:
+    """Returns its lines, by scheme and by the value of the second axis."""
+    first, *rest = study.axes
+    if len(held) == len(rest):
+        by_scheme = plots.by_scheme(panel, study, table, measure, held)
+        return {(scheme, held[0] if held else None): line for scheme, line in by_scheme.items()}
+    lines = {}
+    for value, style in zip(study.axes[rest[0]], _SHADES, strict=True):
+        lines["dyn", value] = plots.points(study, table, measure, "dyn", (value,))
+        plots.curve(panel, lines["dyn", value], f"{value:g}", style)
+    panel.set(xlabel=axis_label(first), ylabel=plots.LABELS[measure])
     above = {"loc": "lower center", "bbox_to_anchor": (0.5, 0.98), "ncols": 3, "frameon": False}
-    panel.legend(title=axis_label(second), fontsize=9, title_fontsize=9, **above)
+    panel.legend(title=axis_label(rest[0]), fontsize=9, title_fontsize=9, **above)
+    return lines
+
+
+def _show_demand(panel: Any, table: Table) -> None:
+    rows = table.values()
+    demand = sum(float(row["edge_vcpu"]) + float(row["cloud_vcpu"]) for row in rows) / len(rows)
+    panel.set_title(f"Of {demand:,.0f} vCPU of demand", fontsize=10)
+    panel.set_ylim(bottom=0, top=1.1 * panel.get_ylim()[1])
 
 
 def draw_system(market: Market, plan: Plan, path: Path) -> None:

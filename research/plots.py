@@ -1,17 +1,17 @@
-"""Plots of sweeps. Each point is a mean over the seeds."""
+"""Plots of sweeps. Each point is a mean over the seeds, with its standard error."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import product
 from pathlib import Path
-from statistics import fmean
-from typing import Any
+from statistics import fmean, stdev
+from typing import Any, NamedTuple
 
 from edgefare.adapters.files.writing import replacing
 from edgefare.optimizer import InputError
-from edgefare.research.study import Run, Study
+from edgefare.research.study import Study
 from edgefare.research.sweep import Table
-from edgefare.research.variation import COUNTS
+from edgefare.research.variation import COUNTS, FACTORS, Value
 
 SCHEME_STYLES = {
     "dyn": ("#2a78d6", "o", "-"),
@@ -24,7 +24,15 @@ LABELS = {
     "waived": "Services waived",
 }
 MAX_PANELS = 24
-WAIVER_KEY = "Means over {} seeds. Hollow: at least one seed needed a waiver."
+
+
+class Point(NamedTuple):
+    x: Value
+    mean: float
+    standard_error: float | None
+    """None with one seed."""
+    seeds: int
+    seeds_waived: int
 
 
 def require_matplotlib() -> None:
@@ -52,52 +60,84 @@ def panels(path: Path, count: int, columns: int, footnote: str = "") -> Iterator
         figure.savefig(draft, dpi=110)
 
 
+def key(study: Study) -> str:
+    """The footnote that says what points and bars mean."""
+    hollow = "Hollow: at least one seed needed a waiver."
+    if study.seeds == 1:
+        return hollow
+    same = " of the same market" * study.repeats_market
+    return f"Means over {study.seeds} seeds{same}, ± one standard error.\n{hollow}"
+
+
 def axis_label(name: str) -> str:
     words = name.replace("_", " ")
-    return f"Number of {words}" if name in COUNTS else f"{words.capitalize()} factor"
+    if name in COUNTS:
+        return f"Number of {words}"
+    if name in FACTORS:
+        return f"{words.capitalize()} factor"
+    return f"{name[:-1]} factor" if name.endswith("*") and not name.endswith(".*") else name
 
 
-def curve(
-    panel: Any,
-    table: Table,
-    measure: str,
-    chosen: Callable[[Run], bool],
-    label: str,
-    style: tuple[str, str, str],
-) -> None:
-    """One line along the first axis, through the runs that are `chosen`."""
-    groups: dict[float, list] = {}
-    for run in sorted(filter(chosen, table)):
-        groups.setdefault(run.values[0], []).append(table[run])
-    means = [fmean(row[measure] for row in rows) for rows in groups.values()]
-    colour, marker, line = style
-    panel.plot(list(groups), means, color=colour, marker=marker, linestyle=line, label=label)
-    for (x, rows), y in zip(groups.items(), means, strict=True):
-        if any(row["waived"] for row in rows):
-            panel.plot(x, y, color=colour, marker=marker, markerfacecolor="white")
-    if len(groups) <= 10:
-        panel.set_xticks(list(groups), [f"{x:g}" for x in groups])
-    panel.set_ylabel(LABELS[measure])
+def points(
+    study: Study, table: Table, measure: str, scheme: str, others: tuple[Value, ...] = ()
+) -> list[Point]:
+    """Along the first axis, with the other axes held at `others`."""
+    groups: dict[Value, list] = {x: [] for x in next(iter(study.axes.values()))}
+    for run, row in table.items():
+        if (run.scheme, run.values[1:]) == (scheme, others):
+            groups[run.values[0]].append(row)
+    found = []
+    for x, rows in groups.items():
+        sample = [row[measure] for row in rows]
+        error = stdev(sample) / len(sample) ** 0.5 if len(sample) > 1 else None
+        waived = sum(bool(row["waived"]) for row in rows)
+        found.append(Point(x, fmean(sample), error, len(sample), waived))
+    return found
+
+
+def curve(panel: Any, line: Sequence[Point], label: str, style: tuple[str, str, str]) -> None:
+    """Values that are not all numbers are spaced evenly."""
+    is_numeric = not any(isinstance(point.x, str) for point in line)
+    places = [point.x if is_numeric else n for n, point in enumerate(line)]
+    means, errors = [p.mean for p in line], [p.standard_error or 0.0 for p in line]
+    colour, marker, dashes = style
+    panel.plot(places, means, color=colour, marker=marker, linestyle=dashes, label=label)
+    if any(errors):
+        bars = {"fmt": "none", "elinewidth": 0.8, "capsize": 2.5, "alpha": 0.6, "zorder": 1}
+        panel.errorbar(places, means, errors, ecolor=colour, **bars)
+    for place, point in zip(places, line, strict=True):
+        if point.seeds_waived:
+            panel.plot(place, point.mean, color=colour, marker=marker, markerfacecolor="white")
+    if len(line) <= 10 or not is_numeric:
+        panel.set_xticks(places, [_short(point.x) for point in line])
 
 
 def by_scheme(
-    panel: Any, study: Study, table: Table, measure: str, others: tuple[float, ...] = ()
-) -> None:
-    """A line for each scheme, with the other axes held at `others`."""
-    for scheme in study.schemes:
-        runs = {run for run in table if (run.scheme, run.values[1:]) == (scheme, others)}
-        curve(panel, table, measure, runs.__contains__, scheme, SCHEME_STYLES[scheme])
+    panel: Any, study: Study, table: Table, measure: str, others: tuple[Value, ...] = ()
+) -> dict[str, list[Point]]:
+    """Draws a line for each scheme, with the other axes held at `others`, and returns them."""
+    lines = {scheme: points(study, table, measure, scheme, others) for scheme in study.schemes}
+    for scheme, line in lines.items():
+        curve(panel, line, scheme, SCHEME_STYLES[scheme])
     first, *rest = study.axes
-    held = [f"{axis_label(name)} {value:g}" for name, value in zip(rest, others, strict=True)]
-    panel.set_title(", ".join(held), fontsize=10)
-    panel.set_xlabel(axis_label(first))
+    panel.set_title(_held(rest, others), fontsize=10)
+    panel.set(xlabel=axis_label(first), ylabel=LABELS[measure])
     panel.legend(frameon=False)
+    return lines
+
+
+def _held(names: Iterable[str], values: Iterable[Value]) -> str:
+    return ", ".join(f"{axis_label(n)} {_short(v)}" for n, v in zip(names, values, strict=True))
+
+
+def _short(value: Value) -> str:
+    return value if isinstance(value, str) else f"{value:g}"
 
 
 def plot_sweep(study: Study, table: Table, folder: Path) -> list[Path]:
     """A file for each measure, with a panel for each value of the axes after the first."""
     held = list(product(*list(study.axes.values())[1:]))
-    note = WAIVER_KEY.format(study.seeds).replace("Means over 1 seeds. ", "")
+    note = key(study)
     if len(held) > MAX_PANELS:
         note += f" The first {MAX_PANELS} of {len(held)} panels."
     held = held[:MAX_PANELS]

@@ -6,14 +6,18 @@ from pathlib import Path
 
 from edgefare.adapters.files.writing import text_file
 from edgefare.optimizer import InputError
+from edgefare.research.fingerprints import fingerprints
 from edgefare.research.study import MEASURES, Measures, Run, Study
+from edgefare.research.variation import as_value, in_order
 
 VERSION = "1"
+# A table of an earlier release lacks these columns. Its rows are kept, with empty cells there.
+_ADDED = ("surplus", "welfare")
 
 
 class Results:
     def __init__(self, path: Path, study: Study) -> None:
-        self.path, self.fingerprint = path, study.fingerprint
+        self.path, self._fingerprints = path, fingerprints(study)
         self.header = [*study.axes, "seed", "scheme", "method", *MEASURES, "study", "version"]
         self.rows: dict[Run, Measures] = {}
         if path.exists():
@@ -27,8 +31,9 @@ class Results:
 
     def tidy(self) -> None:
         """Write the rows in order. The old file stays whole until the new one is."""
+        runs = sorted(self.rows, key=lambda run: (in_order(run.values), run[1:]))
         with text_file(self.path) as file:
-            csv.writer(file).writerows([self.header, *map(self._cells, sorted(self.rows))])
+            csv.writer(file).writerows([self.header, *map(self._cells, runs)])
 
     def _cells(self, run: Run) -> list[object]:
         numbers = (
@@ -39,14 +44,17 @@ class Results:
             *map(self.rows[run].get, MEASURES),
         )
         cells = [int(x) if isinstance(x, float) and x.is_integer() else x for x in numbers]
-        return [*cells, self.fingerprint, VERSION]
+        return [*cells, self._fingerprints[0], VERSION]
 
     def _read(self, axes: int) -> None:
         text = self.path.read_text(encoding="utf-8-sig", errors="replace")
         # A row without its line end was cut short, and is run again.
         rows = [row for row in csv.reader(io.StringIO(text[: text.rfind("\n") + 1])) if row]
-        ours = [self.fingerprint, VERSION]
-        if text and (rows[:1] != [self.header] or any(row[-2:] != ours for row in rows[1:])):
+        ours = [[fingerprint, VERSION] for fingerprint in self._fingerprints]
+        headers = [self.header, [name for name in self.header if name not in _ADDED]]
+        if text and (
+            not rows or rows[0] not in headers or any(r[-2:] not in ours for r in rows[1:])
+        ):
             raise InputError(
                 f"{self.path}: is from a sweep with another market, other parameters or another "
                 "time limit, or was edited; remove it or choose another folder"
@@ -54,8 +62,9 @@ class Results:
         for line, row in enumerate(rows[1:], 2):
             try:
                 seed, scheme, method, status, *numbers = row[axes:-2]
-                run = Run(tuple(map(float, row[:axes])), int(seed), scheme, method)
+                run = Run(tuple(map(as_value, row[:axes])), int(seed), scheme, method)
                 cells = [status, *(float(cell) if cell else "" for cell in numbers)]
-                self.rows[run] = dict(zip(MEASURES, cells, strict=True))
+                found = zip(rows[0][axes + 3 : -2], cells, strict=True)
+                self.rows[run] = dict.fromkeys(MEASURES, "") | dict(found)
             except ValueError:
                 raise InputError(f"{self.path}:{line}: is damaged; remove the line") from None

@@ -1,34 +1,36 @@
 """A sweep's definition, its runs, and what each run measures."""
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import product
 from math import prod
+from numbers import Integral
 from typing import NamedTuple
 
 from edgefare.optimizer import InputError, Market, solve
 from edgefare.optimizer.analysis.accounts import accounts
+from edgefare.optimizer.analysis.evaluation import surplus
 from edgefare.optimizer.model.errors import unknown
 from edgefare.optimizer.model.options import SCHEMES
-from edgefare.optimizer.solving import METHODS
+from edgefare.optimizer.solving import METHODS, check_method
 from edgefare.optimizer.warmup import warm_up
 from edgefare.research.generator import first_draw_without_waivers, generate
 from edgefare.research.recipe import Recipe
-from edgefare.research.variation import COUNTS, scaled, subset
+from edgefare.research.variation import COUNTS, Value, is_path, overridden, scaled, subset
 
 MAX_RUNS = 1_000_000
 MEASURES = (
     *("status", "profit", "bound", "revenue", "edge_vcpu", "cloud_vcpu", "mean_price"),
     *("mean_delay_ms", "services_cost", "nodes_on", "waived", "waived_priority", "seconds"),
+    *("surplus", "welfare"),
 )
 
 Measures = dict[str, float | str]
 
 
 class Run(NamedTuple):
-    values: tuple[float, ...]
+    values: tuple[Value, ...]
     seed: int
     scheme: str
     method: str
@@ -38,7 +40,7 @@ class Run(NamedTuple):
 class Study:
     source: Market | Recipe
     """A market, of which each seed takes its own subsets, or a recipe that each seed draws from."""
-    axes: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    axes: Mapping[str, tuple[Value, ...]] = field(default_factory=dict)
     seeds: int = 1
     schemes: tuple[str, ...] = SCHEMES
     methods: tuple[str, ...] = ("auto",)
@@ -58,27 +60,42 @@ class Study:
             raise InputError("only generated markets can be drawn again to avoid waivers")
         if not self.time_limit > 0:
             raise InputError(f"the time limit should be above 0, not {self.time_limit}")
+        if not (isinstance(self.seeds, Integral) and self.seeds >= 1):
+            raise InputError(f"seeds: should be a count from 1, not {self.seeds!r}")
         choices = (range(self.seeds), dict.fromkeys(self.schemes), dict.fromkeys(self.methods))
         if (count := prod(map(len, (*self.axes.values(), *choices)))) > MAX_RUNS:
             raise InputError(f"the sweep has {count:,} runs; the limit is {MAX_RUNS:,}")
-        for end in (min, max):
-            replace(self, without_waivers=False).market(tuple(map(end, self.axes.values())), 0)
+        self._check_markets()
         return [Run(*run) for run in product(product(*self.axes.values()), *choices)]
 
     @property
-    def fingerprint(self) -> str:
-        """The same for studies whose runs can share a table: they differ in their lists alone."""
-        basis = (self.source, list(self.axes), float(self.time_limit), self.without_waivers)
-        return hashlib.sha256(repr(basis).encode()).hexdigest()[:12]
+    def repeats_market(self) -> bool:
+        """Whether it has several seeds, and they all solve the same markets."""
+        if self.seeds == 1 or not isinstance(self.source, Market):
+            return False
+        sizes = {part: len(getattr(self.source, part)) for part in COUNTS}
+        return all(n in (0, sizes[part]) for part in COUNTS for n in self.axes.get(part, ()))
 
-    def market(self, numbers: tuple[float, ...], seed: int) -> Market:
-        values = dict(zip(self.axes, numbers, strict=True))
+    def market(self, point: tuple[Value, ...], seed: int) -> Market:
+        values = dict(zip(self.axes, point, strict=True))
         if isinstance(self.source, Market):
-            return scaled(subset(self.source, values, seed), values)
+            # Paths come first, for they may name what the subset leaves out.
+            return scaled(subset(overridden(self.source, values), values, seed), values)
         draw = _draw(self.source, seed) if self.without_waivers else 0
         points, nodes, services = (int(values.get(n, getattr(self.source, n))) for n in COUNTS)
         recipe = replace(self.source, access_points=points, nodes=nodes, services=services)
-        return scaled(generate(recipe, seed, draw), values)
+        return scaled(overridden(generate(recipe, seed, draw), values), values)
+
+    def _check_markets(self) -> None:
+        """The first and the last point of the grid, and each value of a path once."""
+        first, last = (tuple(values[end] for values in self.axes.values()) for end in (0, -1))
+        points = [first, last]
+        for n, (name, values) in enumerate(self.axes.items()):
+            points += [(*first[:n], value, *first[n + 1 :]) for value in values if is_path(name)]
+        for point in dict.fromkeys(points):
+            market = replace(self, without_waivers=False).market(point, 0)
+            for method in self.methods:
+                check_method(market, method, looks_ahead=False)
 
 
 _draw = cache(first_draw_without_waivers)
@@ -92,6 +109,7 @@ def measure(study: Study, run: Run) -> Measures:
     services = [(s, books.services[s.name]) for s in market.services]
     edge, demand = sum(n.sold for n in books.nodes.values()), sum(a.demand for _, a in services)
     waived = [s.priority for s in market.services if plan.services[s.name].waived]
+    saved = sum(surplus(market, service, account) for service, account in services)
     return {
         "status": plan.status,
         "profit": plan.profit,
@@ -110,4 +128,6 @@ def measure(study: Study, run: Run) -> Measures:
         "waived": len(waived),
         "waived_priority": sum(waived),
         "seconds": plan.seconds,
+        "surplus": saved,
+        "welfare": plan.profit + saved,
     }

@@ -10,6 +10,7 @@ from edgefare.optimizer.request import Request
 from edgefare.research.experiments import PAPER_TIMES, timing_study
 from edgefare.research.study import Measures, Study
 from edgefare.research.sweep import Table
+from edgefare.research.variation import Value
 
 Dimensions = tuple[int, int, int]
 
@@ -70,7 +71,10 @@ def printed_sizes(M: int, N: int, K: int, V: int) -> dict[str, Size]:
 
 
 def claims_table(studies: Mapping[str, Study], tables: Mapping[str, Table]) -> str:
-    """Counts pairs of plans that differ in one thing. Pairs with a waiver are left out."""
+    """Counts pairs of plans that differ in one thing. Pairs with a waiver are left out.
+
+    It compares profit alone: equally profitable plans can differ in every other measure.
+    """
     rows = []
     for scheme in ("flat", "avg"):
         pairs = [
@@ -79,24 +83,22 @@ def claims_table(studies: Mapping[str, Study], tables: Mapping[str, Table]) -> s
             for run in table
             if run.scheme == "dyn"
         ]
-        for measure in ("profit", "edge_vcpu", "mean_delay_ms", "services_cost"):
-            rows.append(_tally(f"From `{scheme}` to `dyn`", measure, pairs))
-    roomy = [run for run in tables["capacity"] if run.scheme == "dyn" and run.values[0] >= 4]
+        rows.append(_tally(f"From `{scheme}` to `dyn`", pairs))
+    roomy = [run for run in tables["capacity"] if run.scheme == "dyn" and float(run.values[0]) >= 4]
     pairs = [(tables["capacity"][r._replace(scheme="flat")], tables["capacity"][r]) for r in roomy]
-    rows.append(_tally("From `flat` to `dyn`, at 4 to 12 times the capacity", "profit", pairs))
+    rows.append(_tally("From `flat` to `dyn`, at 4 to 12 times the capacity", pairs))
     steps = [("cloud_price", 0), ("delay_penalty", 0), ("access_points-capacity", 0)]
     steps += [("access_points-capacity", 1), ("demand-capacity", 0), ("services-demand", 0)]
     for name, axis in steps:
         parameter = list(studies[name].axes)[axis]
         pairs = _steps(tables[name], axis, studies[name].axes[parameter])
-        measures = ["profit"] + ["edge_vcpu", "mean_price"] * (parameter == "services")
-        rows += [_tally(f"One step up in `{parameter}`", measure, pairs) for measure in measures]
+        rows.append(_tally(f"One step up in `{parameter}`", pairs))
     return _markdown(
         ["Change", "Measure", "Rises", "Stays", "Falls", "Mean before", "Mean after"], rows
     )
 
 
-def _steps(table: Table, axis: int, values: Sequence[float]) -> list[tuple[Measures, Measures]]:
+def _steps(table: Table, axis: int, values: Sequence[Value]) -> list[tuple[Measures, Measures]]:
     following, pairs = dict(pairwise(values)), []
     for run, before in table.items():
         if run.scheme == "dyn" and run.values[axis] in following:
@@ -105,15 +107,15 @@ def _steps(table: Table, axis: int, values: Sequence[float]) -> list[tuple[Measu
     return pairs
 
 
-def _tally(change: str, measure: str, pairs: list[tuple[Measures, Measures]]) -> list[str]:
+def _tally(change: str, pairs: list[tuple[Measures, Measures]]) -> list[str]:
     values = [
-        (float(before[measure]), float(after[measure]))
+        (float(before["profit"]), float(after["profit"]))
         for before, after in pairs
-        if not (before["waived"] or after["waived"]) and "" not in (before[measure], after[measure])
+        if not (before["waived"] or after["waived"])
     ]
     signs = [(new - old > _SAME) - (old - new > _SAME) for old, new in values]
     means = [f"{fmean(side):,.4g}" for side in zip(*values, strict=True)] or ["-", "-"]
-    return [change, f"`{measure}`", *(str(signs.count(sign)) for sign in (1, 0, -1)), *means]
+    return [change, "`profit`", *(str(signs.count(sign)) for sign in (1, 0, -1)), *means]
 
 
 def _name(size: Dimensions) -> str:

@@ -1,13 +1,21 @@
-"""What a sweep can vary in a market: four factors and three counts."""
+"""What a sweep can vary in a market: four factors, three counts, and any path of `--set`."""
 
+import json
 import math
 import random
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 from edgefare.adapters.files.overrides import with_changes
 from edgefare.optimizer import InputError, Market
-from edgefare.optimizer.model.errors import unknown
+from edgefare.optimizer.model.errors import Fault, unknown
+
+# A number, or else the text that `--set` would be given.
+Value = float | str
+Axes = dict[str, tuple[Value, ...]]
 
 FACTORS = {
     "cloud_price": "cloud.price",
@@ -17,35 +25,105 @@ FACTORS = {
 }
 COUNTS = ("access_points", "nodes", "services")
 
+_QUOTED_OR_CHARACTER = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|.""", re.DOTALL)
 
-def parse_axes(texts: Sequence[str]) -> dict[str, tuple[float, ...]]:
-    """From `cloud-price=0.5,1,2` and the like."""
-    axes: dict[str, tuple[float, ...]] = {}
-    for text in texts:
-        name, _, listed = text.partition("=")
-        name = name.strip().replace("-", "_")
-        if name not in (*FACTORS, *COUNTS):
-            known = [*FACTORS, *COUNTS]
-            raise InputError(f"{unknown('parameter', name, known)} (one of {', '.join(known)})")
+
+def parse_axes(texts: Sequence[str]) -> Axes:
+    """From `cloud-price=0.5,1,2`, `nodes.*.vcpu*=1,2`, `quotas=false,true` and the like."""
+    parts = (text.partition("=") for text in texts)
+    return checked_axes((name, _split(listed)) for name, _, listed in parts)
+
+
+def checked_axes(given: Iterable[tuple[str, Iterable[Any]]]) -> Axes:
+    """Numbers are put in order. Other values keep the order in which they were given."""
+    axes: Axes = {}
+    for written, listed in given:
+        name = axis_name(written)
         if name in axes:
             raise InputError(f"{name} is varied twice; list all its values at once")
-        try:
-            axes[name] = tuple(sorted({float(value) for value in listed.split(",")}))
-        except ValueError:
-            raise InputError(f"{text}: should list numbers, as in {name}=1,2,4") from None
-        if not all(0 <= value < math.inf for value in axes[name]):
-            raise InputError(f"{text}: the values should be finite, and not below 0")
-        if name in COUNTS and not all(value.is_integer() for value in axes[name]):
-            raise InputError(f"{text}: the values should be whole numbers")
+        if isinstance(listed, str) or not isinstance(listed, Iterable):
+            raise InputError(f"{name}: should have a list of values, not {listed!r:.60}")
+        values = tuple(dict.fromkeys(map(as_value, listed)))
+        numbers = sorted(value for value in values if not isinstance(value, str))
+        if not values or "" in values or (not is_path(name) and len(numbers) < len(values)):
+            wanted = "values" if is_path(name) else "numbers"
+            raise InputError(f"{name}: should list {wanted}, as in {name}=1,2,4")
+        if not all(0 <= value < math.inf for value in numbers):
+            raise InputError(f"{name}: the values should be finite, and not below 0")
+        if name in COUNTS and not all(value.is_integer() for value in numbers):
+            raise InputError(f"{name}: the values should be whole numbers")
+        axes[name] = tuple(numbers) if len(numbers) == len(values) else values
     return axes
 
 
-def scaled(market: Market, values: Mapping[str, float]) -> Market:
+def axis_name(written: str) -> str:
+    """A path stays as it is, since the names in it may hold hyphens."""
+    if re.search(r"[.\[*]", name := written.strip()):
+        return name
+    known = dict.fromkeys((*FACTORS, *COUNTS, *Market.model_fields))
+    if (name := name.replace("-", "_")) not in known:
+        choices = f"one of {', '.join((*FACTORS, *COUNTS))}, or a path as for --set"
+        raise InputError(f"{unknown('parameter', name, known)} ({choices})")
+    return name
+
+
+def is_path(name: str) -> bool:
+    return name not in FACTORS and name not in COUNTS
+
+
+def as_value(given: Any) -> Value:
+    if isinstance(given, str):
+        with suppress(ValueError):
+            return float(given)
+        return given.strip()
+    if isinstance(given, Real) and not isinstance(given, bool):
+        return float(given)
+    return json.dumps(given, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x))
+
+
+def as_text(value: Value) -> str:
+    return value if isinstance(value, str) else repr(float(value)).removesuffix(".0")
+
+
+def in_order(values: Iterable[Value]) -> list[tuple[bool, Value]]:
+    """A key for sorting, which puts numbers before text."""
+    return [(isinstance(value, str), value) for value in values]
+
+
+def _split(listed: str) -> Iterator[str]:
+    """At the commas that are outside brackets and quotes."""
+    depth, value = 0, ""
+    for token in _QUOTED_OR_CHARACTER.findall(listed):
+        depth += (token in ("[", "{")) - (token in ("]", "}"))
+        if token == "," and not depth:
+            yield value
+            value = ""
+        else:
+            value += token
+    yield value
+
+
+def overridden(market: Market, values: Mapping[str, Value]) -> Market:
+    """With the values of the axes that are paths."""
+    changes = [f"{name}={as_text(value)}" for name, value in values.items() if is_path(name)]
+    try:
+        return with_changes(market, changes)
+    except InputError as error:
+        raise InputError(Fault(_place(f.place, changes), f.cause) for f in error.faults) from None
+
+
+def _place(of_set: str, changes: Sequence[str]) -> str:
+    if re.match(r"--set:\d", of_set):  # a fault in a value's YAML has only a line number
+        return f"--vary {' '.join(changes)}"
+    return of_set.replace("--set", "--vary", 1)
+
+
+def scaled(market: Market, values: Mapping[str, Value]) -> Market:
     factors = [f"{path}*={values[name]!r}" for name, path in FACTORS.items() if name in values]
     return with_changes(market, factors)
 
 
-def subset(market: Market, values: Mapping[str, float], seed: int) -> Market:
+def subset(market: Market, values: Mapping[str, Value], seed: int) -> Market:
     """Keeps as many of each part as `values` says. A seed's smaller sets lie within its larger."""
     if not values.keys() & {*COUNTS}:
         return market
@@ -66,6 +144,8 @@ def subset(market: Market, values: Mapping[str, float], seed: int) -> Market:
         service["excluded"] = {p: [n for n in names if n in nodes] for p, names in excluded.items()}
         if isinstance(service.get("placement_cost"), dict):
             service["placement_cost"] = _only(service["placement_cost"], nodes)
+        if "reserved" in service.get("contract", {}):
+            service["contract"]["reserved"] = _only(service["contract"]["reserved"], nodes)
     return Market.from_dict(data)
 
 

@@ -7,6 +7,18 @@ import typer
 
 from edgefare.cli import sweeping
 
+Part = Literal[
+    "plots",
+    "tables",
+    "system",
+    "schemes",
+    "edge-workload",
+    "capacity",
+    "access-points",
+    "demand",
+    "services",
+]
+
 
 def register(app: typer.Typer) -> None:
     app.command(rich_help_panel="Research")(figures)
@@ -18,7 +30,9 @@ def figures(
     time_limit: Annotated[
         float, typer.Option(metavar="S", help="Seconds for each run in the table of times.")
     ] = 60,
-    only: Annotated[Literal["plots", "tables"] | None, typer.Option(help="Skip the rest.")] = None,
+    only: Annotated[
+        Part | None, typer.Option(help="All plots, the tables of times and sizes, or one figure.")
+    ] = None,
     jobs: sweeping.JobsOption = None,
     scheduler: sweeping.SchedulerOption = None,
 ) -> None:
@@ -26,33 +40,37 @@ def figures(
     from edgefare.adapters.files.writing import write_text
     from edgefare.optimizer import solve
     from edgefare.research import experiments, tables
-    from edgefare.research.figures import draw_results, draw_system
+    from edgefare.research.figures import draw_figure, draw_system
     from edgefare.research.plots import require_matplotlib
     from edgefare.research.sweep import sweep
 
     if only != "tables":
         require_matplotlib()
-    written = {}
+    all_plots, studies = only in (None, "plots"), experiments.studies(seeds)
+    drawn = [name for name in experiments.FIGURES if all_plots or name == only]
+    needed = {panel.study for name in drawn for panel in experiments.FIGURES[name]}
+    files, texts = [], {}
+    out.mkdir(parents=True, exist_ok=True)
     with sweeping.running(jobs, scheduler) as (workers, report):
-        if only != "tables":
-            studies = experiments.studies(seeds)
-            results = {
-                name: sweep(study, out / "runs" / f"{name}.csv", workers, report)
-                for name, study in studies.items()
-            }
-            draw_results(studies, results, out)
+        results = {
+            name: sweep(study, out / "runs" / f"{name}.csv", workers, report)
+            for name, study in studies.items()
+            if name in needed
+        }
+        for name in drawn:
+            files += draw_figure(name, studies, results, out)
+        if all_plots or only == "system":
             base_case = studies["cloud_price"].market((1.0,), 0)
-            draw_system(base_case, solve(base_case), out / "system.png")
-            written["claims.md"] = tables.claims_table(studies, results)
-        if only != "plots":
+            files.append(out / "system.png")
+            draw_system(base_case, solve(base_case), files[-1])
+        if all_plots:
+            texts["claims.md"] = tables.claims_table(studies, results)
+        if only in (None, "tables"):
             times = {}
             for size in experiments.PAPER_TIMES:  # one at a time, so that none slows another
                 path = out / "runs" / "times-m{}-n{}-k{}-{:g}s.csv".format(*size, time_limit)
                 times[size] = sweep(experiments.timing_study(size, time_limit), path, report=report)
-            written |= {
-                "times.md": tables.times_table(times),
-                "sizes.md": tables.sizes_table(times),
-            }
-    for name, text in written.items():
+            texts |= {"times.md": tables.times_table(times), "sizes.md": tables.sizes_table(times)}
+    for name, text in texts.items():
         write_text(out / name, text)
-    print(*sorted([*out.glob("*.png"), *out.glob("*.md")]), sep="\n")
+    print(*sorted([*files, *(out / name for name in texts)]), sep="\n")

@@ -18,8 +18,9 @@ def sweep(
         list[str],
         typer.Option(
             metavar="NAME=A,B,C",
-            help="Factors for cloud-price, delay-penalty, demand or capacity, or numbers of "
-            "access-points, nodes or services. Repeat it for a grid.",
+            help="Factors for cloud-price, delay-penalty, demand or capacity; numbers of "
+            "access-points, nodes or services; or values for any path of solve's --set, as in "
+            "cloud.price=0.01,0.02. Repeat it for a grid.",
         ),
     ],
     market_file: Annotated[

@@ -1,5 +1,6 @@
 """`init`, `validate`, `solve`, `explain`, `diff`, `generate` and `sweep`, as a user meets them."""
 
+import csv
 import json
 import os
 import pty
@@ -153,6 +154,24 @@ def test_a_generated_market_can_be_swept(edgefare):
     written = edgefare("sweep", "market.json", *grid, "--jobs", 1).out.split()
     assert len(Path("sweep/results.csv").read_text().splitlines()) == 1 + 2 * 2 * 3
     assert [Path(file).read_bytes()[1:4] for file in written[1:]] == [b"PNG"] * 3
+
+
+def test_a_sweep_takes_a_path_and_warns_of_equal_seeds(edgefare):
+    more = ("--seeds", 2, "--schemes", "dyn", "--jobs", 1)
+    output = edgefare("sweep", TINY, "--vary", "limits.max_moves=null,3", *more)
+    assert "warning: all 2 seeds solve the same markets" in output.err
+    rows = csv.DictReader(Path("sweep/results.csv").read_text().splitlines())
+    assert [row["limits.max_moves"] for row in rows] == ["3", "3", "null", "null"]
+
+
+def test_one_figure_is_made_alone_with_its_table(edgefare):
+    written = edgefare("figures", "--only", "edge-workload", "--seeds", 1, "--jobs", 1).out.split()
+    assert written == ["figures/edge-workload.csv", "figures/edge-workload.png"]
+    (runs,) = Path("figures/runs").iterdir()
+    points, solved = (csv.DictReader(f.read_text().splitlines()) for f in (Path(written[0]), runs))
+    assert {(p["scheme"], float(p["x"])): float(p["mean"]) for p in points} == {
+        (r["scheme"], float(r["delay_penalty"])): float(r["edge_vcpu"]) for r in solved
+    }
 
 
 def test_a_terminal_sees_progress_and_ctrl_c_prints_the_best_plan(edgefare):
