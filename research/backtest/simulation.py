@@ -55,6 +55,9 @@ class Simulation:
             raise SolveError(f"{time.astimezone(UTC):%Y-%m-%d %H:%M:%S}: {status.hold_detail}")
         return status.period
 
+    def replan(self, time: datetime, demand: Mapping[tuple[str, str], float]) -> Period:
+        return self.period_after(time, [*demand_events(time, demand), events.Replan(1, time)])
+
 
 def demand_events(time: datetime, demand: Mapping[tuple[str, str], float]) -> list[events.Event]:
     return [events.Demand(1, time, *place, vcpu) for place, vcpu in demand.items()]
@@ -98,11 +101,16 @@ def replay(
 
     With quotas or a forecast, or unless it is `exact`, each search is brief.
     """
-    steady = {"period_seconds": usual_gap_seconds(trace), "max_stale_share": 1, "cluster": "none"}
-    steady["failure_time_limit_seconds"] = MAX_SECONDS  # in virtual time, nobody waits for a solve
-    simulation = Simulation(
-        market, Settings.isolated(**steady | settings), trace[0].time, exact and not market.quotas
-    )
+    simulation = for_replay(market, trace[0].time, usual_gap_seconds(trace), exact, **settings)
     for moment in trace:
-        told = [*demand_events(moment.time, moment.demand), events.Replan(1, moment.time)]
-        yield simulation.period_after(moment.time, told)
+        yield simulation.replan(moment.time, moment.demand)
+
+
+def for_replay(
+    market: Market, start: datetime, gap_seconds: float, exact: bool = True, **settings: Any
+) -> Simulation:
+    """A daemon without a cluster, for which no demand goes stale."""
+    steady = {"period_seconds": gap_seconds, "max_stale_share": 1, "cluster": "none"}
+    steady["failure_time_limit_seconds"] = MAX_SECONDS  # in virtual time, nobody waits for a solve
+    chosen = Settings.isolated(**steady | settings)
+    return Simulation(market, chosen, start, exact and not market.quotas)
