@@ -9,7 +9,7 @@ from edgefare.adapters.files.origins import located
 from edgefare.adapters.files.text import read_text
 from edgefare.optimizer.model.errors import Fault, InputError, unknown
 from edgefare.optimizer.model.market import MAX_AMOUNT, Market
-from edgefare.optimizer.model.plan import Plan
+from edgefare.optimizer.model.plan import Allocation, Plan
 
 
 def load_plan(path: str | Path) -> Plan:
@@ -37,6 +37,8 @@ def _load(path: Path, build: Callable[[dict[str, Any]], Plan]) -> Plan:
 
 def _decision(data: dict[str, Any], market: Market) -> Plan:
     if isinstance(services := data.get("services"), dict):
+        if misspelt := [*_unknown_keys(services)]:
+            raise InputError(misspelt)
         absent: dict[str, Any] = {service.name: [] for service in market.services}
         services = {name: _share(own) for name, own in (absent | services).items()}
     blank = {"status": "feasible", "profit": 0.0, "transition_cost": 0.0}
@@ -44,6 +46,13 @@ def _decision(data: dict[str, Any], market: Market) -> Plan:
     if faults := [*_decision_faults(plan, market)]:
         raise InputError(faults)
     return plan
+
+
+def _unknown_keys(services: dict[str, Any]) -> Iterator[Fault]:
+    known = Allocation.model_fields
+    for name, written in services.items():
+        for key in written.keys() - known.keys() if isinstance(written, dict) else ():
+            yield Fault(f"services.{name}.{key}", unknown("key", key, known))
 
 
 def _share(written: Any) -> Any:

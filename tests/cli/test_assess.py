@@ -54,7 +54,7 @@ def test_bad_usage_is_refused(edgefare, files, words, error):
             r"today.yaml:3.*east, which has no price",
         ),
         ("prices: {west: 1}\nservices:\n  games: {quota: {west: -1}}", r":3.*not be negative"),
-        ("prices: {west: 1}\nservices:\n  games: {quotas: {west: 1}}", r":3.*games"),
+        ("prices: {west: 1}\nservices:\n  games: {quotas: {west: 1}}", r":3.*unknown key.*quota"),
         ("prices: {west: 1}", "services"),
     ],
 )
