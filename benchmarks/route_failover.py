@@ -21,8 +21,9 @@ from tests.live.servers.gateway import Gateways
 from tests.live.servers.processes import wait_for
 from tests.live.site import Site
 
-NODES, SERVICES, POINTS, LOSSES = 30, 20, 197, 4
-SECONDS_BETWEEN_LOSSES = 25
+NODES, SERVICES, POINTS = 30, 20, 197
+SECONDS_INTO_REPAIR = 25
+LOSSES = "seen in the cluster", "told by an event", "seen during the repair of the one before"
 
 
 def market() -> dict:
@@ -105,11 +106,17 @@ def main() -> None:
         )
         print(f"{routes} routes to {nodes} nodes after {seconds:.0f} s", flush=True)
         processes = {"daemon": daemon.child.pid} | site.kube.process_ids()
-        for loss in range(LOSSES):
+        site.demand("s0", "p0", 0.2)  # so that connecting the producer is not timed
+        for loss, how in enumerate(LOSSES):
+            if loss:
+                time.sleep(SECONDS_INTO_REPAIR)
+            if loss == 1:
+                wait_for(lambda: daemon.metric("edgefare_placements_pending") == 0, "pods", 400, 2)
+                weights.await_quiet()
             [(node, routes)] = weights.routes_on.most_common(1)
-            started, how = time.monotonic(), ("seen in the cluster", "told by an event")[loss % 2]
+            started = time.monotonic()
             before = cpu_seconds(processes)
-            if loss % 2:
+            if loss == 1:
                 site.send("node-status", node=node, status="down")
             else:
                 site.kube.set_ready(node, False)
@@ -117,7 +124,6 @@ def main() -> None:
             seconds, after = time.monotonic() - started, cpu_seconds(processes)
             used = ", ".join(f"{name} {after[name] - before[name]:.2f}" for name in processes)
             print(f"{how}: {routes} routes in {seconds:.2f} s (CPU s: {used})", flush=True)
-            time.sleep(SECONDS_BETWEEN_LOSSES)
         print(f"peak memory of the daemon: {peak_megabytes(daemon.child.pid)} MB")
 
 
