@@ -63,6 +63,7 @@ def test_every_node_is_drained_and_replaced_and_no_request_fails(bare_site):
     load.close()
     answers = [who for own in load.answers.values() for _, who in own]
     assert len(moved) == NODES and len(answers) > 500 and not load.failures(0)
+    print(f"{answers.count('cloud')} of {len(answers)} requests went to the cloud")
     assert answers.count("cloud") < len(answers) / 5
 
 

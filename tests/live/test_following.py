@@ -68,9 +68,9 @@ def test_prices_and_history_follow_the_market(site):
 
     prices.wait_for(lambda: f"period 2  0.04      {site.north}" in prices.output(), "new prices")
     assert prices.stop(signal.SIGINT) == 0
-    assert [json.loads(p)["period"] for p in site.command("prices", "--json").stdout.split()] == [
-        2
-    ] * 3
+    assert [
+        json.loads(p)["period"] for p in site.command("prices", "--json").stdout.splitlines()
+    ] == [2] * 3
     rows = site.command("history").stdout.splitlines()
     assert f"{PROFIT:.4f}" in rows[1] and "node-lost" in rows[2]
     assert f"{PROFIT_ON_NORTH:.4f}" in site.command("history", 2).stdout

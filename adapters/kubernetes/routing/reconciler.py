@@ -170,9 +170,9 @@ class Reconciler:
             safety = safety._replace(
                 cloud_only=safety.cloud_only or Safety.of(source, snapshot).cloud_only
             )
-        seats: Seats = {}
+        seats, warming = Seats(), set[str]()
         if source and service in routing.traffic and not safety.cloud_only:
-            seats = self._edge_services(service, source, owned, snapshot, review, now)
+            seats, warming = self._edge_services(service, source, owned, snapshot, review, now)
         seats = {seat: own for seat, own in seats.items() if machine_of(seat) not in routing.lost}
         alive = {name for name, _ in seats.values()}
 
@@ -192,6 +192,10 @@ class Reconciler:
             if (known := self._known.get(key)) is None or known[0] != inputs:
                 known = self._known[key] = inputs, self._route(key, inputs)
             thing, fault, works, cut_nodes = known[1]
+            if warming and existing and existing.edge and existing.edge.keys() <= alive:
+                # The old pods serve a moment longer, or the new one's share would go to the cloud.
+                is_moving = any(each.seat in warming for each in traffic.streams.get(point, ()))
+                thing = None if is_moving else thing
             review.fault(service, fault)
             if works and (seats or service not in review.faults):
                 working.add(point)
@@ -225,8 +229,12 @@ class Reconciler:
         snapshot: Snapshot,
         review: Review,
         now: float,
-    ) -> Seats:
-        """One is made for every pod, so that it is there before the pod is Ready."""
+    ) -> tuple[Seats, set[str]]:
+        """One is made for every pod, so that it is there before the pod is Ready.
+
+        Also returns the seats whose pods are Ready, but not yet for long enough to get weight.
+        """
+        warming = set[str]()
         namespace, seats = source["metadata"]["namespace"], Seats()
         cloud = backends.cloud_port(source, snapshot.services)
         weighted = {name for route in owned.values() for name in route.edge}
@@ -254,8 +262,9 @@ class Reconciler:
                     if now >= warm_at or name in weighted:
                         seats |= dict.fromkeys(serving, (name, port))
                     else:
+                        warming.update(serving)
                         review.again_at = min(review.again_at, warm_at)
-        return seats
+        return seats, warming
 
     def _route(self, key: Key, inputs: _Inputs) -> _Outcome:
         (place, existing, template, gateways, streams, seats), fault = inputs, None
