@@ -64,7 +64,7 @@ def test_every_node_is_drained_and_replaced_and_no_request_fails(bare_site):
     answers = [who for own in load.answers.values() for _, who in own]
     assert len(moved) == NODES and len(answers) > 500 and not load.failures(0)
     print(f"{answers.count('cloud')} of {len(answers)} requests went to the cloud")
-    assert answers.count("cloud") < len(answers) / 5
+    assert answers.count("cloud") < len(answers) / 20
 
 
 def test_a_restored_etcd_is_listed_again_at_once(tmp_path):
