@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from edgefare.adapters.report.templating import render
+from edgefare.adapters.report.wording import listing
 
 Case = Mapping[str, Any]
 
@@ -125,7 +126,4 @@ def assumptions(case: Case) -> Iterator[str]:
 
 
 def _listed(names: list[str], total: int) -> str:
-    if not names:
-        return "none"
-    more = f" and {len(names) - MAX_NAMES} more" if len(names) > MAX_NAMES else ""
-    return f"{len(names)} of {total} ({', '.join(names[:MAX_NAMES])}{more})"
+    return f"{len(names)} of {total} ({listing(names, MAX_NAMES)})" if names else "none"

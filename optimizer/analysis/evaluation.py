@@ -113,11 +113,7 @@ def surplus(market: Market, service: Service, account: ServiceAccount) -> float:
     )
     delay_saved = cloud_delay - account.mean_delay_ms * account.demand
     markup = account.bill - market.cloud.price * account.demand
-    return service.delay_penalty * delay_saved - markup - _fee(service)
-
-
-def _fee(service: Service) -> float:
-    return service.contract.fee if service.contract else 0.0
+    return service.delay_penalty * delay_saved - markup - service.fee
 
 
 def _result(market: Market, plan: Plan, service: Service, account: ServiceAccount) -> ServiceResult:
@@ -127,7 +123,7 @@ def _result(market: Market, plan: Plan, service: Service, account: ServiceAccoun
         cloud_vcpu=share.cloud_vcpu,
         edge_bill=math.fsum(service.pays(plan.prices[n]) * vcpu for n, vcpu in share.vcpu.items()),
         bill=account.bill,
-        fee=_fee(service),
+        fee=service.fee,
         mean_delay_ms=account.mean_delay_ms,
         surplus=surplus(market, service, account),
         missed=share.waived,

@@ -183,6 +183,10 @@ class Service(Part):
     def reserved(self) -> dict[str, float]:
         return self.contract.reserved if self.contract else {}
 
+    @property
+    def fee(self) -> float:
+        return self.contract.fee if self.contract else 0.0
+
     def may_use(self, point: AccessPoint, node: Node) -> bool:
         """Whether the node may serve it at this access point."""
         delay, most = point.delay_ms.get(node.name), self.max_access_delay_ms
@@ -275,7 +279,7 @@ class Market(Part):
 
     @property
     def fees(self) -> float:
-        return math.fsum(service.contract.fee for service in self.services if service.contract)
+        return math.fsum(service.fee for service in self.services)
 
     @property
     def standing_cost(self) -> float:

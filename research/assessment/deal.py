@@ -117,8 +117,7 @@ def _tenant(deal: Deal, periods: Sequence[_Period], weights: Sequence[float]) ->
     name, market = deal.service, deal.after
     edge = [accounts(own.after, own.plans.after).services[name] for own in periods]
     cloud = [accounts(own.after, _all_in_cloud(own.plans.after)).services[name] for own in periods]
-    shares, contract = [own.plans.after.services[name] for own in periods], deal.terms.contract
-    fee = contract.fee if contract else 0.0
+    shares, fee = [own.plans.after.services[name] for own in periods], deal.terms.fee
     top = max((deal.terms.pays(max(market.levels(node))) for node in market.nodes), default=0.0)
 
     def spread(values: Sequence[float]) -> Document:
