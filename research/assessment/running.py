@@ -141,9 +141,11 @@ class _Runner:
         return max((job.result() for job in rated), key=lambda rating: rating[0])[1]
 
     def _wait(self, futures: Sequence[Future[Any]], stage: str, share: Callable[[], float]) -> None:
-        while (state := wait(futures, POLL_SECONDS, "FIRST_EXCEPTION")).not_done:
-            for job in state.done:
-                job.result()  # a failure ends the others
+        running = set(futures)
+        while running:
             if self._stop.is_set():
                 self._link.stop.set()
             self._show(stage, share())
+            done, running = wait(running, POLL_SECONDS, "FIRST_EXCEPTION")
+            for job in done:
+                job.result()  # a failure ends the others
